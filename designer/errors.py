@@ -1,0 +1,38 @@
+"""The errors that the tool raises on purpose, each with its exit status."""
+
+
+class SuperstableError(Exception):
+    """A failure with a message meant for the user."""
+
+    exit_status = 1
+
+
+class InputError(SuperstableError, ValueError):
+    """The input is wrong. `key` names the offending entry, where there is one."""
+
+    exit_status = 2
+
+    def __init__(self, cause: str, key: str = "") -> None:
+        super().__init__(f"{key}: {cause}" if key else cause)
+        self.cause = cause
+        self.key = key
+
+
+class InfeasibleError(SuperstableError, RuntimeError):
+    """No controller or number format was found that meets the spec."""
+
+    exit_status = 3
+
+
+class SolverError(InfeasibleError):
+    """The solver gave up, which says nothing on whether a solution exists."""
+
+
+class UnstableError(SuperstableError, ArithmeticError):
+    """A norm was asked of a system that could not be shown to be stable."""
+
+
+class MissingToolError(SuperstableError, RuntimeError):
+    """A compiler, emulator or optional package is needed and absent."""
+
+    exit_status = 4

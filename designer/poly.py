@@ -1,0 +1,248 @@
+"""Polynomials in the delay q with exact rational coefficients.
+
+With fast sampling, roots crowd q = 1 and the dynamics sit in the last digits of the
+coefficients. Exact arithmetic keeps them; floats are only a view.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from flint import fmpq, fmpq_poly, fmpz
+from numpy.typing import NDArray
+
+from .errors import InputError
+
+Floats: TypeAlias = NDArray[np.float64]
+Complexes: TypeAlias = NDArray[np.complex128]
+Number: TypeAlias = int | float | fmpq
+
+
+def binary(value: float) -> fmpq:
+    """The exact value of a double."""
+    return fmpq(*float(value).as_integer_ratio())
+
+
+def rational(value: Number) -> fmpq:
+    """A number as it was written: 0.1 is one tenth, not the nearest double."""
+    if isinstance(value, fmpq | fmpz | int):
+        return fmpq(value)
+    if not math.isfinite(value):
+        raise InputError(f"{value} is not a finite number")
+    digits, _, exponent = repr(float(value)).partition("e")
+    whole, _, places = digits.partition(".")
+    return int(whole + places) * fmpq(10) ** (int(exponent or 0) - len(places))
+
+
+def two_to(exponent: int) -> fmpq:
+    return fmpq(2) ** exponent
+
+
+def magnitude(value: fmpq) -> int:
+    """The least e with |value| < 2^e, for a value other than zero."""
+    guess = int(value.p.bit_length() - value.q.bit_length())
+    return guess if abs(value) < two_to(guess) else guess + 1
+
+
+def nearest(value: fmpq) -> int:
+    """The nearest integer; halves go up."""
+    return int((value + fmpq(1, 2)).floor())
+
+
+def significant(value: fmpq, bits: int) -> fmpq:
+    """Round to `bits` significant binary digits."""
+    if value == 0:
+        return value
+    unit = two_to(magnitude(value) - bits)
+    return nearest(value / unit) * unit
+
+
+class Poly:
+    """An immutable polynomial, ascending in q: `Poly([1, -0.9])` is 1 − 0.9q.
+
+    Indexing gives exact coefficients; iteration and `numpy.asarray` give floats.
+
+    >>> list(Poly([1, -0.9]) * Poly([1, 1]))
+    [1.0, 0.1, -0.9]
+    """
+
+    __slots__ = ("exact",)
+    __array_ufunc__ = None
+
+    def __init__(self, coefficients: Poly | fmpq_poly | Iterable[Number] = ()) -> None:
+        self.exact: fmpq_poly
+        if isinstance(coefficients, Poly):
+            self.exact = coefficients.exact
+        elif isinstance(coefficients, fmpq_poly):
+            self.exact = coefficients
+        else:
+            self.exact = fmpq_poly([rational(value) for value in coefficients])
+
+    @property
+    def degree(self) -> int:
+        """−1 for the zero polynomial."""
+        return self.exact.degree()
+
+    @property
+    def coefficients(self) -> list[fmpq]:
+        return self.exact.coeffs()
+
+    @property
+    def delay(self) -> int:
+        """The number of leading zero coefficients."""
+        return next((i for i, value in enumerate(self.exact.numer().coeffs()) if value), 0)
+
+    def l1(self) -> fmpq:
+        return fmpq(sum(map(abs, self.exact.numer().coeffs()), fmpz()), self.exact.denom())
+
+    def linf(self) -> fmpq:
+        return max(map(abs, self.coefficients), default=fmpq())
+
+    def shifted(self, samples: int) -> Poly:
+        """Multiply by q^samples; a negative count drops the first coefficients."""
+        if samples < 0:
+            return Poly(self.exact.right_shift(-samples))
+        return Poly(self.exact.left_shift(samples))
+
+    def mirrored(self, degree: int) -> Poly:
+        """q^degree p(1/q): the same coefficients in the opposite order."""
+        return Poly(self[i] for i in range(degree, -1, -1))
+
+    def rounded(self, bits: int) -> Poly:
+        return Poly(significant(value, bits) for value in self.coefficients)
+
+    def gcd(self, other: Poly) -> Poly:
+        return Poly(self.exact.gcd(other.exact))
+
+    def integrators(self) -> int:
+        """How often 1 − q divides the polynomial."""
+        count, rest = 0, self
+        while rest and rest(1) == 0:
+            count, rest = count + 1, rest // DIFFERENCE
+        return count
+
+    def poles(self) -> Complexes:
+        """The roots in z = 1/q, with multiplicity, other than z = 0 and z = ∞."""
+        core = self.shifted(-self.delay)
+        in_z = core.mirrored(core.degree)
+        if core.degree > 40:
+            return np.roots(np.asarray(core / core.linf())).astype(complex)
+        # Isolating the roots of the exact polynomial resolves clusters that eigenvalues smear.
+        found = in_z.exact.numer().complex_roots() if core.degree > 0 else []
+        return np.array([complex(z) for z, times in found for _ in range(times)], dtype=complex)
+
+    def __getitem__(self, index: int) -> fmpq:
+        return self.exact[index]
+
+    def __len__(self) -> int:
+        return max(self.degree + 1, 1)
+
+    def __bool__(self) -> bool:
+        return self.degree >= 0
+
+    def __iter__(self) -> Iterator[float]:
+        return iter([float(value) for value in self.coefficients] or [0.0])
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
+        return np.array(list(self), dtype=dtype or np.float64)
+
+    def __call__(self, q: Number) -> fmpq:
+        return self.exact(rational(q))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Poly) and self.exact == other.exact
+
+    def __hash__(self) -> int:
+        return hash((self.degree, float(self[0]), float(self[max(self.degree, 0)])))
+
+    def __repr__(self) -> str:
+        return f"Poly({list(self)})"
+
+    def __reduce__(self) -> tuple[type[Poly], tuple[list[fmpq]]]:
+        return Poly, (self.coefficients,)
+
+    def __neg__(self) -> Poly:
+        return Poly(-self.exact)
+
+    def __add__(self, other: Poly | Number) -> Poly:
+        operand = _operand(other)
+        return NotImplemented if operand is None else Poly(self.exact + operand)
+
+    def __sub__(self, other: Poly | Number) -> Poly:
+        operand = _operand(other)
+        return NotImplemented if operand is None else Poly(self.exact - operand)
+
+    def __mul__(self, other: Poly | Number) -> Poly:
+        operand = _operand(other)
+        return NotImplemented if operand is None else Poly(self.exact * operand)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Number) -> Poly:
+        return Poly(self.exact / rational(divisor))
+
+    def __floordiv__(self, divisor: Poly) -> Poly:
+        return Poly(self.exact // divisor.exact)
+
+    def __mod__(self, divisor: Poly) -> Poly:
+        return Poly(self.exact % divisor.exact)
+
+    def __pow__(self, exponent: int) -> Poly:
+        return Poly(self.exact**exponent)
+
+
+def _operand(value: object) -> fmpq_poly | fmpq | None:
+    if isinstance(value, Poly):
+        return value.exact
+    return rational(value) if isinstance(value, int | float | fmpq) else None
+
+
+PolyLike: TypeAlias = Poly | Iterable[Number]
+
+ZERO = Poly()
+ONE = Poly([1])
+Q = Poly([0, 1])
+DIFFERENCE = Poly([1, -1])
+
+
+def from_poles(poles: Iterable[complex]) -> Poly:
+    """Π(1 − z q) over the poles z. A complex pole must come with its conjugate."""
+    values = [complex(z) for z in poles]
+    upper = sorted((z.real, z.imag) for z in values if z.imag > 0)
+    lower = sorted((z.real, -z.imag) for z in values if z.imag < 0)
+    if len(upper) != len(lower) or not np.allclose(upper, lower, rtol=1e-9, atol=1e-12):
+        raise InputError("each complex pole needs its conjugate in the list", "poles")
+    product = ONE
+    for z in values:
+        x, y = rational(z.real), rational(z.imag)
+        if z.imag >= 0:
+            product *= Poly([1, -2 * x, x * x + y * y]) if y else Poly([1, -x])
+    return product
+
+
+def delta_basis(order: int, accumulating: int) -> list[Poly]:
+    """B_i = q^i (1 − q)^min(order − i, accumulating) for i = 0 … order.
+
+    With no accumulating stage these are the powers of q. With all, the coefficients of a
+    polynomial are its expansion about q = 1, which stays accurate when its roots crowd there.
+    """
+    return [(DIFFERENCE ** min(order - i, accumulating)).shifted(i) for i in range(order + 1)]
+
+
+def expand(p: Poly, basis: Sequence[Poly]) -> list[fmpq]:
+    """The coefficients of p in a basis whose member i starts with q^i."""
+    weights = []
+    for i, member in enumerate(basis):
+        weights.append(p[i])
+        p -= member * p[i]
+    if p:
+        raise ValueError("the polynomial is of higher degree than the basis")
+    return weights
+
+
+def combine(weights: Iterable[Number], basis: Sequence[Poly]) -> Poly:
+    return sum((member * weight for weight, member in zip(weights, basis, strict=True)), ZERO)

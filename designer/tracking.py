@@ -1,0 +1,98 @@
+"""Least bound on the peak tracking error (Halpern and Polyak, theorems 1 to 5)."""
+
+from __future__ import annotations
+
+from .controller import Controller, Design, Structure
+from .errors import InfeasibleError, InputError
+from .family import CERTAIN, Uncertainty
+from .lp import Affine, LinearProgram, linf
+from .plant import Plant
+from .poly import DIFFERENCE, Poly, rational
+from .superstable_lp import (
+    MARGIN,
+    Feedback,
+    Ratios,
+    checked_objective,
+    minimize_ratio,
+    robust_margin,
+    with_order_advice,
+)
+
+
+def peak_tracking(
+    plant: Plant, structure: Structure, uncertainty: Uncertainty = CERTAIN, margin: float = MARGIN
+) -> Design:
+    """Minimise β = ‖n‖∞/(1 − μ), where n/k is the error after a unit step: (1 − q)n = k − bS.
+
+    >>> plant = Plant.from_q([0, 5, -10], [1, -10.5, 5])
+    >>> round(peak_tracking(plant, Structure(4, 3, dof=1)).objective, 4)
+    21.6017
+    """
+    plants = uncertainty.members(plant)
+    _refuse_lasting_error(plants, structure, uncertainty)
+
+    def solve(structure: Structure) -> Controller:
+        def pose(lp: LinearProgram) -> tuple[Ratios, tuple[Feedback, Affine]]:
+            feedback = Feedback.unknown(lp, structure)
+            V = _prefilter(lp, feedback.T, structure)
+            R, gap = feedback.R, V * structure.followed  # gap = T − S
+            pairs = []
+            for p in plants:
+                n = (R * p.a + gap * p.b).running_sum()
+                if not structure.integrators:
+                    lp.require(n[-1:].equals(0.0))
+                size = linf(n[:-1])
+                if uncertainty.has_ball:
+                    size += uncertainty.den_l1 * linf(R.running_sum()[:-1])
+                    size += uncertainty.num_l1 * linf(gap.running_sum()[:-1])
+                pairs.append((size, feedback.margin(p, uncertainty)))
+            return Ratios(pairs, R.head), (feedback, V)
+
+        solution, (feedback, V) = minimize_ratio(pose, margin)
+        R, T = feedback.solved(solution)
+        S = T - structure.followed * Poly(solution[V])
+        # The solver meets "S has no term beyond s_order" only to within its tolerance.
+        S = Poly(S.coefficients[: structure.s_degree + 1])
+        if structure.dof == 2:
+            S += (T - S) % structure.followed
+        if structure.dof == 2 and not structure.integrators:
+            S += structure.plain_prefilter(plant, R, T)(1) - S(1)
+        return Controller(R, T, S)
+
+    controller = with_order_advice(solve, structure, plants)
+    sizes = [_size(p, controller, uncertainty) for p in plants]
+    margins = [robust_margin(p, controller.R, controller.T, uncertainty) for p in plants]
+    return Design("peak-tracking", controller, checked_objective(sizes, margins), super_stable=True)
+
+
+def _prefilter(lp: LinearProgram, T: Affine, structure: Structure) -> Affine:
+    """The V of S = T − followed · V."""
+    if structure.dof == 1:
+        return lp.unknowns(1, lower=0.0, upper=0.0)
+    if structure.s_degree < structure.followed.degree - 1:
+        raise InputError(f"must be at least {structure.followed.degree - 1}", "s_order")
+    count = max(structure.s_degree, structure.t_order) - structure.followed.degree + 1
+    V = lp.unknowns(count) if count > 0 else lp.unknowns(1, lower=0.0, upper=0.0)
+    lp.require((T - V * structure.followed)[structure.s_degree + 1 :].equals(0.0))
+    return V
+
+
+def _size(plant: Plant, controller: Controller, uncertainty: Uncertainty) -> float:
+    R, gap = controller.R, controller.T - controller.S
+    size = ((plant.a * R + plant.b * gap) // DIFFERENCE).linf()
+    size += rational(uncertainty.den_l1) * (R // DIFFERENCE).linf()
+    return float(size + rational(uncertainty.num_l1) * (gap // DIFFERENCE).linf())
+
+
+def _refuse_lasting_error(
+    plants: list[Plant], structure: Structure, uncertainty: Uncertainty
+) -> None:
+    if structure.integrators:
+        return
+    integrating = all(p.a(1) == 0 for p in plants)
+    by_prefilter = structure.dof == 2 and len(plants) == 1 and not structure.sinusoids
+    if uncertainty.has_ball or not (integrating or by_prefilter) or plants[0].b(1) == 0:
+        raise InfeasibleError(
+            "without an integrator the error after a step does not die out for this plant, so β "
+            'is not defined; set integrators = 1 or use method = "equalized"'
+        )

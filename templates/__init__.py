@@ -1,0 +1,1 @@
+"""Jinja2 templates. Every decision is made in Python before rendering."""
