@@ -16,6 +16,7 @@ from .fixed_poles import fixed_poles
 from .limits import Band, Limits
 from .plant import Plant
 from .poly import Poly, from_poles
+from .problem import Problem
 from .signals import Signals
 from .tracking import peak_tracking
 
@@ -31,6 +32,7 @@ __all__ = [
     "MissingToolError",
     "Plant",
     "Poly",
+    "Problem",
     "Signals",
     "SolverError",
     "Structure",

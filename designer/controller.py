@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from flint import fmpq
 
@@ -143,7 +144,7 @@ class Structure:
     def s_degree(self) -> int:
         return self.t_order if self.s_order is None or self.dof == 1 else self.s_order
 
-    @property
+    @cached_property
     def model(self) -> Poly:
         """The factor that R must have."""
         product = DIFFERENCE**self.integrators

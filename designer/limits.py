@@ -58,6 +58,8 @@ class Limits:
     delay_margin: float | None = None
     control_peak: float | None = None
     bands: tuple[Band, ...] = ()
+    tracking_error: float | None = None  # these two limit the certificate's bounds
+    steady_error: float | None = None
 
     @property
     def all_bands(self) -> tuple[Band, ...]:
@@ -89,7 +91,8 @@ class Measurement:
 
     def __str__(self) -> str:
         side = "at least" if self.at_least else "at most"
-        return f"{self.name} {self.value:.5g} ({side} {self.limit:g})"
+        value = round(self.value, 7) if self.name == "overshoot" else self.value
+        return f"{self.name} {value:.5g} ({side} {self.limit:g})"
 
 
 def first_sample(seconds: float, sample_time: float) -> int:

@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TypeAlias
 
-import highspy
 import numpy as np
 from numpy.typing import NDArray
 
-from .errors import InfeasibleError, SolverError
-from .poly import Floats, Poly
+from .errors import SolverError
+from .highs import Model, solve
+from .poly import Floats, Poly, binary
 
 Operand: TypeAlias = "Affine | Poly | Floats | float"
 _Indices: TypeAlias = NDArray[np.int64]
@@ -24,11 +24,13 @@ def _padded(array: Floats, rows: int) -> Floats:
     return longer
 
 
-def _convolve(matrix: Floats, p: Floats) -> Floats:
-    product = np.zeros((len(matrix) + len(p) - 1, *matrix.shape[1:]))
-    for i in np.flatnonzero(p):
-        product[i : i + len(matrix)] += p[i] * matrix
-    return product
+def _toeplitz(p: Floats, columns: int) -> Floats:
+    """The matrix that multiplies a polynomial of `columns` coefficients by p."""
+    rows = len(p) + columns - 1
+    # Rows one longer than they will be read shift p down by one in each.
+    skewed = np.zeros((columns, rows + 1))
+    skewed[:, : len(p)] = p
+    return skewed.ravel()[: columns * rows].reshape(columns, rows).T
 
 
 class Affine:
@@ -72,15 +74,17 @@ class Affine:
         rows = max(len(self), len(other))
         blocks = {start: _padded(matrix, rows) for start, matrix in self.blocks.items()}
         for start, matrix in other.blocks.items():
-            blocks[start] = _padded(matrix, rows) + blocks.get(start, 0.0)
+            matrix = _padded(matrix, rows)
+            blocks[start] = blocks[start] + matrix if start in blocks else matrix
         constant = _padded(self.constant, rows) + _padded(other.constant, rows)
         return Affine(self.program, blocks, constant)
 
     def __mul__(self, factor: Poly | Floats | float) -> Affine:
         """The polynomial product."""
-        p = np.atleast_1d(np.asarray(factor, dtype=float))
-        blocks = {start: _convolve(matrix, p) for start, matrix in self.blocks.items()}
-        return Affine(self.program, blocks, _convolve(self.constant, p))
+        if isinstance(factor, float | int):
+            blocks = {start: matrix * factor for start, matrix in self.blocks.items()}
+            return Affine(self.program, blocks, self.constant * factor)
+        return _toeplitz(np.asarray(factor, dtype=float), len(self)) @ self
 
     def __rmatmul__(self, matrix: Floats) -> Affine:
         blocks = {start: matrix @ block for start, block in self.blocks.items()}
@@ -97,8 +101,10 @@ class Affine:
 
     def __le__(self, other: Operand) -> Constraint:
         """Each coefficient is at most `other`; a single number or unknown bounds them all."""
-        if isinstance(other, float | int) or (isinstance(other, Affine) and len(other) == 1):
-            other = other * np.ones(len(self))
+        if isinstance(other, float | int):
+            return Constraint(Affine(self.program, self.blocks, self.constant - other), False)
+        if isinstance(other, Affine) and len(other) == 1:
+            other = np.ones((len(self), 1)) @ other
         return Constraint(self - other, equality=False)
 
     def equals(self, other: Operand) -> Constraint:
@@ -126,6 +132,9 @@ def linf(p: Affine) -> Affine:
 @dataclass(frozen=True)
 class Solution:
     values: Floats
+
+    def poly(self, p: Affine) -> Poly:
+        return Poly(map(binary, self[p].tolist()))
 
     def __getitem__(self, p: Affine) -> Floats:
         terms = (m @ self.values[start : start + m.shape[1]] for start, m in p.blocks.items())
@@ -156,7 +165,7 @@ class LinearProgram:
         for constraint in constraints:
             expression = constraint.expression
             for start, matrix in expression.blocks.items():
-                rows, columns = np.nonzero(matrix)
+                rows, columns = matrix.nonzero()
                 entry = (rows + len(self._right), columns + start, matrix[rows, columns])
                 self._entries.append(entry)
             self._right += (-expression.constant).tolist()
@@ -183,23 +192,23 @@ class LinearProgram:
         if not all(np.isfinite(x).all() for x in (values, right, cost)):
             raise SolverError("the linear program holds a number that is not finite")
         shape = (len(right), len(cost))
-        by_row, by_column = _equilibrate(rows, columns, values, shape, passes=6 if scale else 0)
+        by_row, by_column = _equilibrate(rows, columns, values, shape, passes=3 if scale else 0)
         if scale:  # Bring the right-hand side, and with it the solution, near one.
             size = np.abs(right * by_row).max(initial=0.0) or 1.0
             by_row, by_column = by_row / size, by_column * size
         cost, right = cost * by_column, right * by_row
         order = np.argsort(columns, kind="stable")
-        model = highspy.HighsLp()
-        model.num_row_, model.num_col_ = shape
-        model.col_cost_ = cost / (np.abs(cost).max() or 1.0) if scale else cost
-        model.col_lower_ = np.array(self._lower) / by_column
-        model.col_upper_ = np.array(self._upper) / by_column
-        model.row_lower_ = np.where(self._equality, right, -np.inf)
-        model.row_upper_ = right
-        model.a_matrix_.start_ = np.searchsorted(columns[order], np.arange(len(cost) + 1)).tolist()
-        model.a_matrix_.index_ = rows[order].tolist()
-        model.a_matrix_.value_ = (values * by_row[rows] * by_column[columns])[order].tolist()
-        return Solution(_solve(model) * by_column)
+        model = Model(
+            cost=cost / (np.abs(cost).max() or 1.0) if scale else cost,
+            lower=np.array(self._lower) / by_column,
+            upper=np.array(self._upper) / by_column,
+            row_lower=np.where(self._equality, right, -np.inf),
+            row_upper=right,
+            starts=np.searchsorted(columns[order], np.arange(len(cost))),
+            rows=rows[order],
+            values=(values * by_row[rows] * by_column[columns])[order],
+        )
+        return Solution(solve(model) * by_column)
 
     def _columns(self, count: int, lower: float, upper: float) -> int:
         start = len(self._lower)
@@ -225,37 +234,3 @@ def _equilibrate(
             mean = total / np.maximum(np.bincount(index, counted, len(shift)), 1)
             shift -= np.maximum(mean, np.where(np.isfinite(largest), largest - 8, 0))
     return np.exp2(np.round(shifts[0])), np.exp2(np.round(shifts[1]))
-
-
-_ATTEMPTS: tuple[dict[str, str], ...] = (
-    {"presolve": "off"},
-    {"presolve": "on"},
-    {"presolve": "on", "solver": "ipm"},
-)
-
-
-def _solve(model: highspy.HighsLp) -> Floats:
-    outcome = "rejected the model"
-    for attempt in _ATTEMPTS:
-        solver = highspy.Highs()
-        options: dict[str, bool | float | str] = {
-            "output_flag": False,
-            "small_matrix_value": 1e-12,
-            "primal_feasibility_tolerance": 1e-9,
-            "dual_feasibility_tolerance": 1e-9,
-            "time_limit": 120.0,
-            **attempt,
-        }
-        for name, value in options.items():
-            if solver.setOptionValue(name, value) == highspy.HighsStatus.kError:
-                raise SolverError(f"HiGHS does not accept the option {name}")
-        if solver.passModel(model) == highspy.HighsStatus.kError:
-            break
-        solver.run()  # Its return value is kOk for an infeasible model too.
-        status = solver.getModelStatus()
-        if status == highspy.HighsModelStatus.kOptimal:
-            return np.array(solver.getSolution().col_value)
-        if status == highspy.HighsModelStatus.kInfeasible:
-            raise InfeasibleError("the linear program is infeasible")
-        outcome = f"ended with status {solver.modelStatusToString(status)!r}"
-    raise SolverError(f"HiGHS {outcome}; the problem is too badly conditioned for this method")

@@ -10,7 +10,7 @@ from flint import fmpq
 
 from .errors import InputError
 from .hold import Hold
-from .poly import Number, Poly, PolyLike, rational
+from .poly import Number, Poly, PolyLike, nearest, rational
 
 MAX_ORDER = 60
 MAX_DISCRETE_ORDER = 2_000
@@ -199,7 +199,7 @@ def _samples(delay: float, sample_time: float) -> fmpq:
     if not 0 <= delay <= MAX_DELAY_SAMPLES * sample_time:
         raise InputError(f"must be between 0 and {MAX_DELAY_SAMPLES} samples", "delay")
     samples = rational(delay) / rational(sample_time)
-    whole = fmpq(samples.round())
+    whole = fmpq(nearest(samples))
     # 0.1 + 0.2 seconds at 0.1 s means three samples.
     return whole if abs(samples - whole) <= whole * fmpq(1, 10**13) else samples
 
@@ -210,6 +210,8 @@ def _refuse_shared_factor(den: Poly, num: Poly, variable: str) -> None:
     def roots(p: Poly) -> list[complex]:
         return [*p.mirrored(p.degree).poles(), *[0j] * p.delay]
 
+    if min(num.degree, den.degree) < 1:
+        return
     margin = 1e-12
     unstable = [
         p

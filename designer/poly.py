@@ -131,8 +131,8 @@ class Poly:
         if core.degree > 40:
             return np.roots(np.asarray(core / core.linf())).astype(complex)
         # Isolating the roots of the exact polynomial resolves clusters that eigenvalues smear.
-        found = in_z.exact.numer().complex_roots() if core.degree > 0 else []
-        return np.array([complex(z) for z, times in found for _ in range(times)], dtype=complex)
+        found: list[Any] = in_z.exact.numer().complex_roots() if core.degree > 0 else []
+        return np.array([complex(z) for z, times in found for _ in range(times)], np.complex128)
 
     def __getitem__(self, index: int) -> fmpq:
         return self.exact[index]
@@ -144,7 +144,8 @@ class Poly:
         return self.degree >= 0
 
     def __iter__(self) -> Iterator[float]:
-        return iter([float(value) for value in self.coefficients] or [0.0])
+        denominator = int(self.exact.denom())
+        return iter([int(x) / denominator for x in self.exact.numer().coeffs()] or [0.0])
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
         return np.array(list(self), dtype=dtype or np.float64)

@@ -18,7 +18,6 @@ from .errors import UnstableError
 from .poly import DIFFERENCE, Floats, Poly, binary, magnitude, significant, two_to
 
 MAX_TERMS = 1 << 22
-_FRACTION = 72  # bits below the point in M
 _RESIDUAL = 40  # M is extended until μ is about 2^-40
 _ROUNDOFF = fmpq(1, 2**52)  # twice the unit round-off of a double
 _TINY = two_to(-1074)
@@ -141,15 +140,14 @@ def invert(k: Poly) -> Inverse:
     if k[0] == 0 or k(1) / k[0] <= 0 or k(-1) / k[0] <= 0:
         raise UnstableError("a pole lies on or outside the unit circle")
     monic = k / k[0]
-    bits = 96 + max(0, -magnitude(monic(1))) + magnitude(monic.l1())
+    bits = 80 + max(0, -magnitude(monic(1))) + magnitude(monic.l1())
     for _ in range(4):
         cut, lost = _integers(monic, bits)
         terms = fmpz_poly(_series(cut, bits))
-        size = _l1(terms) * two_to(-_FRACTION)
-        residual = _l1(terms * cut - 2 ** (bits + _FRACTION)) * two_to(-bits - _FRACTION)
-        residual += lost * size
+        size = _l1(terms) * two_to(-bits)
+        residual = _l1(terms * cut - 4**bits) * two_to(-2 * bits) + lost * size
         if residual < two_to(-24):
-            return _rescaled(Inverse(monic, terms, _FRACTION, upward(residual), upward(size)), k)
+            return _rescaled(Inverse(monic, terms, bits, upward(residual), upward(size)), k)
         bits *= 2
     raise UnstableError("the poles are too close to the unit circle to prove stability")
 
@@ -166,25 +164,31 @@ def _rescaled(inverse: Inverse, k: Poly) -> Inverse:
 
 
 def _series(k: fmpz_poly, bits: int) -> list[int]:
-    """The series of 2^bits/k in fixed point, up to where it has died out."""
+    """The series of 1/k up to where it has died out; both have `bits` below the point.
+
+    It stops short if it grows so large that its own rounding would keep it alive.
+    """
     order = k.degree()
     taps = [(-i, -int(x)) for i, x in enumerate(k.coeffs()) if i and x]
     if not taps:
-        return [1 << _FRACTION]
+        return [1 << bits]
     weights = [weight for _, weight in taps]
     recent = itemgetter(*(lag for lag, _ in taps), -1)  # The spare index makes it a tuple.
-    small = (1 << (_FRACTION - _RESIDUAL + bits)) // (int(_l1(k)) * order)
+    small = (1 << (2 * bits - _RESIDUAL)) // (int(_l1(k)) * order)
     half = 1 << (bits - 1)
-    terms = [0] * order + [1 << _FRACTION]
+    terms = [0] * order + [1 << bits]
     screened = False
-    while max(map(abs, terms[-order:])) > small:
-        if not screened and (len(terms) > 4096 or abs(terms[-1]) >> (_FRACTION + 64)):
+    while (size := max(map(abs, terms[-order:]))) > small:
+        too_large = (size * len(terms)) >> bits > small
+        if not screened and (len(terms) > 4096 or too_large):
             if not _seems_stable(k, bits):
                 raise UnstableError("a pole lies on or outside the unit circle")
             screened = True
-        if len(terms) > MAX_TERMS or abs(terms[-1]) >> (8 * bits):
+        if too_large:
+            break
+        if len(terms) > MAX_TERMS:
             raise UnstableError(
-                f"the response has not died out after {len(terms)} samples, so stability is "
+                f"the response has not died out after {MAX_TERMS} samples, so stability is "
                 "not proved; the loop is marginal or sampled far faster than it needs"
             )
         for _ in range(max(16, min(len(terms) // 16, 4096))):

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -37,12 +38,12 @@ class Feedback:
         F = lp.unknowns(structure.r_order - structure.model.degree + 1)
         return cls(F, lp.unknowns(structure.t_order + 1), structure.model)
 
-    @property
+    @cached_property
     def R(self) -> Affine:
         return self.F * self.model
 
     def solved(self, solution: Solution) -> tuple[Poly, Poly]:
-        return self.model * Poly(solution[self.F]), Poly(solution[self.T])
+        return self.model * solution.poly(self.F), solution.poly(self.T)
 
     def margin(self, plant: Plant, uncertainty: Uncertainty) -> Affine:
         """t − μ, at its least over the ℓ1 ball about the plant."""
@@ -86,11 +87,13 @@ def minimize_ratio(
         return lp, ratios, extra
 
     lp, ratios, extra = posed()
+    lp.require(*(-room <= -1.0 for _, room in ratios.pairs))
+    if len(ratios.pairs) == 1:
+        return lp.minimize(ratios.pairs[0][0]), extra
     worst = lp.unknowns(1)
-    for size, room in ratios.pairs:
-        lp.require(size <= worst, -room <= -1.0)
+    lp.require(*(size <= worst for size, _ in ratios.pairs))
     solution = lp.minimize(worst)
-    for _ in range(30 if len(ratios.pairs) > 1 else 0):
+    for _ in range(30):
         level = max(solution[size][0] / solution[room][0] for size, room in ratios.pairs)
         weights = [solution[room][0] / solution[ratios.scale][0] for _, room in ratios.pairs]
         if level <= 0:
@@ -114,9 +117,10 @@ def refuse_blocked_model(plants: Sequence[Plant], structure: Structure) -> None:
                 "the plant has a zero at s = 0 (z = 1), so a steady u has no steady effect on y "
                 "and no controller with an integrator can stabilise it; set integrators = 0"
             )
-        omega = 2 * np.pi * np.array(structure.sinusoids)
-        at, beside = (np.abs(evaluate(plant.b, w)) for w in (omega, omega * 0.99))
-        if (at <= 1e-10 * beside).any():
+        sizes = (
+            np.abs(evaluate(plant.b, np.pi * f * np.array([2, 1.98]))) for f in structure.sinusoids
+        )
+        if any(at <= 1e-10 * beside for at, beside in sizes):
             raise InfeasibleError(
                 "the plant has a zero at one of sinusoids_hz, so no controller with that "
                 "internal model can stabilise it; remove that frequency"

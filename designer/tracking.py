@@ -32,30 +32,32 @@ def peak_tracking(
     _refuse_lasting_error(plants, structure, uncertainty)
 
     def solve(structure: Structure) -> Controller:
-        def pose(lp: LinearProgram) -> tuple[Ratios, tuple[Feedback, Affine]]:
+        def pose(lp: LinearProgram) -> tuple[Ratios, tuple[Feedback, Affine | None]]:
             feedback = Feedback.unknown(lp, structure)
-            V = _prefilter(lp, feedback.T, structure)
-            R, gap = feedback.R, V * structure.followed  # gap = T − S
+            R, V = feedback.R, _prefilter(lp, feedback.T, structure)
+            gap = V and V * structure.followed  # T − S
             pairs = []
             for p in plants:
-                n = (R * p.a + gap * p.b).running_sum()
+                n = (R * p.a + gap * p.b if gap else R * p.a).running_sum()
                 if not structure.integrators:
                     lp.require(n[-1:].equals(0.0))
                 size = linf(n[:-1])
-                if uncertainty.has_ball:
+                if uncertainty.den_l1:
                     size += uncertainty.den_l1 * linf(R.running_sum()[:-1])
+                if uncertainty.num_l1 and gap:
                     size += uncertainty.num_l1 * linf(gap.running_sum()[:-1])
                 pairs.append((size, feedback.margin(p, uncertainty)))
             return Ratios(pairs, R.head), (feedback, V)
 
         solution, (feedback, V) = minimize_ratio(pose, margin)
         R, T = feedback.solved(solution)
-        S = T - structure.followed * Poly(solution[V])
-        # The solver meets "S has no term beyond s_order" only to within its tolerance.
+        if structure.dof == 1:
+            return Controller(R, T)
+        # The solver meets the conditions on S only to within its tolerance; make them exact.
+        S = T - structure.followed * solution.poly(V) if V else T
         S = Poly(S.coefficients[: structure.s_degree + 1])
-        if structure.dof == 2:
-            S += (T - S) % structure.followed
-        if structure.dof == 2 and not structure.integrators:
+        S += (T - S) % structure.followed
+        if not structure.integrators and not structure.sinusoids:
             S += structure.plain_prefilter(plant, R, T)(1) - S(1)
         return Controller(R, T, S)
 
@@ -65,14 +67,16 @@ def peak_tracking(
     return Design("peak-tracking", controller, checked_objective(sizes, margins), super_stable=True)
 
 
-def _prefilter(lp: LinearProgram, T: Affine, structure: Structure) -> Affine:
-    """The V of S = T − followed · V."""
+def _prefilter(lp: LinearProgram, T: Affine, structure: Structure) -> Affine | None:
+    """The V of S = T − followed · V; None where S must be T."""
     if structure.dof == 1:
-        return lp.unknowns(1, lower=0.0, upper=0.0)
+        return None
     if structure.s_degree < structure.followed.degree - 1:
         raise InputError(f"must be at least {structure.followed.degree - 1}", "s_order")
     count = max(structure.s_degree, structure.t_order) - structure.followed.degree + 1
-    V = lp.unknowns(count) if count > 0 else lp.unknowns(1, lower=0.0, upper=0.0)
+    if count < 1:
+        return None
+    V = lp.unknowns(count)
     lp.require((T - V * structure.followed)[structure.s_degree + 1 :].equals(0.0))
     return V
 

@@ -1,0 +1,20 @@
+"""Spec files, the steps of the command line as functions, and the command line itself."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from .pipeline import Result, build, design, generate
+    from .spec import Spec, load_spec
+    from .verification import verify
+
+__all__ = ["Result", "Spec", "build", "design", "generate", "load_spec", "verify"]
+
+_MODULES = {"Spec": "spec", "load_spec": "spec", "verify": "verification"}
+
+
+def __getattr__(name: str) -> object:
+    """Import on first use, so that `superstable --help` does not wait for numpy."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_MODULES.get(name, 'pipeline')}", __name__), name)

@@ -1,0 +1,54 @@
+"""Timing and reporting that the benchmarks share."""
+
+import os
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The same for both sides of every ratio.
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+def side_by_side(*tasks: Callable[[], object], repeats: int = 7) -> list[float]:
+    """Median seconds of each task, run in turn after one warm-up."""
+    times: list[list[float]] = [[] for _ in tasks]
+    for _ in range(repeats + 1):
+        for task, taken in zip(tasks, times, strict=True):
+            start = time.perf_counter()
+            task()
+            taken.append(time.perf_counter() - start)
+    return [statistics.median(taken[1:]) for taken in times]
+
+
+_MEASURE = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
+def peak_megabytes(*arguments: object) -> float:
+    """The largest resident size of `python ARGUMENTS` or of any process that it starts."""
+    command = [sys.executable, "-c", _MEASURE, sys.executable, *map(str, arguments)]
+    size = int(subprocess.run(command, check=True, capture_output=True).stdout)
+    return size / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+class Targets:
+    """Prints each figure beside its target, and ends with status 1 if one was missed."""
+
+    def __init__(self) -> None:
+        self.missed = 0
+
+    def add(self, what: str, value: float, *, at_most: float = 0, at_least: float = 0) -> None:
+        met = value <= at_most if at_most else value >= at_least
+        target = f"at most {at_most:g}" if at_most else f"at least {at_least:g}"
+        print(f"{'ok    ' if met else 'MISSED'} {what}: {value:.4g} ({target})", flush=True)
+        self.missed += not met
+
+    def finish(self) -> None:
+        sys.exit(1 if self.missed else 0)

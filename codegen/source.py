@@ -1,0 +1,231 @@
+"""Turn an implementation into the names, constants and statements that the C templates lay out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+from flint import fmpq
+
+from ..designer.poly import two_to
+from .formats import Format
+from .implementation import TERMS, Implementation
+from .ranges import Ranges, Sizes
+
+_LETTERS = dict(zip(TERMS, "EPFW", strict=True))
+
+
+@dataclass(frozen=True)
+class Constant:
+    name: str
+    literal: str
+    comment: str
+
+
+@dataclass(frozen=True)
+class Statement:
+    """`start`, then the addends with their signs, one to a line, then `end`."""
+
+    start: str
+    addends: tuple[str, ...]
+    end: str = ";"
+    comment: str = ""
+
+
+def literal(kind: Format, value: fmpq) -> str:
+    """A C constant of exactly this value; integers are 32 bits wide unless they need 64."""
+    if kind.is_float:
+        size = float(abs(value))
+        text = f"{np.float32(size)!s}f" if kind.bits == 32 else repr(size)
+    elif value == -(2**31):
+        return "(-INT32_C(2147483647) - 1)"
+    else:
+        text = f"INT{32 if abs(value) < 2**31 else 64}_C({abs(value)})"
+    return f"(-{text})" if value < 0 else text
+
+
+@dataclass(frozen=True)
+class Source:
+    name: str
+    implementation: Implementation
+    ranges: Ranges
+
+    all_stages: ClassVar = slice(None)
+    preset_stages: ClassVar = slice(-1)
+    inner_stages: ClassVar = slice(1, -1)
+
+    @property
+    def macro(self) -> str:
+        return self.name.upper()
+
+    @property
+    def signal(self) -> str:
+        return self.implementation.format.c_type
+
+    @property
+    def accumulator(self) -> str:
+        bits = self.implementation.accumulator_bits
+        return f"int{bits}_t" if bits else self.signal
+
+    def _word(self, size: fmpq) -> str:
+        if self.implementation.format.is_float:
+            return self.signal
+        return "int32_t" if size < 2**31 else "int64_t"
+
+    @cached_property
+    def input_word(self) -> str:
+        """The type of r and e."""
+        return self._word(Sizes.any_input(self.implementation).e)
+
+    @cached_property
+    def output_word(self) -> str:
+        """The type of w, v, u and cut."""
+        scaling = self.implementation.scaling
+        feedback = self.ranges.cut * two_to(self.implementation.feedback_bits)
+        return self._word(max(feedback, scaling.u_size + (scaling.u_rate or 0)))
+
+    def literal(self, value: fmpq | int) -> str:
+        return literal(self.implementation.format, fmpq(value))
+
+    @property
+    def rest(self) -> list[str]:
+        """r, y and u at rest."""
+        scaling = self.implementation.scaling
+        values = (scaling.y_rest, scaling.y_rest, scaling.u_rest)
+        return [self.literal(x) if scaling.format.is_float else str(x) for x in values]
+
+    def uses(self, term: str, stages: slice = slice(None)) -> bool:
+        return any(self.implementation.column(term)[stages])
+
+    def constant(self, term: str, stage: int) -> str:
+        return f"{self.macro}_{_LETTERS[term]}{stage}"
+
+    @property
+    def constants(self) -> list[Constant]:
+        found = []
+        for i, stage in enumerate(self.implementation.stages):
+            for term in TERMS if i else TERMS[:2]:
+                if value := getattr(stage, term):
+                    scale = f" * 2^{self.implementation.fraction(i, term)}"
+                    comment = "" if self.implementation.format.is_float else f"{float(value):.9g}"
+                    text = self.literal(self.implementation.stored(i, term))
+                    found.append(
+                        Constant(self.constant(term, i), text, comment and comment + scale)
+                    )
+        return found
+
+    def cast(self, to: str, of: str, text: str) -> str:
+        return text if to == of else f"({to}){text}"
+
+    def products(self, stage: int, operands: dict[str, str], negated: bool = False) -> list[str]:
+        """The stage's products with their signs, such as "- (NAME_F1 * w)"."""
+        found = []
+        for term, operand in operands.items():
+            if self.implementation.column(term)[stage] and (stage or term in TERMS[:2]):
+                word = self.input_word if term in TERMS[:2] else self.output_word
+                sign = "-" if (term == "feedback") != negated else "+"
+                widened = self.cast(self.accumulator, word, operand)
+                found.append(f"{sign} ({self.constant(term, stage)} * {widened})")
+        return found
+
+    def ahead(self, stage: int) -> list[str]:
+        """x_(stage + 1), at the stage's binary point."""
+        if stage == self.implementation.order:
+            return []
+        shift = self.implementation.shift(stage)
+        return [f"+ (s->x[{stage}] >> {shift})" if shift else f"+ s->x[{stage}]"]
+
+    def statement(
+        self, start: str, addends: list[str], end: str = ";", note: str = ""
+    ) -> Statement:
+        first, *rest = addends or [f"+ {self.literal(0)}"]
+        first = first[2:] if first[0] == "+" else f"-{first[2:]}"
+        return Statement(start, (first, *rest), end, note)
+
+    def range_note(self, stage: int) -> str:
+        implementation, size = self.implementation, self.ranges.sums[stage]
+        if implementation.format.is_float:
+            return f"every partial sum is within +/-{float(size) * 1.01:.3g}"
+        fraction = implementation.stages[stage].fraction
+        share = size * two_to(fraction - implementation.accumulator_bits + 1)
+        return (
+            f"counts * 2^{fraction}; every partial sum is within "
+            f"{(100 * share).ceil()} % of the range of {self.accumulator}"
+        )
+
+    @property
+    def operands(self) -> dict[str, str]:
+        feedback = "w" if self.implementation.feedback_bits else "v"
+        return dict(zip(TERMS, ("e", "ref", feedback, "cut"), strict=True))
+
+    @property
+    def output(self) -> Statement:
+        addends = self.ahead(0) + self.products(0, self.operands)
+        name = "v" if self.implementation.format.is_float else "sum"
+        return self.statement(
+            f"const {self.accumulator} {name} =", addends, note=self.range_note(0)
+        )
+
+    @property
+    def roundings(self) -> list[tuple[str, str]]:
+        """The variables between the integer sum and v, with their values."""
+        implementation, word = self.implementation, self.output_word
+        below = implementation.feedback_bits
+        shift = implementation.stages[0].fraction - below
+        value = f"(sum + {self.literal(2 ** (shift - 1))}) >> {shift}"
+        value = value if word == self.accumulator else f"({word})({value})"
+        if not below:
+            return [("v", value)]
+        return [("w", value), ("v", f"(w + {self.literal(2 ** (below - 1))}) >> {below}")]
+
+    def update(self, stage: int, addends: list[str]) -> list[Statement]:
+        state, note = f"s->x[{stage - 1}]", self.range_note(stage)
+        if stage == self.implementation.order and self.implementation.carry:
+            return [
+                self.statement(f"const {self.signal} add =", [*addends, "+ s->carry"], note=note),
+                Statement(f"const {self.signal} total =", (f"{state} + add",)),
+                Statement("s->carry =", (f"add - (total - {state})",), comment="what was lost"),
+                Statement(f"{state} =", ("total",)),
+            ]
+        operator = "+=" if self.implementation.accumulates(stage) else "="
+        return [self.statement(f"{state} {operator}", addends, note=note)]
+
+    @property
+    def updates(self) -> list[Statement]:
+        stages = range(1, self.implementation.order + 1)
+        addends = {i: self.ahead(i) + self.products(i, self.operands) for i in stages}
+        return [line for i in stages for line in self.update(i, addends[i])]
+
+    @property
+    def presets(self) -> list[Statement]:
+        """Each stage's equation at a standstill, solved for the next state."""
+        implementation = self.implementation
+        operands = {"error": "e", "reference": "ref"}
+        held = self.cast(self.accumulator, self.output_word, "held")
+        if not implementation.format.is_float:
+            held = f"({held} * {self.literal(2 ** implementation.stages[0].fraction)})"
+        found = [self.statement("s->x[0] =", [f"+ {held}", *self.products(0, operands, True)])]
+        operands["feedback"] = self.operands["feedback"] if implementation.feedback_bits else "held"
+        for i in range(1, implementation.order):
+            addends = [] if implementation.accumulates(i) else [f"+ s->x[{i - 1}]"]
+            addends += self.products(i, operands, negated=True)
+            if (shift := implementation.shift(i)) and addends:
+                line = self.statement(f"s->x[{i}] =", addends, f") * {self.literal(2**shift)};")
+                found.append(
+                    Statement(line.start, (f"({line.addends[0]}", *line.addends[1:]), line.end)
+                )
+            else:
+                found.append(self.statement(f"s->x[{i}] =", addends))
+        return found
+
+    @property
+    def fault_threshold(self) -> tuple[str, str]:
+        """The bits of the input limit, and of infinity, each shifted left past the sign."""
+        kind = self.implementation.format
+        values = np.array([float(self.implementation.scaling.input_limit), np.inf], kind.name)
+        first, second = (
+            f"UINT{kind.bits}_C({2 * int(x):#x})" for x in values.view(f"u{kind.bits // 8}")
+        )
+        return first, second

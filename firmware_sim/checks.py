@@ -1,0 +1,173 @@
+"""Test the compiled C against the reference and against the certificate's bounds."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..codegen.certificate import BOUNDS, Certificate, certify, require_signals
+from ..codegen.implementation import Implementation
+from ..designer.poly import rational
+from ..designer.problem import Problem
+from .calls import Answers, Calls
+from .reference import first_mismatch
+from .scenarios import Scenario, scenarios
+from .simulator import Simulator, Trace
+from .toolchain import FirmwareError
+from .vectors import open_loop_calls
+
+_COMPARED = 4_000  # closed-loop samples that are also given to the Python reference
+_PLANT_ROUNDOFF = 1e-9  # of the signals' size: the simulated plant runs in doubles
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    passed: bool
+    detail: str
+    # The calls that lead to a failure, with the C's outputs.
+    failing: tuple[Calls, Answers] | None = field(default=None, compare=False, repr=False)
+
+
+@dataclass(frozen=True)
+class Findings:
+    checks: list[Check]
+    reached: dict[str, float] = field(default_factory=dict)  # bound → share that a run reached
+    calls: Calls | None = None  # everything that was compared with the reference
+
+
+def agreement(name: str, implementation: Implementation, calls: Calls, answers: Answers) -> Check:
+    if mismatch := first_mismatch(implementation, calls, answers):
+        end = mismatch.call + 1
+        failing = calls[:end], Answers(answers.outputs[:end])
+        return Check(name, False, f"call {mismatch.call}: {mismatch.detail}", failing)
+    how = "within the proved rounding error" if implementation.format.is_float else "bit for bit"
+    return Check(name, True, f"{len(calls)} calls agree with the reference, {how}")
+
+
+def run_checks(
+    name: str,
+    files: Mapping[str, str | bytes],
+    problem: Problem,
+    implementation: Implementation,
+    certificate: Certificate,
+) -> Findings:
+    """Compile the files as they are, and test them. C that crashes or hangs fails a check."""
+    calls = open_loop_calls(implementation)
+    try:
+        with Simulator(name, files, implementation) as simulator:
+            checks, reached = [], dict[str, float]()
+            if not certificate.failure:
+                trial = _Trial.within_limits(problem, implementation, certificate)
+                check, reached, loop_calls = trial.run(simulator)
+                checks.append(check)
+                calls = np.concatenate([calls, *loop_calls])
+            agreed = agreement("reference", implementation, calls, simulator.run(calls))
+    except FirmwareError as error:
+        failing = calls, Answers(np.zeros_like(calls[:, 0]))
+        return Findings([Check("runs", False, str(error), failing)])
+    runs = Check("runs", True, "the C compiles, and neither crashes nor hangs")
+    return Findings([runs, agreed, *checks], reached, calls)
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """A problem to simulate, with the certificate that covers it."""
+
+    problem: Problem
+    implementation: Implementation
+    certificate: Certificate
+    scale: float | None = None  # of the spec's signals; None if the problem is the spec's own
+
+    @classmethod
+    def within_limits(
+        cls, problem: Problem, implementation: Implementation, certificate: Certificate
+    ) -> _Trial:
+        """A run that saturates tests no bound, so under a condition go where none can occur."""
+        if not certificate.condition:
+            return cls(problem, implementation, certificate)
+        signals, scaling = require_signals(problem), implementation.scaling
+        if implementation.controller.integrators:
+            middle = scaling.format.nearest((scaling.u_min + scaling.u_max) / 2)
+            scaling = replace(scaling, u_rest=middle)
+            signals = replace(signals, u_rest=sum(signals.u_range) / 2)
+        moved = replace(implementation, scaling=scaling)
+        room = float(min(scaling.u_max - scaling.u_rest, scaling.u_rest - scaling.u_min))
+        room = min(room, float((scaling.u_rate or 2 * room) / 2)) * float(scaling.u_lsb)
+        readable = float((scaling.input_limit - abs(scaling.y_rest)) * scaling.y_lsb)
+        swing = sum(certificate.budget["control"].values())
+        shares = (room / (swing or 1.0), readable / certificate.output)
+        scale = float(f"{min(1.0, 0.7 * min(shares)) or 1.0:.2g}")
+        sizes = {key: getattr(signals, key) * scale for key in ("step", "disturbance", "noise")}
+        smaller = replace(problem, signals=replace(signals, **sizes))
+        proof = certify(smaller, moved)
+        return (
+            cls(problem, implementation, certificate)
+            if proof.failure
+            else cls(smaller, moved, proof, scale)
+        )
+
+    def run(self, simulator: Simulator) -> tuple[Check, dict[str, float], list[Calls]]:
+        scaling, bounds = self.implementation.scaling, self.certificate.bounds
+        signals = require_signals(self.problem)
+        rest = float(scaling.y_rest), float(scaling.u_rest)
+        spare = min(signals.headroom, float(rational(signals.u_rate or signals.u_span)))
+        reached, calls, runs, samples = dict.fromkeys(BOUNDS, 0.0), [], 0, 0
+        for case in scenarios(self.problem, self.implementation.controller, spare / 4):
+            trace = simulator.loop(
+                case.plant, case.reference, case.disturbance, case.noise,
+                initial=case.initial, rest=rest,
+            )  # fmt: skip
+            free = self._unclamped(trace) if self.certificate.condition or case.initial else None
+            if runs < 5:
+                calls.append(trace.calls[: _COMPARED // 5])
+            runs, samples = runs + 1, samples + len(trace.u[:free])
+            for bound, value in self._peaks(case, trace, free).items():
+                slack = _PLANT_ROUNDOFF * (bounds["control"] if bound == "control" else self._size)
+                if not value <= bounds[bound] + slack:
+                    detail = f"{case.name} reaches {value:.7g}, above {bound} = {bounds[bound]:g}"
+                    return (
+                        Check("simulation", False, detail, (trace.calls, trace.answers)),
+                        {},
+                        calls,
+                    )
+                reached[bound] = max(reached[bound], min(value / (bounds[bound] or 1.0), 1.0))
+        shares = ", ".join(f"{100 * share:.0f} % of {bound}" for bound, share in reached.items())
+        detail = f"{runs} closed-loop runs ({samples} unclamped samples) reach {shares}"
+        if self.scale is not None:
+            u_rest = float(scaling.u_rest * scaling.u_lsb)
+            detail += f", with signals scaled by {self.scale:g} about u = {u_rest:g}"
+        return (
+            Check("simulation", True, detail),
+            {b: round(x, 3) for b, x in reached.items()},
+            calls,
+        )
+
+    @property
+    def _size(self) -> float:
+        scaling = self.implementation.scaling
+        return self.certificate.output + abs(float(scaling.y_rest * scaling.y_lsb))
+
+    def _unclamped(self, trace: Trace) -> int:
+        """The number of samples before any clamp may have acted."""
+        scaling = self.implementation.scaling
+        u = trace.u.astype(float)
+        clamped = (u <= float(scaling.u_min)) | (u >= float(scaling.u_max))
+        if scaling.u_rate is not None:
+            slack = scaling.format.roundoff * (scaling.u_size + scaling.u_rate)
+            changes = np.diff(u, prepend=float(scaling.u_rest))
+            clamped |= np.abs(changes) >= float(scaling.u_rate - slack)
+        top = float(scaling.input_limit) - (not scaling.format.is_float)
+        clamped |= np.maximum(np.abs(trace.r.astype(float)), np.abs(trace.y.astype(float))) >= top
+        return int(np.argmax(clamped)) if clamped.any() else len(u)
+
+    def _peaks(self, case: Scenario, trace: Trace, free: int | None) -> dict[str, float]:
+        error = np.abs(case.reference - trace.output)[:free]
+        u = np.abs(trace.u[:free].astype(float)) * float(self.implementation.scaling.u_lsb)
+        return {
+            "tracking_error": float(error.max(initial=0.0)) - case.allowance[0],
+            "steady_error": float(error[case.settled :].max(initial=0.0)) - 2 * case.leftover,
+            "control": float(u.max(initial=0.0)) - case.allowance[1],
+        }

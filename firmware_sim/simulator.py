@@ -1,0 +1,195 @@
+"""Compile a controller's files as they are, and run them on the host."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import pickle
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from ..codegen.implementation import Implementation
+from ..codegen.render import templates
+from ..designer.plant import Plant
+from ..designer.poly import Floats, Poly, delta_basis, expand
+from . import toolchain
+from .calls import INIT, PRESET, STEP, Answers, Calls, Values, state_type, steps
+from .toolchain import FirmwareError
+
+_PATIENCE = 10.0  # seconds, before the time that a long run is allowed
+
+
+@dataclass(frozen=True)
+class Trace:
+    """A closed-loop run. `output` is the true y less its rest value; the others are in counts."""
+
+    output: Floats
+    r: Values
+    y: Values
+    u: Values
+    rest: Values
+
+    @property
+    def calls(self) -> Calls:
+        """The calls that the controller received."""
+        y, u = self.rest
+        start = np.array([[INIT, 0, 0, 0], [PRESET, y, y, u]], self.u.dtype)
+        return np.concatenate([start, steps(self.r, self.y)])
+
+    @property
+    def answers(self) -> Answers:
+        return Answers(np.concatenate([np.zeros(2, self.u.dtype), self.u]))
+
+
+@dataclass(frozen=True)
+class PlantModel:
+    """A plant as the loop harness steps it: dead time apart, the rest in a delta basis."""
+
+    rows: Floats
+    u_delay: int
+    w_delay: int
+    start: Poly  # what a unit first state adds to a·y
+
+    @classmethod
+    def of(cls, plant: Plant) -> PlantModel:
+        u_delay, w_delay = plant.b.delay - 1, plant.c.delay
+        polynomials = (plant.a, plant.b.shifted(-u_delay), plant.c.shifted(-w_delay))
+        order = max(p.degree for p in polynomials)
+        slow = int(np.count_nonzero(np.abs(1 - plant.a.poles()) < 0.5)) if order <= 64 else 0
+        basis = delta_basis(order, slow)
+        columns = [[float(x) for x in expand(p, basis)] for p in polynomials]
+        keep = [float(i > order - slow) for i in range(order + 1)]
+        return cls(np.column_stack([keep, *columns]), u_delay, w_delay, basis[1].shifted(-1))
+
+
+def harness(template: str, name: str, implementation: Implementation, **more: object) -> str:
+    kind, bits = implementation.format, implementation.accumulator_bits
+    types = {"signal": kind.c_type, "accumulator": f"int{bits}_t" if bits else kind.c_type}
+    context = {"c": types, "kind": kind, "scaling": implementation.scaling, **more}
+    page = templates().get_template(template)
+    return page.render(context, name=name, implementation=implementation, STEP=STEP, PRESET=PRESET)
+
+
+class Simulator:
+    """The compiled controller, in a child process. Use it in a `with` block.
+
+    `files` holds NAME.h and NAME.c. Raises `FirmwareError` if they do not compile, crash or hang.
+    """
+
+    def __init__(
+        self, name: str, files: Mapping[str, str | bytes], implementation: Implementation
+    ) -> None:
+        self.implementation = implementation
+        self._signal = np.dtype(implementation.format.name)
+        with contextlib.ExitStack() as stack:
+            # A fresh folder per build: loading a rebuilt library from one path runs the old code.
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="superstable-")))
+            driver = harness("loop.c.j2", name, implementation)
+            toolchain.write(folder, {**files, "harness-0.c": driver})
+            library = toolchain.build_library(folder, [f"{name}.c", "harness-0.c"])
+            command = [
+                sys.executable,
+                "-P",
+                str(Path(__file__).with_name("worker.py")),
+                str(library),
+            ]
+            self._child = subprocess.Popen(
+                command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+            )
+            stack.callback(self._stop)
+            self._cleanup = stack.pop_all()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._cleanup.close()
+
+    def run(self, calls: Calls) -> Answers:
+        """Make the calls in order; the first must be INIT."""
+        count, order = len(calls), self.implementation.order
+        outputs, faults, states = self._call(
+            "superstable_run_calls",
+            [np.array([count], np.int32), np.asarray(calls, self._signal)],
+            [(self._signal, count), (np.dtype("u4"), count), (self._state, count * order)],
+        )
+        return Answers(outputs, faults, states.reshape(count, order))
+
+    def loop(
+        self,
+        plant: Plant,
+        reference: Floats,
+        disturbance: Floats | float = 0.0,
+        noise: Floats | float = 0.0,
+        *,
+        initial: float = 0.0,
+        rest: tuple[float, float] | None = None,
+    ) -> Trace:
+        """Close the loop, in C. Signals are deviations from rest, in physical units.
+
+        The plant starts with its output off by `initial`. `rest` is y and u in counts.
+        """
+        scaling, model, count = self.implementation.scaling, PlantModel.of(plant), len(reference)
+        counts = np.array(rest or (float(scaling.y_rest), float(scaling.u_rest)), self._signal)
+        state = np.zeros(len(model.rows))
+        state[0] = initial
+        signals = [np.atleast_1d(np.asarray(x, float)) for x in (reference, disturbance, noise)]
+        if not count or any(x.shape not in ((1,), (count,)) for x in signals):
+            raise ValueError("disturbance and noise must be constant or as long as the reference")
+        strides = [len(x) > 1 for x in signals[1:]]
+        sizes = np.array([count, len(state) - 1, model.u_delay, model.w_delay, *strides], np.int32)
+        output, r, y, u = self._call(
+            "superstable_run_loop",
+            [sizes, model.rows, state, counts, *signals],
+            [(np.dtype(float), count), *[(self._signal, count)] * 3],
+        )
+        return Trace(output, r, y, u, counts)
+
+    @property
+    def _state(self) -> np.dtype[Any]:
+        return state_type(self.implementation)
+
+    def _call(
+        self, function: str, inputs: Sequence[Values], outputs: Sequence[tuple[np.dtype[Any], int]]
+    ) -> list[Values]:
+        child = self._child
+        assert child.stdin is not None
+        assert isinstance(child.stdout, io.BufferedReader)
+        results = [np.empty(count, kind) for kind, count in outputs]
+        sizes = [x.nbytes for x in results]
+        seconds = _PATIENCE + 1e-6 * sum(sizes)
+        watchdog = threading.Timer(seconds, child.kill)
+        watchdog.start()
+        try:
+            with contextlib.suppress(OSError):
+                pickle.dump((function, [x.nbytes for x in inputs], sizes), child.stdin)
+                child.stdin.writelines(np.ascontiguousarray(x).data.cast("B") for x in inputs)
+                child.stdin.flush()
+                if [child.stdout.readinto(x.data.cast("B")) for x in results] == sizes:
+                    return results
+            status = child.wait()
+            if watchdog.finished.wait(0.2):
+                raise FirmwareError(f"the C hung: no answer in {seconds:.0f} s")
+            raise FirmwareError(f"the C crashed: {_cause(status)}")
+        finally:
+            watchdog.cancel()
+
+    def _stop(self) -> None:
+        self._child.kill()
+        with contextlib.suppress(OSError), self._child:
+            pass  # Leaving the block closes the pipes and waits.
+
+
+def _cause(status: int) -> str:
+    if status == -signal.SIGILL:
+        return "undefined behaviour or an illegal instruction"
+    return (signal.strsignal(-status) if status < 0 else None) or f"exit status {status}"

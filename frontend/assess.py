@@ -1,0 +1,139 @@
+"""Judge a controller against a spec: figures, warnings, and the checks that need no compiler."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..codegen import Certificate
+from ..designer import Controller, Loop, Problem, UnstableError, beta, contraction, gamma
+from ..designer.frequency import peak_gain
+from ..designer.limits import Measurement, measure, sampled_loops
+from ..designer.poly import DIFFERENCE
+from ..designer.series import invert
+from ..designer.superstable_lp import robust_margin
+from ..firmware_sim.checks import Check
+
+_FRAGILE = 2.0  # peak sensitivity
+
+
+def _figure(value: float) -> float | None:
+    return float(f"{value:.8g}") if math.isfinite(value) else None
+
+
+def analysis(problem: Problem, controller: Controller) -> dict[str, Any]:
+    """Figures of the nominal loop, for a unit step or disturbance. None stands for infinity."""
+    loop = Loop(problem.plant, controller)
+    found: dict[str, Any] = {"stable": loop.stable, "super_stable": contraction(loop.k) < 1}
+    figures = {"contraction": contraction(loop.k)}
+    if loop.stable:
+        error, load, margins = loop.error, loop.load, loop.margins
+        tracks = abs(float(error.final)) < 1e-9
+        numerator = (loop.k - problem.plant.b * controller.S) // DIFFERENCE
+        figures |= {
+            "beta": beta(numerator, loop.k) if tracks else math.inf,
+            "gamma": gamma(problem.plant.c * controller.R, loop.k),
+            "peak_error": float(error.peak),
+            "overshoot": round(max(-float(error.lowest), 0.0), 7),
+            "control_peak": float(loop.effort.peak),
+            "load_error": math.inf if load.final else float(load.l1),
+            "disturbance_l1": float(loop.disturbance.l1),
+            "sensitivity": peak_gain(loop.sensitivity),
+            "noise_gain": peak_gain(loop.noise_gain),
+            "gain_margin": margins.gain_up,
+            "gain_reduction_margin": margins.gain_down,
+            "phase_margin": margins.phase,
+            "delay_margin": margins.delay,
+        }
+    return found | {name: _figure(value) for name, value in figures.items()}
+
+
+def _limit_check(measurement: Measurement) -> Check:
+    return Check(f"limits.{measurement.name}", measurement.met, str(measurement))
+
+
+def design_checks(problem: Problem, controller: Controller) -> list[Check]:
+    """Stability and limits on the plants where limits are measured."""
+    loops = sampled_loops(problem.plant, problem.uncertainty, controller)
+    try:
+        for loop in loops:
+            invert(loop.k)
+    except UnstableError as error:
+        which = "the nominal plant" if loop is loops[0] else "a plant of [uncertainty]"
+        return [Check("stability", False, f"the loop is not stable with {which}: {error}")]
+    where = "the plant" if len(loops) == 1 else f"{len(loops)} plants across [uncertainty]"
+    stable = Check("stability", True, f"the loop is stable with {where}")
+    return [stable, *map(_limit_check, measure(loops, problem.limits, problem.step))]
+
+
+def proof_checks(
+    problem: Problem, controller: Controller, certificate: Certificate, super_stable: bool
+) -> list[Check]:
+    """What holds for the rounded controller."""
+    if certificate.ranges is None:
+        return [Check("overflow", False, certificate.failure)]
+    checks = [Check("overflow", True, "no value overflows, for any inputs in any order")]
+    if certificate.failure:
+        return [*checks, Check("stability", False, f"not proved: {certificate.failure}")]
+    checks.append(Check("stability", True, f"proved for {certificate.covers}"))
+    if super_stable:
+        uncertainty, R, T = problem.uncertainty, controller.R, controller.T
+        margin = robust_margin(problem.plant, R, T, uncertainty)
+        detail = f"the rounded loop has mu = {1 - margin:.6g}, which must be below 1"
+        checks.append(Check("super_stability", margin > 0, detail))
+    checks += [
+        c for c in design_checks(problem, controller) if c.name != "stability" or not c.passed
+    ]
+    for name in ("tracking_error", "steady_error"):
+        if (limit := getattr(problem.limits, name)) is not None:
+            checks.append(_limit_check(Measurement(name, certificate.bounds[name], limit)))
+    return checks
+
+
+def design_warnings(problem: Problem, controller: Controller, figures: dict[str, Any]) -> list[str]:
+    return list(_design_warnings(problem, controller, figures)) if figures["stable"] else []
+
+
+def _design_warnings(
+    problem: Problem, controller: Controller, figures: dict[str, Any]
+) -> Iterator[str]:
+    if figures["sensitivity"] > _FRAGILE * 1.001:
+        yield (
+            f"the peak sensitivity is {figures['sensitivity']:.4g}, above {_FRAGILE:g}: a model "
+            f"error of {100 / figures['sensitivity']:.2g} % of the loop gain can destabilise it"
+        )
+    if signals := problem.signals:
+        needed = figures["control_peak"] * signals.step
+        low, high = signals.u_range
+        available = max(high - signals.u_rest, signals.u_rest - low)
+        if needed > available:
+            yield (
+                f"a step of {signals.step:g} asks the actuator for {needed:.4g}, "
+                f"{needed / available:.3g} times what u_range gives: it will saturate"
+            )
+    if (np.abs(controller.R.poles()) > 1 + 1e-9).any():
+        yield "the controller is itself unstable: with the loop open, u runs to a limit"
+
+
+def proof_warnings(problem: Problem, certificate: Certificate) -> list[str]:
+    signals = problem.signals
+    if certificate.failure or signals is None:
+        return []
+    found = []
+    if certificate.condition and signals.headroom <= 0:
+        found.append(
+            "at rest u is on or beyond an end of u_range, so any noise or downward step saturates "
+            "it; give the operating point as signals.u_rest and signals.y_rest"
+        )
+    if certificate.condition and (np.abs(problem.plant.a.poles()) > 1 + 1e-9).any():
+        found.append("the plant is unstable: once the actuator saturates, it may not come back")
+    low, high = signals.y_range
+    if signals.y_rest - certificate.output < low or signals.y_rest + certificate.output > high:
+        found.append(
+            f"y may move {certificate.output:.4g} either way from {signals.y_rest:g}, beyond "
+            "y_range; the proof assumes that the sensor still reads it"
+        )
+    return found

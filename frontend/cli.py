@@ -1,0 +1,116 @@
+"""The command line. Each command imports what it needs, so that start-up stays quick."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import json
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    from .pipeline import Result
+
+app = typer.Typer(
+    help="Design a feedback controller, generate C for it, and prove a bound on its error.",
+    epilog="Exit status: 0 success, 1 a check failed, 2 bad input, 3 nothing meets the spec, "
+    "4 a tool is missing.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+SpecPath = Annotated[Path, typer.Argument(metavar="SPEC", help="The spec file.")]
+Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The folder that build wrote.")]
+Output = Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="Where to write.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+Name = Annotated[str | None, typer.Option(help="Which controller, if DIR holds several.")]
+
+
+def print_json(value: object) -> None:
+    print(json.dumps(value, indent=2, allow_nan=False))
+
+
+@contextlib.contextmanager
+def reporting(as_json: bool) -> Iterator[None]:
+    """End with a message and an exit status, in place of a traceback."""
+    from ..designer.errors import SuperstableError
+
+    try:
+        yield
+    except SuperstableError as error:
+        print(f"error: {error}", file=sys.stderr)
+        if as_json:
+            print_json({"error": str(error), "exit_status": error.exit_status})
+        raise typer.Exit(error.exit_status) from None
+
+
+def finish(results: list[Result], as_json: bool, designed: bool = True) -> None:
+    if not as_json:
+        from rich.console import Console
+
+        from .summary import show
+
+        for result in results:
+            show(result, Console(width=None if sys.stdout.isatty() else 100), designed)
+    elif len(results) == 1:
+        print_json(results[0].manifest)
+    else:
+        verdicts = [str(result.verdict) for result in results]
+        worst = max(verdicts, key=["proved", "conditional", "failed"].index)
+        print_json({"verdict": worst, "controllers": [result.manifest for result in results]})
+    if not all(result.passed for result in results):
+        raise typer.Exit(1)
+
+
+@app.command()
+def build(spec: SpecPath, output: Output, as_json: Json = False) -> None:
+    """Design, generate C, compile it and verify it."""
+    with reporting(as_json):
+        from . import pipeline
+
+        finish([pipeline.build(spec, output)], as_json)
+
+
+@app.command()
+def design(spec: SpecPath, as_json: Json = False) -> None:
+    """Design a controller; write nothing."""
+    with reporting(as_json):
+        from . import pipeline
+
+        finish([pipeline.design(spec)], as_json)
+
+
+@app.command()
+def generate(spec: SpecPath, output: Output, as_json: Json = False) -> None:
+    """Design and write C; needs no compiler."""
+    with reporting(as_json):
+        from . import pipeline
+
+        finish([pipeline.generate(spec, output)], as_json)
+
+
+@app.command()
+def verify(directory: Folder, name: Name = None, as_json: Json = False) -> None:
+    """Check the C that is in DIR now; solves no design problem."""
+    with reporting(as_json):
+        from . import manifest, verification
+
+        paths = manifest.find_manifests(directory, name)
+        results = [verification.verify(directory, path.stem) for path in paths]
+        finish(results, as_json, designed=False)
+
+
+def main() -> None:
+    # Our matrices are small: threads only cost time, and make sums depend on the core count.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # A legacy code page lacks some of our symbols.
+            stream.reconfigure(errors="backslashreplace")
+    app()

@@ -1,0 +1,204 @@
+"""The manifest NAME.json: what it holds, and how it is read back."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from ..codegen import Certificate, Implementation
+from ..codegen.certificate import BOUNDS, require_signals
+from ..codegen.formats import scale
+from ..codegen.implementation import TERMS, Stage
+from ..codegen.render import MARKER
+from ..designer import Controller, InputError
+from ..designer.controller import EQUATION
+from ..designer.poly import binary, rational, two_to
+from ..firmware_sim.checks import Check
+from .explain import explain
+from .spec import Spec, in_file
+from .text import read_text
+
+FORMAT_VERSION = 1
+Manifest = dict[str, Any]
+
+
+def polynomials(controller: Controller) -> dict[str, list[float]]:
+    return {"R": list(controller.R), "T": list(controller.T), "S": list(controller.S)}
+
+
+def header(spec: Spec, method: str, objective: float | None, controller: Controller) -> Manifest:
+    return {
+        "format_version": FORMAT_VERSION,
+        "name": spec.name,
+        "method": method,
+        "objective": objective,
+        "equation": EQUATION,
+        "controller": polynomials(controller),
+    }
+
+
+def claims(implementation: Implementation, certificate: Certificate) -> Manifest:
+    """The fields that follow from the spec and the stored coefficients."""
+    scaling = implementation.scaling
+    return {
+        "implemented": polynomials(implementation.controller),
+        "code": {
+            "format": scaling.format.name,
+            "y_lsb": float(scaling.y_lsb),
+            "u_lsb": float(scaling.u_lsb),
+            "structure": implementation.form,
+            "accumulator_bits": implementation.accumulator_bits or None,
+        },
+        "bounds": {name: certificate.bounds.get(name) for name in BOUNDS},
+        "certificate": {
+            "covers": certificate.covers,
+            "condition": certificate.condition or None,
+            "largest_step": certificate.largest_step,
+            "budget": certificate.budget,
+        },
+    }
+
+
+def outcome(certificate: Certificate, checks: Sequence[Check]) -> Manifest:
+    verdict = certificate.verdict if all(check.passed for check in checks) else "failed"
+    return {"verdict": verdict, "checks": check_list(checks)}
+
+
+def check_list(checks: Sequence[Check]) -> list[dict[str, Any]]:
+    return [{"name": c.name, "passed": c.passed, "detail": c.detail} for c in checks]
+
+
+def hashes(files: Mapping[str, str]) -> dict[str, str]:
+    return {name: hashlib.sha256(text.encode()).hexdigest() for name, text in files.items()}
+
+
+def dumps(manifest: Manifest) -> str:
+    return json.dumps(manifest, indent=2, allow_nan=False) + "\n"
+
+
+class _Strict(BaseModel):
+    model_config = ConfigDict(strict=True, allow_inf_nan=False)
+
+
+class _StoredStage(_Strict):
+    fraction: int = Field(ge=0, le=4096)
+    error: int | float
+    reference: int | float
+    feedback: int | float
+    windup: int | float
+
+
+class _StoredImplementation(_Strict):
+    accumulating: int = Field(ge=0)
+    accumulator_bits: int
+    feedback_bits: int = Field(ge=0, le=64)
+    carry: bool
+    stages: list[_StoredStage] = Field(min_length=2, max_length=201)
+
+
+class _StoredManifest(_Strict):
+    name: str
+    spec: dict[str, Any]
+    implementation: _StoredImplementation
+    super_stable: bool
+
+
+def stored(implementation: Implementation) -> dict[str, Any]:
+    """The coefficients exactly as the C holds them."""
+    number = float if implementation.format.is_float else int
+    fields = ("accumulating", "accumulator_bits", "feedback_bits", "carry")
+    return {name: getattr(implementation, name) for name in fields} | {
+        "stages": [
+            {"fraction": stage.fraction} | {t: number(implementation.stored(i, t)) for t in TERMS}
+            for i, stage in enumerate(implementation.stages)
+        ]
+    }
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A manifest as read. Only `spec` and `implementation` are used; the rest are claims."""
+
+    path: Path
+    manifest: Manifest
+    spec: Spec
+    implementation: Implementation
+
+
+def _parse(path: Path) -> Manifest:
+    try:
+        data = json.loads(read_text(path), parse_constant=lambda _: None)
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise InputError(f"{path}: is not valid JSON ({error}); generate it again") from None
+    if not isinstance(data, dict) or "format_version" not in data:
+        raise InputError(f"{path}: is not a superstable manifest")
+    return data
+
+
+def is_manifest(path: Path) -> bool:
+    try:
+        return _parse(path).keys() >= {"name", "method"}
+    except InputError:
+        return False
+
+
+def find_manifests(directory: Path, name: str | None = None) -> list[Path]:
+    if not directory.is_dir():
+        raise InputError(f"{directory}: is not a folder; give the folder that build wrote")
+    # A damaged manifest beside its C is an error to report, not a file to pass over.
+    found = [
+        path
+        for path in sorted(directory.glob("*.json"))
+        if name in (None, path.stem) and (is_manifest(path) or is_generated(path.with_suffix(".c")))
+    ]
+    if not found:
+        wanted = f"{name}.json" if name else "manifest"
+        raise InputError(
+            f"{directory}: holds no {wanted}; run superstable build SPEC -o {directory}"
+        )
+    return found
+
+
+def is_generated(path: Path) -> bool:
+    try:
+        return MARKER in read_text(path)[:1000]
+    except InputError:
+        return False
+
+
+def load(path: Path) -> Stored:
+    data = _parse(path)
+    with in_file(str(path)):
+        if data["format_version"] != FORMAT_VERSION:
+            raise InputError(
+                f"is {data['format_version']!r}, and this release reads {FORMAT_VERSION}; "
+                "upgrade superstable",
+                "format_version",
+            )
+        try:
+            model = _StoredManifest.model_validate(data)
+        except ValidationError as failure:
+            raise explain(_StoredManifest, failure) from None
+        spec = Spec.from_dict(model.spec)
+        if not spec.name == model.name == path.stem:
+            raise InputError("differs from the file's name or the spec's; generate again", "name")
+        problem, given = spec.problem, model.implementation
+        scaling = scale(
+            require_signals(problem), problem.plant.sample_time, spec.tables.code.format
+        )
+    stages = []
+    for stage in given.stages:
+        values = (getattr(stage, term) for term in TERMS)
+        e, r, f, w = (
+            (rational(x) if isinstance(x, int) else binary(x)) * two_to(-stage.fraction)
+            for x in values
+        )
+        stages.append(Stage(e, r, f * two_to(given.feedback_bits), w, stage.fraction))
+    fields = given.model_dump(exclude={"stages"})
+    return Stored(path, data, spec, Implementation(scaling, tuple(stages), **fields))

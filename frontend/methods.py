@@ -1,0 +1,108 @@
+"""Run the design method that a spec names."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from ..designer import (
+    Controller,
+    Design,
+    InputError,
+    Poly,
+    Structure,
+    equalized,
+    fixed_poles,
+    from_poles,
+    peak_tracking,
+)
+from ..designer.fixed_poles import least_orders
+from ..designer.poly import ONE
+from ..designer.superstable_lp import MARGIN
+from .spec import Spec, within
+
+_STRUCTURE_KEYS = {"order", "r_order", "t_order", "s_order", "dof", "integrators"}
+
+
+def _structure(spec: Spec, default: Callable[[Poly], tuple[int, int]]) -> Structure:
+    """`default` gives r_order and t_order for an internal model, where the spec does not."""
+    table = spec.tables.design
+    blank = Structure(200, 0, table.s_order, table.dof, table.integrators)
+    orders = default(blank.model) if table.order is None else (table.order, table.order)
+    r_order = orders[0] if table.r_order is None else table.r_order
+    t_order = orders[1] if table.t_order is None else table.t_order
+    return replace(blank, r_order=r_order, t_order=t_order)
+
+
+def _full_order(spec: Spec, k: Poly = ONE) -> Structure:
+    return _structure(spec, lambda model: least_orders(spec.problem.plant, model, k))
+
+
+def _peak_tracking(spec: Spec) -> Design:
+    problem, margin = spec.problem, spec.tables.design.margin or MARGIN
+    return peak_tracking(problem.plant, _full_order(spec), problem.uncertainty, margin)
+
+
+def _equalized(spec: Spec) -> Design:
+    problem, margin = spec.problem, spec.tables.design.margin or MARGIN
+    return equalized(problem.plant, _full_order(spec), problem.uncertainty, margin)
+
+
+def _fixed_poles(spec: Spec) -> Design:
+    table = spec.tables.design
+    if table.poles is not None and table.characteristic is not None:
+        raise InputError("give poles or characteristic, not both", "poles")
+    poles = [complex(*pole) for pole in table.poles or []]
+    if any(abs(pole) >= 1 for pole in poles):
+        raise InputError(
+            "each must lie inside the unit circle; they are in z, where z = exp(s·sample_time)",
+            "poles",
+        )
+    k = Poly(table.characteristic) if table.characteristic else from_poles(poles)
+    return fixed_poles(spec.problem.plant, _full_order(spec, k), k, table.norm or "l1")
+
+
+def _given(spec: Spec) -> Design:
+    table = spec.tables.controller
+    given = table.model_dump(exclude_none=True) if table else {}
+    polynomials = {key: given.pop(key) for key in "RTS" if key in given}
+    with within("controller"):
+        if polynomials and given:
+            raise InputError("give R, T and S, or kp, ki, kd and tf, but not both")
+        if {"R", "T"} <= polynomials.keys():
+            controller = Controller(**polynomials)
+        elif given.keys() & {"kp", "ki", "kd"}:
+            gains = dict.fromkeys(("kp", "ki", "kd", "tf"), 0.0) | given
+            controller = Controller.from_pid(sample_time=spec.tables.sample_time, **gains)
+        else:
+            raise InputError('method = "given" needs this table with R and T, or with kp, ki, kd')
+        if not controller.T:
+            raise InputError("is zero, so there is no feedback; give a gain", "T")
+    return Design("given", controller)
+
+
+_METHODS: dict[str, tuple[Callable[[Spec], Design], set[str]]] = {
+    "peak-tracking": (_peak_tracking, _STRUCTURE_KEYS | {"margin"}),
+    "equalized": (_equalized, _STRUCTURE_KEYS | {"margin"}),
+    "fixed-poles": (_fixed_poles, _STRUCTURE_KEYS | {"characteristic", "poles", "norm"}),
+    "given": (_given, set()),
+}
+
+
+def method_name(spec: Spec) -> str:
+    if spec.tables.design.method is None and spec.tables.controller is None:
+        raise InputError(f"is missing; choose one of {', '.join(_METHODS)}", "design.method")
+    return spec.tables.design.method or "given"
+
+
+def run_method(spec: Spec) -> Design:
+    name = method_name(spec)
+    method, keys = _METHODS[name]
+    with within("design"):
+        design = method(spec)
+    unused = [f"design.{key}" for key in sorted(spec.tables.design.model_fields_set - keys)]
+    unused = [key for key in unused if key != "design.method"]
+    if spec.tables.controller and name != "given":
+        unused.append("[controller]")
+    notes = tuple(f'{key} has no effect with method = "{name}"' for key in unused)
+    return replace(design, notes=design.notes + notes)

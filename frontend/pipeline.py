@@ -1,0 +1,131 @@
+"""The steps of the command line, as functions: design, generate, build."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from os import PathLike
+from pathlib import Path
+
+from ..codegen import Certificate, Implementation, implement, render
+from ..codegen.certificate import require_signals
+from ..designer import Controller
+from ..firmware_sim.checks import Check, run_checks
+from . import assess, manifest
+from .manifest import Manifest
+from .methods import run_method
+from .output import has_output, write_all
+from .spec import Spec, SpecLike, in_file, load_spec
+
+Folder = str | PathLike[str]
+FAILED_FOLDER = "failed"
+
+
+@dataclass(frozen=True)
+class Result:
+    """What a step found. `manifest` is what `--json` prints."""
+
+    spec: Spec
+    manifest: Manifest
+    controller: Controller  # as designed; from `verify`, as implemented
+    checks: list[Check]
+    implementation: Implementation | None = None
+    certificate: Certificate | None = None
+    files: dict[str, str] = field(default_factory=dict)  # NAME.h and NAME.c
+    directory: Path | None = None  # where they are
+
+    @property
+    def passed(self) -> bool:
+        return all(check.passed for check in self.checks)
+
+    @property
+    def verdict(self) -> str | None:
+        """ "proved", "conditional" or "failed"; None after `design` alone."""
+        return self.manifest.get("verdict")
+
+
+def _designed(spec: Spec, with_code: bool) -> Result:
+    problem = spec.problem
+    if with_code:
+        require_signals(problem)
+    design = run_method(spec)
+    controller = design.controller
+    figures = assess.analysis(problem, controller)
+    warnings = [*design.notes, *assess.design_warnings(problem, controller, figures)]
+    head = manifest.header(spec, design.method, design.objective, controller)
+    about = {
+        "warnings": warnings,
+        "defaults": dict(design.defaults),
+        "pid": controller.pid(problem.plant.sample_time),
+        "analysis": figures,
+    }
+    if not with_code:
+        checks = assess.design_checks(problem, controller)
+        return Result(
+            spec, head | about | {"checks": manifest.check_list(checks)}, controller, checks
+        )
+    code = spec.tables.code
+    choice = implement(problem, design, code.format, code.accumulator)
+    implementation, certificate = choice.implementation, choice.certificate
+    checks = assess.proof_checks(
+        problem, implementation.controller, certificate, design.super_stable
+    )
+    warnings += [*choice.notes, *assess.proof_warnings(problem, certificate)]
+    missed = tuple(c.detail for c in checks if not c.passed and c.name.startswith("limits."))
+    files = render(spec.name, problem, implementation, certificate, missed)
+    whole = (
+        head | manifest.claims(implementation, certificate) | manifest.outcome(certificate, checks)
+    )
+    whole |= about | {
+        "super_stable": design.super_stable,
+        "files": manifest.hashes(files),
+        "spec": spec.to_dict(),
+        "implementation": manifest.stored(implementation),
+    }
+    return Result(spec, whole, controller, checks, implementation, certificate, files)
+
+
+def design(spec: SpecLike) -> Result:
+    """Design a controller and check it against the limits. Writes nothing."""
+    spec = load_spec(spec)
+    with in_file(spec.origin):
+        return _designed(spec, with_code=False)
+
+
+def generate(spec: SpecLike, directory: Folder | None = None) -> Result:
+    """Design, round and prove, and write the C if a folder is given. Needs no compiler."""
+    return _produce(load_spec(spec), directory, compiled=False)
+
+
+def build(spec: SpecLike, directory: Folder | None = None) -> Result:
+    """`generate`, and also compile the C and test it in the loop.
+
+    Output that fails a check never replaces earlier output: it then goes to DIR/failed.
+    """
+    return _produce(load_spec(spec), directory, compiled=True)
+
+
+def tested(result: Result, files: dict[str, bytes] | dict[str, str]) -> Result:
+    """The result with the checks of the compiled files added."""
+    implementation, certificate, spec = result.implementation, result.certificate, result.spec
+    assert implementation is not None
+    assert certificate is not None
+    findings = run_checks(spec.name, files, spec.problem, implementation, certificate)
+    checks = result.checks + findings.checks
+    update = manifest.outcome(certificate, checks) | {"reached": findings.reached}
+    return replace(result, checks=checks, manifest=result.manifest | update)
+
+
+def _produce(spec: Spec, directory: Folder | None, compiled: bool) -> Result:
+    folder = None if directory is None else Path(directory)
+    earlier = folder is not None and has_output(folder, spec.name)
+    with in_file(spec.origin):
+        result = _designed(spec, with_code=True)
+    if compiled:
+        result = tested(result, result.files)
+    if folder is None:
+        return result
+    if earlier and not result.passed:
+        folder /= FAILED_FOLDER
+        has_output(folder, spec.name)
+    write_all(folder, result.files | {f"{spec.name}.json": manifest.dumps(result.manifest)})
+    return replace(result, directory=folder)

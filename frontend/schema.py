@@ -1,0 +1,180 @@
+"""The keys of a spec file and their types."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+_T = TypeVar("_T")
+
+
+def _lower(value: object) -> object:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _whole(value: object) -> object:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _complex(value: object) -> object:
+    """A pole is a number, [real, imaginary] or text such as "0.5+0.2j"."""
+    if not isinstance(value, str):
+        return value if isinstance(value, list) else [value, 0.0]
+    try:
+        number = complex(value.replace(" ", "").replace("i", "j"))
+    except ValueError:
+        raise ValueError(f'{value!r} is not a number; write it as "0.5+0.2j"') from None
+    return [number.real, number.imag]
+
+
+def _moderate(value: float) -> float:
+    if value and not 1e-150 < abs(value) < 1e150:
+        raise ValueError(f"{value:g} is beyond 1e±150; choose other units")
+    return value
+
+
+Keyword = Annotated[_T, BeforeValidator(_lower)]
+Real = Annotated[float, AfterValidator(_moderate)]
+Positive = Annotated[Real, Field(gt=0)]
+Size = Annotated[Real, Field(ge=0)]
+Share = Annotated[Real, Field(gt=0, lt=1)]
+Count = Annotated[int, BeforeValidator(_whole), Field(ge=0, le=200)]
+Pair = Annotated[list[Real], Field(min_length=2, max_length=2)]
+Complex = Annotated[Pair, BeforeValidator(_complex)]
+Coefficients = Annotated[list[Real], Field(min_length=1)]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid",
+        strict=True,
+        allow_inf_nan=False,
+        frozen=True,
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _any_case(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        known = {name.lower(): name for name in cls.model_fields}
+        table = {}
+        for key, value in given.items():
+            name = known.get(str(key).lower(), key)
+            if name in table:
+                raise ValueError(f"{name} is given twice, in different letter case; remove one")
+            table[name] = value
+        return table
+
+
+class PlantTable(Table):
+    variable: Keyword[Literal["s", "z", "q"]] = Field(
+        description='"s" or "z" with descending powers, or "q" with ascending ones'
+    )
+    num: Coefficients = Field(description="the numerator's coefficients")
+    den: Coefficients = Field(description="the denominator's coefficients")
+    delay: Size = Field(default=0.0, description="dead time in seconds")
+    disturbance: Coefficients | None = Field(
+        default=None, description="the numerator of w over den; by default w adds to u"
+    )
+
+
+class UncertaintyTable(Table):
+    num_l1: Size = Field(default=0.0, description="the largest l1 norm of a change in b")
+    den_l1: Size = Field(default=0.0, description="the largest l1 norm of a change in a")
+    gain: Size = Field(default=0.0, description="relative range of the gain: 0.2 is ±20 %")
+    delay: Size = Field(default=0.0, description="range of the dead time, ± seconds")
+    plants: list[PlantTable] = Field(default=[], max_length=64, description="further plants")
+
+
+class SignalsTable(Table):
+    y_range: Pair = Field(description="[low, high] of y and r")
+    u_range: Pair = Field(description="[low, high] of the actuator")
+    y_lsb: Positive | None = Field(default=None, description="units of y per count")
+    u_lsb: Positive | None = Field(default=None, description="units of u per count")
+    u_rate: Positive | None = Field(default=None, description="the largest change of u per second")
+    step: Size = Field(default=1.0, description="the largest step of r from rest, up or down")
+    disturbance: Size = Field(default=0.0, description="the largest |w|")
+    noise: Size = Field(default=0.0, description="the largest sensor error")
+    y_rest: Real = Field(default=0.0, description="r and y at rest")
+    u_rest: Real = Field(default=0.0, description="the u that holds y at y_rest")
+
+
+Method = Literal["peak-tracking", "equalized", "fixed-poles", "given"]
+
+
+class DesignTable(Table):
+    method: Keyword[Method] | None = Field(default=None, description="the design method")
+    order: Count | None = Field(
+        default=None, description="degree of R, integrators included, and of T"
+    )
+    r_order: Count | None = Field(default=None, description="degree of R")
+    t_order: Count | None = Field(default=None, description="degree of T")
+    s_order: Count | None = Field(default=None, description="degree of S; by default that of T")
+    dof: Annotated[Count, Field(ge=1, le=2)] = Field(default=2, description="1 makes S equal to T")
+    integrators: Count = Field(default=1, description="factors 1 - q in R")
+    margin: Share | None = Field(default=None, description="how far inside super-stability to stay")
+    characteristic: Coefficients | None = Field(default=None, description="k, ascending in q")
+    poles: list[Complex] | None = Field(
+        default=None, max_length=400, description="closed-loop poles in z"
+    )
+    norm: Keyword[Literal["l1", "linf", "h2"]] | None = Field(default=None, description="of w to y")
+
+
+class BandTable(Table):
+    of: Keyword[Literal["sensitivity", "noise_gain"]] = Field(description="what is limited")
+    hz: Pair = Field(description="[low, high] in hertz")
+    max: Positive = Field(description="the largest gain, as a ratio")
+
+
+class LimitsTable(Table):
+    sensitivity: Positive | None = Field(default=None, description="peak of |aR/k|")
+    noise_gain: Positive | None = Field(default=None, description="peak of |aT/k|")
+    overshoot: Size | None = Field(default=None, description="as a fraction of the step")
+    settling_time: Positive | None = Field(default=None, description="seconds, after a step in r")
+    settling_band: Share = Field(default=0.02, description="as a fraction of the step")
+    rejection_time: Positive | None = Field(default=None, description="seconds, after a step in w")
+    rejection_band: Share = Field(default=0.1, description="as a fraction of the response's peak")
+    delay_margin: Positive | None = Field(default=None, description="seconds")
+    control_peak: Positive | None = Field(
+        default=None, description="the most that the step moves u"
+    )
+    tracking_error: Positive | None = Field(default=None, description="limit on the proved bound")
+    steady_error: Positive | None = Field(default=None, description="limit on the proved bound")
+    bands: list[BandTable] = Field(default=[], description="limits over part of the frequencies")
+
+
+class ControllerTable(Table):
+    R: Coefficients | None = Field(default=None, description="ascending in q; R u = S r - T y")
+    T: Coefficients | None = Field(default=None, description="ascending in q")
+    S: Coefficients | None = Field(default=None, description="ascending in q; by default T")
+    kp: Real | None = Field(default=None, description="proportional gain")
+    ki: Real | None = Field(default=None, description="integral gain, per second")
+    kd: Real | None = Field(default=None, description="derivative gain, in seconds")
+    tf: Size | None = Field(default=None, description="time constant of the derivative's filter")
+    p_weight: Real | None = Field(default=None, description="weight of r in the proportional term")
+    d_weight: Real | None = Field(default=None, description="weight of r in the derivative term")
+
+
+class CodeTable(Table):
+    format: Keyword[Literal["int16", "int32", "float32", "float64"]] = Field(
+        default="float32", description="the type of r, y and u"
+    )
+    accumulator: Literal[32, 64] | None = Field(
+        default=None, description="the widest integer sum, in bits"
+    )
+
+
+class SpecFile(Table):
+    """A superstable spec."""
+
+    name: str = Field(description="a C identifier, which prefixes every file and symbol")
+    sample_time: Positive = Field(description="the time between samples, in seconds")
+    plant: PlantTable = Field(description="a table with variable, num and den")
+    uncertainty: UncertaintyTable = UncertaintyTable()
+    signals: SignalsTable | None = None
+    design: DesignTable = DesignTable()
+    controller: ControllerTable | None = None
+    limits: LimitsTable = LimitsTable()
+    code: CodeTable = CodeTable()

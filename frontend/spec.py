@@ -1,0 +1,114 @@
+"""Read a spec file into the designer's objects."""
+
+from __future__ import annotations
+
+import contextlib
+import tomllib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from ..codegen.render import check_name
+from ..designer import Band, InputError, Limits, Plant, Problem, Signals, Uncertainty
+from ..designer.errors import SuperstableError
+from .explain import explain
+from .schema import PlantTable, SpecFile
+from .text import read_text
+
+
+@contextlib.contextmanager
+def within(table: str) -> Iterator[None]:
+    """Put the table's name before the key of an error raised inside."""
+    try:
+        yield
+    except InputError as error:
+        if "." in error.key or error.key == "sample_time":
+            raise
+        raise InputError(error.cause, f"{table}.{error.key}".rstrip(".")) from None
+
+
+@contextlib.contextmanager
+def in_file(origin: str) -> Iterator[None]:
+    """Put the file's name before the message of an error raised inside."""
+    try:
+        yield
+    except SuperstableError as error:
+        if origin and error.exit_status in (2, 3) and not str(error).startswith(origin):
+            error.args = (f"{origin}: {error}",)
+        raise
+
+
+@dataclass(frozen=True)
+class Spec:
+    """A checked spec: the tables as written, and the problem that they describe."""
+
+    tables: SpecFile
+    problem: Problem
+    origin: str = ""  # the file, for messages
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any], origin: str = "") -> Spec:
+        """From the tables of a spec file, as `tomllib` gives them."""
+        with in_file(origin):
+            try:
+                tables = SpecFile.model_validate(dict(data))
+            except ValidationError as failure:
+                raise explain(SpecFile, failure) from None
+            check_name(tables.name)
+            return cls(tables, _problem(tables), origin)
+
+    def to_dict(self) -> dict[str, Any]:
+        return self.tables.model_dump(exclude_unset=True, exclude_none=True)
+
+    @property
+    def name(self) -> str:
+        return self.tables.name
+
+
+SpecLike = Spec | str | PathLike[str]
+
+
+def load_spec(source: SpecLike) -> Spec:
+    """Read and check a spec file. Raises `InputError` with the file, key, cause and remedy."""
+    if isinstance(source, Spec):
+        return source
+    path = Path(source)
+    text = read_text(path, limit=4 << 20)
+    try:
+        data = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: is not valid TOML: {error}") from None
+    return Spec.from_dict(data, str(path))
+
+
+def _plant(table: PlantTable, sample_time: float, where: str) -> Plant:
+    build = {"s": Plant.from_s, "z": Plant.from_z, "q": Plant.from_q}[table.variable]
+    with within(where):
+        return build(
+            table.num, table.den, sample_time, delay=table.delay, disturbance=table.disturbance
+        )
+
+
+def _problem(tables: SpecFile) -> Problem:
+    h = tables.sample_time
+    plant = _plant(tables.plant, h, "plant")
+    further = tuple(
+        _plant(table, h, f"uncertainty.plants[{i}]")
+        for i, table in enumerate(tables.uncertainty.plants)
+    )
+    uncertainty = Uncertainty(**tables.uncertainty.model_dump(exclude={"plants"}), plants=further)
+    for listed in (plant, *further):
+        uncertainty.delays(listed)
+    signals = None
+    if tables.signals:
+        given = tables.signals.model_dump()
+        signals = Signals(**given | {key: tuple(given[key]) for key in ("y_range", "u_range")})
+    bands = tuple(Band(b.of, (b.hz[0], b.hz[1]), b.max) for b in tables.limits.bands)
+    for band in bands:
+        band.radians(h)
+    limits = Limits(**tables.limits.model_dump(exclude={"bands"}), bands=bands)
+    return Problem(plant, uncertainty, signals, limits)

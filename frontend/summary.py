@@ -1,0 +1,100 @@
+"""The short, readable account of a result."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from ..designer.controller import EQUATION
+from .pipeline import Result
+
+_COLOURS = {"proved": "bold green", "conditional": "bold yellow", "failed": "bold red"}
+_FIGURES = (
+    ("sensitivity", "peak sensitivity {:.4g}"),
+    ("noise_gain", "noise gain {:.4g}"),
+    ("phase_margin", "phase margin {:.3g} deg"),
+    ("gain_margin", "gain margin {:.3g}"),
+)
+
+
+def _numbers(values: Iterable[float]) -> str:
+    return "[" + ", ".join(f"{value:.7g}" for value in values) + "]"
+
+
+def _pairs(values: dict[str, Any], digits: int = 5) -> str:
+    return ", ".join(f"{name} = {value:.{digits}g}" for name, value in values.items())
+
+
+def _design_rows(result: Result) -> Iterator[tuple[str, str]]:
+    found, controller = result.manifest, result.controller
+    yield "controller", f"{EQUATION}, order {controller.order}"
+    for name in "RST":
+        yield "", f"{name} = {_numbers(getattr(controller, name))}"
+    if found.get("pid"):
+        yield "as a PID", _pairs(found["pid"])
+    if found.get("defaults"):
+        yield "defaults", _pairs(found["defaults"])
+    if found["objective"] is not None:
+        yield "objective", f"{found['objective']:.6g}"
+    figures = found["analysis"]
+    if shown := [text.format(figures[key]) for key, text in _FIGURES if figures.get(key)]:
+        yield "loop", ", ".join(shown)
+
+
+def _code_rows(result: Result) -> Iterator[tuple[str, str]]:
+    code, certificate = result.manifest["code"], result.certificate
+    sums = f", {code['accumulator_bits']}-bit sums" if code["accumulator_bits"] else ""
+    yield "code", f"{code['format']}{sums}, {code['structure']}"
+    if sums:
+        yield "", f"y_lsb = {code['y_lsb']:.10g}, u_lsb = {code['u_lsb']:.10g}"
+    if certificate and certificate.bounds:
+        yield "bounds", _pairs(certificate.bounds, 7)
+        budget, total = certificate.budget["steady_error"], certificate.bounds["steady_error"]
+        shares = [
+            f"{source.replace('_', ' ')} {100 * size / total:.0f} %"
+            for source, size in sorted(budget.items(), key=lambda entry: -entry[1])
+            if size > total / 200
+        ]
+        yield "steady error", "from " + ", ".join(shares)
+
+
+def _verdict(result: Result) -> Text:
+    verdict, certificate = result.verdict or "", result.certificate
+    text = Text(verdict, _COLOURS[verdict])
+    if certificate and verdict == "conditional":
+        step = certificate.largest_step
+        scope = f"the largest proved step is {step:g}" if step else "no step is proved free of it"
+        text.append(f": {certificate.condition}; {scope}", "not bold")
+    return text
+
+
+def print_checks(table: Table, checks: Iterable[dict[str, Any]]) -> None:
+    for check in checks:
+        mark = Text("ok", "green") if check["passed"] else Text("FAILED", "bold red")
+        named = check["name"].startswith("limits.")
+        table.add_row(
+            mark, Text(check["detail"] if named else f"{check['name']}: {check['detail']}")
+        )
+
+
+def show(result: Result, console: Console, designed: bool = True) -> None:
+    """Without `designed`, leave out the stored account of the design, which was not rechecked."""
+    found = result.manifest
+    table = Table.grid(padding=(0, 2))
+    table.add_column(style="dim", no_wrap=True)
+    table.add_column(overflow="fold")
+    rows = list(_design_rows(result)) if designed else []
+    for label, text in [*rows, *(_code_rows(result) if result.verdict else [])]:
+        table.add_row(label, Text(text))
+    print_checks(table, found["checks"])
+    for warning in found["warnings"] if designed else []:
+        table.add_row(Text("warning", "yellow"), Text(warning))
+    if result.directory and designed:
+        table.add_row("wrote", Text(f"{result.directory / found['name']}.h, .c and .json"))
+    if result.verdict:
+        table.add_row("verdict", _verdict(result))
+    console.print(Text(f"{found['name']} ({found.get('method')})", "bold"), table)

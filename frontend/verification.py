@@ -1,0 +1,84 @@
+"""Check a folder of generated C, trusting nothing in it but the spec and the coefficients."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+
+from ..codegen import certify, render
+from ..codegen.tokens import difference
+from ..designer import InputError
+from ..firmware_sim.checks import Check
+from . import assess, manifest
+from .manifest import Manifest, Stored
+from .pipeline import Folder, Result, tested
+from .text import read_bytes
+
+
+def only_manifest(directory: Folder, name: str | None) -> Stored:
+    paths = manifest.find_manifests(Path(directory), name)
+    if len(paths) > 1:
+        names = ", ".join(path.stem for path in paths)
+        raise InputError(f"{directory}: holds several controllers ({names}); choose one by name")
+    return manifest.load(paths[0])
+
+
+def verify(directory: Folder, name: str | None = None) -> Result:
+    """Prove the bounds again, and compile and test the C that is in the folder now.
+
+    `name` picks one controller where the folder holds several.
+    """
+    result, on_disk = recheck(only_manifest(directory, name))
+    return tested(result, on_disk) if len(on_disk) == 2 else result
+
+
+def recheck(stored: Stored) -> tuple[Result, dict[str, bytes]]:
+    """The checks that need no compiler, and the C files that were found."""
+    spec, implementation, folder = stored.spec, stored.implementation, stored.path.parent
+    if defect := implementation.defect():
+        raise InputError(f"{stored.path}: implementation: {defect}; generate it again")
+    problem, controller = spec.problem, implementation.controller
+    certificate = certify(problem, implementation)
+    checks = assess.proof_checks(problem, controller, certificate, stored.manifest["super_stable"])
+    claims = manifest.claims(implementation, certificate)
+    verdict = manifest.outcome(certificate, checks)["verdict"]
+    checks.append(_claims_check(stored.manifest, claims, verdict))
+    files, on_disk = {}, {}
+    if certificate.ranges is not None:
+        files = render(spec.name, problem, implementation, certificate)
+        on_disk = {n: read_bytes(folder / n, 16 << 20) for n in files if (folder / n).is_file()}
+        checks.append(_source_check(files, on_disk))
+    whole = stored.manifest | claims | manifest.outcome(certificate, checks)
+    whole.pop("reached", None)
+    result = Result(spec, whole, controller, checks, implementation, certificate, files)
+    return replace(result, directory=folder), on_disk
+
+
+def _claims_check(stored: Manifest, claims: Manifest, verdict: str) -> Check:
+    wrong = [key for key, value in claims.items() if not _same(stored.get(key), value)]
+    if stored.get("verdict") not in (verdict, "failed"):
+        wrong.append("verdict")
+    if wrong:
+        return Check("manifest", False, f"recomputing gives another {' and '.join(wrong)}")
+    return Check("manifest", True, "the stored polynomials, bounds and verdict are as recomputed")
+
+
+def _same(stored: object, recomputed: object) -> bool:
+    """Equal, but for the last digit of a bound, which the order of a float sum can move."""
+    if isinstance(recomputed, dict):
+        return isinstance(stored, dict) and all(
+            _same(stored.get(key), value) for key, value in recomputed.items()
+        )
+    if isinstance(recomputed, float) and isinstance(stored, float):
+        return abs(stored - recomputed) <= 2e-6 * abs(recomputed)
+    return stored == recomputed
+
+
+def _source_check(expected: dict[str, str], on_disk: dict[str, bytes]) -> Check:
+    """Tests cannot show that edited C is right for every input; only the same tokens can."""
+    for name, text in expected.items():
+        if name not in on_disk:
+            return Check("source", False, f"{name} is missing")
+        if where := difference(on_disk[name].decode(errors="replace"), text):
+            return Check("source", False, f"{name} is not the code that is proved: {where}")
+    return Check("source", True, "apart from comments and layout, the C is the code that is proved")

@@ -1,0 +1,138 @@
+"""Properties of the C for random controllers, stable or not, and inputs over the whole type."""
+
+import re
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from superstable.codegen import Certificate, render
+from superstable.codegen.formats import scale
+from superstable.codegen.ranges import Sizes, ranges
+from superstable.codegen.selection import candidates
+from superstable.designer import Controller, Design, Plant, Poly, Problem, Signals
+from superstable.firmware_sim import Simulator
+from superstable.firmware_sim.calls import INIT, PRESET, steps
+from superstable.firmware_sim.reference import first_mismatch
+from superstable.firmware_sim.simulator import harness
+from superstable.firmware_sim.vectors import open_loop_calls
+from superstable.frontend import generate
+from support import FORMATS, STRICT, run, series, spec, stable_polynomial
+
+MAIN = """
+#include <stdio.h>
+#include <stdlib.h>
+int main(void)
+{
+    const int32_t count = %d;
+    void *calls = malloc(32u * (size_t)count), *outputs = malloc(8u * (size_t)count);
+    if (fread(calls, 1, 32u * (size_t)count, stdin) == 0) return 1;
+    superstable_run_calls(&count, calls, outputs, malloc(4u * (size_t)count),
+                          malloc(128u * (size_t)count));
+    return 0;
+}
+"""
+
+
+@st.composite
+def implementations(draw, format_name):
+    random = np.random.default_rng(draw(st.integers(0, 2**32)))
+    order = draw(st.integers(0, 6))
+    integrators = draw(st.integers(0, min(order, 2)))
+    F = stable_polynomial(random, order - integrators, draw(st.sampled_from([0.5, 0.98, 2.0])))
+    T = Poly(random.normal(size=order + 1) * 10 ** draw(st.floats(-2, 2)))
+    S = T + Poly(random.normal(size=order)) * Poly([1, -1]) * draw(st.sampled_from([0, 1]))
+    controller = Controller(Poly(F) * Poly([1, -1]) ** integrators, T, S)
+    signals = Signals(
+        y_range=(-10, 10),
+        u_range=draw(st.sampled_from([(-10, 10), (0, 10), (2, 7), (-9, -1)])),
+        y_lsb=draw(st.sampled_from([None, 0.01, 1e-8 if format_name == "int32" else None])),
+        u_lsb=draw(st.sampled_from([None, 0.01, 5e-9 if format_name == "int32" else None])),
+        u_rate=draw(st.sampled_from([None, None, 0.5])),
+    )
+    options = list(candidates(Design("given", controller), scale(signals, 1.0, format_name), 64))
+    problem = Problem(Plant.from_q([0, 1], [1]), signals=signals)
+    return problem, options[draw(st.integers(0, 100)) % len(options)]
+
+
+def files_for(problem, implementation):
+    inside = ranges(implementation, Sizes.any_input(implementation))
+    return render("unit", problem, implementation, Certificate("", inside, "no plant"))
+
+
+@pytest.mark.parametrize("format_name", FORMATS)
+@settings(max_examples=20)
+@given(data=st.data())
+def test_equals_the_reference_with_no_warning_or_undefined_behaviour(
+    format_name, data, tmp_path_factory
+):
+    problem, implementation = data.draw(implementations(format_name))
+    files, folder = files_for(problem, implementation), tmp_path_factory.mktemp("c")
+    noise = np.random.default_rng(0).bytes(2 * 500 * np.dtype(format_name).itemsize)
+    r, y = np.frombuffer(noise, format_name).reshape(2, -1)
+    calls = np.concatenate([open_loop_calls(implementation), steps(r, y)])
+    with Simulator("unit", files, implementation) as simulator, np.errstate(invalid="ignore"):
+        answers = simulator.run(calls)
+        assert first_mismatch(implementation, calls, answers) is None
+    states = np.abs(answers.states.astype(float)).max(axis=0)
+    proved = ranges(implementation, Sizes.any_input(implementation)).states[1:]
+    for size, bound, stage in zip(states, proved, implementation.stages[1:], strict=True):
+        assert size <= float(bound) * 2.0**stage.fraction
+
+    files["main.c"] = harness("script.c.j2", "unit", implementation) + MAIN % len(calls)
+    for name, text in files.items():
+        (folder / name).write_text(text)
+    sanitise = ["-fsanitize=undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
+    run("gcc", *STRICT, "-Wdouble-promotion", "-Wshadow", "-O2", "-c", "unit.c", cwd=folder)
+    run("gcc", *sanitise, "unit.c", "main.c", "-o", "main", cwd=folder)
+    (folder / "calls").write_bytes(calls.tobytes())
+    with (folder / "calls").open("rb") as stream:
+        run(folder / "main", stdin=stream)
+
+
+@pytest.mark.parametrize("format_name", FORMATS)
+def test_follows_the_difference_equation(format_name):
+    result = generate(spec(code__format=format_name, controller__p_weight=0.5))
+    code, law = result.manifest["code"], result.manifest["implemented"]
+    r, y = (np.random.default_rng(0).uniform(-1, 1, (2, 200)) / code["y_lsb"]).astype(format_name)
+    with Simulator("heater", result.files, result.implementation) as simulator:
+        u = simulator.run(np.vstack([[INIT, 0, 0, 0], steps(r, y)])).outputs[1:] * code["u_lsb"]
+    parts = (np.convolve(series(law[p], law["R"], 200), x)[:200] for p, x in (("S", r), ("T", y)))
+    expected = np.subtract(*parts) * code["y_lsb"]
+    assert u == pytest.approx(expected, abs=3 * code["u_lsb"] if "int" in format_name else 1e-3)
+
+
+@pytest.mark.parametrize("format_name", ["int16", "int32"])
+def test_one_count_moves_the_integrator_and_none_does_not(format_name):
+    result = generate(spec(code__format=format_name, controller={"kp": 3.3, "ki": 0.001}))
+    law, code = result.implementation.controller, result.manifest["code"]
+    assert law.R(1) == 0
+    assert law.S(1) == law.T(1)
+    count = 50_000
+    with Simulator("heater", result.files, result.implementation) as simulator:
+        for error in (1, -1, 0):
+            calls = np.vstack([[INIT, 0, 0, 0], [PRESET, 77 + error, 77, 123]])
+            calls = np.vstack([calls, steps(np.full(count, 77 + error), np.full(count, 77))])
+            moved = simulator.run(calls).outputs[-1] - 123
+            expected = error * count * 0.001 * code["y_lsb"] / code["u_lsb"]
+            assert moved == pytest.approx(expected, rel=0.02, abs=abs(error))
+
+
+def test_two_controllers_link_into_one_cpp_program(tmp_path):
+    for name, format_name in (("left", "int16"), ("right", "float32")):
+        result = generate(spec(name=name, code__format=format_name), tmp_path)
+        run("gcc", *STRICT, "-O0", "-c", f"{name}.c", cwd=tmp_path)
+        for line in run("nm", f"{name}.o", cwd=tmp_path).splitlines():
+            kind, symbol = line.split()[-2:]
+            assert symbol.startswith(f"{name}_")
+            assert kind in "TtRr"  # No undefined symbol, and nothing that can be written.
+        macros = re.findall(r"#define (\w+)", "".join(result.files.values()))
+        assert all(macro.startswith(f"{name.upper()}_") for macro in macros)
+    (tmp_path / "main.cpp").write_text(
+        '#include "left.h"\n#include "right.h"\n'
+        "int main() { left_state a; right_state b; left_init(&a); right_init(&b);\n"
+        "return left_step(&a, 9, 0) > 0 && right_step(&b, 0, 1) < 0 ? 0 : 1; }\n"
+    )
+    run("g++", "-Wall", "-Werror", "main.cpp", "left.o", "right.o", "-o", "both", cwd=tmp_path)
+    run(tmp_path / "both")
