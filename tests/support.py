@@ -41,7 +41,7 @@ def tables(base=HEATER, **changes):
         table = result
         for parent in parents:
             table = table.setdefault(parent, {})
-        table[key] = value
+        table[key] = copy.deepcopy(value)
         if value is None:
             del table[key]
     return result
