@@ -9,7 +9,7 @@ PACKAGES := designer codegen templates firmware_sim frontend
 demo: $(VENV)/.has-core
 	@command -v "$(firstword $(CC))" >/dev/null || command -v gcc >/dev/null \
 		|| command -v clang >/dev/null || $(BIN)/pip install --quiet -e ".[compiler]"
-	$(BIN)/superstable build examples/motor_fixed_poles.toml -o out/motor
+	$(BIN)/superstable build examples/motor.toml -o out/motor
 
 test: $(VENV)/.has-test
 	$(BIN)/pytest -n auto

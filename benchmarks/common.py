@@ -1,5 +1,6 @@
 """Timing and reporting that the benchmarks share."""
 
+import json
 import os
 import statistics
 import subprocess
@@ -36,6 +37,13 @@ def peak_megabytes(*arguments: object) -> float:
     command = [sys.executable, "-c", _MEASURE, sys.executable, *map(str, arguments)]
     size = int(subprocess.run(command, check=True, capture_output=True).stdout)
     return size / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def published_plants(arguments: list[str], usage: str | None) -> list[dict]:
+    """The entries with limits in the file that the command line names."""
+    if len(arguments) < 2:
+        sys.exit(usage)
+    return [entry for entry in json.loads(Path(arguments[1]).read_text()) if "limits" in entry]
 
 
 class Targets:

@@ -17,6 +17,7 @@ from .limits import Band, Limits
 from .plant import Plant
 from .poly import Poly, from_poles
 from .problem import Problem
+from .shaping.method import shaped
 from .signals import Signals
 from .tracking import peak_tracking
 
@@ -48,4 +49,5 @@ __all__ = [
     "gamma",
     "norm",
     "peak_tracking",
+    "shaped",
 ]

@@ -63,6 +63,8 @@ class Controller:
         The weights scale r in the proportional and the derivative term.
         """
         h, lag = rational(sample_time), rational(tf)
+        if 2 * lag <= -h:
+            raise InputError("must be above minus half the sample time, or D is unstable", "tf")
         integral = DIFFERENCE if ki else ONE
         smoothing = Poly([1, -lag / (lag + h)]) if kd else ONE
         p = integral * smoothing * kp

@@ -19,6 +19,7 @@ from .poly import Floats
 # Limits are measured on this many gains and, at most, dead times of each listed plant.
 GAIN_POINTS = 7
 DELAY_POINTS = 7
+LEAST_OVERSHOOT = 1e-4  # of the step; less counts as none
 
 
 @dataclass(frozen=True)
@@ -86,8 +87,9 @@ class Measurement:
 
     @property
     def met(self) -> bool:
-        # A response that never overshoots is still only known to within round-off.
-        return self.excess <= (1e-6 if self.name == "overshoot" else 1e-9 * self.limit)
+        if self.name == "overshoot" and self.value <= LEAST_OVERSHOOT:
+            return True
+        return self.excess <= 1e-9 * self.limit
 
     def __str__(self) -> str:
         side = "at least" if self.at_least else "at most"

@@ -17,6 +17,7 @@ MAX_DISCRETE_ORDER = 2_000
 MAX_DELAY_SAMPLES = 20_000
 
 hold = lru_cache(maxsize=16)(Hold)
+_numerator = lru_cache(maxsize=256)(Hold.numerator)
 
 
 @dataclass(frozen=True)
@@ -135,7 +136,7 @@ class Plant:
         if self.continuous is None:
             return replace(self._with_b(self.b.shifted(int(samples - self.delay))), delay=samples)
         num, den = self.continuous
-        b, error = hold(den, rational(self.sample_time)).numerator(num, samples)
+        b, error = _numerator(hold(den, rational(self.sample_time)), num, samples)
         return replace(self._with_b(b), delay=samples, error=max(error, self.error))
 
     def chord_error(self, short: fmpq, long: fmpq) -> fmpq:

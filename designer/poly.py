@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -126,13 +127,7 @@ class Poly:
 
     def poles(self) -> Complexes:
         """The roots in z = 1/q, with multiplicity, other than z = 0 and z = ∞."""
-        core = self.shifted(-self.delay)
-        in_z = core.mirrored(core.degree)
-        if core.degree > 40:
-            return np.roots(np.asarray(core / core.linf())).astype(complex)
-        # Isolating the roots of the exact polynomial resolves clusters that eigenvalues smear.
-        found: list[Any] = in_z.exact.numer().complex_roots() if core.degree > 0 else []
-        return np.array([complex(z) for z, times in found for _ in range(times)], np.complex128)
+        return _poles(self).copy()
 
     def __getitem__(self, index: int) -> fmpq:
         return self.exact[index]
@@ -194,6 +189,17 @@ class Poly:
 
     def __pow__(self, exponent: int) -> Poly:
         return Poly(self.exact**exponent)
+
+
+@lru_cache(maxsize=256)
+def _poles(p: Poly) -> Complexes:
+    core = p.shifted(-p.delay)
+    in_z = core.mirrored(core.degree)
+    if core.degree > 40:
+        return np.roots(np.asarray(core / core.linf())).astype(complex)
+    # Isolating the roots of the exact polynomial resolves clusters that eigenvalues smear.
+    found: list[Any] = in_z.exact.numer().complex_roots() if core.degree > 0 else []
+    return np.array([complex(z) for z, times in found for _ in range(times)], np.complex128)
 
 
 def _operand(value: object) -> fmpq_poly | fmpq | None:

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from .pipeline import Result, build, design, generate
     from .spec import Spec, load_spec
+    from .sweeping import sweep
     from .verification import verify
 
-__all__ = ["Result", "Spec", "build", "design", "generate", "load_spec", "verify"]
+__all__ = ["Result", "Spec", "build", "design", "generate", "load_spec", "sweep", "verify"]
 
-_MODULES = {"Spec": "spec", "load_spec": "spec", "verify": "verification"}
+_MODULES = {"Spec": "spec", "load_spec": "spec", "sweep": "sweeping", "verify": "verification"}
 
 
 def __getattr__(name: str) -> object:

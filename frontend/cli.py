@@ -53,12 +53,10 @@ def reporting(as_json: bool) -> Iterator[None]:
 
 def finish(results: list[Result], as_json: bool, designed: bool = True) -> None:
     if not as_json:
-        from rich.console import Console
-
         from .summary import show
 
         for result in results:
-            show(result, Console(width=None if sys.stdout.isatty() else 100), designed)
+            show(result, designed)
     elif len(results) == 1:
         print_json(results[0].manifest)
     else:
@@ -105,6 +103,31 @@ def verify(directory: Folder, name: Name = None, as_json: Json = False) -> None:
         paths = manifest.find_manifests(directory, name)
         results = [verification.verify(directory, path.stem) for path in paths]
         finish(results, as_json, designed=False)
+
+
+@app.command()
+def sweep(
+    spec: SpecPath,
+    vary: Annotated[str, typer.Option(help='"order", or a key of [limits].')] = "order",
+    values: Annotated[
+        str | None, typer.Option(help="Such as 1.2,1.4,2, or FIRST:LAST, or FIRST:LAST:COUNT.")
+    ] = None,
+    jobs: Annotated[int | None, typer.Option(min=1, help="Processes; default: all cores.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Tabulate performance against the order or against one limit."""
+    with reporting(as_json):
+        from . import summary, sweeping
+
+        with summary.progress("designing") as report:
+            points = None if values is None else sweeping.parse_values(values)
+            table = sweeping.sweep(spec, vary, points, jobs=jobs, progress=report)
+        if as_json:
+            print_json(table)
+        else:
+            summary.show_sweep(table)
+        if not any(row["feasible"] for row in table["rows"]):
+            raise typer.Exit(3)
 
 
 def main() -> None:

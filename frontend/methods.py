@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
+from ..codegen.formats import scale
 from ..designer import (
     Controller,
     Design,
@@ -15,19 +16,30 @@ from ..designer import (
     fixed_poles,
     from_poles,
     peak_tracking,
+    shaped,
 )
 from ..designer.fixed_poles import least_orders
 from ..designer.poly import ONE
 from ..designer.superstable_lp import MARGIN
 from .spec import Spec, within
 
-_STRUCTURE_KEYS = {"order", "r_order", "t_order", "s_order", "dof", "integrators"}
+_STRUCTURE_KEYS = {
+    "order",
+    "r_order",
+    "t_order",
+    "s_order",
+    "dof",
+    "integrators",
+    "sinusoids_hz",
+    "follow",
+}
 
 
 def _structure(spec: Spec, default: Callable[[Poly], tuple[int, int]]) -> Structure:
     """`default` gives r_order and t_order for an internal model, where the spec does not."""
     table = spec.tables.design
-    blank = Structure(200, 0, table.s_order, table.dof, table.integrators)
+    tones = tuple(dict.fromkeys(hz * spec.tables.sample_time for hz in table.sinusoids_hz))
+    blank = Structure(200, 0, table.s_order, table.dof, table.integrators, tones, table.follow)
     orders = default(blank.model) if table.order is None else (table.order, table.order)
     r_order = orders[0] if table.r_order is None else table.r_order
     t_order = orders[1] if table.t_order is None else table.t_order
@@ -36,6 +48,21 @@ def _structure(spec: Spec, default: Callable[[Poly], tuple[int, int]]) -> Struct
 
 def _full_order(spec: Spec, k: Poly = ONE) -> Structure:
     return _structure(spec, lambda model: least_orders(spec.problem.plant, model, k))
+
+
+def _shaped(spec: Spec) -> Design:
+    table, problem = spec.tables.design, spec.problem
+    structure = _structure(spec, lambda model: (max(model.degree + 2, 4),) * 2)
+    if problem.signals and (problem.limits.steady_error or problem.limits.tracking_error):
+        # These limits are on bounds that include the resolution of the signals.
+        scaling = scale(problem.signals, problem.plant.sample_time, spec.tables.code.format)
+        if not scaling.format.is_float:
+            lsbs = float(scaling.y_lsb), float(scaling.u_lsb)
+            problem = replace(
+                problem, signals=replace(problem.signals, y_lsb=lsbs[0], u_lsb=lsbs[1])
+            )
+    free = table.order is None and table.r_order is None and table.t_order is None
+    return shaped(problem, structure, table.objective, up_to=free)
 
 
 def _peak_tracking(spec: Spec) -> Design:
@@ -82,6 +109,7 @@ def _given(spec: Spec) -> Design:
 
 
 _METHODS: dict[str, tuple[Callable[[Spec], Design], set[str]]] = {
+    "shaped": (_shaped, _STRUCTURE_KEYS | {"objective"}),
     "peak-tracking": (_peak_tracking, _STRUCTURE_KEYS | {"margin"}),
     "equalized": (_equalized, _STRUCTURE_KEYS | {"margin"}),
     "fixed-poles": (_fixed_poles, _STRUCTURE_KEYS | {"characteristic", "poles", "norm"}),
@@ -89,14 +117,8 @@ _METHODS: dict[str, tuple[Callable[[Spec], Design], set[str]]] = {
 }
 
 
-def method_name(spec: Spec) -> str:
-    if spec.tables.design.method is None and spec.tables.controller is None:
-        raise InputError(f"is missing; choose one of {', '.join(_METHODS)}", "design.method")
-    return spec.tables.design.method or "given"
-
-
 def run_method(spec: Spec) -> Design:
-    name = method_name(spec)
+    name = spec.tables.design.method or ("given" if spec.tables.controller else "shaped")
     method, keys = _METHODS[name]
     with within("design"):
         design = method(spec)

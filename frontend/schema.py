@@ -101,7 +101,7 @@ class SignalsTable(Table):
     u_rest: Real = Field(default=0.0, description="the u that holds y at y_rest")
 
 
-Method = Literal["peak-tracking", "equalized", "fixed-poles", "given"]
+Method = Literal["shaped", "peak-tracking", "equalized", "fixed-poles", "given"]
 
 
 class DesignTable(Table):
@@ -114,6 +114,13 @@ class DesignTable(Table):
     s_order: Count | None = Field(default=None, description="degree of S; by default that of T")
     dof: Annotated[Count, Field(ge=1, le=2)] = Field(default=2, description="1 makes S equal to T")
     integrators: Count = Field(default=1, description="factors 1 - q in R")
+    sinusoids_hz: list[Positive] = Field(
+        default=[], max_length=20, description="frequencies that are rejected without error"
+    )
+    follow: bool = Field(default=True, description="r may hold those ramps and sinusoids too")
+    objective: Keyword[Literal["load", "persistent", "peak-error"]] | None = Field(
+        default=None, description="what shaped minimises"
+    )
     margin: Share | None = Field(default=None, description="how far inside super-stability to stay")
     characteristic: Coefficients | None = Field(default=None, description="k, ascending in q")
     poles: list[Complex] | None = Field(
@@ -152,7 +159,7 @@ class ControllerTable(Table):
     kp: Real | None = Field(default=None, description="proportional gain")
     ki: Real | None = Field(default=None, description="integral gain, per second")
     kd: Real | None = Field(default=None, description="derivative gain, in seconds")
-    tf: Size | None = Field(default=None, description="time constant of the derivative's filter")
+    tf: Real | None = Field(default=None, description="time constant of the derivative's filter")
     p_weight: Real | None = Field(default=None, description="weight of r in the proportional term")
     d_weight: Real | None = Field(default=None, description="weight of r in the derivative term")
 

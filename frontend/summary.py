@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+import contextlib
+import sys
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from rich.console import Console
+from rich.console import Console, RenderableType
 from rich.table import Table
 from rich.text import Text
 
@@ -19,6 +21,25 @@ _FIGURES = (
     ("phase_margin", "phase margin {:.3g} deg"),
     ("gain_margin", "gain margin {:.3g}"),
 )
+
+
+def emit(*parts: RenderableType) -> None:
+    """Print, without the padding that a table leaves at the ends of its lines."""
+    console = Console(width=None if sys.stdout.isatty() else 100)
+    with console.capture() as capture:
+        console.print(*parts)
+    print("\n".join(line.rstrip() for line in capture.get().splitlines()))
+
+
+@contextlib.contextmanager
+def progress(label: str) -> Iterator[Callable[[float], None]]:
+    """A bar on standard error, if that is a terminal. Yields a function of the share done."""
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task(label, total=1.0)
+        yield lambda share: bar.update(task, completed=share)
 
 
 def _numbers(values: Iterable[float]) -> str:
@@ -81,7 +102,7 @@ def print_checks(table: Table, checks: Iterable[dict[str, Any]]) -> None:
         )
 
 
-def show(result: Result, console: Console, designed: bool = True) -> None:
+def show(result: Result, designed: bool = True) -> None:
     """Without `designed`, leave out the stored account of the design, which was not rechecked."""
     found = result.manifest
     table = Table.grid(padding=(0, 2))
@@ -97,4 +118,15 @@ def show(result: Result, console: Console, designed: bool = True) -> None:
         table.add_row("wrote", Text(f"{result.directory / found['name']}.h, .c and .json"))
     if result.verdict:
         table.add_row("verdict", _verdict(result))
-    console.print(Text(f"{found['name']} ({found.get('method')})", "bold"), table)
+    emit(Text(f"{found['name']} ({found.get('method')})", "bold"), table)
+
+
+def show_sweep(sweep: dict[str, Any]) -> None:
+    figures = ("sensitivity", "noise_gain", "overshoot", "control_peak")
+    table = Table(f"{sweep['vary']} =", "objective", *figures, "note", box=None)
+    for row in sweep["rows"]:
+        values = [row["objective"], *(row["analysis"].get(name) for name in figures)]
+        note = row["problem"] or (_pairs(row["pid"], 4) if row["pid"] else "")
+        cells = ("" if value is None else f"{value:.5g}" for value in values)
+        table.add_row(f"{row['value']:g}", *cells, Text(note))
+    emit(table)

@@ -1,0 +1,191 @@
+"""The `shaped` method from end to end: climb the orders, settle the defaults, explain a failure."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from ..controller import Design, Structure
+from ..errors import InfeasibleError, InputError
+from ..limits import NO_LIMITS, Measurement
+from ..problem import Problem
+from ..superstable_lp import refuse_blocked_model
+from .brief import BALL, BALL_CEILING, OBJECTIVES, OVERSHOOT, Brief, default_limits
+from .judge import shortfall
+from .search import Found, Search, better, has_stable_controller
+
+_WORTH_AN_ORDER = 1.05
+
+
+@dataclass(frozen=True)
+class _Rung:
+    structure: Structure
+    found: Found | None  # the best of this order and all below
+
+
+def shaped(
+    problem: Problem, structure: Structure, objective: str | None = None, *, up_to: bool = False
+) -> Design:
+    """The best controller found inside `problem.limits`, for every plant of its uncertainty.
+
+    `objective` is "load" (Σ|y| after a unit step in w), "persistent" (the worst y for |w| ≤ 1) or
+    "peak-error" (after a unit step in r), on the nominal plant. The default is "load", or
+    "persistent" without an integrator. With `up_to`, the lowest order within 5 % of the best is
+    taken. The result is a local optimum, and `InfeasibleError` is no proof that none exists.
+    """
+    objective = objective or ("load" if structure.integrators else "persistent")
+    if objective not in OBJECTIVES:
+        raise InputError(f"must be one of {', '.join(OBJECTIVES)}", "objective")
+    if objective == "load" and not structure.integrators:
+        raise InputError('"load" is infinite without an integrator; use "persistent"', "objective")
+    brief = Brief(problem, objective, default_limits(problem))
+    refuse_blocked_model(brief.plants, structure)
+    structure.plain_prefilter(problem.plant, structure.model, structure.model)  # Checks s_order.
+    rungs = list(_climb(brief, structure))
+    if (best := rungs[-1].found) is None:
+        raise InfeasibleError(_no_start(brief, structure))
+    if up_to:
+        structure, best = next(
+            (rung.structure, rung.found)
+            for rung in rungs
+            if rung.found and _nearly_as_good(rung.found, best)
+        )
+    search = Search(best.brief, structure, _is_joint(brief, structure))
+    if best.verdict.missed(defaults=True):
+        best = _with_defaults_relaxed(search, best)
+    if best.verdict.missed():
+        raise InfeasibleError(_conflict(replace(search, brief=best.brief), best))
+    return _design(search, best, up_to)
+
+
+def _climb(brief: Brief, target: Structure) -> Iterator[_Rung]:
+    """Each order starts from the one below and keeps it unless it does better."""
+    top = max(target.r_order, target.t_order)
+    feedback = whole = None
+    for order in range(min(max(target.model.degree, 1), top), top + 1):
+        r_order, t_order = min(order, target.r_order), min(order, target.t_order)
+        structure = replace(target, r_order=r_order, t_order=t_order)
+        last, one_part = order == top, structure.dof == 1
+        search = Search(feedback.brief if feedback else brief, structure, joint=one_part)
+        feedback = better(search.best([feedback] if feedback else [], last), feedback)
+        if feedback and not one_part and _is_joint(brief, structure):
+            whole = better(_with_prefilter(feedback, whole, structure, last), whole)
+        yield _Rung(structure, whole or feedback)
+
+
+def _with_prefilter(
+    feedback: Found, below: Found | None, structure: Structure, last: bool
+) -> Found:
+    """The best feedback with its best prefilter; if that misses a limit, both designed together."""
+    brief = feedback.brief.within_actuator(feedback.controller)
+    search = Search(brief, structure, joint=True)
+    alone = search.prefiltered(replace(feedback, brief=brief))[0]
+    # No controller has a peak error below 1.
+    beatable = brief.objective == "peak-error" and alone.verdict.objective > 1 + 1e-6
+    if not (alone.verdict.missed() or beatable):
+        return alone
+    return better(search.best([alone, *filter(None, [below])], last), alone) or alone
+
+
+def _is_joint(brief: Brief, structure: Structure) -> bool:
+    return structure.dof == 1 or brief.asks_of_reference or brief.objective == "peak-error"
+
+
+def _nearly_as_good(found: Found, best: Found) -> bool:
+    (hard, soft, objective), (best_hard, best_soft, best_objective) = (
+        x.verdict.rank for x in (found, best)
+    )
+    if best_soft:
+        return hard <= best_hard and soft <= best_soft + 0.05
+    return hard <= best_hard and not soft and objective <= _WORTH_AN_ORDER * best_objective
+
+
+def _with_defaults_relaxed(search: Search, found: Found) -> Found:
+    """Move each missed default somewhat past what was reached, which buys back performance."""
+    defaults = dict(found.brief.defaults)
+    for missed in found.verdict.missed(defaults=True):
+        defaults[missed.name] = missed.value * (1.5 if missed.name == "noise_gain" else 1.1)
+    if defaults.get(BALL, 0) > BALL_CEILING:
+        del defaults[BALL]  # From here on the ceiling applies, and does not give way.
+    relaxed = replace(found.brief, defaults=defaults)
+    return replace(search, brief=relaxed).resumed(found) or found
+
+
+def _design(search: Search, found: Found, chose_order: bool) -> Design:
+    structure, defaults = search.structure, dict(found.brief.defaults)
+    if structure.dof == 2:
+        final, allowed = search.prefiltered(found)
+        found = found if final.verdict.missed() else final
+        if found.brief.limits.control_peak is None:
+            defaults["control_peak"] = allowed
+        if found.brief.problem.limits == NO_LIMITS:
+            defaults["overshoot"] = OVERSHOOT
+    if chose_order:
+        defaults["order"] = structure.r_order
+    notes = [
+        f"the default {name} of {wanted:.4g} was not reached, so it was raised"
+        for name, wanted in default_limits(found.brief.problem).items()
+        if defaults.get(name) != wanted
+    ]
+    if not has_stable_controller(found.controller, structure):
+        notes.append(
+            "no controller was found that is stable apart from its integrators and does as well"
+        )
+    return Design(
+        "shaped", found.controller, found.verdict.objective, False, tuple(notes), defaults
+    )
+
+
+def _orders(structure: Structure) -> str:
+    if structure.r_order == structure.t_order:
+        return f"order {structure.r_order}"
+    return f"r_order {structure.r_order} and t_order {structure.t_order}"
+
+
+def _no_start(brief: Brief, structure: Structure) -> str:
+    which = "every plant of [uncertainty]" if len(brief.plants) > 1 else "the plant"
+    signs = {plant.b(1) > 0 for plant in brief.plants if plant.a(1) > 0 and plant.b(1)}
+    stable = all((abs(plant.a.poles()) < 1).all() for plant in brief.plants)
+    if structure.integrators and stable and len(signs) > 1:
+        return (
+            "the plants' static gains differ in sign, so an integrator that is stable on all of "
+            "them was not found; narrow [uncertainty] or set integrators = 0"
+        )
+    advice = "narrow [uncertainty], " if len(brief.plants) > 1 else ""
+    return (
+        f"no controller of {_orders(structure)} was found that stabilises {which}. The search is "
+        f"local, so one may exist; {advice}raise the order, or sample faster"
+    )
+
+
+def _conflict(search: Search, found: Found) -> str:
+    """Name the limits that bind, and how far each must move for the others to be met."""
+    verdict = found.verdict
+    own = [m for m, _ in verdict.measurements if m.name not in verdict.defaults]
+    missed = [m for m in own if not m.met]
+    binding = [m for m in own if m.met and shortfall(m) > -0.01]
+    lines = [
+        f"no controller of {_orders(search.structure)} was found that meets the limits. The search "
+        "is local, so this does not prove that none exists.",
+        f"  missed: {'; '.join(map(str, missed or verdict.missed()))}",
+    ]
+    if binding:
+        lines.append(f"  in conflict with: {'; '.join(map(str, binding))}")
+    options = (_given_way(search, found, m) for m in [*missed, *binding][:4])
+    if reachable := [option for option in options if option]:
+        lines.append(f"  nearest values, each with the other limits met: {' or '.join(reachable)}")
+    if any(m.name == BALL for m in missed):
+        lines.append(f"  {BALL} is set by uncertainty.num_l1 and den_l1; reduce them.")
+    return "\n".join([*lines, "  Relax a limit, or raise the order."])
+
+
+def _given_way(search: Search, found: Found, limit: Measurement) -> str:
+    """The value that one limit reached when all the others were put first."""
+    if [m.name for m in found.verdict.missed()] != [limit.name]:
+        brief = search.brief.insisting()
+        brief = replace(brief, emphasis={**brief.emphasis, limit.name: 13.0})
+        found = replace(search, brief=brief).resumed(found) or found
+    missed = found.verdict.missed(defaults=False)
+    if [m.name for m in missed] != [limit.name] or missed[0].value == float("inf"):
+        return ""
+    return f"{limit.name} = {missed[0].value * (0.998 if limit.at_least else 1.002):.4g}"
