@@ -52,9 +52,11 @@ class Targets:
     def __init__(self) -> None:
         self.missed = 0
 
-    def add(self, what: str, value: float, *, at_most: float = 0, at_least: float = 0) -> None:
-        met = value <= at_most if at_most else value >= at_least
-        target = f"at most {at_most:g}" if at_most else f"at least {at_least:g}"
+    def add(
+        self, what: str, value: float, *, at_most: float | None = None, at_least: float = 0
+    ) -> None:
+        met = value >= at_least if at_most is None else value <= at_most
+        target = f"at least {at_least:g}" if at_most is None else f"at most {at_most:g}"
         print(f"{'ok    ' if met else 'MISSED'} {what}: {value:.4g} ({target})", flush=True)
         self.missed += not met
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from flint import fmpq
@@ -30,26 +31,33 @@ def rounded_floats(exact: Implementation, carry: bool) -> Implementation:
     return replace(exact, stages=stages, carry=carry)
 
 
+class Widths(NamedTuple):
+    accumulator: int
+    coefficient: int
+    fine_feedback: bool  # feed back fractions of a count, where whole counts would stir up noise
+
+
 def rounded_integers(
-    exact: Implementation, accumulator: int, coefficient: int, graded: bool, spare: int = 0
+    exact: Implementation, widths: Widths, graded: bool, spare: int = 0
 ) -> Implementation | None:
     """Use every bit that the proved ranges leave, less `spare`; None if they leave none.
 
     With `graded` each accumulating stage has its own binary point, at the cost of a shift.
     """
+    accumulator, coefficient, fine_feedback = widths
     found = ranges(exact, Sizes.any_input(exact))
     growth = fmpq(33, 32) * 2**spare  # Rounding the coefficients moves the ranges a little.
     feedback_bits = 0
-    if accumulator == 64:
+    if fine_feedback:  # Where it can, keep w within 32 bits.
         room = 31 - magnitude(found.cut * growth)
-        feedback_bits = min(room, _FEEDBACK_BITS) if room >= 0 else _FEEDBACK_BITS
+        feedback_bits = min(room, _FEEDBACK_BITS) if room > 1 else _FEEDBACK_BITS
     caps = []
     for i, stage in enumerate(exact.stages):
         size = max(found.sums[i] - 1, found.states[i], fmpq(1, 2**100)) * growth
         weights = [stage.error, stage.reference, stage.windup]
         weights.append(stage.feedback * two_to(-feedback_bits) if i else fmpq())
-        widths = (coefficient - 1 - magnitude(x * growth) for x in weights if x)
-        caps.append(min([accumulator - 1 - magnitude(size), *widths]))
+        limits = (coefficient - 1 - magnitude(x * growth) for x in weights if x)
+        caps.append(min([accumulator - 1 - magnitude(size), *limits]))
     fractions = [min(caps[i:]) for i in range(len(caps))]
     for i in range(1, len(caps)):
         own = graded and i > 1 and exact.accumulates(i)

@@ -19,9 +19,10 @@ from .certificate import Certificate, certify, require_signals
 from .formats import Scaling, scale
 from .implementation import Implementation
 from .ranges import Sizes, overflows, ranges
-from .rounding import TOLERANCE, Comparison, rounded_floats, rounded_integers
+from .rounding import TOLERANCE, Comparison, Widths, rounded_floats, rounded_integers
 from .windup import windup_polynomial
 
+_WIDTHS = (Widths(32, 32, False), Widths(64, 32, False), Widths(64, 32, True), Widths(64, 64, True))
 _ROUNDING = ("actuator_quantisation", "arithmetic")
 _QUANTISATION = ("sensor_quantisation", *_ROUNDING)
 
@@ -61,11 +62,11 @@ def candidates(design: Design, scaling: Scaling, widest: int) -> Iterator[Implem
         yield from (rounded_floats(form, carry=False) for form in forms)
         yield from (rounded_floats(form, carry=True) for form in forms if form.accumulating)
         return
-    for accumulator, coefficient in ((32, 32), (64, 32), (64, 64)):
-        for form in forms if accumulator <= widest else []:
+    for widths in _WIDTHS:
+        for form in forms if widths.accumulator <= widest else []:
             for graded in (False, True) if form.accumulating and order > 1 else (False,):
                 for spare in range(3):
-                    found = rounded_integers(form, accumulator, coefficient, graded, spare)
+                    found = rounded_integers(form, widths, graded, spare)
                     if found is None or _fits(found):
                         break
                 if found:
@@ -161,7 +162,7 @@ class _Search:
         if candidate.format.is_float:
             arithmetic = certificate.budget["steady_error"]["arithmetic"]
             steady = certificate.bounds["steady_error"] - arithmetic
-            return arithmetic <= 2e-4 * self.problem.step + TOLERANCE * steady
+            return arithmetic <= 5e-4 * (self.problem.step + steady)
         plain_y, plain_u = certificate.plain_rounding
         y_lsb, u_lsb = float(candidate.scaling.y_lsb), float(candidate.scaling.u_lsb)
         return y <= max(y_lsb, 1.5 * plain_y) and u <= max(3 * u_lsb, 1.5 * plain_u)
@@ -208,12 +209,11 @@ def _refuse_coarse_signals(problem: Problem, choice: Choice) -> None:
     if certificate.failure:
         return
     signals, limits = require_signals(problem), problem.limits
-    for bound, limit in (
-        ("tracking_error", limits.tracking_error),
-        ("steady_error", limits.steady_error),
-        ("steady_error", None),
-    ):
-        share = _share(certificate, bound, _QUANTISATION)
+    targets = [(bound, getattr(limits, bound)) for bound in ("tracking_error", "steady_error")]
+    # With a float, y_lsb and u_lsb describe the hardware, which no format can improve.
+    sources = ("arithmetic",) if scaling.format.is_float else _QUANTISATION
+    for bound, limit in [*(t for t in targets if t[1] is not None), ("steady_error", None)]:
+        share = _share(certificate, bound, sources)
         room = signals.y_span if limit is None else limit - (certificate.bounds[bound] - share)
         if 0 < room < share:
             more = math.ceil(math.log2(share / room))

@@ -30,7 +30,7 @@ def tracking_rate(controller: Controller) -> float:
         return 1.0
     rate = speeds[0]
     if len(speeds) > 1 and speeds[1] < 1:
-        rate = min(math.sqrt(speeds[0] * speeds[1]), 3 * speeds[0])
+        rate = math.sqrt(speeds[0] * speeds[1])
     rate *= 1.5
     if controller.integrators and controller.S[0]:
         # A step of r across y releases the clamp at once if the excess is below its kick.

@@ -2,7 +2,8 @@
 
 If a polynomial M has μ = ‖Mk − 1‖₁ < 1, then k is stable and n/k = Mn/(Mk) lies within
 ‖Mn‖₁ μ/(1 − μ) of Mn in the ℓ1 norm. M is the start of the series of 1/k. How it was found does
-not matter to the proof: only the products Mk and Mn do, and they are exact.
+not matter to the proof: only the products do. Mk is exact. Mn is taken in doubles with its worst
+rounding error added, or exactly where that error would show.
 """
 
 from __future__ import annotations
@@ -20,7 +21,7 @@ from .poly import DIFFERENCE, Floats, Poly, binary, magnitude, significant, two_
 MAX_TERMS = 1 << 22
 _RESIDUAL = 40  # M is extended until μ is about 2^-40
 _ROUNDOFF = fmpq(1, 2**52)  # twice the unit round-off of a double
-_TINY = two_to(-1074)
+_TINY = two_to(-1022)  # the most that an underflow can lose
 
 
 def upward(value: fmpq) -> fmpq:
@@ -81,6 +82,15 @@ def _integers(p: Poly, bits: int) -> tuple[fmpz_poly, fmpq]:
     return cut, upward(fmpq(lost, denominator) * two_to(-bits))
 
 
+def _to_doubles(p: fmpz_poly, exponent: int) -> tuple[Floats, fmpq]:
+    """p·2^exponent, and the ℓ1 norm of its error."""
+    drop = max(p.height_bits() - 62, 0)
+    kept = (p // fmpz(2**drop)).coeffs()  # Each is off by less than one.
+    values = np.ldexp(np.fromiter(map(int, kept), np.int64).astype(float), exponent + drop)
+    rounding = Response(values, fmpq()).l1 * _ROUNDOFF
+    return values, upward(p.length() * (two_to(exponent + drop) + _TINY) + rounding)
+
+
 def _l1(p: fmpz_poly) -> fmpz:
     return sum(map(abs, p.coeffs()), fmpz())
 
@@ -94,6 +104,9 @@ class Inverse:
     bits: int
     residual: fmpq
     size: fmpq  # at least ‖M‖₁
+    _differences: list[Response] = field(
+        default_factory=list, init=False, repr=False, compare=False
+    )
 
     def __len__(self) -> int:
         return self.terms.length()
@@ -111,17 +124,52 @@ class Inverse:
         """The impulse response of n/k."""
         if not n:
             return Response(np.zeros(0), fmpq())
-        bits = 60 + magnitude(self.size * self.k[0]) - magnitude(n.l1())
-        cut, lost = _integers(n, bits)
-        product = self.terms * cut
-        drop = max(product.height_bits() - 62, 0)
-        kept = (product // fmpz(2**drop)).coeffs()  # Each is off by less than one.
-        exponent = drop - bits - self.bits
-        values = np.ldexp(np.fromiter(map(int, kept), np.int64).astype(float), exponent)
+        values, error = self._in_doubles(n) or self._in_integers(n)
         size = Response(values, fmpq()).l1
-        error = product.length() * (two_to(exponent) + _TINY) + size * _ROUNDOFF + lost * self.size
         error += (size + error) * self.residual / (1 - self.residual)
         return Response(values, upward(error))
+
+    def _difference(self, count: int) -> Response:
+        """(1 − q)^count M: taken exactly, then rounded to doubles."""
+        while len(self._differences) <= count:
+            exact = self.terms * fmpz_poly([1, -1]) ** len(self._differences)
+            self._differences.append(Response(*_to_doubles(exact, -self.bits)))
+        return self._differences[count]
+
+    def _in_doubles(self, n: Poly) -> tuple[Floats, fmpq] | None:
+        """Mn and a bound on its error; None if it cancels too much.
+
+        Under fast sampling M is huge and smooth, and n takes differences of it. So n is written as
+        Σ c_j (1 − q)^j + (1 − q)^J rest(q), with J just large enough for the terms not to cancel.
+        """
+        rest, parts = n.shifted(-n.delay), list[Poly]()
+        # A sum of m products errs by at most m round-offs of the sum of their sizes.
+        roundoff = (len(rest) + 2) * _ROUNDOFF
+        size = previous = None
+        while True:
+            pairs = [(self._difference(j), p) for j, p in enumerate([*parts, rest])]
+            error = sum(((m.error + roundoff * m.l1) * p.l1() for m, p in pairs), fmpq())
+            if previous is not None and 2 * error > previous:
+                return None
+            if size is None or error * 2**26 <= size:
+                values = np.zeros(len(self) + n.degree + 1)
+                for m, p in pairs:
+                    product = np.convolve(m.values, np.asarray(p))
+                    values[n.delay : n.delay + len(product)] += product
+                size = Response(values, fmpq()).l1
+                underflow = len(n) * sum((len(values) + m.l1 for m, _ in pairs), fmpq()) * _TINY
+                if error * 2**26 <= size:
+                    return values, error + underflow
+            if rest.degree < 1:
+                return None
+            parts.append(Poly([rest(1)]))
+            rest, previous = (rest - rest(1)) // DIFFERENCE, error
+
+    def _in_integers(self, n: Poly) -> tuple[Floats, fmpq]:
+        bits = 60 + magnitude(self.size * self.k[0]) - magnitude(n.l1())
+        cut, lost = _integers(n, bits)
+        values, error = _to_doubles(self.terms * cut, -bits - self.bits)
+        return values, error + lost * self.size
 
     def step(self, n: Poly) -> Response:
         """The step response of n/k."""

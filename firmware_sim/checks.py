@@ -53,9 +53,14 @@ def run_checks(
     problem: Problem,
     implementation: Implementation,
     certificate: Certificate,
+    first: Calls | None = None,
 ) -> Findings:
-    """Compile the files as they are, and test them. C that crashes or hangs fails a check."""
+    """Compile the files as they are, and test them. C that crashes or hangs fails a check.
+
+    `first` are further calls to make, before the usual ones.
+    """
     calls = open_loop_calls(implementation)
+    calls = calls if first is None else np.concatenate([first, calls])
     try:
         with Simulator(name, files, implementation) as simulator:
             checks, reached = [], dict[str, float]()

@@ -4,14 +4,31 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from .gate import assert_verified
     from .pipeline import Result, build, design, generate
     from .spec import Spec, load_spec
     from .sweeping import sweep
     from .verification import verify
 
-__all__ = ["Result", "Spec", "build", "design", "generate", "load_spec", "sweep", "verify"]
+__all__ = [
+    "Result",
+    "Spec",
+    "assert_verified",
+    "build",
+    "design",
+    "generate",
+    "load_spec",
+    "sweep",
+    "verify",
+]
 
-_MODULES = {"Spec": "spec", "load_spec": "spec", "sweep": "sweeping", "verify": "verification"}
+_MODULES = {
+    "Spec": "spec",
+    "assert_verified": "gate",
+    "load_spec": "spec",
+    "sweep": "sweeping",
+    "verify": "verification",
+}
 
 
 def __getattr__(name: str) -> object:

@@ -30,6 +30,8 @@ SpecPath = Annotated[Path, typer.Argument(metavar="SPEC", help="The spec file.")
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The folder that build wrote.")]
 Output = Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="Where to write.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+Strict = Annotated[bool, typer.Option("--strict", help='Accept only the verdict "proved".')]
+Junit = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the checks as JUnit XML.")]
 Name = Annotated[str | None, typer.Option(help="Which controller, if DIR holds several.")]
 
 
@@ -51,7 +53,26 @@ def reporting(as_json: bool) -> Iterator[None]:
         raise typer.Exit(error.exit_status) from None
 
 
-def finish(results: list[Result], as_json: bool, designed: bool = True) -> None:
+def finish(
+    results: list[Result],
+    as_json: bool,
+    *,
+    designed: bool = True,
+    strict: bool = False,
+    junit: Path | None = None,
+) -> None:
+    from ..designer.errors import InputError
+    from . import gate, output
+
+    results = [gate.strictly(result) if strict else result for result in results]
+    if junit:
+        output.write_one(junit, gate.junit(results))
+    for result in results:
+        try:
+            if path := gate.save_failing_input(result):
+                print(f"The failing input is in {path}; verify --replay takes it.", file=sys.stderr)
+        except InputError as error:  # A read-only folder must not hide the verdict.
+            print(f"The failing input was not saved: {error}", file=sys.stderr)
     if not as_json:
         from .summary import show
 
@@ -68,12 +89,18 @@ def finish(results: list[Result], as_json: bool, designed: bool = True) -> None:
 
 
 @app.command()
-def build(spec: SpecPath, output: Output, as_json: Json = False) -> None:
+def build(
+    spec: SpecPath,
+    output: Output,
+    strict: Strict = False,
+    junit: Junit = None,
+    as_json: Json = False,
+) -> None:
     """Design, generate C, compile it and verify it."""
     with reporting(as_json):
         from . import pipeline
 
-        finish([pipeline.build(spec, output)], as_json)
+        finish([pipeline.build(spec, output)], as_json, strict=strict, junit=junit)
 
 
 @app.command()
@@ -86,23 +113,41 @@ def design(spec: SpecPath, as_json: Json = False) -> None:
 
 
 @app.command()
-def generate(spec: SpecPath, output: Output, as_json: Json = False) -> None:
+def generate(
+    spec: SpecPath,
+    output: Output,
+    check: Annotated[
+        bool, typer.Option("--check", help="Write nothing; fail if DIR is stale.")
+    ] = False,
+    strict: Strict = False,
+    as_json: Json = False,
+) -> None:
     """Design and write C; needs no compiler."""
     with reporting(as_json):
-        from . import pipeline
+        from . import gate, pipeline
 
-        finish([pipeline.generate(spec, output)], as_json)
+        step = gate.check_current if check else pipeline.generate
+        finish([step(spec, output)], as_json, strict=strict)
 
 
 @app.command()
-def verify(directory: Folder, name: Name = None, as_json: Json = False) -> None:
+def verify(
+    directory: Folder,
+    name: Name = None,
+    replay: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also run a saved failing input.")
+    ] = None,
+    strict: Strict = False,
+    junit: Junit = None,
+    as_json: Json = False,
+) -> None:
     """Check the C that is in DIR now; solves no design problem."""
     with reporting(as_json):
         from . import manifest, verification
 
-        paths = manifest.find_manifests(directory, name)
-        results = [verification.verify(directory, path.stem) for path in paths]
-        finish(results, as_json, designed=False)
+        names = [name] if replay else [p.stem for p in manifest.find_manifests(directory, name)]
+        results = [verification.verify(directory, each, replay=replay) for each in names]
+        finish(results, as_json, designed=False, strict=strict, junit=junit)
 
 
 @app.command()

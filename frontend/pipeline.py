@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
@@ -9,6 +10,7 @@ from pathlib import Path
 from ..codegen import Certificate, Implementation, implement, render
 from ..codegen.certificate import require_signals
 from ..designer import Controller
+from ..firmware_sim.calls import Calls
 from ..firmware_sim.checks import Check, run_checks
 from . import assess, manifest
 from .manifest import Manifest
@@ -104,12 +106,14 @@ def build(spec: SpecLike, directory: Folder | None = None) -> Result:
     return _produce(load_spec(spec), directory, compiled=True)
 
 
-def tested(result: Result, files: dict[str, bytes] | dict[str, str]) -> Result:
+def with_runs(
+    result: Result, files: Mapping[str, str | bytes], first: Calls | None = None
+) -> Result:
     """The result with the checks of the compiled files added."""
     implementation, certificate, spec = result.implementation, result.certificate, result.spec
     assert implementation is not None
     assert certificate is not None
-    findings = run_checks(spec.name, files, spec.problem, implementation, certificate)
+    findings = run_checks(spec.name, files, spec.problem, implementation, certificate, first)
     checks = result.checks + findings.checks
     update = manifest.outcome(certificate, checks) | {"reached": findings.reached}
     return replace(result, checks=checks, manifest=result.manifest | update)
@@ -121,7 +125,7 @@ def _produce(spec: Spec, directory: Folder | None, compiled: bool) -> Result:
     with in_file(spec.origin):
         result = _designed(spec, with_code=True)
     if compiled:
-        result = tested(result, result.files)
+        result = with_runs(result, result.files)
     if folder is None:
         return result
     if earlier and not result.passed:

@@ -11,8 +11,9 @@ from ..designer import InputError
 from ..firmware_sim.checks import Check
 from . import assess, manifest
 from .manifest import Manifest, Stored
-from .pipeline import Folder, Result, tested
+from .pipeline import Folder, Result, with_runs
 from .text import read_bytes
+from .traces import load_calls
 
 
 def only_manifest(directory: Folder, name: str | None) -> Stored:
@@ -23,13 +24,15 @@ def only_manifest(directory: Folder, name: str | None) -> Stored:
     return manifest.load(paths[0])
 
 
-def verify(directory: Folder, name: str | None = None) -> Result:
+def verify(directory: Folder, name: str | None = None, *, replay: Folder | None = None) -> Result:
     """Prove the bounds again, and compile and test the C that is in the folder now.
 
-    `name` picks one controller where the folder holds several.
+    `name` picks one controller where the folder holds several. `replay` is a saved failing input.
     """
-    result, on_disk = recheck(only_manifest(directory, name))
-    return tested(result, on_disk) if len(on_disk) == 2 else result
+    stored = only_manifest(directory, name)
+    first = None if replay is None else load_calls(Path(replay), stored.implementation.format)
+    result, on_disk = recheck(stored)
+    return with_runs(result, on_disk, first) if len(on_disk) == 2 else result
 
 
 def recheck(stored: Stored) -> tuple[Result, dict[str, bytes]]:

@@ -1,9 +1,10 @@
 import math
+from operator import mul
 
 import control
 import numpy as np
 import pytest
-from flint import fmpq
+from flint import arb, ctx, fmpq
 
 from superstable.designer import (
     Controller,
@@ -105,3 +106,17 @@ def test_an_integrator_survives_float_coefficients():
     R = np.convolve([1, -2, 1], [1, -1 / 3, 1 / 7])
     assert Controller(R, [1 / 3, 0.1], [1 / 3 + 0.1]).integrators == 2
     assert Controller([1, -0.999999], [1]).integrators == 0
+
+
+@pytest.mark.parametrize("delay", [0, 40])
+@pytest.mark.parametrize("differences", range(5))
+def test_response_errors_are_true_bounds_when_the_product_cancels(differences, delay):
+    k = Poly([1, -0.99]) ** 3 * Poly([1, -1.97, 0.9704])
+    n = Poly([1, -1]) ** differences * (Poly([1, -0.995]) + Poly([0.3]).shifted(delay))
+    response, exact = invert(k).impulse(n), []
+    with ctx.workprec(400):
+        taps = [arb(x) for x in k.coefficients[1:]]
+        for t in range(len(response.values) + 2000):  # Midpoints: the balls would blow up.
+            exact.append((arb(n[t]) - sum(map(mul, taps, exact[:-6:-1]))).mid())
+        gap = sum(abs(x - y) for x, y in zip(exact, response.samples(len(exact)), strict=True))
+        assert gap <= arb(response.error) < arb(response.l1) * 1e-7

@@ -1,0 +1,34 @@
+"""Try to exceed a proved bound on seeded random loops: soundness.py [COUNT [FIRST_SEED]]"""
+
+import multiprocessing
+import sys
+from collections import Counter
+
+from common import ROOT, Targets
+
+sys.path.insert(0, str(ROOT / "tests"))
+
+from random_loops import try_to_break
+
+
+def attempt(seed: int) -> tuple[str, float | None]:
+    try:
+        return try_to_break(seed)
+    except AssertionError as error:
+        print(f"seed {seed}: {error}", flush=True)
+        return "broken", None
+
+
+if __name__ == "__main__":
+    count, first = [*map(int, sys.argv[1:]), *[2400, 0][len(sys.argv) - 1 :]]
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        outcomes = pool.map(attempt, range(first, first + count), chunksize=4)
+    verdicts = Counter(verdict for verdict, _ in outcomes)
+    shares = [share for _, share in outcomes if share is not None]
+    print(dict(verdicts))
+    targets = Targets()
+    targets.add("loops with bounds", verdicts["proved"] + verdicts["conditional"], at_least=2000)
+    targets.add("loops with a failed check or bound", verdicts["broken"], at_most=0)
+    label = f"least share of steady_error reached, of {len(shares)} dominated by disturbance"
+    targets.add(label, min(shares), at_least=0.95)
+    targets.finish()
