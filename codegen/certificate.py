@@ -31,6 +31,7 @@ SOURCES = (
     "sensor_quantisation",
     "actuator_quantisation",
     "arithmetic",
+    "operating_point",
     "plant_uncertainty",
 )
 Budget = dict[str, fmpq]
@@ -165,6 +166,9 @@ class _Loop:
         else:
             sensor = scaling.y_lsb / 2
             actuator = scaling.u_lsb / 2 if implementation.feedback_bits else fmpq()
+        # The plant rests where the spec says; the controller, at the nearest values that it holds.
+        sensor += abs(rational(signals.y_rest) - scaling.y_rest * scaling.y_lsb)
+        load = abs(rational(signals.u_rest) - scaling.u_rest * scaling.u_lsb)
         at_rest = _rest_input(implementation, errors)
         # A float state starts from a rounded rest, which is as much error again.
         twice = implementation.format.is_float and bool(scaling.y_rest or scaling.u_rest)
@@ -173,7 +177,7 @@ class _Loop:
             ("noise", "noise", rational(signals.noise)),
             ("sensor_quantisation", "noise", sensor),
             ("actuator_quantisation", "actuator", actuator),
-            ("arithmetic", implementation.order, at_rest * scaling.u_lsb),
+            ("operating_point", implementation.order, at_rest * scaling.u_lsb),
         ]
         for i, error in enumerate(errors):
             is_output = i == 0 and implementation.accumulator_bits and not actuator
@@ -181,7 +185,7 @@ class _Loop:
             inputs.append((label, i, error * scaling.u_lsb * (1 + twice)))
         inputs = [entry for entry in inputs if entry[2]]
         # r is rounded as y is: the step may be that much larger, and misses r by that much.
-        budgets = [self._at(corner, step + sensor, inputs) for corner in self.corners]
+        budgets = [self._at(corner, step + sensor, load, inputs) for corner in self.corners]
         tracking, steady, control, rate, output = (
             max(same, key=_sum) for same in zip(*budgets, strict=True)
         )
@@ -196,22 +200,33 @@ class _Loop:
         return _Totals(tracking, steady, control, _sum(rate) + 2 * unrounded, reading, sensed_error)
 
     def _at(
-        self, corner: Corner, step: fmpq, inputs: list[tuple[str, str | int, fmpq]]
+        self, corner: Corner, step: fmpq, load: fmpq, inputs: list[tuple[str, str | int, fmpq]]
     ) -> tuple[Budget, ...]:
-        """Budgets of the tracking error, the steady error, u, its rate, and y."""
+        """Budgets of the tracking error, the steady error, u, its rate, and y.
+
+        `load` is a constant added to u, which reaches u again as noise reaches y.
+        """
         y, u, rate = (dict.fromkeys(SOURCES, fmpq()) for _ in range(3))
         for label, source, size in inputs:
             for budget, gain in zip((y, u, rate), corner.reach[source], strict=True):
                 budget[label] += gain * size
         kick = Reach(*(gain * step for gain in corner.reach["step"]))
         peak = corner.output_peak * step
-        changed = self._from_plant_changes(corner, _sum(y) + peak, _sum(u) + kick.u)
-        # An integrator removes whatever the changes make of the step, which tends to a constant.
-        settled = self.implementation.controller.integrators > 0
-        lasting = self._from_plant_changes(corner, _sum(y), _sum(u)) if settled else changed
+        before = dict(y), _sum(u)
+        loaded = corner.reach["actuator"].y, corner.reach["noise"].y, 2 * corner.reach["noise"].y
+        for budget, gain in zip((y, u, rate), loaded, strict=True):
+            budget["operating_point"] += gain * load
+        changed = self._from_plant_changes(corner, _sum(y) + peak, _sum(u) + kick.u + load)
+        steady, lasting = y, changed
+        if self.implementation.controller.integrators:
+            # It removes the load, and what the changes make of the step: both tend to constants.
+            steady, lasting = (
+                before[0],
+                self._from_plant_changes(corner, _sum(before[0]), before[1]),
+            )
         return (
             y | {"step": kick.y, "plant_uncertainty": changed.y},
-            y | {"step": corner.final_error * step, "plant_uncertainty": lasting.y},
+            steady | {"step": corner.final_error * step, "plant_uncertainty": lasting.y},
             u | {"step": kick.u, "plant_uncertainty": changed.u},
             rate | {"step": kick.rate, "plant_uncertainty": changed.rate},
             y | {"step": peak, "plant_uncertainty": changed.y},

@@ -100,6 +100,7 @@ def scale(signals: Signals, sample_time: float, format_name: str) -> Scaling:
         limit = two_to(min(max(magnitude(y_size), 1) + 1, kind.bits - 1))
     u_rest = min(max(kind.nearest(rational(signals.u_rest) / u_lsb), u_min), u_max)
     y_rest = kind.nearest(rational(signals.y_rest) / y_lsb)
+    y_rest = y_rest if kind.is_float else min(max(y_rest, -limit), limit - 1)
     rate = None
     if signals.u_rate is not None:
         wanted = rational(signals.u_rate) * rational(sample_time) / u_lsb

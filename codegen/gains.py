@@ -98,6 +98,9 @@ def _cell_corners(
             continue
         rates = cell.l1(changes(to_u)) if limited else [fmpq()] * count
         table[name] = list(map(Reach, cell.l1(to_y), cell.l1(to_u), rates))
+        if name in ("ball", "chord"):
+            # These multiply other gains, and a product need not be largest at a corner.
+            table[name] = [Reach(*map(max, zip(*table[name], strict=True)))] * count
     errors, efforts = cell.step(error), cell.step(effort)
     rates = [peak for peak, _ in cell.step(changes(effort))] if limited else [fmpq()] * count
     table["step"] = [Reach(e[0], u[0], du) for e, u, du in zip(errors, efforts, rates, strict=True)]

@@ -97,12 +97,14 @@ class _Trial:
         if implementation.controller.integrators:
             middle = scaling.format.nearest((scaling.u_min + scaling.u_max) / 2)
             scaling = replace(scaling, u_rest=middle)
-            signals = replace(signals, u_rest=sum(signals.u_range) / 2)
+            signals = replace(signals, u_rest=float(middle * scaling.u_lsb))
         moved = replace(implementation, scaling=scaling)
         room = float(min(scaling.u_max - scaling.u_rest, scaling.u_rest - scaling.u_min))
         room = min(room, float((scaling.u_rate or 2 * room) / 2)) * float(scaling.u_lsb)
         readable = float((scaling.input_limit - abs(scaling.y_rest)) * scaling.y_lsb)
-        swing = sum(certificate.budget["control"].values())
+        swing = sum(
+            x for source, x in certificate.budget["control"].items() if source != "operating_point"
+        )
         shares = (room / (swing or 1.0), readable / certificate.output)
         scale = float(f"{min(1.0, 0.7 * min(shares)) or 1.0:.2g}")
         sizes = {key: getattr(signals, key) * scale for key in ("step", "disturbance", "noise")}
@@ -117,13 +119,13 @@ class _Trial:
     def run(self, simulator: Simulator) -> tuple[Check, dict[str, float], list[Calls]]:
         scaling, bounds = self.implementation.scaling, self.certificate.bounds
         signals = require_signals(self.problem)
-        rest = float(scaling.y_rest), float(scaling.u_rest)
+        rest = signals.y_rest, signals.u_rest
         spare = min(signals.headroom, float(rational(signals.u_rate or signals.u_span)))
         reached, calls, runs, samples = dict.fromkeys(BOUNDS, 0.0), [], 0, 0
         for case in scenarios(self.problem, self.implementation.controller, spare / 4):
             trace = simulator.loop(
                 case.plant, case.reference, case.disturbance, case.noise,
-                initial=case.initial, rest=rest,
+                initial=case.initial, start=scaling, rest=rest,
             )  # fmt: skip
             free = self._unclamped(trace) if self.certificate.condition or case.initial else None
             if runs < 5:
@@ -171,8 +173,14 @@ class _Trial:
     def _peaks(self, case: Scenario, trace: Trace, free: int | None) -> dict[str, float]:
         error = np.abs(case.reference - trace.output)[:free]
         u = np.abs(trace.u[:free].astype(float)) * float(self.implementation.scaling.u_lsb)
+        budget = self.certificate.budget
+        # Where rest is between counts, the start sets off a transient of its own.
+        fading = (
+            budget["tracking_error"]["operating_point"] - budget["steady_error"]["operating_point"]
+        )
+        leftover = 2 * case.leftover + fading
         return {
             "tracking_error": float(error.max(initial=0.0)) - case.allowance[0],
-            "steady_error": float(error[case.settled :].max(initial=0.0)) - 2 * case.leftover,
+            "steady_error": float(error[case.settled :].max(initial=0.0)) - leftover,
             "control": float(u.max(initial=0.0)) - case.allowance[1],
         }

@@ -17,6 +17,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..codegen.formats import Scaling
 from ..codegen.implementation import Implementation
 from ..codegen.render import templates
 from ..designer.plant import Plant
@@ -132,14 +133,21 @@ class Simulator:
         noise: Floats | float = 0.0,
         *,
         initial: float = 0.0,
+        start: Scaling | None = None,
         rest: tuple[float, float] | None = None,
     ) -> Trace:
         """Close the loop, in C. Signals are deviations from rest, in physical units.
 
-        The plant starts with its output off by `initial`. `rest` is y and u in counts.
+        The controller starts at the rest values of `start`, by default its own. The plant rests
+        at y and u = `rest`, by default the same, and starts with its output off by `initial`.
         """
-        scaling, model, count = self.implementation.scaling, PlantModel.of(plant), len(reference)
-        counts = np.array(rest or (float(scaling.y_rest), float(scaling.u_rest)), self._signal)
+        scaling = start or self.implementation.scaling
+        model, count = PlantModel.of(plant), len(reference)
+        counts = np.array([float(scaling.y_rest), float(scaling.u_rest)], self._signal)
+        rest = rest or (
+            float(scaling.y_rest * scaling.y_lsb),
+            float(scaling.u_rest * scaling.u_lsb),
+        )
         state = np.zeros(len(model.rows))
         state[0] = initial
         signals = [np.atleast_1d(np.asarray(x, float)) for x in (reference, disturbance, noise)]
@@ -149,7 +157,7 @@ class Simulator:
         sizes = np.array([count, len(state) - 1, model.u_delay, model.w_delay, *strides], np.int32)
         output, r, y, u = self._call(
             "superstable_run_loop",
-            [sizes, model.rows, state, counts, *signals],
+            [sizes, model.rows, state, counts, np.array(rest, float), *signals],
             [(np.dtype(float), count), *[(self._signal, count)] * 3],
         )
         return Trace(output, r, y, u, counts)

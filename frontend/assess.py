@@ -118,7 +118,7 @@ def _design_warnings(
         yield "the controller is itself unstable: with the loop open, u runs to a limit"
 
 
-def proof_warnings(problem: Problem, certificate: Certificate) -> list[str]:
+def proof_warnings(problem: Problem, controller: Controller, certificate: Certificate) -> list[str]:
     signals = problem.signals
     if certificate.failure or signals is None:
         return []
@@ -130,8 +130,17 @@ def proof_warnings(problem: Problem, certificate: Certificate) -> list[str]:
         )
     if certificate.condition and (np.abs(problem.plant.a.poles()) > 1 + 1e-9).any():
         found.append("the plant is unstable: once the actuator saturates, it may not come back")
+    if (droop := certificate.budget["steady_error"]["operating_point"]) > certificate.bounds[
+        "steady_error"
+    ] / 10 and not controller.integrators:
+        found.append(
+            f"without an integrator the controller does not hold u_rest, which adds {droop:.3g} "
+            "to the error; add one, or work in deviations from the operating point"
+        )
     low, high = signals.y_range
-    if signals.y_rest - certificate.output < low or signals.y_rest + certificate.output > high:
+    if not low <= signals.y_rest <= high:
+        found.append("the proof starts from y = 0, outside y_range; give signals.y_rest")
+    elif signals.y_rest - certificate.output < low or signals.y_rest + certificate.output > high:
         found.append(
             f"y may move {certificate.output:.4g} either way from {signals.y_rest:g}, beyond "
             "y_range; the proof assumes that the sensor still reads it"

@@ -71,7 +71,7 @@ def _designed(spec: Spec, with_code: bool) -> Result:
     checks = assess.proof_checks(
         problem, implementation.controller, certificate, design.super_stable
     )
-    warnings += [*choice.notes, *assess.proof_warnings(problem, certificate)]
+    warnings += [*choice.notes, *assess.proof_warnings(problem, controller, certificate)]
     missed = tuple(c.detail for c in checks if not c.passed and c.name.startswith("limits."))
     files = render(spec.name, problem, implementation, certificate, missed)
     whole = (

@@ -88,7 +88,7 @@ def _verdict(result: Result) -> Text:
     text = Text(verdict, _COLOURS[verdict])
     if certificate and verdict == "conditional":
         step = certificate.largest_step
-        scope = f"the largest proved step is {step:g}" if step else "no step is proved free of it"
+        scope = f"the largest proved step is {step:.7g}" if step else "no step is proved free of it"
         text.append(f": {certificate.condition}; {scope}", "not bold")
     return text
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,6 +15,18 @@ from .manifest import Manifest, Stored
 from .pipeline import Folder, Result, with_runs
 from .text import read_bytes
 from .traces import load_calls
+
+# Without blanks and comment marks; # stands for a number.
+_HEADER_CLAIMS = {
+    "tracking_error": r"\|r-y\|<=#",
+    "steady_error": r"<=#inthelongrun",
+    "control": r"\|u\|<=#",
+    "largest step": r"stepsupto#",
+    "step": r"stepsbyatmost#",
+    "disturbance": r"\|disturbance\|<=#",
+    "noise": r"noise\|<=#",
+    "u is never clamped": r"uisneverclamped()",
+}
 
 
 def only_manifest(directory: Folder, name: str | None) -> Stored:
@@ -51,8 +64,13 @@ def recheck(stored: Stored) -> tuple[Result, dict[str, bytes]]:
         files = render(spec.name, problem, implementation, certificate)
         on_disk = {n: read_bytes(folder / n, 16 << 20) for n in files if (folder / n).is_file()}
         checks.append(_source_check(files, on_disk))
+        header = f"{spec.name}.h"
+        checks.append(
+            _header_check(on_disk.get(header, b"").decode(errors="replace"), files[header])
+        )
     whole = stored.manifest | claims | manifest.outcome(certificate, checks)
-    whole.pop("reached", None)
+    for key in ("reached", "files"):  # They describe an earlier run.
+        whole.pop(key, None)
     result = Result(spec, whole, controller, checks, implementation, certificate, files)
     return replace(result, directory=folder), on_disk
 
@@ -85,3 +103,20 @@ def _source_check(expected: dict[str, str], on_disk: dict[str, bytes]) -> Check:
         if where := difference(on_disk[name].decode(errors="replace"), text):
             return Check("source", False, f"{name} is not the code that is proved: {where}")
     return Check("source", True, "apart from comments and layout, the C is the code that is proved")
+
+
+def _header_claims(text: str) -> dict[str, list[float]]:
+    flat, number = re.sub(r"[\s*/]", "", text), r"(\d+(?:\.\d+)?(?:e[-+]?\d+)?)"
+    return {
+        name: [float(x or 0) for x in re.findall(pattern.replace("#", number), flat)]
+        for name, pattern in _HEADER_CLAIMS.items()
+    }
+
+
+def _header_check(found: str, expected: str) -> Check:
+    """The header's comment may be removed or reflowed, but may not claim what is not proved."""
+    proved = _header_claims(expected)
+    for name, values in _header_claims(found).items():
+        if not all(any(_same(value, true) for true in proved[name]) for value in values):
+            return Check("header", False, f"its comment makes a claim that is not proved: {name}")
+    return Check("header", True, "its comment claims no other bounds than those proved")

@@ -90,16 +90,12 @@ def greedy_peaks(result, seed, count=300):
     """The largest |r − y| and |u| when each input has the sign that most harms the last sample."""
     random, signals = np.random.default_rng(seed), result.spec.problem.signals
     a, b, c = _inner_plant(result.spec, random)
-    law, code, scaling = (
-        result.manifest["implemented"],
-        result.manifest["code"],
-        result.implementation.scaling,
-    )
+    law, code = result.manifest["implemented"], result.manifest["code"]
     k = np.polynomial.polynomial.polyadd(np.convolve(a, law["R"]), np.convolve(b, law["T"]))
     w = -signals.disturbance * np.sign(series(np.convolve(c, law["R"]), k, count))[::-1]
     noise = signals.noise * np.sign(series(np.convolve(b, law["T"]), k, count))[::-1]
     r = np.where(np.arange(count) >= count - 1 - random.integers(4), signals.step, 0.0)
-    y_rest, u_rest = float(scaling.y_rest), float(scaling.u_rest)
+    y_rest, u_rest = signals.y_rest / code["y_lsb"], signals.u_rest / code["u_lsb"]
     convert = (
         (lambda x: float(np.dtype(code["format"]).type(x))) if "float" in code["format"] else round
     )

@@ -5,7 +5,7 @@ import pytest
 from random_loops import try_to_break
 
 from superstable.designer import InfeasibleError
-from superstable.firmware_sim import Simulator
+from superstable.firmware_sim import Reference, Simulator
 from superstable.frontend import build, generate
 from support import FORMATS, failed, spec
 
@@ -133,3 +133,26 @@ def test_a_format_that_is_too_coarse_says_how_many_bits_would_do():
     with pytest.raises(InfeasibleError, match="takes 19 bits"):
         generate(spec(signals__y_lsb=0.001))
     assert failed(generate(spec(limits__steady_error=0.1))) == {"limits.steady_error"}
+
+
+def test_a_rest_between_counts_is_a_load_that_the_bounds_cover():
+    plant = {"variable": "q", "num": [0, 0.1], "den": [1, -1]}
+    signals = {"y_range": [0, 100], "u_range": [-9, 9], "y_lsb": 0.01, "u_lsb": 1.0}
+    signals |= {"y_rest": 50.004, "u_rest": 0.49, "step": 0.01, "disturbance": 0.6}
+    result = build(
+        spec(SIMPLE, plant=plant, signals=signals, controller={"kp": 1.0}, code__format="int16")
+    )
+    controller, y, errors = Reference(result.implementation), 50.004, []
+    for _ in range(500):
+        y += 0.1 * (controller.step(5001, round(100 * y)) - 0.49 - 0.6)
+        errors.append(50.014 - y)
+    assert result.verdict == "proved"
+    assert 1.4 < max(errors) <= result.certificate.bounds["steady_error"]
+
+
+def test_droop_from_the_operating_point_is_named():
+    result = generate(spec(SIMPLE, signals__u_rest=4.0))
+    assert result.certificate.budget["steady_error"]["operating_point"] == pytest.approx(
+        16 / 3, rel=1e-4
+    )
+    assert any("does not hold u_rest" in warning for warning in result.manifest["warnings"])

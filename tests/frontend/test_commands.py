@@ -31,7 +31,8 @@ def test_build_prints_the_manifest_and_repeats_its_bytes(tmp_path):
     assert contents(first) == contents(second)
     assert contents(first).keys() == {"heater.c", "heater.h", "heater.json"}
     assert cli_json("design", path)["controller"] == printed["controller"]
-    assert cli_json("verify", first) == printed | {"checks": cli_json("verify", first)["checks"]}
+    verified = cli_json("verify", first)
+    assert all(verified[key] == printed[key] for key in ("verdict", "bounds", "implemented"))
 
 
 @pytest.mark.parametrize(

@@ -191,3 +191,8 @@ def test_generate_check_finds_stale_output_and_writes_nothing(tmp_path):
     assert cli("generate", path, "-o", out, "--check").exit_code == 1
     with pytest.raises(AssertionError, match="generated again"):
         assert_verified(out, path)
+
+
+def test_a_false_claim_in_the_header_fails(out):
+    edit(out / "heater.h", "|r - y| <= ", "|r - y| <= 0.0001, not ")
+    assert failed(verify(out)) == {"header"}
