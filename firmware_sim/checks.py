@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -14,7 +14,7 @@ from ..designer.problem import Problem
 from .calls import Answers, Calls
 from .reference import first_mismatch
 from .scenarios import Scenario, scenarios
-from .simulator import Simulator, Trace
+from .simulator import Runner, Simulator, Trace
 from .toolchain import FirmwareError
 from .vectors import open_loop_calls
 
@@ -65,8 +65,8 @@ def run_checks(
         with Simulator(name, files, implementation) as simulator:
             checks, reached = [], dict[str, float]()
             if not certificate.failure:
-                trial = _Trial.within_limits(problem, implementation, certificate)
-                check, reached, loop_calls = trial.run(simulator)
+                trial = Trial.within_limits(problem, implementation, certificate)
+                check, reached, loop_calls = trial.run(simulator, trial.cases())
                 checks.append(check)
                 calls = np.concatenate([calls, *loop_calls])
             agreed = agreement("reference", implementation, calls, simulator.run(calls))
@@ -78,7 +78,7 @@ def run_checks(
 
 
 @dataclass(frozen=True)
-class _Trial:
+class Trial:
     """A problem to simulate, with the certificate that covers it."""
 
     problem: Problem
@@ -89,7 +89,7 @@ class _Trial:
     @classmethod
     def within_limits(
         cls, problem: Problem, implementation: Implementation, certificate: Certificate
-    ) -> _Trial:
+    ) -> Trial:
         """A run that saturates tests no bound, so under a condition go where none can occur."""
         if not certificate.condition:
             return cls(problem, implementation, certificate)
@@ -116,14 +116,21 @@ class _Trial:
             else cls(smaller, moved, proof, scale)
         )
 
-    def run(self, simulator: Simulator) -> tuple[Check, dict[str, float], list[Calls]]:
+    def cases(self, seed: int = 0) -> Iterator[Scenario]:
+        signals = require_signals(self.problem)
+        spare = min(signals.headroom, float(rational(signals.u_rate or signals.u_span)))
+        return scenarios(self.problem, self.implementation.controller, spare / 4, seed)
+
+    def run(
+        self, runner: Runner, cases: Iterable[Scenario]
+    ) -> tuple[Check, dict[str, float], list[Calls]]:
+        """The check, the share of each bound that was reached, and a sample of the calls."""
         scaling, bounds = self.implementation.scaling, self.certificate.bounds
         signals = require_signals(self.problem)
         rest = signals.y_rest, signals.u_rest
-        spare = min(signals.headroom, float(rational(signals.u_rate or signals.u_span)))
         reached, calls, runs, samples = dict.fromkeys(BOUNDS, 0.0), [], 0, 0
-        for case in scenarios(self.problem, self.implementation.controller, spare / 4):
-            trace = simulator.loop(
+        for case in cases:
+            trace = runner.loop(
                 case.plant, case.reference, case.disturbance, case.noise,
                 initial=case.initial, start=scaling, rest=rest,
             )  # fmt: skip

@@ -13,7 +13,7 @@ import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
@@ -70,6 +70,42 @@ class PlantModel:
         columns = [[float(x) for x in expand(p, basis)] for p in polynomials]
         keep = [float(i > order - slow) for i in range(order + 1)]
         return cls(np.column_stack([keep, *columns]), u_delay, w_delay, basis[1].shifted(-1))
+
+
+class Runner(Protocol):
+    """Whatever can close the loop about a controller: the host's simulator, or a board."""
+
+    def loop(
+        self,
+        plant: Plant,
+        reference: Floats,
+        disturbance: Floats | float = 0.0,
+        noise: Floats | float = 0.0,
+        *,
+        initial: float = 0.0,
+        start: Scaling | None = None,
+        rest: tuple[float, float] | None = None,
+    ) -> Trace: ...
+
+
+def at_rest(
+    scaling: Scaling, rest: tuple[float, float] | None
+) -> tuple[Values, tuple[float, float]]:
+    """y and u at rest: the controller's in counts, and the plant's, by default the same."""
+    counts = np.array([float(scaling.y_rest), float(scaling.u_rest)], scaling.format.name)
+    same = float(scaling.y_rest * scaling.y_lsb), float(scaling.u_rest * scaling.u_lsb)
+    return counts, rest or same
+
+
+def loop_inputs(
+    reference: Floats, disturbance: Floats | float, noise: Floats | float
+) -> list[Floats]:
+    """The three as arrays; a constant has length one."""
+    count = len(reference)
+    signals = [np.atleast_1d(np.asarray(x, float)) for x in (reference, disturbance, noise)]
+    if not count or any(x.shape not in ((1,), (count,)) for x in signals):
+        raise ValueError("disturbance and noise must be constant or as long as the reference")
+    return signals
 
 
 def harness(template: str, name: str, implementation: Implementation, **more: object) -> str:
@@ -143,16 +179,10 @@ class Simulator:
         """
         scaling = start or self.implementation.scaling
         model, count = PlantModel.of(plant), len(reference)
-        counts = np.array([float(scaling.y_rest), float(scaling.u_rest)], self._signal)
-        rest = rest or (
-            float(scaling.y_rest * scaling.y_lsb),
-            float(scaling.u_rest * scaling.u_lsb),
-        )
+        counts, rest = at_rest(scaling, rest)
         state = np.zeros(len(model.rows))
         state[0] = initial
-        signals = [np.atleast_1d(np.asarray(x, float)) for x in (reference, disturbance, noise)]
-        if not count or any(x.shape not in ((1,), (count,)) for x in signals):
-            raise ValueError("disturbance and noise must be constant or as long as the reference")
+        signals = loop_inputs(reference, disturbance, noise)
         strides = [len(x) > 1 for x in signals[1:]]
         sizes = np.array([count, len(state) - 1, model.u_delay, model.w_delay, *strides], np.int32)
         output, r, y, u = self._call(

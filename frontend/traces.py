@@ -1,18 +1,21 @@
-"""A list of calls to a controller as CSV, in counts."""
+"""Calls to a controller as CSV: those that `verify` saves, and logs from a board."""
 
 from __future__ import annotations
 
 import csv
+import math
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from ..codegen.formats import Format
+from ..codegen.formats import Format, Scaling
 from ..designer import InputError
 from ..firmware_sim.calls import INIT, PRESET, STEP, Answers, Calls
 from .text import read_text
 
 _NAMES = {STEP: "step", PRESET: "preset", INIT: "init"}
+_CODES = {name: code for code, name in _NAMES.items()}
 _HEADER = ["call", "r", "y", "u"]
 
 
@@ -28,7 +31,6 @@ def dumps(calls: Calls, answers: Answers) -> str:
 
 def load_calls(path: Path, kind: Format) -> Calls:
     """The calls of a file that `dumps` wrote."""
-    codes = {name: code for code, name in _NAMES.items()}
     rows = [
         row for row in enumerate(csv.reader(read_text(path, 256 << 20).splitlines()), 1) if row[1]
     ]
@@ -38,7 +40,7 @@ def load_calls(path: Path, kind: Format) -> Calls:
     for line, (what, *cells) in rows[1:]:
         try:
             r, y, u = map(float if kind.is_float else int, cells)
-            calls.append([codes[what.strip().lower()], r, y, u])
+            calls.append([_CODES[what.strip().lower()], r, y, u])
         except (KeyError, ValueError):
             raise InputError(
                 f"{path}: line {line} is not a call with three {kind.name} values"
@@ -48,3 +50,81 @@ def load_calls(path: Path, kind: Format) -> Calls:
             return np.array(calls[len(calls) > 1 and calls[1][0] == INIT :], kind.name)
     except OverflowError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+@dataclass(frozen=True)
+class Log:
+    """A recorded trace in counts, with the line of the file that each call came from."""
+
+    calls: Calls
+    answers: Answers
+    lines: list[int]
+
+
+def load_log(path: Path, scaling: Scaling, physical: bool = False) -> Log:
+    """Columns r, y and u. Each row is a step, unless a column `call` says otherwise."""
+    kind = scaling.format
+    lsbs = [float(x) if physical else None for x in (scaling.y_lsb, scaling.y_lsb, scaling.u_lsb)]
+    rows, lines = [], []
+    for line, cells in _read_table(path, required=_HEADER[1:], optional=_HEADER[:1]):
+        what = _CODES.get(cells.get("call", "step").lower())
+        if what is None:
+            raise InputError(f"{path}: line {line}: call must be one of {', '.join(_CODES)}")
+        row: list[float] = [what]
+        for name, lsb in zip("ryu", lsbs, strict=True):
+            try:
+                row.append(_count(cells[name], kind, lsb))
+            except ValueError as error:
+                raise InputError(f"{path}: line {line}: {name} = {cells[name]!r} {error}") from None
+        rows.append(row)
+        lines.append(line)
+    if not any(row[0] == STEP for row in rows):
+        raise InputError(f"{path}: holds no steps to check")
+    with np.errstate(over="ignore"):
+        calls = np.array(rows, kind.name)
+    stepping = calls[:, 0] == STEP
+    outputs = np.where(stepping, calls[:, 3], 0)
+    calls[stepping, 3] = 0
+    return Log(calls, Answers(outputs), lines)
+
+
+def _count(text: str, kind: Format, lsb: float | None) -> float:
+    """A cell in counts. With `lsb` it is in physical units, and goes to the nearest count."""
+    try:
+        value = float(text)
+    except ValueError:
+        raise ValueError("is not a number") from None
+    if kind.is_float:
+        return value
+    count = value / (lsb or 1)
+    if not (
+        math.isfinite(count) and -(2 ** (kind.bits - 1)) <= round(count) < 2 ** (kind.bits - 1)
+    ):
+        hint = "; if the log is in counts, leave out --physical" if lsb else ""
+        raise ValueError(f"does not fit {kind.name}{hint}")
+    if lsb is None and not count.is_integer():
+        raise ValueError("is not a whole count; if the log is in physical units, add --physical")
+    return round(count)
+
+
+def _read_table(
+    path: Path, required: list[str], optional: list[str]
+) -> list[tuple[int, dict[str, str]]]:
+    """The line number and the wanted cells of each row. Column names may be in any case."""
+    reader = csv.reader(read_text(path, 256 << 20).split("\n"), skipinitialspace=True)
+    try:
+        rows = [(reader.line_num, row) for row in reader if "".join(row).strip()]
+    except csv.Error as error:
+        raise InputError(f"{path}: line {reader.line_num}: is not CSV: {error}") from None
+    names = [cell.strip().lower() for cell in rows[0][1]] if rows else []
+    for name in (*required, *optional):
+        if names.count(name) > 1 or (name in required and name not in names):
+            raise InputError(
+                f"{path}: has {names.count(name) or 'no'} columns named {name}; its first line "
+                f"must name the columns {', '.join(required)} once each, with commas between"
+            )
+    places = {name: names.index(name) for name in (*required, *optional) if name in names}
+    for line, row in rows[1:]:
+        if len(row) <= max(places.values()):
+            raise InputError(f"{path}: line {line}: has {len(row)} of the {len(names)} columns")
+    return [(line, {name: row[i].strip() for name, i in places.items()}) for line, row in rows[1:]]
