@@ -45,6 +45,7 @@ class Reference:
         self._rest = (y_rest, y_rest, u_rest)
         self.state: list[Any] = []
         self.output: Any = 0
+        self.unclamped: Any = 0  # v of the last step
         self.faults = 0
         self.init()
 
@@ -82,6 +83,7 @@ class Reference:
         u = min(max(v, self.output - self._rate), self.output + self._rate)
         u = min(max(u, self._low), self._high)
         self.output = u if applied is None else applied
+        self.unclamped = v
         cut = self.output - v
         x.append(0)
         for i in range(1, len(rows)):
@@ -111,7 +113,7 @@ class Mismatch:
     detail: str
 
 
-def _tolerances(implementation: Implementation, calls: Calls, answers: Answers) -> Iterator[float]:
+def tolerances(implementation: Implementation, calls: Calls, answers: Answers) -> Iterator[float]:
     """For each call, the proved rounding error at the sizes seen since the last (re)start."""
     scaling = implementation.scaling
     values = np.column_stack([calls[:, 1:], answers.outputs]).astype(float)
@@ -139,14 +141,14 @@ def first_mismatch(
     reference, is_float = Reference(implementation), implementation.format.is_float
     scaling = implementation.scaling
     low, high = float(scaling.u_min), float(scaling.u_max)
-    tolerances = list(_tolerances(implementation, calls, answers)) if is_float else None
+    allowances = list(tolerances(implementation, calls, answers)) if is_float else None
     faults = None if answers.faults is None else answers.faults.tolist()
     states = None if answers.states is None or is_float else answers.states.tolist()
     rows = zip(calls.tolist(), answers.outputs.tolist(), strict=True)
     for t, ((what, r, y, u), output) in enumerate(rows):
         if what == STEP:
             expected = reference.step(r, y, output if is_float else None)
-            allowed = tolerances[t] if tolerances else 0
+            allowed = allowances[t] if allowances else 0
             if not (abs(output - expected) <= allowed and low <= output <= high):
                 within = f" ± {allowed:.2g}" if is_float else ""
                 return Mismatch(t, f"u is {output!r} where the reference has {expected!r}{within}")

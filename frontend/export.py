@@ -1,0 +1,165 @@
+"""Package proved C for a firmware project: build files, an example and a self-test."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..codegen.certificate import require_signals
+from ..codegen.render import templates
+from ..codegen.source import literal
+from ..designer.analysis import Loop
+from ..designer.errors import InputError, SuperstableError
+from ..designer.poly import rational
+from ..firmware_sim.board_files import board_files
+from ..firmware_sim.selftest import selftest_files
+from .manifest import Stored, is_generated
+from .output import write_all
+from .pipeline import Folder
+from .verification import only_manifest, recheck
+
+Files = dict[str, str]
+
+_EXAMPLE_SAMPLES = (50, 100_000)  # at least and at most
+_LONGEST_IN_MICROSECONDS = 1000.0  # s; a period must be well short of micros() wrapping at 4,295 s
+
+
+@dataclass(frozen=True)
+class _Package:
+    """The files of each kind, by their paths in that kind's folder."""
+
+    stored: Stored
+    sources: Files  # NAME.h and NAME.c
+
+    @property
+    def name(self) -> str:
+        return self.stored.spec.name
+
+    def cmake(self) -> Files:
+        return {
+            f"{self.name}.cmake": self._render("target.cmake"),
+            f"{self.name}/CMakeLists.txt": self._render("lists.cmake"),
+        }
+
+    def arduino(self) -> Files:
+        name, seconds = self.name, self._context["sample_time"]
+        clock, rate = ("micros", 1e6) if seconds <= _LONGEST_IN_MICROSECONDS else ("millis", 1e3)
+        sketches = {
+            "loop": self._render("loop.ino", clock=clock, period=max(round(seconds * rate), 1)),
+            "check": self._render("check.ino"),
+        }
+        files = {each: self._render(each) for each in ("library.properties", "library.json")}
+        files |= _under("src", self.sources | self.selftest())
+        files |= {f"examples/{name}_{k}/{name}_{k}.ino": text for k, text in sketches.items()}
+        return _under(name, files)
+
+    def example(self) -> Files:
+        plant = self.stored.spec.problem.plant
+        response = np.abs(Loop(plant, self.stored.implementation.controller).error.values)
+        settled = np.flatnonzero(response > 0.001 * response.max(initial=0.0)).max(initial=0)
+        text = self._render(
+            "main.c",
+            a=list(plant.a),
+            b=list(plant.b)[plant.b.delay :],
+            delay=plant.b.delay,
+            samples=int(np.clip(2 * settled, *_EXAMPLE_SAMPLES)),
+        )
+        return {f"{self.name}_main.c": text}
+
+    def selftest(self) -> Files:
+        return selftest_files(self.name, self.stored.implementation)
+
+    def hil(self) -> Files:
+        beside_sketch = _under(f"{self.name}_hil", self.sources)
+        return board_files(self.name, self.stored.implementation) | beside_sketch
+
+    @cached_property
+    def _context(self) -> dict[str, Any]:
+        problem, scaling = self.stored.spec.problem, self.stored.implementation.scaling
+        signals, kind = require_signals(problem), scaling.format
+        direction = 1 if signals.y_rest + signals.step <= signals.y_range[1] else -1
+        setpoint = rational(signals.y_rest) + direction * rational(signals.step)
+        return {
+            "name": self.name,
+            "M": self.name.upper(),
+            "kind": kind,
+            "signals": signals,
+            "sample_time": float(problem.plant.sample_time),
+            "real": kind.c_type if kind.is_float else "double",
+            "setpoint": literal(kind, setpoint) if kind.is_float else f"({float(setpoint)!r})",
+            "u_rest": literal(kind, scaling.u_rest),
+        }
+
+    def _render(self, template: str, **more: object) -> str:
+        return templates().get_template(f"export_{template}.j2").render(self._context | more)
+
+
+KINDS: dict[str, Callable[[_Package], Files]] = {
+    "cmake": _Package.cmake,
+    "arduino": _Package.arduino,
+    "example": _Package.example,
+    "selftest": _Package.selftest,
+    "hil": _Package.hil,
+}
+
+
+def export(
+    directory: Folder, kinds: str | Iterable[str] = "all", name: str | None = None
+) -> dict[str, list[Path]]:
+    """Write each kind into DIR/KIND, and return the paths by kind. Needs no compiler.
+
+    The kinds are "cmake", "arduino", "example", "selftest" and "hil", or "all". `name` picks one
+    controller where the folder holds several. Nothing is written if the C is not the proved code,
+    or if a file that superstable did not write is in the way.
+    """
+    wanted, folder = _chosen([kinds] if isinstance(kinds, str) else list(kinds)), Path(directory)
+    stored = only_manifest(folder, name)
+    package = _Package(stored, _proved_sources(stored))
+    by_kind = {kind: _under(kind, KINDS[kind](package)) for kind in wanted}
+    files = {path: text for group in by_kind.values() for path, text in group.items()}
+    _refuse_foreign(folder, files)
+    write_all(folder, files)
+    return {kind: [folder / path for path in group] for kind, group in by_kind.items()}
+
+
+def _chosen(kinds: list[str]) -> list[str]:
+    unknown = [kind for kind in kinds if kind not in (*KINDS, "all")]
+    if unknown or not kinds:
+        cause = f"{unknown[0]!r} is not a kind of export" if unknown else "nothing to export"
+        raise InputError(f"{cause}; choose from {', '.join(KINDS)}, or all")
+    return [kind for kind in KINDS if kind in kinds or "all" in kinds]
+
+
+def _proved_sources(stored: Stored) -> Files:
+    """The C as rendered: the same tokens as on disk, and sure to carry the marker."""
+    result, _ = recheck(stored)
+    causes = [f"{check.name}: {check.detail}" for check in result.checks if not check.passed]
+    if not causes and stored.manifest["verdict"] == "failed":
+        causes = ["its last build failed a check"]
+    if causes:
+        raise SuperstableError(
+            f"{stored.path}: nothing was exported ({'; '.join(causes)}); export needs the "
+            "unedited output of a build that passes"
+        )
+    return result.files
+
+
+def _refuse_foreign(folder: Path, files: Files) -> None:
+    paths = [folder / path for path in files]
+    parents = sorted({folder / parent for path in files for parent in Path(path).parents})
+    foreign = [str(path) for path in parents if path.is_file()]
+    foreign += [str(path) for path in paths if path.exists() and not is_generated(path)]
+    if foreign:
+        raise InputError(
+            f"{', '.join(foreign)}: not written by superstable and would be replaced, so nothing "
+            "was exported; move what is in the way, or leave out that kind"
+        )
+
+
+def _under(folder: str, files: Files) -> Files:
+    return {f"{folder}/{path}": text for path, text in files.items()}
