@@ -2,7 +2,8 @@
 
 from .certificate import Certificate, certify
 from .implementation import Implementation
+from .options import Options
 from .render import render
 from .selection import implement
 
-__all__ = ["Certificate", "Implementation", "certify", "implement", "render"]
+__all__ = ["Certificate", "Implementation", "Options", "certify", "implement", "render"]

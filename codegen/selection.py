@@ -14,6 +14,7 @@ from ..designer.controller import Controller, Design
 from ..designer.errors import InfeasibleError, UnstableError
 from ..designer.family import CERTAIN
 from ..designer.limits import measure, sampled_loops
+from ..designer.poly import delta_basis
 from ..designer.problem import Problem
 from .certificate import Certificate, certify, require_signals
 from .formats import Scaling, scale
@@ -55,9 +56,13 @@ def candidates(design: Design, scaling: Scaling, widest: int) -> Iterator[Implem
     """From the cheapest to run to the dearest."""
     controller = design.controller
     order, least = max(controller.order, 1), controller.integrators
-    windup = windup_polynomial(controller)
     counts = sorted({least, min(least + 1, order), max(min(order, 12), least)})
-    forms = [Implementation.unrounded(controller, windup, scaling, count) for count in counts]
+    forms = [
+        Implementation.unrounded(
+            controller, windup_polynomial(controller, delta_basis(order, count)), scaling, count
+        )
+        for count in counts
+    ]
     if scaling.format.is_float:
         yield from (rounded_floats(form, carry=False) for form in forms)
         yield from (rounded_floats(form, carry=True) for form in forms if form.accumulating)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from flint import fmpq
@@ -26,12 +26,17 @@ class Constant:
 
 @dataclass(frozen=True)
 class Statement:
-    """`start`, then the addends with their signs, one to a line, then `end`."""
+    """`start`, then an expression in parts that may go on lines of their own."""
 
     start: str
-    addends: tuple[str, ...]
-    end: str = ";"
+    parts: list[str]
     comment: str = ""
+
+
+class Product(NamedTuple):
+    term: str
+    stage: int
+    operand: str
 
 
 def literal(kind: Format, value: fmpq) -> str:
@@ -53,8 +58,19 @@ class Source:
     ranges: Ranges
 
     all_stages: ClassVar = slice(None)
+    output_stage: ClassVar = slice(1)
+    update_stages: ClassVar = slice(1, None)
     preset_stages: ClassVar = slice(-1)
     inner_stages: ClassVar = slice(1, -1)
+
+    @property
+    def table(self) -> list[str]:
+        """Portable code has its coefficients in the statements, and no table."""
+        return []
+
+    @property
+    def limits(self) -> list[str]:
+        return [f"{self.macro}_U_MIN", f"{self.macro}_U_MAX"]
 
     @property
     def macro(self) -> str:
@@ -119,30 +135,31 @@ class Source:
     def cast(self, to: str, of: str, text: str) -> str:
         return text if to == of else f"({to}){text}"
 
-    def products(self, stage: int, operands: dict[str, str], negated: bool = False) -> list[str]:
-        """The stage's products with their signs, such as "- (NAME_F1 * w)"."""
-        found = []
-        for term, operand in operands.items():
-            if self.implementation.column(term)[stage] and (stage or term in TERMS[:2]):
-                word = self.input_word if term in TERMS[:2] else self.output_word
-                sign = "-" if (term == "feedback") != negated else "+"
-                widened = self.cast(self.accumulator, word, operand)
-                found.append(f"{sign} ({self.constant(term, stage)} * {widened})")
-        return found
+    def products(self, stage: int, operands: dict[str, str]) -> list[Product]:
+        """The stage's products with a coefficient other than zero."""
+        return [
+            Product(term, stage, operand)
+            for term, operand in operands.items()
+            if self.implementation.column(term)[stage] and (stage or term in TERMS[:2])
+        ]
 
     def ahead(self, stage: int) -> list[str]:
         """x_(stage + 1), at the stage's binary point."""
         if stage == self.implementation.order:
             return []
         shift = self.implementation.shift(stage)
-        return [f"+ (s->x[{stage}] >> {shift})" if shift else f"+ s->x[{stage}]"]
+        return [f"(s->x[{stage}] >> {shift})" if shift else f"s->x[{stage}]"]
 
-    def statement(
-        self, start: str, addends: list[str], end: str = ";", note: str = ""
-    ) -> Statement:
-        first, *rest = addends or [f"+ {self.literal(0)}"]
-        first = first[2:] if first[0] == "+" else f"-{first[2:]}"
-        return Statement(start, (first, *rest), end, note)
+    def total(self, bases: list[str], products: list[Product], negated: bool = False) -> list[str]:
+        """The parts of the expression Σ bases + Σ products; with `negated`, − Σ products."""
+        parts = [f"+ {base}" for base in bases]
+        for term, stage, operand in products:
+            word = self.input_word if term in TERMS[:2] else self.output_word
+            sign = "-" if (term == "feedback") != negated else "+"
+            widened = self.cast(self.accumulator, word, operand)
+            parts.append(f"{sign} ({self.constant(term, stage)} * {widened})")
+        first, *rest = parts or [f"+ {self.literal(0)}"]
+        return [first[2:] if first[0] == "+" else f"-{first[2:]}", *rest]
 
     def range_note(self, stage: int) -> str:
         implementation, size = self.implementation, self.ranges.sums[stage]
@@ -162,11 +179,19 @@ class Source:
 
     @property
     def output(self) -> Statement:
-        addends = self.ahead(0) + self.products(0, self.operands)
         name = "v" if self.implementation.format.is_float else "sum"
-        return self.statement(
-            f"const {self.accumulator} {name} =", addends, note=self.range_note(0)
-        )
+        parts = self.total(self.ahead(0), self.products(0, self.operands))
+        return Statement(f"const {self.accumulator} {name} =", parts, self.range_note(0))
+
+    @property
+    def kept(self) -> dict[str, str]:
+        """The variables that the updates need, with their types."""
+        words = (self.input_word, self.input_word, self.output_word, self.output_word)
+        return {
+            variable: word
+            for (term, variable), word in zip(self.operands.items(), words, strict=True)
+            if self.uses(term, self.update_stages)
+        }
 
     @property
     def roundings(self) -> list[tuple[str, str]]:
@@ -180,44 +205,40 @@ class Source:
             return [("v", value)]
         return [("w", value), ("v", f"(w + {self.literal(2 ** (below - 1))}) >> {below}")]
 
-    def update(self, stage: int, addends: list[str]) -> list[Statement]:
+    def update(self, stage: int) -> list[Statement]:
         state, note = f"s->x[{stage - 1}]", self.range_note(stage)
+        bases, products = self.ahead(stage), self.products(stage, self.operands)
         if stage == self.implementation.order and self.implementation.carry:
             return [
-                self.statement(f"const {self.signal} add =", [*addends, "+ s->carry"], note=note),
-                Statement(f"const {self.signal} total =", (f"{state} + add",)),
-                Statement("s->carry =", (f"add - (total - {state})",), comment="what was lost"),
-                Statement(f"{state} =", ("total",)),
+                Statement(f"const {self.signal} add =", self.total(["s->carry"], products), note),
+                Statement(f"const {self.signal} total =", [f"{state} + add"]),
+                Statement("s->carry =", [f"add - (total - {state})"], "what that sum lost"),
+                Statement(f"{state} =", ["total"]),
             ]
         operator = "+=" if self.implementation.accumulates(stage) else "="
-        return [self.statement(f"{state} {operator}", addends, note=note)]
+        return [Statement(f"{state} {operator}", self.total(bases, products), note)]
 
     @property
     def updates(self) -> list[Statement]:
-        stages = range(1, self.implementation.order + 1)
-        addends = {i: self.ahead(i) + self.products(i, self.operands) for i in stages}
-        return [line for i in stages for line in self.update(i, addends[i])]
+        return [line for i in range(self.implementation.order) for line in self.update(i + 1)]
 
     @property
     def presets(self) -> list[Statement]:
         """Each stage's equation at a standstill, solved for the next state."""
         implementation = self.implementation
-        operands = {"error": "e", "reference": "ref"}
+        feedback = "w" if implementation.feedback_bits else "held"
+        operands = {"error": "e", "reference": "ref", "feedback": feedback}
         held = self.cast(self.accumulator, self.output_word, "held")
         if not implementation.format.is_float:
             held = f"({held} * {self.literal(2 ** implementation.stages[0].fraction)})"
-        found = [self.statement("s->x[0] =", [f"+ {held}", *self.products(0, operands, True)])]
-        operands["feedback"] = self.operands["feedback"] if implementation.feedback_bits else "held"
-        for i in range(1, implementation.order):
-            addends = [] if implementation.accumulates(i) else [f"+ s->x[{i - 1}]"]
-            addends += self.products(i, operands, negated=True)
-            if (shift := implementation.shift(i)) and addends:
-                line = self.statement(f"s->x[{i}] =", addends, f") * {self.literal(2**shift)};")
-                found.append(
-                    Statement(line.start, (f"({line.addends[0]}", *line.addends[1:]), line.end)
-                )
-            else:
-                found.append(self.statement(f"s->x[{i}] =", addends))
+        found = []
+        for i in range(implementation.order):
+            bases = [] if implementation.accumulates(i) else [f"s->x[{i - 1}]" if i else held]
+            parts = self.total(bases, self.products(i, operands), negated=True)
+            if shift := implementation.shift(i):
+                parts[0] = f"({parts[0]}"
+                parts[-1] += f") * {self.literal(2**shift)}"
+            found.append(Statement(f"s->x[{i}] =", parts))
         return found
 
     @property
@@ -225,7 +246,6 @@ class Source:
         """The bits of the input limit, and of infinity, each shifted left past the sign."""
         kind = self.implementation.format
         values = np.array([float(self.implementation.scaling.input_limit), np.inf], kind.name)
-        first, second = (
-            f"UINT{kind.bits}_C({2 * int(x):#x})" for x in values.view(f"u{kind.bits // 8}")
-        )
+        suffix = "u" if kind.bits == 32 else "uLL"
+        first, second = (f"{2 * int(x):#x}{suffix}" for x in values.view(f"u{kind.bits // 8}"))
         return first, second

@@ -8,14 +8,18 @@ recovery drags. For a PID the choice below is back-calculation.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from ..designer.controller import Controller
-from ..designer.poly import ZERO, Complexes, Poly, from_poles
+from ..designer.frequency import evaluate, grid
+from ..designer.poly import ZERO, Complexes, Floats, Poly, combine, from_poles
 from ..designer.series import invert, is_stable
 
 _SLOWEST_RATE = 1e-5
+_SEARCHED_ORDER = 12
+_QUICK = 0.08  # a time constant of a dozen samples is prompt for any loop
 
 
 def tracking_rate(controller: Controller) -> float:
@@ -44,8 +48,9 @@ def _gap(poles: Complexes) -> float:
     return float(1 - np.abs(poles).max(initial=0.0))
 
 
-def windup_polynomial(controller: Controller) -> Poly:
-    R, order = controller.R, max(controller.order, 1)
+def windup_polynomial(controller: Controller, basis: list[Poly]) -> Poly:
+    """W, with few terms in the basis of the stages: each term costs a product in every step."""
+    R = controller.R
     rate = tracking_rate(controller)
     poles = R.poles()
     radii = np.abs(poles)
@@ -54,10 +59,38 @@ def windup_polynomial(controller: Controller) -> Poly:
         return ZERO
     poles[slow] *= np.minimum(1 / radii[slow], 1 - rate) / radii[slow]
     ideal = from_poles(poles)
-    # Correcting only the last stage takes one product instead of n, and often does as well.
-    cheap = R + Poly([ideal(1) - R(1)]).shifted(order)
-    if _gap(cheap.poles()) > 0.7 * _gap(poles) and is_stable(cheap):
-        gains = [invert(A).impulse(controller.T).l1 for A in (cheap, ideal)]
-        if 4 * gains[0] <= 5 * gains[1]:
-            return cheap - R
+    enough = min(0.7 * _gap(poles), _QUICK)
+    for W in _sparse(R, ideal, basis) if len(basis) <= _SEARCHED_ORDER + 1 else ():
+        A = R + W
+        # With much less, a step of r would no longer release the clamp at once.
+        prompt = A(1) == ideal(1) or 2 * abs(A(1) * controller.S[0]) >= abs(controller.T(1))
+        if prompt and _gap(A.poles()) > enough and is_stable(A):
+            noise = [invert(p).impulse(controller.T).l1 for p in (A, ideal)]
+            if 2 * noise[0] <= 3 * noise[1]:
+                return W
     return ideal - R
+
+
+def _sparse(R: Poly, ideal: Poly, basis: list[Poly]) -> Iterator[Poly]:
+    """Fits to ideal − R with one term, then two, and so on, each also in weaker versions.
+
+    The last stage is always used, since it sets A(1). Its correction arrives n samples late, so
+    alone it suits only a slow A; terms in earlier stages make up for that.
+    """
+    omega = grid(_gap(ideal.poles()) / 10, len(basis), per_decade=10)
+    weight = 1 / evaluate(ideal, omega)
+    last = basis[-1] * (ideal(1) - R(1))
+    target = (evaluate(ideal - R - last, omega) * weight).view(float)
+    columns = np.array([(evaluate(member, omega) * weight).view(float) for member in basis])
+
+    def fit(stages: list[int]) -> tuple[float, Floats]:
+        weights = np.linalg.lstsq(columns[stages].T, target, rcond=None)[0]
+        return float(np.linalg.norm(weights @ columns[stages] - target)), weights
+
+    chosen: list[int] = []
+    W = last
+    for _ in range(max((len(basis) - 1) // 2, 1)):
+        yield from (W * share for share in (1, 0.75, 0.56, 0.42, 0.3))
+        if others := [i for i in range(1, len(basis) - 1) if i not in chosen]:
+            chosen.append(min(others, key=lambda i: fit([*chosen, i])[0]))
+            W = last + combine(fit(chosen)[1], [basis[i] for i in chosen])

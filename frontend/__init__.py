@@ -4,6 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from .board import hil, replay
+    from .exporting import export
     from .gate import assert_verified
     from .pipeline import Result, build, design, generate
     from .spec import Spec, load_spec
@@ -16,8 +18,11 @@ __all__ = [
     "assert_verified",
     "build",
     "design",
+    "export",
     "generate",
+    "hil",
     "load_spec",
+    "replay",
     "sweep",
     "verify",
 ]
@@ -25,7 +30,10 @@ __all__ = [
 _MODULES = {
     "Spec": "spec",
     "assert_verified": "gate",
+    "export": "exporting",
+    "hil": "board",
     "load_spec": "spec",
+    "replay": "board",
     "sweep": "sweeping",
     "verify": "verification",
 }

@@ -16,7 +16,10 @@ from ..designer.poly import DIFFERENCE
 from ..designer.series import invert
 from ..designer.superstable_lp import robust_margin
 from ..firmware_sim.checks import Check
+from ..firmware_sim.targets import Costs
+from .spec import Spec
 
+BUDGETS = ("instructions", "flash_bytes", "ram_bytes", "stack_bytes")
 _FRAGILE = 2.0  # peak sensitivity
 
 
@@ -90,6 +93,16 @@ def proof_checks(
     for name in ("tracking_error", "steady_error"):
         if (limit := getattr(problem.limits, name)) is not None:
             checks.append(_limit_check(Measurement(name, certificate.bounds[name], limit)))
+    return checks
+
+
+def budget_checks(spec: Spec, costs: Costs) -> list[Check]:
+    checks = []
+    for name in BUDGETS:
+        if (limit := getattr(spec.tables.code, f"max_{name}")) is not None:
+            used = getattr(costs, name)
+            detail = f"{used} on {costs.name}, at most {limit}"
+            checks.append(Check(f"code.max_{name}", used <= limit, detail))
     return checks
 
 

@@ -10,6 +10,7 @@ from typing import Annotated
 
 import typer
 
+from . import cli_board, cli_export
 from .cli_common import (
     Folder,
     Json,
@@ -80,6 +81,9 @@ def generate(
 def verify(
     directory: Folder,
     name: Name = None,
+    target: Annotated[
+        str | None, typer.Option(help="Also run on cortex-m0plus, cortex-m4f, rv32imc or avr.")
+    ] = None,
     replay: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also run a saved failing input.")
     ] = None,
@@ -92,7 +96,9 @@ def verify(
         from . import manifest, verification
 
         names = [name] if replay else [p.stem for p in manifest.find_manifests(directory, name)]
-        results = [verification.verify(directory, each, replay=replay) for each in names]
+        results = [
+            verification.verify(directory, each, replay=replay, target=target) for each in names
+        ]
         finish(results, as_json, designed=False, strict=strict, junit=junit)
 
 
@@ -119,6 +125,10 @@ def sweep(
             summary.show_sweep(table)
         if not any(row["feasible"] for row in table["rows"]):
             raise typer.Exit(3)
+
+
+for command in (cli_export.export, cli_board.hil, cli_board.replay):
+    app.command()(command)
 
 
 def main() -> None:

@@ -17,7 +17,7 @@ Kinds = Annotated[
 def export(directory: Folder, kinds: Kinds, name: Name = None, as_json: Json = False) -> None:
     """Write build files, an example or a self-test for the C in DIR."""
     with reporting(as_json):
-        from .export import export as write
+        from .exporting import export as write
 
         written = write(directory, kinds, name)
         if as_json:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 
@@ -12,6 +12,7 @@ from ..codegen.certificate import require_signals
 from ..designer import Controller
 from ..firmware_sim.calls import Calls
 from ..firmware_sim.checks import Check, run_checks
+from ..firmware_sim.targets import check_on_target
 from . import assess, manifest
 from .manifest import Manifest
 from .methods import run_method
@@ -72,8 +73,12 @@ def _designed(spec: Spec, with_code: bool) -> Result:
         problem, implementation.controller, certificate, design.super_stable
     )
     warnings += [*choice.notes, *assess.proof_warnings(problem, controller, certificate)]
+    if not code.target and any(getattr(code, f"max_{name}") is not None for name in assess.BUDGETS):
+        warnings.append(
+            "the budgets in [code] are checked only with code.target or verify --target"
+        )
     missed = tuple(c.detail for c in checks if not c.passed and c.name.startswith("limits."))
-    files = render(spec.name, problem, implementation, certificate, missed)
+    files = render(spec.name, problem, implementation, certificate, missed, spec.options)
     whole = (
         head | manifest.claims(implementation, certificate) | manifest.outcome(certificate, checks)
     )
@@ -107,7 +112,10 @@ def build(spec: SpecLike, directory: Folder | None = None) -> Result:
 
 
 def with_runs(
-    result: Result, files: Mapping[str, str | bytes], first: Calls | None = None
+    result: Result,
+    files: Mapping[str, str | bytes],
+    first: Calls | None = None,
+    target: str | None = None,
 ) -> Result:
     """The result with the checks of the compiled files added."""
     implementation, certificate, spec = result.implementation, result.certificate, result.spec
@@ -115,7 +123,12 @@ def with_runs(
     assert certificate is not None
     findings = run_checks(spec.name, files, spec.problem, implementation, certificate, first)
     checks = result.checks + findings.checks
-    update = manifest.outcome(certificate, checks) | {"reached": findings.reached}
+    update: Manifest = {"reached": findings.reached}
+    if (target := target or spec.options.target) and findings.calls is not None:
+        check, costs = check_on_target(target, spec.name, files, implementation, findings.calls)
+        checks += [check, *(assess.budget_checks(spec, costs) if costs else [])]
+        update["target"] = costs and asdict(costs)
+    update |= manifest.outcome(certificate, checks)
     return replace(result, checks=checks, manifest=result.manifest | update)
 
 

@@ -40,6 +40,7 @@ Positive = Annotated[Real, Field(gt=0)]
 Size = Annotated[Real, Field(ge=0)]
 Share = Annotated[Real, Field(gt=0, lt=1)]
 Count = Annotated[int, BeforeValidator(_whole), Field(ge=0, le=200)]
+Budget = Annotated[int, BeforeValidator(_whole), Field(ge=0)] | None
 Pair = Annotated[list[Real], Field(min_length=2, max_length=2)]
 Complex = Annotated[Pair, BeforeValidator(_complex)]
 Coefficients = Annotated[list[Real], Field(min_length=1)]
@@ -168,6 +169,14 @@ class CodeTable(Table):
     format: Keyword[Literal["int16", "int32", "float32", "float64"]] = Field(
         default="float32", description="the type of r, y and u"
     )
+    target: Keyword[Literal["cortex-m0plus", "cortex-m4f", "rv32imc", "avr"]] | None = Field(
+        default=None, description="the processor to tune for and to verify on"
+    )
+    split: bool = Field(default=False, description="add the two halves of the step")
+    max_instructions: Budget = Field(default=None, description="per step, on the target")
+    max_flash_bytes: Budget = Field(default=None, description="on the target")
+    max_ram_bytes: Budget = Field(default=None, description="on the target")
+    max_stack_bytes: Budget = Field(default=None, description="on the target")
     accumulator: Literal[32, 64] | None = Field(
         default=None, description="the widest integer sum, in bits"
     )

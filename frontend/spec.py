@@ -12,6 +12,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from ..codegen.options import Options, check_target
 from ..codegen.render import check_name
 from ..designer import Band, InputError, Limits, Plant, Problem, Signals, Uncertainty
 from ..designer.errors import SuperstableError
@@ -59,6 +60,8 @@ class Spec:
             except ValidationError as failure:
                 raise explain(SpecFile, failure) from None
             check_name(tables.name)
+            if tables.code.target:
+                check_target(tables.code.target, tables.code.format)
             return cls(tables, _problem(tables), origin)
 
     def to_dict(self) -> dict[str, Any]:
@@ -67,6 +70,10 @@ class Spec:
     @property
     def name(self) -> str:
         return self.tables.name
+
+    @property
+    def options(self) -> Options:
+        return Options(self.tables.code.target, self.tables.code.split)
 
 
 SpecLike = Spec | str | PathLike[str]

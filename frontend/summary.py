@@ -72,6 +72,11 @@ def _code_rows(result: Result) -> Iterator[tuple[str, str]]:
     yield "code", f"{code['format']}{sums}, {code['structure']}"
     if sums:
         yield "", f"y_lsb = {code['y_lsb']:.10g}, u_lsb = {code['u_lsb']:.10g}"
+    if cost := result.manifest.get("target"):
+        cycles = f"{cost['cycles']} cycles" if cost["cycles"] else "not cycles"
+        sizes = ", ".join(f"{cost[f'{x.lower()}_bytes']} {x}" for x in ("flash", "RAM", "stack"))
+        yield cost["name"], f"{cost['instructions']} instructions per step ({cycles})"
+        yield "", f"bytes: {sizes}; compiled by {cost['compiler']}"
     if certificate and certificate.bounds:
         yield "bounds", _pairs(certificate.bounds, 7)
         budget, total = certificate.budget["steady_error"], certificate.bounds["steady_error"]

@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..codegen import certify, render
+from ..codegen.options import check_target
 from ..codegen.tokens import difference
 from ..designer import InputError
 from ..firmware_sim.checks import Check
@@ -37,15 +38,24 @@ def only_manifest(directory: Folder, name: str | None) -> Stored:
     return manifest.load(paths[0])
 
 
-def verify(directory: Folder, name: str | None = None, *, replay: Folder | None = None) -> Result:
+def verify(
+    directory: Folder,
+    name: str | None = None,
+    *,
+    replay: Folder | None = None,
+    target: str | None = None,
+) -> Result:
     """Prove the bounds again, and compile and test the C that is in the folder now.
 
     `name` picks one controller where the folder holds several. `replay` is a saved failing input.
+    `target` is a processor to run the C on as well, in place of the spec's.
     """
     stored = only_manifest(directory, name)
+    if target := target and target.lower():
+        check_target(target, stored.implementation.format.name)
     first = None if replay is None else load_calls(Path(replay), stored.implementation.format)
     result, on_disk = recheck(stored)
-    return with_runs(result, on_disk, first) if len(on_disk) == 2 else result
+    return with_runs(result, on_disk, first, target) if len(on_disk) == 2 else result
 
 
 def recheck(stored: Stored) -> tuple[Result, dict[str, bytes]]:
@@ -61,7 +71,7 @@ def recheck(stored: Stored) -> tuple[Result, dict[str, bytes]]:
     checks.append(_claims_check(stored.manifest, claims, verdict))
     files, on_disk = {}, {}
     if certificate.ranges is not None:
-        files = render(spec.name, problem, implementation, certificate)
+        files = render(spec.name, problem, implementation, certificate, options=spec.options)
         on_disk = {n: read_bytes(folder / n, 16 << 20) for n in files if (folder / n).is_file()}
         checks.append(_source_check(files, on_disk))
         header = f"{spec.name}.h"
@@ -69,7 +79,7 @@ def recheck(stored: Stored) -> tuple[Result, dict[str, bytes]]:
             _header_check(on_disk.get(header, b"").decode(errors="replace"), files[header])
         )
     whole = stored.manifest | claims | manifest.outcome(certificate, checks)
-    for key in ("reached", "files"):  # They describe an earlier run.
+    for key in ("reached", "target", "files"):  # They describe an earlier run.
         whole.pop(key, None)
     result = Result(spec, whole, controller, checks, implementation, certificate, files)
     return replace(result, directory=folder), on_disk

@@ -14,6 +14,7 @@ from typer.testing import CliRunner
 from superstable.firmware_sim.board_files import board_files
 from superstable.firmware_sim.link_frames import END
 from superstable.frontend import cli_board, generate
+
 from support import STRICT, run, spec
 
 HOST_MAIN = """

@@ -6,6 +6,7 @@ from scipy.signal import cont2discrete, lsim
 from superstable.designer import InfeasibleError, InputError, Plant, Structure, fixed_poles
 from superstable.firmware_sim import Reference
 from superstable.frontend import Spec, build
+
 from support import FORMATS, series, stable_polynomial
 
 
@@ -114,6 +115,8 @@ def try_to_break(seed):
     except (InfeasibleError, InputError):
         return "refused", None
     failures = [check for check in result.checks if not check.passed]
+    if result.certificate.failure and result.spec.tables.uncertainty.model_fields_set:
+        return "not proved stable", None  # The drawn ranges may really hold an unstable loop.
     assert not failures, (seed, failures)
     bounds, budget = result.certificate.bounds, result.certificate.budget["steady_error"]
     if result.verdict != "proved":

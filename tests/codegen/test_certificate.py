@@ -2,11 +2,12 @@ import math
 
 import numpy as np
 import pytest
-from random_loops import try_to_break
 
 from superstable.designer import InfeasibleError
 from superstable.firmware_sim import Reference, Simulator
 from superstable.frontend import build, generate
+
+from random_loops import try_to_break
 from support import FORMATS, failed, spec
 
 # y(t + 1) = y/2 + u + w under u = (r − y)/4: k = 1 − q/4, so every gain has a closed form.

@@ -10,6 +10,7 @@ import pytest
 from superstable.firmware_sim import Simulator
 from superstable.firmware_sim.calls import INIT, PRESET, steps
 from superstable.frontend import generate
+
 from support import FORMATS, ROOT, spec
 
 

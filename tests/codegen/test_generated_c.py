@@ -7,18 +7,18 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from superstable.codegen import Certificate, render
-from superstable.codegen.formats import scale
+from superstable.codegen import Options
+from superstable.codegen.options import TARGETS
 from superstable.codegen.ranges import Sizes, ranges
-from superstable.codegen.selection import candidates
-from superstable.designer import Controller, Design, Plant, Poly, Problem, Signals
 from superstable.firmware_sim import Simulator
 from superstable.firmware_sim.calls import INIT, PRESET, steps
 from superstable.firmware_sim.reference import first_mismatch
 from superstable.firmware_sim.simulator import harness
 from superstable.firmware_sim.vectors import open_loop_calls
 from superstable.frontend import generate
-from support import FORMATS, STRICT, run, series, spec, stable_polynomial
+
+from random_code import files_for, implementations
+from support import FORMATS, STRICT, run, series, spec
 
 MAIN = """
 #include <stdio.h>
@@ -35,32 +35,6 @@ int main(void)
 """
 
 
-@st.composite
-def implementations(draw, format_name):
-    random = np.random.default_rng(draw(st.integers(0, 2**32)))
-    order = draw(st.integers(0, 6))
-    integrators = draw(st.integers(0, min(order, 2)))
-    F = stable_polynomial(random, order - integrators, draw(st.sampled_from([0.5, 0.98, 2.0])))
-    T = Poly(random.normal(size=order + 1) * 10 ** draw(st.floats(-2, 2)))
-    S = T + Poly(random.normal(size=order)) * Poly([1, -1]) * draw(st.sampled_from([0, 1]))
-    controller = Controller(Poly(F) * Poly([1, -1]) ** integrators, T, S)
-    signals = Signals(
-        y_range=(-10, 10),
-        u_range=draw(st.sampled_from([(-10, 10), (0, 10), (2, 7), (-9, -1)])),
-        y_lsb=draw(st.sampled_from([None, 0.01, 1e-8 if format_name == "int32" else None])),
-        u_lsb=draw(st.sampled_from([None, 0.01, 5e-9 if format_name == "int32" else None])),
-        u_rate=draw(st.sampled_from([None, None, 0.5])),
-    )
-    options = list(candidates(Design("given", controller), scale(signals, 1.0, format_name), 64))
-    problem = Problem(Plant.from_q([0, 1], [1]), signals=signals)
-    return problem, options[draw(st.integers(0, 100)) % len(options)]
-
-
-def files_for(problem, implementation):
-    inside = ranges(implementation, Sizes.any_input(implementation))
-    return render("unit", problem, implementation, Certificate("", inside, "no plant"))
-
-
 @pytest.mark.parametrize("format_name", FORMATS)
 @settings(max_examples=20)
 @given(data=st.data())
@@ -68,7 +42,8 @@ def test_equals_the_reference_with_no_warning_or_undefined_behaviour(
     format_name, data, tmp_path_factory
 ):
     problem, implementation = data.draw(implementations(format_name))
-    files, folder = files_for(problem, implementation), tmp_path_factory.mktemp("c")
+    options = Options(data.draw(st.sampled_from([None, *TARGETS[:3]])), data.draw(st.booleans()))
+    files, folder = files_for(problem, implementation, options), tmp_path_factory.mktemp("c")
     noise = np.random.default_rng(0).bytes(2 * 500 * np.dtype(format_name).itemsize)
     r, y = np.frombuffer(noise, format_name).reshape(2, -1)
     calls = np.concatenate([open_loop_calls(implementation), steps(r, y)])

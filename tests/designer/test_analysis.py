@@ -19,6 +19,7 @@ from superstable.designer import (
 )
 from superstable.designer.frequency import evaluate, peak_gain
 from superstable.designer.series import invert, is_stable
+
 from support import series, stable_polynomial
 
 

@@ -21,6 +21,7 @@ from superstable.designer import (
     peak_tracking,
 )
 from superstable.designer.lp import LinearProgram, l1, linf
+
 from support import series
 
 PAPER = Plant.from_q([0, 5, -10], [1, -10.5, 5])

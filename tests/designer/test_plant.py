@@ -7,6 +7,7 @@ from scipy import signal
 
 from superstable.designer import InputError, Plant, Poly
 from superstable.designer.poly import DIFFERENCE
+
 from support import series
 
 

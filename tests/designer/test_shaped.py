@@ -18,6 +18,7 @@ from superstable.designer import (
     shaped,
 )
 from superstable.frontend import load_spec
+
 from support import ROOT, series
 
 HEATER = Plant.from_s([0.5], [120, 1], 1.0, delay=10)

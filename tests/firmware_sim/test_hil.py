@@ -7,16 +7,6 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from hil_support import (
-    command,
-    faulty_line,
-    host_firmware,
-    on_host,
-    process,
-    project,
-    pty,
-    replies_on_avr,
-)
 
 from superstable.firmware_sim import Reference, Simulator
 from superstable.firmware_sim import link_frames as frames
@@ -29,6 +19,17 @@ from superstable.firmware_sim.link_frames import Decoder, Frame
 from superstable.firmware_sim.vectors import open_loop_calls
 from superstable.frontend import generate, verify
 from superstable.frontend.board import hil, replay
+
+from hil_support import (
+    command,
+    faulty_line,
+    host_firmware,
+    on_host,
+    process,
+    project,
+    pty,
+    replies_on_avr,
+)
 from support import FORMATS, STRICT, failed, run, spec
 
 

@@ -5,9 +5,10 @@ import random
 from collections import Counter
 
 import pytest
-from hil_support import arm_firmware, command, faulty_line, on_qemu, project
 
 from superstable.frontend.board import hil
+
+from hil_support import arm_firmware, command, faulty_line, on_qemu, project
 from support import failed
 
 

@@ -5,6 +5,7 @@ import pytest
 from superstable.designer import MissingToolError
 from superstable.firmware_sim import toolchain
 from superstable.frontend import build, generate
+
 from support import cli, spec, spec_file
 
 

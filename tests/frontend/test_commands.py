@@ -3,6 +3,7 @@ import json
 import pytest
 
 from superstable.frontend import build, verify
+
 from support import ROOT, cli, cli_json, python, spec_file
 
 DEADBEAT = {"design": {"method": "fixed-poles"}, "controller": None, "code__format": "float64"}

@@ -15,7 +15,8 @@ from typer.testing import CliRunner
 
 from superstable.codegen.render import MARKER
 from superstable.frontend import cli_export, generate
-from superstable.frontend.export import export
+from superstable.frontend.exporting import export
+
 from support import FORMATS, STRICT, run, spec
 
 ARDUINO = Path("/usr/share/arduino/hardware/arduino/avr")

@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
-from hil_support import command
 
 from superstable.firmware_sim import Simulator
 from superstable.firmware_sim.vectors import open_loop_calls
 from superstable.frontend import generate, traces
 from superstable.frontend.board import replay
+
+from hil_support import command
 from support import FORMATS, failed, spec
 
 CASES = {kind: {"code__format": kind} for kind in FORMATS} | {"rate": {"signals__u_rate": 8.0}}

@@ -10,6 +10,7 @@ import pytest
 from superstable.codegen.tokens import difference
 from superstable.firmware_sim import simulator
 from superstable.frontend import assert_verified, generate, verify
+
 from support import cli, cli_json, failed, spec, spec_file
 
 WEIGHTED = {"controller__p_weight": 0.6, "signals__u_rate": 150.0}

@@ -1,0 +1,24 @@
+import itertools
+import re
+import subprocess
+
+from superstable.frontend import generate
+
+from support import FORMATS, ROOT, spec
+
+VARIANTS = [{}, {"target": "cortex-m0plus", "split": True}, {"target": "cortex-m4f"}]
+
+
+def test_the_findings_are_exactly_the_documented_deviations(tmp_path):
+    found = set()
+    for format_name, variant in itertools.product(FORMATS, VARIANTS):
+        more = {"controller__p_weight": 0.5, "signals__u_rate": 90.0} if variant else {}
+        generate(spec(code={"format": format_name, **variant}, **more), tmp_path)
+        command = ["cppcheck", "--quiet", "--addon=misra", "--enable=style", "--platform=unix32"]
+        command += ["-U__GNUC__", "-U__FAST_MATH__", "-U__cplusplus", "--template={id}", "heater.c"]
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+        found |= set((done.stdout + done.stderr).split())
+    listed = re.findall(
+        r"^\| ([\d.]+) \|", (ROOT / "docs/misra.md").read_text("utf-8"), re.MULTILINE
+    )
+    assert found == {f"misra-c2012-{rule}" for rule in listed}
