@@ -105,7 +105,7 @@ def certify(problem: Problem, implementation: Implementation) -> Certificate:
         totals = loop.totals(rational(signals.step))
     except UnstableError as error:
         return failed(inside, failure=str(error))
-    rest = abs(implementation.scaling.u_rest * implementation.scaling.u_lsb)
+    rest = abs(implementation.scaling.rest[1])
     budgets = {name: getattr(totals, name) for name in BOUNDS}
     condition = loop.condition(totals)
     half = implementation.scaling.u_lsb / 2
@@ -167,8 +167,8 @@ class _Loop:
             sensor = scaling.y_lsb / 2
             actuator = scaling.u_lsb / 2 if implementation.feedback_bits else fmpq()
         # The plant rests where the spec says; the controller, at the nearest values that it holds.
-        sensor += abs(rational(signals.y_rest) - scaling.y_rest * scaling.y_lsb)
-        load = abs(rational(signals.u_rest) - scaling.u_rest * scaling.u_lsb)
+        sensor += abs(rational(signals.y_rest) - scaling.rest[0])
+        load = abs(rational(signals.u_rest) - scaling.rest[1])
         at_rest = _rest_input(implementation, errors)
         # A float state starts from a rounded rest, which is as much error again.
         twice = implementation.format.is_float and bool(scaling.y_rest or scaling.u_rest)

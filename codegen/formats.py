@@ -62,7 +62,7 @@ _FLOAT_INPUT_BITS = 16  # a float input this many doublings beyond y_range is a 
 
 @dataclass(frozen=True)
 class Scaling:
-    """Signals in counts: value = count × lsb. A float's count is its value."""
+    """Signals in counts: value = offset + count × lsb. A float's count is its value."""
 
     format: Format
     y_lsb: fmpq
@@ -73,6 +73,13 @@ class Scaling:
     y_rest: fmpq
     u_rest: fmpq
     input_limit: fmpq  # a power of two; r and y are used as they are while strictly inside ± it
+    y_offset: fmpq
+    u_offset: fmpq
+
+    @property
+    def rest(self) -> tuple[fmpq, fmpq]:
+        """y and u at rest, in physical units."""
+        return self.y_offset + self.y_rest * self.y_lsb, self.u_offset + self.u_rest * self.u_lsb
 
     @property
     def u_size(self) -> fmpq:
@@ -87,19 +94,22 @@ def scale(signals: Signals, sample_time: float, format_name: str) -> Scaling:
     if format_name not in FORMATS:
         raise InputError(f"must be one of {', '.join(FORMATS)}", "code.format")
     kind = FORMATS[format_name]
-    y_lsb = _lsb("y", signals.y_range, signals.y_lsb, kind)
-    u_lsb = _lsb("u", signals.u_range, signals.u_lsb, kind)
-    low, high = (rational(x) / u_lsb for x in signals.u_range)
+    offsets = (0, 0) if kind.is_float else (signals.y_offset, signals.u_offset)
+    y_offset, u_offset = map(rational, offsets)
+    y_range = [rational(x) - y_offset for x in signals.y_range]
+    u_range = [rational(x) - u_offset for x in signals.u_range]
+    y_lsb, u_lsb = _lsb("y", y_range, signals.y_lsb, kind), _lsb("u", u_range, signals.u_lsb, kind)
+    low, high = (x / u_lsb for x in u_range)
     u_min, u_max = -kind.floor(-low), kind.floor(high)
     if u_min >= u_max:
         raise InputError(f"holds fewer than two {kind.name} values", "signals.u_range")
-    y_size = max(abs(rational(x)) for x in signals.y_range) / y_lsb
+    y_size = max(map(abs, y_range)) / y_lsb
     if kind.is_float:
         limit = two_to(magnitude(y_size) + _FLOAT_INPUT_BITS)
     else:
         limit = two_to(min(max(magnitude(y_size), 1) + 1, kind.bits - 1))
-    u_rest = min(max(kind.nearest(rational(signals.u_rest) / u_lsb), u_min), u_max)
-    y_rest = kind.nearest(rational(signals.y_rest) / y_lsb)
+    u_rest = min(max(kind.nearest((rational(signals.u_rest) - u_offset) / u_lsb), u_min), u_max)
+    y_rest = kind.nearest((rational(signals.y_rest) - y_offset) / y_lsb)
     y_rest = y_rest if kind.is_float else min(max(y_rest, -limit), limit - 1)
     rate = None
     if signals.u_rate is not None:
@@ -112,11 +122,13 @@ def scale(signals: Signals, sample_time: float, format_name: str) -> Scaling:
                 f"{kind.name} resolves; use a smaller u_lsb or a wider format"
             )
         rate = min(rate, -kind.floor(2 * (u_min - u_max)))
-    return Scaling(kind, y_lsb, u_lsb, u_min, u_max, rate, y_rest, u_rest, limit)
+    return Scaling(
+        kind, y_lsb, u_lsb, u_min, u_max, rate, y_rest, u_rest, limit, y_offset, u_offset
+    )
 
 
-def _lsb(signal: str, span: tuple[float, float], given: float | None, kind: Format) -> fmpq:
-    low, high = map(rational, span)
+def _lsb(signal: str, span: list[fmpq], given: float | None, kind: Format) -> fmpq:
+    low, high = span
     size = max(abs(low), abs(high))
     if kind.is_float:
         if not two_to(40 - kind.max_exponent) < size < two_to(kind.max_exponent - 40):
@@ -131,7 +143,7 @@ def _lsb(signal: str, span: tuple[float, float], given: float | None, kind: Form
     if (high / lsb).floor() >= 2 ** (kind.bits - 1) or (low / lsb).ceil() < -(2 ** (kind.bits - 1)):
         raise InfeasibleError(
             f"signals.{signal}_lsb: {signal}_range takes {magnitude(size / lsb) + 1} bits at "
-            f"{given:g} per count, and {kind.name} has {kind.bits}; use a larger {signal}_lsb or "
-            "a wider format"
+            f"{given:g} per count, and {kind.name} has {kind.bits}; use a larger {signal}_lsb, a "
+            f"{signal}_offset in the middle of the range, or a wider format"
         )
     return lsb

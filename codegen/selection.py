@@ -223,7 +223,7 @@ def _refuse_coarse_signals(problem: Problem, choice: Choice) -> None:
         if 0 < room < share:
             more = math.ceil(math.log2(share / room))
             kind = scaling.format
-            counts = max(map(abs, signals.y_range)) / float(scaling.y_lsb)
+            counts = max(abs(x - signals.y_offset) for x in signals.y_range) / float(scaling.y_lsb)
             used = kind.precision or math.ceil(math.log2(counts)) + 1
             target = "y_range" if limit is None else f"limits.{bound} = {limit:g}"
             raise InfeasibleError(

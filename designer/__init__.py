@@ -13,6 +13,7 @@ from .errors import (
 )
 from .family import Uncertainty
 from .fixed_poles import fixed_poles
+from .interop import controller_from, plant_from, to_control, to_scipy
 from .limits import Band, Limits
 from .plant import Plant
 from .poly import Poly, from_poles
@@ -42,6 +43,7 @@ __all__ = [
     "UnstableError",
     "beta",
     "contraction",
+    "controller_from",
     "decay",
     "equalized",
     "fixed_poles",
@@ -49,5 +51,8 @@ __all__ = [
     "gamma",
     "norm",
     "peak_tracking",
+    "plant_from",
     "shaped",
+    "to_control",
+    "to_scipy",
 ]

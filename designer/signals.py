@@ -25,6 +25,10 @@ class Signals:
     noise: float = 0.0
     y_rest: float = 0.0
     u_rest: float = 0.0
+    y_offset: float = 0.0  # value = offset + count × lsb
+    u_offset: float = 0.0
+    y_unit: str = ""
+    u_unit: str = ""
 
     def __post_init__(self) -> None:
         for signal in "yu":

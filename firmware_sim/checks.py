@@ -97,7 +97,7 @@ class Trial:
         if implementation.controller.integrators:
             middle = scaling.format.nearest((scaling.u_min + scaling.u_max) / 2)
             scaling = replace(scaling, u_rest=middle)
-            signals = replace(signals, u_rest=float(middle * scaling.u_lsb))
+            signals = replace(signals, u_rest=float(scaling.rest[1]))
         moved = replace(implementation, scaling=scaling)
         room = float(min(scaling.u_max - scaling.u_rest, scaling.u_rest - scaling.u_min))
         room = min(room, float((scaling.u_rate or 2 * room) / 2)) * float(scaling.u_lsb)
@@ -151,7 +151,7 @@ class Trial:
         shares = ", ".join(f"{100 * share:.0f} % of {bound}" for bound, share in reached.items())
         detail = f"{runs} closed-loop runs ({samples} unclamped samples) reach {shares}"
         if self.scale is not None:
-            u_rest = float(scaling.u_rest * scaling.u_lsb)
+            u_rest = float(scaling.rest[1])
             detail += f", with signals scaled by {self.scale:g} about u = {u_rest:g}"
         return (
             Check("simulation", True, detail),
@@ -179,7 +179,8 @@ class Trial:
 
     def _peaks(self, case: Scenario, trace: Trace, free: int | None) -> dict[str, float]:
         error = np.abs(case.reference - trace.output)[:free]
-        u = np.abs(trace.u[:free].astype(float)) * float(self.implementation.scaling.u_lsb)
+        scaling = self.implementation.scaling
+        u = np.abs(trace.u[:free].astype(float) * float(scaling.u_lsb) + float(scaling.u_offset))
         budget = self.certificate.budget
         # Where rest is between counts, the start sets off a transient of its own.
         fading = (

@@ -21,7 +21,7 @@ from ..codegen.formats import Scaling
 from ..codegen.implementation import Implementation
 from ..codegen.render import templates
 from ..designer.plant import Plant
-from ..designer.poly import Floats, Poly, delta_basis, expand
+from ..designer.poly import Floats, Poly, delta_basis, expand, rational
 from . import toolchain
 from .calls import INIT, PRESET, STEP, Answers, Calls, Values, state_type, steps
 from .toolchain import FirmwareError
@@ -93,8 +93,8 @@ def at_rest(
 ) -> tuple[Values, tuple[float, float]]:
     """y and u at rest: the controller's in counts, and the plant's, by default the same."""
     counts = np.array([float(scaling.y_rest), float(scaling.u_rest)], scaling.format.name)
-    same = float(scaling.y_rest * scaling.y_lsb), float(scaling.u_rest * scaling.u_lsb)
-    return counts, rest or same
+    y, u = map(rational, rest) if rest else scaling.rest
+    return counts, (float(y - scaling.y_offset), float(u - scaling.u_offset))
 
 
 def loop_inputs(

@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from . import cli_board, cli_export
+from . import cli_board, cli_export, cli_report, cli_start
 from .cli_common import (
     Folder,
     Json,
@@ -39,6 +39,9 @@ app = typer.Typer(
 def build(
     spec: SpecPath,
     output: Output,
+    report: Annotated[
+        bool, typer.Option("--report", help="Also write DIR/report/NAME.html.")
+    ] = False,
     strict: Strict = False,
     junit: Junit = None,
     as_json: Json = False,
@@ -46,8 +49,11 @@ def build(
     """Design, generate C, compile it and verify it."""
     with reporting(as_json):
         from . import pipeline
+        from .reporting import report_build
 
-        finish([pipeline.build(spec, output)], as_json, strict=strict, junit=junit)
+        result = pipeline.build(spec, output)
+        with cli_report.announcing([report_build(result)] if report else [], as_json):
+            finish([result], as_json, strict=strict, junit=junit)
 
 
 @app.command()
@@ -110,15 +116,24 @@ def sweep(
         str | None, typer.Option(help="Such as 1.2,1.4,2, or FIRST:LAST, or FIRST:LAST:COUNT.")
     ] = None,
     jobs: Annotated[int | None, typer.Option(min=1, help="Processes; default: all cores.")] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also draw it, as .png, .svg or .pdf.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Tabulate performance against the order or against one limit."""
     with reporting(as_json):
         from . import summary, sweeping
 
+        if plot:
+            from . import figures, plotting
+
+            plotting.figure_format(plot)  # A wrong suffix is reported before any work starts.
         with summary.progress("designing") as report:
             points = None if values is None else sweeping.parse_values(values)
             table = sweeping.sweep(spec, vary, points, jobs=jobs, progress=report)
+        if plot:
+            plotting.save_figure(figures.sweep_figure(table), plot)
         if as_json:
             print_json(table)
         else:
@@ -127,8 +142,13 @@ def sweep(
             raise typer.Exit(3)
 
 
-for command in (cli_export.export, cli_board.hil, cli_board.replay):
+for command in (cli_report.report, cli_export.export, cli_board.hil, cli_board.replay):
     app.command()(command)
+
+
+app.callback()(cli_start.options)
+app.command()(cli_start.init)
+app.command()(cli_start.schema)
 
 
 def main() -> None:

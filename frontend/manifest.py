@@ -16,7 +16,7 @@ from ..codegen.certificate import BOUNDS, require_signals
 from ..codegen.formats import scale
 from ..codegen.implementation import TERMS, Stage
 from ..codegen.render import MARKER
-from ..designer import Controller, InputError
+from ..designer import Controller, InputError, Signals
 from ..designer.controller import EQUATION
 from ..designer.poly import binary, rational, two_to
 from ..firmware_sim.checks import Check
@@ -43,7 +43,7 @@ def header(spec: Spec, method: str, objective: float | None, controller: Control
     }
 
 
-def claims(implementation: Implementation, certificate: Certificate) -> Manifest:
+def claims(signals: Signals, implementation: Implementation, certificate: Certificate) -> Manifest:
     """The fields that follow from the spec and the stored coefficients."""
     scaling = implementation.scaling
     return {
@@ -52,6 +52,10 @@ def claims(implementation: Implementation, certificate: Certificate) -> Manifest
             "format": scaling.format.name,
             "y_lsb": float(scaling.y_lsb),
             "u_lsb": float(scaling.u_lsb),
+            "y_offset": float(scaling.y_offset),
+            "u_offset": float(scaling.u_offset),
+            "y_unit": signals.y_unit,
+            "u_unit": signals.u_unit,
             "structure": implementation.form,
             "accumulator_bits": implementation.accumulator_bits or None,
         },

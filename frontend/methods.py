@@ -7,7 +7,6 @@ from dataclasses import replace
 
 from ..codegen.formats import scale
 from ..designer import (
-    Controller,
     Design,
     InputError,
     Poly,
@@ -21,6 +20,7 @@ from ..designer import (
 from ..designer.fixed_poles import least_orders
 from ..designer.poly import ONE
 from ..designer.superstable_lp import MARGIN
+from . import forms
 from .spec import Spec, within
 
 _STRUCTURE_KEYS = {
@@ -90,22 +90,8 @@ def _fixed_poles(spec: Spec) -> Design:
 
 
 def _given(spec: Spec) -> Design:
-    table = spec.tables.controller
-    given = table.model_dump(exclude_none=True) if table else {}
-    polynomials = {key: given.pop(key) for key in "RTS" if key in given}
     with within("controller"):
-        if polynomials and given:
-            raise InputError("give R, T and S, or kp, ki, kd and tf, but not both")
-        if {"R", "T"} <= polynomials.keys():
-            controller = Controller(**polynomials)
-        elif given.keys() & {"kp", "ki", "kd"}:
-            gains = dict.fromkeys(("kp", "ki", "kd", "tf"), 0.0) | given
-            controller = Controller.from_pid(sample_time=spec.tables.sample_time, **gains)
-        else:
-            raise InputError('method = "given" needs this table with R and T, or with kp, ki, kd')
-        if not controller.T:
-            raise InputError("is zero, so there is no feedback; give a gain", "T")
-    return Design("given", controller)
+        return Design("given", forms.controller(spec.tables.controller, spec.tables.sample_time))
 
 
 _METHODS: dict[str, tuple[Callable[[Spec], Design], set[str]]] = {

@@ -80,7 +80,9 @@ def _designed(spec: Spec, with_code: bool) -> Result:
     missed = tuple(c.detail for c in checks if not c.passed and c.name.startswith("limits."))
     files = render(spec.name, problem, implementation, certificate, missed, spec.options)
     whole = (
-        head | manifest.claims(implementation, certificate) | manifest.outcome(certificate, checks)
+        head
+        | manifest.claims(require_signals(problem), implementation, certificate)
+        | manifest.outcome(certificate, checks)
     )
     whole |= about | {
         "super_stable": design.super_stable,

@@ -2,48 +2,26 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-_T = TypeVar("_T")
-
-
-def _lower(value: object) -> object:
-    return value.strip().lower() if isinstance(value, str) else value
-
-
-def _whole(value: object) -> object:
-    return int(value) if isinstance(value, float) and value.is_integer() else value
-
-
-def _complex(value: object) -> object:
-    """A pole is a number, [real, imaginary] or text such as "0.5+0.2j"."""
-    if not isinstance(value, str):
-        return value if isinstance(value, list) else [value, 0.0]
-    try:
-        number = complex(value.replace(" ", "").replace("i", "j"))
-    except ValueError:
-        raise ValueError(f'{value!r} is not a number; write it as "0.5+0.2j"') from None
-    return [number.real, number.imag]
-
-
-def _moderate(value: float) -> float:
-    if value and not 1e-150 < abs(value) < 1e150:
-        raise ValueError(f"{value:g} is beyond 1e±150; choose other units")
-    return value
-
-
-Keyword = Annotated[_T, BeforeValidator(_lower)]
-Real = Annotated[float, AfterValidator(_moderate)]
-Positive = Annotated[Real, Field(gt=0)]
-Size = Annotated[Real, Field(ge=0)]
-Share = Annotated[Real, Field(gt=0, lt=1)]
-Count = Annotated[int, BeforeValidator(_whole), Field(ge=0, le=200)]
-Budget = Annotated[int, BeforeValidator(_whole), Field(ge=0)] | None
-Pair = Annotated[list[Real], Field(min_length=2, max_length=2)]
-Complex = Annotated[Pair, BeforeValidator(_complex)]
-Coefficients = Annotated[list[Real], Field(min_length=1)]
+from .values import (
+    Budget,
+    Coefficients,
+    Count,
+    Delay,
+    Duration,
+    Keyword,
+    Matrix,
+    Pair,
+    Period,
+    Positive,
+    Real,
+    Roots,
+    Share,
+    Size,
+)
 
 
 class Table(BaseModel):
@@ -69,13 +47,26 @@ class Table(BaseModel):
         return table
 
 
-class PlantTable(Table):
-    variable: Keyword[Literal["s", "z", "q"]] = Field(
-        description='"s" or "z" with descending powers, or "q" with ascending ones'
+class SystemTable(Table):
+    """A transfer function, in one of four forms."""
+
+    variable: Keyword[Literal["s", "z", "q"]] | None = Field(
+        default=None, description='"s" or "z" with descending powers, or "q" with ascending ones'
     )
-    num: Coefficients = Field(description="the numerator's coefficients")
-    den: Coefficients = Field(description="the denominator's coefficients")
-    delay: Size = Field(default=0.0, description="dead time in seconds")
+    num: Coefficients | None = Field(default=None, description="the numerator's coefficients")
+    den: Coefficients | None = Field(default=None, description="the denominator's coefficients")
+    tf: str | Real | None = Field(default=None, description='an expression such as "2/(5*s+1)"')
+    zeros: Roots | None = Field(default=None, description="in s or z")
+    poles: Roots | None = Field(default=None, description="in s or z")
+    gain: Real | None = Field(default=None, description="the factor before the zeros and poles")
+    A: Matrix | None = Field(default=None, description="the state matrix")
+    B: Coefficients | None = Field(default=None, description="the input's column")
+    C: Coefficients | None = Field(default=None, description="the output's row")
+    D: Coefficients | None = Field(default=None, description="the direct term")
+
+
+class PlantTable(SystemTable):
+    delay: Delay = Field(default=0.0, description="dead time in seconds")
     disturbance: Coefficients | None = Field(
         default=None, description="the numerator of w over den; by default w adds to u"
     )
@@ -85,7 +76,7 @@ class UncertaintyTable(Table):
     num_l1: Size = Field(default=0.0, description="the largest l1 norm of a change in b")
     den_l1: Size = Field(default=0.0, description="the largest l1 norm of a change in a")
     gain: Size = Field(default=0.0, description="relative range of the gain: 0.2 is ±20 %")
-    delay: Size = Field(default=0.0, description="range of the dead time, ± seconds")
+    delay: Delay = Field(default=0.0, description="range of the dead time, ± seconds")
     plants: list[PlantTable] = Field(default=[], max_length=64, description="further plants")
 
 
@@ -100,6 +91,10 @@ class SignalsTable(Table):
     noise: Size = Field(default=0.0, description="the largest sensor error")
     y_rest: Real = Field(default=0.0, description="r and y at rest")
     u_rest: Real = Field(default=0.0, description="the u that holds y at y_rest")
+    y_offset: Real = Field(default=0.0, description="the y at a count of zero")
+    u_offset: Real = Field(default=0.0, description="the u at a count of zero")
+    y_unit: str = Field(default="", max_length=80, description="the name of y's unit")
+    u_unit: str = Field(default="", max_length=80, description="the name of u's unit")
 
 
 Method = Literal["shaped", "peak-tracking", "equalized", "fixed-poles", "given"]
@@ -124,9 +119,7 @@ class DesignTable(Table):
     )
     margin: Share | None = Field(default=None, description="how far inside super-stability to stay")
     characteristic: Coefficients | None = Field(default=None, description="k, ascending in q")
-    poles: list[Complex] | None = Field(
-        default=None, max_length=400, description="closed-loop poles in z"
-    )
+    poles: Roots | None = Field(default=None, description="closed-loop poles in z")
     norm: Keyword[Literal["l1", "linf", "h2"]] | None = Field(default=None, description="of w to y")
 
 
@@ -140,11 +133,11 @@ class LimitsTable(Table):
     sensitivity: Positive | None = Field(default=None, description="peak of |aR/k|")
     noise_gain: Positive | None = Field(default=None, description="peak of |aT/k|")
     overshoot: Size | None = Field(default=None, description="as a fraction of the step")
-    settling_time: Positive | None = Field(default=None, description="seconds, after a step in r")
+    settling_time: Duration | None = Field(default=None, description="seconds, after a step in r")
     settling_band: Share = Field(default=0.02, description="as a fraction of the step")
-    rejection_time: Positive | None = Field(default=None, description="seconds, after a step in w")
+    rejection_time: Duration | None = Field(default=None, description="seconds, after a step in w")
     rejection_band: Share = Field(default=0.1, description="as a fraction of the response's peak")
-    delay_margin: Positive | None = Field(default=None, description="seconds")
+    delay_margin: Duration | None = Field(default=None, description="seconds")
     control_peak: Positive | None = Field(
         default=None, description="the most that the step moves u"
     )
@@ -153,14 +146,26 @@ class LimitsTable(Table):
     bands: list[BandTable] = Field(default=[], description="limits over part of the frequencies")
 
 
-class ControllerTable(Table):
+def _plain(value: object) -> object:
+    return value.replace("å", "a").replace("ö", "o") if isinstance(value, str) else value
+
+
+class ControllerTable(SystemTable):
+    """A PID, whose tf is its filter's time constant; R, S and T; or a transfer function."""
+
+    letters: (
+        Keyword[Annotated[Literal["superstable", "landau", "astrom"], BeforeValidator(_plain)]]
+        | None
+    ) = Field(default=None, description="whose names R, S and T have")
+    discretise: Keyword[Literal["tustin", "backward", "zoh"]] | None = Field(
+        default=None, description="how a controller in s is sampled"
+    )
     R: Coefficients | None = Field(default=None, description="ascending in q; R u = S r - T y")
     T: Coefficients | None = Field(default=None, description="ascending in q")
     S: Coefficients | None = Field(default=None, description="ascending in q; by default T")
     kp: Real | None = Field(default=None, description="proportional gain")
     ki: Real | None = Field(default=None, description="integral gain, per second")
     kd: Real | None = Field(default=None, description="derivative gain, in seconds")
-    tf: Real | None = Field(default=None, description="time constant of the derivative's filter")
     p_weight: Real | None = Field(default=None, description="weight of r in the proportional term")
     d_weight: Real | None = Field(default=None, description="weight of r in the derivative term")
 
@@ -186,8 +191,8 @@ class SpecFile(Table):
     """A superstable spec."""
 
     name: str = Field(description="a C identifier, which prefixes every file and symbol")
-    sample_time: Positive = Field(description="the time between samples, in seconds")
-    plant: PlantTable = Field(description="a table with variable, num and den")
+    sample_time: Period = Field(description="the time between samples, in seconds")
+    plant: PlantTable = Field(description="a table with tf, or with variable, num and den")
     uncertainty: UncertaintyTable = UncertaintyTable()
     signals: SignalsTable | None = None
     design: DesignTable = DesignTable()

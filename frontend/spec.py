@@ -16,6 +16,7 @@ from ..codegen.options import Options, check_target
 from ..codegen.render import check_name
 from ..designer import Band, InputError, Limits, Plant, Problem, Signals, Uncertainty
 from ..designer.errors import SuperstableError
+from . import forms
 from .explain import explain
 from .schema import PlantTable, SpecFile
 from .text import read_text
@@ -93,11 +94,8 @@ def load_spec(source: SpecLike) -> Spec:
 
 
 def _plant(table: PlantTable, sample_time: float, where: str) -> Plant:
-    build = {"s": Plant.from_s, "z": Plant.from_z, "q": Plant.from_q}[table.variable]
     with within(where):
-        return build(
-            table.num, table.den, sample_time, delay=table.delay, disturbance=table.disturbance
-        )
+        return forms.plant(table, sample_time)
 
 
 def _problem(tables: SpecFile) -> Problem:
@@ -113,6 +111,10 @@ def _problem(tables: SpecFile) -> Problem:
     signals = None
     if tables.signals:
         given = tables.signals.model_dump()
+        for x in "yu":  # An offset inside the range is an operating point; at its end, a zero.
+            (low, high), offset = given[f"{x}_range"], given[f"{x}_offset"]
+            if f"{x}_rest" not in tables.signals.model_fields_set and low < offset < high:
+                given[f"{x}_rest"] = offset
         signals = Signals(**given | {key: tuple(given[key]) for key in ("y_range", "u_range")})
     bands = tuple(Band(b.of, (b.hz[0], b.hz[1]), b.max) for b in tables.limits.bands)
     for band in bands:

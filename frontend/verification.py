@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..codegen import certify, render
+from ..codegen.certificate import require_signals
 from ..codegen.options import check_target
 from ..codegen.tokens import difference
 from ..designer import InputError
@@ -66,7 +67,7 @@ def recheck(stored: Stored) -> tuple[Result, dict[str, bytes]]:
     problem, controller = spec.problem, implementation.controller
     certificate = certify(problem, implementation)
     checks = assess.proof_checks(problem, controller, certificate, stored.manifest["super_stable"])
-    claims = manifest.claims(implementation, certificate)
+    claims = manifest.claims(require_signals(problem), implementation, certificate)
     verdict = manifest.outcome(certificate, checks)["verdict"]
     checks.append(_claims_check(stored.manifest, claims, verdict))
     files, on_disk = {}, {}

@@ -1,0 +1,98 @@
+"""Systems from and to python-control and scipy.signal. Neither is imported until it is needed."""
+
+from __future__ import annotations
+
+import importlib
+import math
+from typing import Any
+
+import numpy as np
+
+from .controller import Controller
+from .errors import InputError, MissingToolError
+from .plant import Plant
+from .poly import Poly, delta_basis, expand
+from .transfer import Transfer
+
+
+def _transfer(system: Any, sample_time: float | None) -> tuple[Transfer, float]:
+    if not hasattr(system, "dt"):
+        raise InputError(f"a {type(system).__name__} is no python-control or scipy.signal system")
+    inputs, outputs = (
+        getattr(system, f"n{x}", None) or getattr(system, x) for x in ("inputs", "outputs")
+    )
+    if (inputs, outputs) != (1, 1):
+        raise InputError(
+            f"the system has {inputs} inputs and {outputs} outputs; one of each is needed"
+        )
+    own = None if system.dt is True or not system.dt else float(system.dt)
+    if own and sample_time and not math.isclose(own, sample_time):
+        raise InputError(f"is {sample_time:g}, but the system's own is {own:g}", "sample_time")
+    if not (seconds := own or sample_time):
+        raise InputError("is needed, since the system does not have one", "sample_time")
+    variable = "z" if system.dt else "s"
+    # Each form is read as it is held: the libraries' own conversions lose digits at high order.
+    if hasattr(system, "A"):
+        B, C, D = (np.ravel(getattr(system, name)).tolist() for name in "BCD")
+        return Transfer.from_state_space(variable, system.A.tolist(), B, C, D[0]), seconds
+    if hasattr(system, "gain"):
+        return Transfer.from_roots(
+            variable, system.zeros, system.poles, float(system.gain)
+        ), seconds
+    if not hasattr(system, "num"):
+        raise InputError(f"a {type(system).__name__} has no coefficients; fit a model to it first")
+    num, den = (np.ravel(p).tolist() for p in (system.num, system.den))
+    return Transfer.from_coefficients(variable, num, den), seconds
+
+
+def plant_from(system: Any, sample_time: float | None = None, *, delay: float = 0.0) -> Plant:
+    """The plant for a python-control or scipy.signal system, continuous or discrete."""
+    transfer, seconds = _transfer(system, sample_time)
+    return transfer.delayed(delay).plant(seconds)
+
+
+def controller_from(
+    system: Any, sample_time: float | None = None, method: str = "tustin"
+) -> Controller:
+    """The controller u = system·(r − y); a continuous one is sampled by `method`."""
+    if method not in ("tustin", "backward", "zoh"):
+        raise InputError('must be "tustin", "backward" or "zoh"', "method")
+    transfer, seconds = _transfer(system, sample_time)
+    return transfer.controller(seconds, method)
+
+
+def _path(controller: Controller, path: str) -> Poly:
+    if path not in ("feedback", "reference"):
+        raise InputError('must be "feedback" for T/R or "reference" for S/R', "path")
+    return controller.T if path == "feedback" else controller.S
+
+
+def to_scipy(controller: Controller, sample_time: float, path: str = "feedback") -> Any:
+    """T/R, or S/R for the "reference" path, as a `scipy.signal.ZerosPolesGain`.
+
+    Roots keep their digits under fast sampling, where coefficients in z do not.
+    """
+    from scipy.signal import ZerosPolesGain
+
+    n, R = _path(controller, path), controller.R
+    order = max(n.degree, R.degree)
+    zeros, poles = (np.append(p.poles(), np.zeros(order - p.degree if p else 0)) for p in (n, R))
+    return ZerosPolesGain(
+        np.real_if_close(zeros), np.real_if_close(poles), float(n[n.delay]), dt=sample_time
+    )
+
+
+def to_control(controller: Controller, sample_time: float, path: str = "feedback") -> Any:
+    """T/R, or S/R for the "reference" path, as a `control.StateSpace` in the delta form."""
+    try:
+        control = importlib.import_module("control")
+    except ImportError:
+        raise MissingToolError("python-control is missing; run: pip install control") from None
+    n, R = _path(controller, path), controller.R
+    order = max(n.degree, R.degree)
+    slow = int(np.count_nonzero(np.abs(1 - R.poles()) < 0.5))
+    basis = delta_basis(order, slow)
+    feedback, B = (np.array([float(x) for x in expand(p, basis)[1:]]) for p in (R, n - R * n[0]))
+    C = np.eye(1, order)
+    A = np.diag(np.arange(order) >= order - slow) + np.eye(order, k=1) - np.outer(feedback, C)
+    return control.ss(A, B[:, None], C, float(n[0]), sample_time)

@@ -1,0 +1,132 @@
+"""The types of a spec's values, with the ways in which people write them."""
+
+from __future__ import annotations
+
+import re
+from decimal import Decimal
+from typing import Annotated, Any, TypeVar
+
+from pydantic import AfterValidator, BeforeValidator, Field
+
+_T = TypeVar("_T")
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?"
+_SECONDS = {
+    **dict.fromkeys(("s", "sec", "second", "seconds"), "1"),
+    **dict.fromkeys(("us", "µs", "μs", "usec"), "1e-6"),
+    **dict.fromkeys(("ms", "msec"), "1e-3"),
+    **dict.fromkeys(("min", "minute", "minutes"), "60"),
+    **dict.fromkeys(("h", "hour", "hours"), "3600"),
+    "ns": "1e-9",
+}
+_HERTZ = {"hz": "1", "khz": "1e3", "mhz": "1e6"}
+
+
+def _lower(value: object) -> object:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _whole(value: object) -> object:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _moderate(value: float) -> float:
+    if value and not 1e-150 < abs(value) < 1e150:
+        raise ValueError(f"{value:g} is beyond 1e±150; choose other units")
+    return value
+
+
+def seconds(value: object, rates: bool = False) -> object:
+    """A duration such as "50 us"; with `rates`, also a frequency such as "20 kHz"."""
+    if not isinstance(value, str):
+        return value
+    match = re.fullmatch(rf"\s*({_NUMBER})\s*([^\d\s]*)\s*", value)
+    unit = (match[2] or "s").lower() if match else ""
+    if match and unit in _SECONDS:
+        return float(Decimal(match[1]) * Decimal(_SECONDS[unit]))
+    if match and rates and unit in _HERTZ and match[2] != "mHz" and Decimal(match[1]):
+        return float(1 / (Decimal(match[1]) * Decimal(_HERTZ[unit])))
+    raise ValueError(
+        f'{value!r} is not a duration; write it as "50 us", "1.5 ms", "2 s" or "3 min"'
+    )
+
+
+def _rows(text: str) -> list[list[str]]:
+    """The cells of a MATLAB-style "[1 2; 3 4]"."""
+    inside = text.replace("−", "-").strip().rstrip(";").strip()
+    inside = inside[1:-1] if inside[:1] + inside[-1:] == "[]" else inside
+    if re.search(r"\d,\d", inside) and re.search(r"[\d.][ \t]+[-+\d.]", inside):
+        raise ValueError(f"{text!r} mixes commas and spaces; write decimals with a point")
+    rows = (row.replace(",", " ").split() for row in re.split(r"[;\n]", inside))
+    return [row for row in rows if row]
+
+
+def _matrix(value: Any) -> Any:
+    """Rows of numbers; a plain list is one row, and a plain number is one cell."""
+    if isinstance(value, str):
+        rows = _rows(value)
+        if wrong := [cell for row in rows for cell in row if not re.fullmatch(_NUMBER, cell)]:
+            raise ValueError(f'{wrong[0]!r} is not a number; write it as "[1 -2 3]"')
+        return [[float(cell) for cell in row] for row in rows]
+    if isinstance(value, list):
+        return value if value and all(isinstance(row, list) for row in value) else [value]
+    return [[value]]
+
+
+def _vector(value: object) -> object:
+    rows = _matrix(value)
+    if len(rows) > 1 and any(len(row) != 1 for row in rows):
+        raise ValueError("must be one row or one column")
+    return [cell for row in rows for cell in row]
+
+
+def _complex(value: object) -> object:
+    """A root is a number, [real, imaginary] or text such as "0.5+0.2j"."""
+    if not isinstance(value, str):
+        return value if isinstance(value, list) else [value, 0.0]
+    try:
+        number = complex(value.replace(" ", "").replace("i", "j"))
+    except ValueError:
+        raise ValueError(f'{value!r} is not a number; write it as "0.5+0.2j"') from None
+    return [number.real, number.imag]
+
+
+def _roots(value: object) -> object:
+    if not isinstance(value, str):
+        return value
+    cells = [cell for row in _rows(value) for cell in row]
+    if any(re.fullmatch(rf"[-+]|[-+]{_NUMBER}[ij]", cell) for cell in cells):
+        raise ValueError(
+            'is ambiguous; write complex numbers without spaces, as "[-1+2i -1-2i 0+3i]"'
+        )
+    return cells
+
+
+Keyword = Annotated[_T, BeforeValidator(_lower)]
+Real = Annotated[float, AfterValidator(_moderate)]
+Positive = Annotated[Real, Field(gt=0)]
+Size = Annotated[Real, Field(ge=0)]
+Share = Annotated[Real, Field(gt=0, lt=1)]
+Count = Annotated[int, Field(ge=0, le=200), BeforeValidator(_whole)]
+Budget = Annotated[int, Field(ge=0), BeforeValidator(_whole)] | None
+
+Delay = Annotated[Size, BeforeValidator(seconds, json_schema_input_type=float | str)]
+Duration = Annotated[Positive, BeforeValidator(seconds, json_schema_input_type=float | str)]
+Period = Annotated[
+    Positive,
+    BeforeValidator(lambda value: seconds(value, rates=True), json_schema_input_type=float | str),
+]
+
+_AS_VECTOR = BeforeValidator(
+    _vector, json_schema_input_type=list[float | list[float]] | str | float
+)
+Coefficients = Annotated[list[Real], Field(min_length=1), _AS_VECTOR]
+Pair = Annotated[list[Real], Field(min_length=2, max_length=2), _AS_VECTOR]
+Matrix = Annotated[
+    list[list[Real]],
+    BeforeValidator(_matrix, json_schema_input_type=list[float | list[float]] | str | float),
+]
+Roots = Annotated[
+    list[Annotated[list[Real], Field(min_length=2, max_length=2), BeforeValidator(_complex)]],
+    Field(max_length=400),
+    BeforeValidator(_roots, json_schema_input_type=list[float | str | list[float]] | str),
+]
