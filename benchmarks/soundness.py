@@ -13,10 +13,13 @@ from random_loops import try_to_break
 
 def attempt(seed: int) -> tuple[str, float | None]:
     try:
-        return try_to_break(seed)
+        verdict, share = try_to_break(seed)
     except AssertionError as error:
         print(f"seed {seed}: {error}", flush=True)
         return "broken", None
+    if share is not None and share < 0.95:
+        print(f"seed {seed}: reaches only {share} of steady_error", flush=True)
+    return verdict, share
 
 
 if __name__ == "__main__":

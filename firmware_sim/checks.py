@@ -181,12 +181,8 @@ class Trial:
         error = np.abs(case.reference - trace.output)[:free]
         scaling = self.implementation.scaling
         u = np.abs(trace.u[:free].astype(float) * float(scaling.u_lsb) + float(scaling.u_offset))
-        budget = self.certificate.budget
-        # Where rest is between counts, the start sets off a transient of its own.
-        fading = (
-            budget["tracking_error"]["operating_point"] - budget["steady_error"]["operating_point"]
-        )
-        leftover = 2 * case.leftover + fading
+        load = abs(require_signals(self.problem).u_rest - float(scaling.rest[1]))
+        leftover = 2 * (case.leftover + case.fading * load)
         return {
             "tracking_error": float(error.max(initial=0.0)) - case.allowance[0],
             "steady_error": float(error[case.settled :].max(initial=0.0)) - leftover,

@@ -14,6 +14,7 @@ from ..designer.plant import Plant
 from ..designer.poly import Floats, Poly
 from ..designer.problem import Problem
 from ..designer.series import Response
+from ..designer.signals import Signals
 from .simulator import PlantModel
 
 _MAX_SAMPLES = 1_000_000
@@ -30,6 +31,7 @@ class Scenario:
     noise: Floats | float = 0.0
     settled: int = 0
     leftover: float = 0.0  # what remains of the transient from `settled` on, at most
+    fading: float = 0.0  # the same for a unit load on u, as a rest between counts gives
     initial: float = 0.0
     allowance: tuple[float, float] = (0.0, 0.0)  # what `initial` can add to y and to u
 
@@ -72,43 +74,49 @@ def scenarios(
     """
     signals, random = require_signals(problem), np.random.default_rng(seed)
     for label, plant in _plants(problem, random):
-        loop = Loop(plant, controller)
-        # From w and from noise, to r − y and to u.
-        to_error = -loop.disturbance, loop.inverse.impulse(plant.b * controller.T)
-        to_u = -loop.inverse.impulse(plant.c * controller.T), -loop.noise_gain
-        settled = _length(loop.error, *to_error, *to_u)
-        count = 2 * settled
-        leftover = _leftover(loop.error, settled) * signals.step
-        step = np.full(count, signals.step)
-
-        def stepped(name: str, sign: int, w: Floats | float, n: Floats | float) -> Scenario:
-            return Scenario(f"{name} on {label}", plant, sign * step, w, n, settled, leftover)  # noqa: B023
-
-        yield stepped("a step", 1, 0.0, 0.0)
-        if not (signals.disturbance or signals.noise):
-            yield stepped("a step down", -1, 0.0, 0.0)
-            continue
-        sizes = signals.disturbance, signals.noise
-        w, n = (size * random.choice([-1.0, 1.0], count) for size in sizes)
-        yield stepped("a step down among random inputs", -1, w, n)
-        for target, kick, responses in (
-            ("steady_error", None, to_error),
-            ("tracking_error", loop.error, to_error),
-            ("control", loop.effort, to_u),
-        ):
-            # Each input takes the sign of its effect on the last sample.
-            w, n = (
-                s * np.sign(h.samples(count))[::-1] for s, h in zip(sizes, responses, strict=True)
-            )
-            r = np.zeros(count)
-            if kick is not None:
-                samples = kick.samples(count)
-                peak = int(np.argmax(np.abs(samples)))
-                r[count - 1 - peak :] = signals.step * np.sign(samples[peak])
-            name = f"the worst case for {target} on {label}"
-            yield Scenario(name, plant, r, w, n, settled=0 if kick is None else count)
+        yield from _on_plant(label, Loop(plant, controller), signals, random)
     if u_spare > 0:
         yield _from_initial_state(problem.plant, controller, signals.step, u_spare)
+
+
+def _on_plant(
+    label: str, loop: Loop, signals: Signals, random: np.random.Generator
+) -> Iterator[Scenario]:
+    plant, R, T = loop.plant, loop.controller.R, loop.controller.T
+    # From w and from noise, to r − y and to u.
+    to_error = -loop.disturbance, loop.inverse.impulse(plant.b * T)
+    to_u = -loop.inverse.impulse(plant.c * T), -loop.noise_gain
+    load = loop.inverse.step(plant.b * R)
+    settled = _length(loop.error, load, *to_error, *to_u)
+    count, sizes = 2 * settled, (signals.disturbance, signals.noise)
+    leftovers = _leftover(loop.error, settled) * signals.step, _leftover(load, settled)
+
+    def stepped(name: str, sign: int, w: Floats | float, n: Floats | float) -> Scenario:
+        r = np.full(count, sign * signals.step)
+        return Scenario(f"{name} on {label}", plant, r, w, n, settled, *leftovers)
+
+    def worst(responses: tuple[Response, Response]) -> list[Floats]:
+        """Each input takes the sign of its effect on the last sample."""
+        return [s * np.sign(h.samples(count))[::-1] for s, h in zip(sizes, responses, strict=True)]
+
+    yield stepped("a step", 1, 0.0, 0.0)
+    if not any(sizes):
+        yield stepped("a step down", -1, 0.0, 0.0)
+        return
+    w, n = (size * random.choice([-1.0, 1.0], count) for size in sizes)
+    yield stepped("a step down among random inputs", -1, w, n)
+    (w, n), lasting = worst(to_error), -1 if loop.error.final < 0 else 1
+    for sign in (1, -1):  # A bias from rounding or from the operating point favours one side.
+        yield stepped("the worst case for steady_error", sign * lasting, sign * w, sign * n)
+    for target, kick, responses in (
+        ("tracking_error", loop.error, to_error),
+        ("control", loop.effort, to_u),
+    ):
+        samples, r = kick.samples(count), np.zeros(count)
+        peak = int(np.argmax(np.abs(samples)))
+        r[count - 1 - peak :] = signals.step * np.sign(samples[peak])
+        w, n = worst(responses)
+        yield Scenario(f"the worst case for {target} on {label}", plant, r, w, n, settled=count)
 
 
 def _from_initial_state(
@@ -117,13 +125,15 @@ def _from_initial_state(
     inverse, start = Loop(plant, controller).inverse, PlantModel.of(plant).start
     y, u = (inverse.impulse(start * p) for p in (controller.R, controller.T))
     initial = min(size / float(y.peak), spare / (float(u.peak) or 1.0))
-    settled = _length(y, u)
+    load = inverse.step(plant.b * controller.R)
+    settled = _length(y, u, load)
     return Scenario(
         "a start away from rest",
         plant,
         np.zeros(2 * settled),
         settled=settled,
         leftover=_leftover(y, settled) * initial,
+        fading=_leftover(load, settled),
         initial=initial,
         allowance=(float(y.peak) * initial, float(u.peak) * initial),
     )
