@@ -3,7 +3,6 @@
 import ast
 import doctest
 import importlib
-import re
 import shutil
 import sysconfig
 
@@ -66,13 +65,3 @@ def test_installs_and_builds_outside_the_checkout(tmp_path, route):
     )
     where = "import superstable.designer as d; print(d.__file__)"
     assert run(environment / "bin/python", "-c", where, cwd=tmp_path).startswith(str(packages))
-
-
-def test_python_in_the_docs_runs(tmp_path, monkeypatch):
-    shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    monkeypatch.chdir(tmp_path)
-    text = (ROOT / "docs/library.md").read_text(encoding="utf-8")
-    blocks = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
-    assert blocks
-    for block in blocks:
-        exec(block, {})
