@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -20,6 +21,20 @@ from . import forms
 from .explain import explain
 from .schema import PlantTable, SpecFile
 from .text import read_text
+
+
+_SLIPS = (
+    ("[“”‘’]", "Use straight quotes."),
+    ("[\xa0\u2009\u202f\u200b]", "The line holds a special space; type it again."),
+    ("[−–]", "Use a plain hyphen as the minus sign."),
+    (r"=\s*[-+]?\d+,\d", "Write decimals with a point."),
+    (r"(?<!\d)\.\d|\d\.(?!\d)", "TOML needs a digit on both sides of a decimal point."),
+    (
+        r"\[[^,\]]*\d\s+[-\d]",
+        'Separate the numbers with commas, or put the list in quotes: "[1 2 3]".',
+    ),
+    (r"=\s*[\d.]*\s*[A-Za-zµ]", "Put text and durations in quotes."),
+)
 
 
 @contextlib.contextmanager
@@ -89,8 +104,17 @@ def load_spec(source: SpecLike) -> Spec:
     try:
         data = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: is not valid TOML: {error}") from None
+        raise InputError(f"{path}: is not valid TOML: {error}{_hint(text, error)}") from None
     return Spec.from_dict(data, str(path))
+
+
+def _hint(text: str, error: Exception) -> str:
+    """The line that TOML could not read, and the usual reason."""
+    if not (place := re.search(r"at line (\d+)", str(error))):
+        return ""
+    line = text.split("\n")[int(place[1]) - 1]
+    reasons = (reason for pattern, reason in _SLIPS if re.search(pattern, line.partition("#")[0]))
+    return "".join(f"\n  {part}" for part in (line.strip()[:200], next(reasons, "")) if part)
 
 
 def _plant(table: PlantTable, sample_time: float, where: str) -> Plant:

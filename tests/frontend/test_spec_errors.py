@@ -69,3 +69,20 @@ def test_a_spec_reads_the_same_however_it_was_saved(tmp_path, encoding, line_end
     text = "# 20 °C\n" + path.read_text().replace("plant", "Plant").replace("given", "GIVEN")
     path.write_bytes(text.replace("\n", line_end).encode(encoding))
     assert cli_json("design", path) == expected
+
+
+@pytest.mark.parametrize(
+    ("line", "remedy"),
+    [
+        ("name = “x”", "straight quotes"),
+        ("sample_time = 0,5", "with a point"),
+        ("sample_time = .5", "both sides"),
+        ("sample_time = 50 us", "in quotes"),
+        ("num = [1 2 3]", "commas"),
+    ],
+)
+def test_a_slip_in_toml_gets_its_remedy(tmp_path, line, remedy):
+    (tmp_path / "a.toml").write_text(f"# first\n{line}\n", encoding="utf-8")
+    message = cli_json("design", tmp_path / "a.toml", status=2)["error"]
+    assert line in message
+    assert remedy in message
