@@ -22,7 +22,6 @@ from .explain import explain
 from .schema import PlantTable, SpecFile
 from .text import read_text
 
-
 _SLIPS = (
     ("[“”‘’]", "Use straight quotes."),
     ("[\xa0\u2009\u202f\u200b]", "The line holds a special space; type it again."),

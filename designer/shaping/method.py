@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -38,6 +39,11 @@ def shaped(
         raise InputError(f"must be one of {', '.join(OBJECTIVES)}", "objective")
     if objective == "load" and not structure.integrators:
         raise InputError('"load" is infinite without an integrator; use "persistent"', "objective")
+    if problem.signals and (problem.limits.tracking_error or math.inf) < problem.step:
+        raise InfeasibleError(
+            f"limits.tracking_error: is below the step of {problem.step:g}, which is the error in "
+            "the first sample under any controller; raise it, or limit steady_error instead"
+        )
     brief = Brief(problem, objective, default_limits(problem))
     refuse_blocked_model(brief.plants, structure)
     structure.plain_prefilter(problem.plant, structure.model, structure.model)  # Checks s_order.

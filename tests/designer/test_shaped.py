@@ -204,3 +204,8 @@ def test_a_fragile_plant_gets_its_reachable_sensitivity():
 def test_a_zero_at_the_origin_is_named():
     with pytest.raises(InfeasibleError, match="zero at s = 0"):
         design(Plant.from_s([4.5, 0], [1, 0.18, -31.2, -4.45], 0.01), 4)
+
+
+def test_a_tracking_error_below_the_step_is_refused_at_once():
+    with pytest.raises(InfeasibleError, match="first sample"):
+        design(HEATER, 2, Limits(tracking_error=0.5), signals=Signals((-9, 9), (-9, 9)))
