@@ -7,7 +7,9 @@ if TYPE_CHECKING:
     from .board import hil, replay
     from .exporting import export
     from .gate import assert_verified
+    from .identifying import identify
     from .pipeline import Result, build, design, generate
+    from .reporting import report
     from .spec import Spec, load_spec
     from .sweeping import sweep
     from .verification import verify
@@ -21,8 +23,10 @@ __all__ = [
     "export",
     "generate",
     "hil",
+    "identify",
     "load_spec",
     "replay",
+    "report",
     "sweep",
     "verify",
 ]
@@ -32,8 +36,10 @@ _MODULES = {
     "assert_verified": "gate",
     "export": "exporting",
     "hil": "board",
+    "identify": "identifying",
     "load_spec": "spec",
     "replay": "board",
+    "report": "reporting",
     "sweep": "sweeping",
     "verify": "verification",
 }

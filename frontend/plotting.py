@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib.style
-from matplotlib import cycler
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
@@ -34,7 +33,7 @@ INK, GREY = "#1f2328", "#6e7781"
 
 _STYLE: dict[str, Any] = {
     "font.size": 10,
-    "axes.prop_cycle": cycler(color=COLOURS),
+    "axes.prop_cycle": f"cycler(color={list(COLOURS)})",
     "axes.edgecolor": GREY,
     "axes.grid": True,
     "axes.axisbelow": True,
@@ -42,6 +41,8 @@ _STYLE: dict[str, Any] = {
     "axes.spines.right": False,
     "axes.formatter.useoffset": False,
     "grid.color": "#e4e7eb",
+    "legend.fontsize": 9,
+    "legend.frameon": False,
     "lines.linewidth": 1.4,
     "svg.hashsalt": "superstable",  # Otherwise the ids in an SVG are random.
 }
@@ -54,18 +55,30 @@ _METADATA: dict[str, dict[str, Any]] = {
 
 
 class _LiteralFigure(Figure):
-    """Labels keep their dollar signs, though they are set outside the style's context."""
+    """Labels stay plain text, though they are set outside the style's context."""
 
     def draw(self, renderer: Any) -> None:
-        for text in self.findobj(Text):
-            if not text.get_text().startswith(r"$\mathdefault"):  # A tick of a log axis.
+        texts = self.findobj(Text)  # This also creates the ticks.
+        every_axis = (axis for axes in self.axes for axis in (axes.xaxis, axes.yaxis))
+        # A log axis writes its powers of ten as mathtext.
+        powers = {
+            tick.label1
+            for axis in every_axis
+            if axis.get_scale() != "linear"
+            for tick in (*axis.majorTicks, *axis.minorTicks)
+        }
+        for text in texts:
+            if text not in powers:
                 text.set_parse_math(False)
                 text.set_usetex(False)
+                # XML cannot hold control characters, even escaped.
+                kept = (c if c.isprintable() or c == "\n" else " " for c in text.get_text())
+                text.set_text("".join(kept))
         super().draw(renderer)
 
 
 @contextlib.contextmanager
-def _styled() -> Iterator[None]:
+def styled() -> Iterator[None]:
     """Our style in place of the user's matplotlibrc, and only for the time being."""
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from", UserWarning)
@@ -74,7 +87,7 @@ def _styled() -> Iterator[None]:
 
 def new_figure(rows: int = 1) -> tuple[Figure, list[Axes]]:
     """A figure with `rows` axes above one another, which share their x axis."""
-    with _styled():
+    with styled():
         figure = _LiteralFigure(figsize=(7.0, 1.6 + 2.0 * rows), dpi=120, layout="constrained")
         return figure, list(figure.subplots(rows, sharex=True, squeeze=False)[:, 0])
 
@@ -89,7 +102,7 @@ def figure_format(path: Path) -> str:
 
 def figure_bytes(figure: Figure, kind: str) -> bytes:
     buffer = io.BytesIO()
-    with _styled():
+    with styled():
         figure.savefig(buffer, format=kind, metadata=_METADATA[kind])
     return buffer.getvalue()
 
