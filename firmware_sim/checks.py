@@ -134,7 +134,7 @@ class Trial:
                 case.plant, case.reference, case.disturbance, case.noise,
                 initial=case.initial, start=scaling, rest=rest,
             )  # fmt: skip
-            free = self._unclamped(trace) if self.certificate.condition or case.initial else None
+            free = self.unclamped(trace) if self.certificate.condition or case.initial else None
             if runs < 5:
                 calls.append(trace.calls[: _COMPARED // 5])
             runs, samples = runs + 1, samples + len(trace.u[:free])
@@ -164,7 +164,7 @@ class Trial:
         scaling = self.implementation.scaling
         return self.certificate.output + abs(float(scaling.y_rest * scaling.y_lsb))
 
-    def _unclamped(self, trace: Trace) -> int:
+    def unclamped(self, trace: Trace) -> int:
         """The number of samples before any clamp may have acted."""
         scaling = self.implementation.scaling
         u = trace.u.astype(float)
