@@ -105,9 +105,14 @@ def _on_plant(
         return
     w, n = (size * random.choice([-1.0, 1.0], count) for size in sizes)
     yield stepped("a step down among random inputs", -1, w, n)
-    (w, n), lasting = worst(to_error), -1 if loop.error.final < 0 else 1
+    w, n = worst(to_error)
     for sign in (1, -1):  # A bias from rounding or from the operating point favours one side.
-        yield stepped("the worst case for steady_error", sign * lasting, sign * w, sign * n)
+        case = stepped("the worst case for steady_error", sign, sign * w, sign * n)
+        # A step that leaves no error would only blur the result with its transient.
+        lasting = float(np.sign(float(loop.error.final)))
+        yield replace(
+            case, reference=case.reference * lasting, leftover=case.leftover * abs(lasting)
+        )
     for target, kick, responses in (
         ("tracking_error", loop.error, to_error),
         ("control", loop.effort, to_u),
