@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from . import cli_board, cli_export, cli_report, cli_start
+from . import cli_board, cli_export, cli_identify, cli_report, cli_start
 from .cli_common import (
     Folder,
     Json,
@@ -142,7 +142,13 @@ def sweep(
             raise typer.Exit(3)
 
 
-for command in (cli_report.report, cli_export.export, cli_board.hil, cli_board.replay):
+for command in (
+    cli_identify.identify,
+    cli_report.report,
+    cli_export.export,
+    cli_board.hil,
+    cli_board.replay,
+):
     app.command()(command)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from ..codegen.formats import Format, Scaling
 from ..designer import InputError
 from ..firmware_sim.calls import INIT, PRESET, STEP, Answers, Calls
+from .tables import read_table
 from .text import read_text
 
 _NAMES = {STEP: "step", PRESET: "preset", INIT: "init"}
@@ -65,15 +66,16 @@ def load_log(path: Path, scaling: Scaling, physical: bool = False) -> Log:
     """Columns r, y and u. Each row is a step, unless a column `call` says otherwise."""
     kind = scaling.format
     lsbs = [float(x) if physical else None for x in (scaling.y_lsb, scaling.y_lsb, scaling.u_lsb)]
+    offsets = (scaling.y_offset, scaling.y_offset, scaling.u_offset)
     rows, lines = [], []
     for line, cells in _read_table(path, required=_HEADER[1:], optional=_HEADER[:1]):
         what = _CODES.get(cells.get("call", "step").lower())
         if what is None:
             raise InputError(f"{path}: line {line}: call must be one of {', '.join(_CODES)}")
         row: list[float] = [what]
-        for name, lsb in zip("ryu", lsbs, strict=True):
+        for name, lsb, offset in zip("ryu", lsbs, offsets, strict=True):
             try:
-                row.append(_count(cells[name], kind, lsb))
+                row.append(_count(cells[name], kind, lsb, float(offset) * physical))
             except ValueError as error:
                 raise InputError(f"{path}: line {line}: {name} = {cells[name]!r} {error}") from None
         rows.append(row)
@@ -88,7 +90,7 @@ def load_log(path: Path, scaling: Scaling, physical: bool = False) -> Log:
     return Log(calls, Answers(outputs), lines)
 
 
-def _count(text: str, kind: Format, lsb: float | None) -> float:
+def _count(text: str, kind: Format, lsb: float | None, offset: float) -> float:
     """A cell in counts. With `lsb` it is in physical units, and goes to the nearest count."""
     try:
         value = float(text)
@@ -96,7 +98,7 @@ def _count(text: str, kind: Format, lsb: float | None) -> float:
         raise ValueError("is not a number") from None
     if kind.is_float:
         return value
-    count = value / (lsb or 1)
+    count = (value - offset) / (lsb or 1)
     if not (
         math.isfinite(count) and -(2 ** (kind.bits - 1)) <= round(count) < 2 ** (kind.bits - 1)
     ):
@@ -111,20 +113,20 @@ def _read_table(
     path: Path, required: list[str], optional: list[str]
 ) -> list[tuple[int, dict[str, str]]]:
     """The line number and the wanted cells of each row. Column names may be in any case."""
-    reader = csv.reader(read_text(path, 256 << 20).split("\n"), skipinitialspace=True)
-    try:
-        rows = [(reader.line_num, row) for row in reader if "".join(row).strip()]
-    except csv.Error as error:
-        raise InputError(f"{path}: line {reader.line_num}: is not CSV: {error}") from None
-    names = [cell.strip().lower() for cell in rows[0][1]] if rows else []
+    table = read_table(path)
+    names, rows = [name.lower() for name in table.names], list(table.rows)
     for name in (*required, *optional):
         if names.count(name) > 1 or (name in required and name not in names):
             raise InputError(
-                f"{path}: has {names.count(name) or 'no'} columns named {name}; its first line "
-                f"must name the columns {', '.join(required)} once each, with commas between"
+                f"{path}: has {names.count(name) or 'no'} columns named {name}; its header "
+                f"must name the columns {', '.join(required)} once each"
             )
     places = {name: names.index(name) for name in (*required, *optional) if name in names}
-    for line, row in rows[1:]:
+    for line, row in rows:
         if len(row) <= max(places.values()):
             raise InputError(f"{path}: line {line}: has {len(row)} of the {len(names)} columns")
-    return [(line, {name: row[i].strip() for name, i in places.items()}) for line, row in rows[1:]]
+    marks = str.maketrans({",": "."} if table.decimal == "," else {})
+    return [
+        (line, {name: row[i].strip().translate(marks) for name, i in places.items()})
+        for line, row in rows
+    ]
