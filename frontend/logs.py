@@ -183,7 +183,7 @@ def _seconds(
     for word, size in (("s", 1), ("ms", 1e-3), ("us", 1e-6), ("ns", 1e-9)):
         if 1e9 < seen[0] * size < 3e9 and (size < 1 or step < 500):
             notes.append(f"{name} is taken as Unix time in {word}; --time-unit overrides that")
-            return (time - seen[0]) * size
+            return np.asarray((time - seen[0]) * size)
     # Whole, large steps suggest a millisecond counter; tiny ones near 45,000 a spreadsheet's days.
     doubtful = (step >= 4 and not np.any(seen % 1)) or (36_000 < seen[0] < 60_000 and step < 1e-3)
     message = f"{name} states no unit and is taken as seconds, {step:.4g} s a row"

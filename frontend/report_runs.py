@@ -116,7 +116,7 @@ def _experiment(
             break
     covered = len(samples) if certificate else 0
     if certificate and certificate.condition:
-        covered = min(map(Trial(problem, simulator.implementation, certificate)._unclamped, traces))
+        covered = min(map(Trial(problem, simulator.implementation, certificate).unclamped, traces))
     runs = []
     for (kind, _), trace in zip(family, traces, strict=True):
         near = np.abs(trace.output) <= _RUNAWAY * max(signals.y_span, signals.step)
