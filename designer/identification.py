@@ -97,7 +97,8 @@ def _search(record: Record, progress: Progress) -> tuple[Fit, float, float]:
         factor = max(1, int(factor * max(best.slowest, 1.5) / 16))
     progress(0.3)
     if not _is_white(min(fits, key=lambda fit: fit.error), view):
-        fits += [refine(form, view, 20) for form in _richer_forms(fits)]
+        richer = (refine(form, view, 20) for form in _richer_forms(fits))
+        fits += [fit for fit in richer if not _mimics_drift(fit.form, view)]
     progress(0.5)
     chosen, validated, gain_spread = _choose(fits, view)
     progress(0.7)
@@ -181,6 +182,12 @@ def _is_white(fit: Fit, record: Record) -> bool:
     """Whether the residual is only noise, which no richer form could explain."""
     residual = (record.y - fit.predicted)[record.known]
     return bool(residual[1:] @ residual[:-1] < 0.05 * (residual @ residual))
+
+
+def _mimics_drift(form: Form, record: Record) -> bool:
+    """A mode that zeros hide from u, and whose start never dies away, is only a disturbance."""
+    lasting = max(-1 / form.poles.real) > len(record.u) / 4
+    return bool(form.start == "moving" and form.zeros and lasting)
 
 
 def _richer_forms(fits: list[Fit]) -> Iterator[Form]:

@@ -15,8 +15,10 @@ from numpy.typing import NDArray
 Vector = NDArray[np.float64]
 
 _MISSING = {"", "-", "--", "?", "na", "n/a", "#n/a", "nan", "null", "none", "ovf"}
-_SWITCHES = {"true": 1.0, "on": 1.0, "high": 1.0, "false": 0.0, "off": 0.0, "low": 0.0}
+_MISSING |= {"#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
+SWITCHES = {"true": 1.0, "on": 1.0, "high": 1.0, "false": 0.0, "off": 0.0, "low": 0.0}
 _PLAIN = str.maketrans({"−": "-", "–": "-", "'": "", "’": "", "\xa0": "", "\u202f": ""})
+_PLAIN |= {ord(wide): plain for wide, plain in zip("．，－＋", ".,-+", strict=True)}
 _SPACED = re.compile(r"[-+]?\d{1,3}( \d{3})+([.,]\d+)?")
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d{3})*([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
 _GROUPED = {
@@ -76,8 +78,8 @@ def number(cell: str, mark: str | None) -> float:
     text = _plain(cell)
     if is_missing(text):
         return math.nan
-    if text.lower() in _SWITCHES:
-        return _SWITCHES[text.lower()]
+    if text.lower() in SWITCHES:
+        return SWITCHES[text.lower()]
     group = "." if mark == "," else ","
     if _GROUPED[group].fullmatch(text):
         if mark is None:

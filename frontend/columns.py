@@ -7,7 +7,7 @@ import re
 import numpy as np
 
 from ..designer.errors import InputError
-from .cells import CellError, Vector, is_stamp, is_value, numbers
+from .cells import SWITCHES, CellError, Vector, is_stamp, is_value, numbers
 from .tables import Table
 
 Choice = str | int | None
@@ -87,6 +87,10 @@ def _cells(table: Table, column: int) -> list[str]:
     return [row[column] for row in table.sample if column < len(row) and is_value(row[column])]
 
 
+def _is_switch(table: Table, column: int) -> bool:
+    return any(row[column].lower() in SWITCHES for row in table.sample if column < len(row))
+
+
 def _steps(table: Table, column: int) -> Vector:
     try:
         return np.diff(numbers(_cells(table, column), table.decimal or ","))
@@ -115,6 +119,7 @@ def _is_counter(table: Table, column: int) -> bool:
 
 def _guess_time(table: Table, free: list[int]) -> int:
     if table.names:
+        first = int(_is_counter(table, 0))
         named = [i for i in free if _TIME & set(_words(_BRACKETS.sub("", table.names[i])))]
         named += [i for i in free if table.names[i].lower().startswith("time")]
         # "T" may be a temperature, so a name alone decides only where it is the plain word.
@@ -122,7 +127,7 @@ def _guess_time(table: Table, free: list[int]) -> int:
         found = found or [i for i in named if i == 0 and table.names[0] == "t"]
         clocks = [i for i in free if _is_clock(table, i) and not _is_counter(table, i)]
         found = found or [i for i in clocks if seconds_per(table.names[i])] or clocks[:1]
-        found = [i for i in found if i in named or i <= 1 or seconds_per(table.names[i])]
+        found = [i for i in found if i in named or i == first or seconds_per(table.names[i])]
     else:
         found = [i for i in free if i <= 1 and _is_clock(table, i)]
         found = found[1:] if len(found) > 1 and _is_counter(table, 0) else found
@@ -143,7 +148,8 @@ def choose(
         raise _refusal(table, "time, input and output must be different columns")
 
     def free() -> list[int]:
-        return [i for i in range(table.width) if i not in found.values() and _cells(table, i)]
+        filled = (i for i in range(table.width) if _cells(table, i) or _is_switch(table, i))
+        return [i for i in filled if i not in found.values()]
 
     if timed and time is None:
         found["time"] = _guess_time(table, free())
@@ -156,6 +162,8 @@ def choose(
     left = [i for i in free() if not _is_counter(table, i)]
     if len(left) == len(missing) and (len(missing) == 1 or (timed and not table.names)):
         found.update(zip(missing, left, strict=True))
+    elif len(left) < len(missing):
+        raise _refusal(table, f"no column of numbers is left for the {missing[-1]}")
     elif missing:
         raise _refusal(table, f"choose columns with {' and '.join(f'--{m}' for m in missing)}")
     return found

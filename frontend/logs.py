@@ -176,6 +176,7 @@ def _seconds(
     if any(map(cells.is_stamp, column[:20])):
         return cells.stamps(column, columns.seconds_per(unit or ""))
     time = cells.numbers(column, mark)
+    time[np.isinf(time)] = np.nan
     seen = time[np.isfinite(time)]
     if size or len(seen) < 2:
         return np.asarray(time * (size or 1))
@@ -184,8 +185,16 @@ def _seconds(
         if 1e9 < seen[0] * size < 3e9 and (size < 1 or step < 500):
             notes.append(f"{name} is taken as Unix time in {word}; --time-unit overrides that")
             return np.asarray((time - seen[0]) * size)
-    # Whole, large steps suggest a millisecond counter; tiny ones near 45,000 a spreadsheet's days.
-    doubtful = (step >= 4 and not np.any(seen % 1)) or (36_000 < seen[0] < 60_000 and step < 1e-3)
+    if (
+        36_000 < seen[0] < 66_000
+        and step < 0.05
+        and not math.isclose(step, round(step, 4), rel_tol=1e-5)
+    ):
+        raise cells.CellError(
+            int(np.argmax(np.isfinite(time))),
+            "may be a spreadsheet's date, which counts days; add --time-unit d or --time-unit s",
+        )
+    doubtful = step >= 4 and not np.any(seen % 1)  # As from a counter of milliseconds.
     message = f"{name} states no unit and is taken as seconds, {step:.4g} s a row"
     (warnings if doubtful else notes).append(f"{message}; if that is wrong, add --time-unit")
     return time

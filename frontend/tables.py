@@ -25,7 +25,7 @@ _LOOK_AHEAD = 500  # rows in which the layout must show
 
 Row = tuple[int, list[str]]  # the line's number and its cells
 
-_COMMENT = re.compile(r"\s*(#(?!N/A)|//|%)+\s*")
+_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|//|%)+\s*")
 _WORD = re.compile(rf'"([^"]*)"|((?:{DATE} +(?=\d+:))?\S+(?: [AP]M\b| [(\[][^)\]]*[)\]])?)')
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[-%1]?|.*[°/].*|[mµuk]?(s|sec|v|a|w|m|pa|bar|hz|n|nm|g|l)|seconds?|min|h|"
@@ -91,7 +91,8 @@ def _text_rows(lines: list[str], path: Path) -> Iterator[Row]:
 
     def score(split: Callable[[str], list[str]]) -> tuple[int, int]:
         rows = [cells for cells in map(split, body) if len(cells) > 1]
-        return sum(is_value(cell) for cells in rows for cell in cells), len(rows)
+        values = sum(is_value(cell) for cells in rows for cell in cells)
+        return values * (len(body) > 1 or split is not _words), len(rows)
 
     split = max([*map(_splitter, "\t;|,"), _words], key=score)
     width = len(split(body[-1])) if body else 0
