@@ -185,9 +185,9 @@ def _is_white(fit: Fit, record: Record) -> bool:
 
 
 def _mimics_drift(form: Form, record: Record) -> bool:
-    """A mode that zeros hide from u, and whose start never dies away, is only a disturbance."""
+    """A further mode that zeros all but hide, and that hardly dies away, may be a mere load."""
     lasting = max(-1 / form.poles.real) > len(record.u) / 4
-    return bool(form.start == "moving" and form.zeros and lasting)
+    return bool((form.start == "moving" or form.order > 2) and form.zeros and lasting)
 
 
 def _richer_forms(fits: list[Fit]) -> Iterator[Form]:

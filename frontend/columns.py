@@ -104,7 +104,7 @@ def _is_clock(table: Table, column: int) -> bool:
         return True
     steps = _steps(table, column)
     moves = steps[steps != 0]
-    return len(moves) > len(steps) / 50 and np.mean(abs(moves / _middle(moves) - 1) < 0.6) > 0.8
+    return len(moves) > 1 + len(steps) / 50 and np.mean(abs(moves / _middle(moves) - 1) < 0.6) > 0.8
 
 
 def _middle(values: Vector) -> float:
