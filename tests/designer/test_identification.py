@@ -66,7 +66,7 @@ def test_a_drifting_load_is_covered_and_not_modelled():
     y[300:330] = np.nan
     model = identify_model(u, y, H)
     assert model.form.order == 1
-    assert model.gain == pytest.approx(2, rel=0.1)
+    assert model.gain == pytest.approx(2, rel=0.15)  # The load partly moves with u.
     assert 2 < model.disturbance < 6
     assert model.gain * model.disturbance + model.noise >= np.nanmax(abs(y - model.predicted))
 
