@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from .command import STEP, Command, following, refuse_blocked_command
 from .controller import Controller, Design, Structure
 from .errors import InfeasibleError, InputError
 from .family import CERTAIN, Uncertainty
 from .lp import Affine, LinearProgram, linf
 from .plant import Plant
-from .poly import DIFFERENCE, Poly, rational
+from .poly import Poly, rational
 from .superstable_lp import (
     MARGIN,
     Feedback,
@@ -20,32 +21,52 @@ from .superstable_lp import (
 
 
 def peak_tracking(
-    plant: Plant, structure: Structure, uncertainty: Uncertainty = CERTAIN, margin: float = MARGIN
+    plant: Plant,
+    structure: Structure,
+    uncertainty: Uncertainty = CERTAIN,
+    margin: float = MARGIN,
+    command: Command = STEP,
 ) -> Design:
     """Minimise β = ‖n‖∞/(1 − μ), where n/k is the error after a unit step: (1 − q)n = k − bS.
+
+    For another command, den·n = num·(k − bS), and its poles join the internal model.
 
     >>> plant = Plant.from_q([0, 5, -10], [1, -10.5, 5])
     >>> round(peak_tracking(plant, Structure(4, 3, dof=1)).objective, 4)
     21.6017
     """
     plants = uncertainty.members(plant)
-    _refuse_lasting_error(plants, structure, uncertainty)
+    structure = following(structure, command)
+    if command == STEP:
+        _refuse_lasting_error(plants, structure, uncertainty)
+    else:
+        for p in plants:
+            refuse_blocked_command(p.b, command)
 
     def solve(structure: Structure) -> Controller:
         def pose(lp: LinearProgram) -> tuple[Ratios, tuple[Feedback, Affine | None]]:
             feedback = Feedback.unknown(lp, structure)
             R, V = feedback.R, _prefilter(lp, feedback.T, structure)
-            gap = V and V * structure.followed  # T − S
+            # `own` and `other` are R and T − S, each times the command.
+            if command == STEP:
+                gap = V and V * structure.followed
+                own, other = R.running_sum()[:-1], gap and gap.running_sum()[:-1]
+            else:
+                own = feedback.F * (command.num * (structure.model // command.den))
+                other = V and V * (command.num * (structure.followed // command.den))
             pairs = []
             for p in plants:
-                n = (R * p.a + gap * p.b if gap else R * p.a).running_sum()
-                if not structure.integrators:
-                    lp.require(n[-1:].equals(0.0))
-                size = linf(n[:-1])
+                if command == STEP:
+                    n = (R * p.a + gap * p.b if gap else R * p.a).running_sum()
+                    if not structure.integrators:
+                        lp.require(n[-1:].equals(0.0))
+                    size = linf(n[:-1])
+                else:
+                    size = linf(own * p.a + other * p.b if other else own * p.a)
                 if uncertainty.den_l1:
-                    size += uncertainty.den_l1 * linf(R.running_sum()[:-1])
-                if uncertainty.num_l1 and gap:
-                    size += uncertainty.num_l1 * linf(gap.running_sum()[:-1])
+                    size += uncertainty.den_l1 * linf(own)
+                if uncertainty.num_l1 and other:
+                    size += uncertainty.num_l1 * linf(other)
                 pairs.append((size, feedback.margin(p, uncertainty)))
             return Ratios(pairs, R.head), (feedback, V)
 
@@ -57,12 +78,12 @@ def peak_tracking(
         S = T - structure.followed * solution.poly(V) if V else T
         S = Poly(S.coefficients[: structure.s_degree + 1])
         S += (T - S) % structure.followed
-        if not structure.integrators and not structure.sinusoids:
+        if command == STEP and not structure.integrators and not structure.sinusoids:
             S += structure.plain_prefilter(plant, R, T)(1) - S(1)
         return Controller(R, T, S)
 
     controller = with_order_advice(solve, structure, plants)
-    sizes = [_size(p, controller, uncertainty) for p in plants]
+    sizes = [_size(p, controller, uncertainty, command) for p in plants]
     margins = [robust_margin(p, controller.R, controller.T, uncertainty) for p in plants]
     return Design("peak-tracking", controller, checked_objective(sizes, margins), super_stable=True)
 
@@ -81,11 +102,13 @@ def _prefilter(lp: LinearProgram, T: Affine, structure: Structure) -> Affine | N
     return V
 
 
-def _size(plant: Plant, controller: Controller, uncertainty: Uncertainty) -> float:
-    R, gap = controller.R, controller.T - controller.S
-    size = ((plant.a * R + plant.b * gap) // DIFFERENCE).linf()
-    size += rational(uncertainty.den_l1) * (R // DIFFERENCE).linf()
-    return float(size + rational(uncertainty.num_l1) * (gap // DIFFERENCE).linf())
+def _size(
+    plant: Plant, controller: Controller, uncertainty: Uncertainty, command: Command
+) -> float:
+    R, gap = controller.R * command.num, (controller.T - controller.S) * command.num
+    size = ((plant.a * R + plant.b * gap) // command.den).linf()
+    size += rational(uncertainty.den_l1) * (R // command.den).linf()
+    return float(size + rational(uncertainty.num_l1) * (gap // command.den).linf())
 
 
 def _refuse_lasting_error(
