@@ -18,6 +18,7 @@ from .limits import Band, Limits
 from .plant import Plant
 from .poly import Poly, from_poles
 from .problem import Problem
+from .robust import robust
 from .shaping.method import shaped
 from .signals import Signals
 from .tracking import peak_tracking
@@ -52,6 +53,7 @@ __all__ = [
     "norm",
     "peak_tracking",
     "plant_from",
+    "robust",
     "shaped",
     "to_control",
     "to_scipy",

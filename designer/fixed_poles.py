@@ -6,7 +6,8 @@ import numpy as np
 
 from .analysis import contraction, norm
 from .controller import Controller, Design, Structure
-from .errors import InfeasibleError, InputError
+from .errors import InfeasibleError, InputError, SolverError
+from .iterative import Banded, Columns, Dense, least_l1, least_linf
 from .lp import LinearProgram, l1, linf
 from .plant import Plant
 from .poly import ONE, Floats, Poly, PolyLike, combine, delta_basis
@@ -35,12 +36,19 @@ def least_orders(plant: Plant, model: Poly, k: Poly = ONE) -> tuple[int, int]:
 
 
 def fixed_poles(
-    plant: Plant, structure: Structure, characteristic: PolyLike = ONE, kind: str = "l1"
+    plant: Plant,
+    structure: Structure,
+    characteristic: PolyLike = ONE,
+    kind: str = "l1",
+    solver: str = "highs",
 ) -> Design:
     """Minimise the "l1", "linf" or "h2" norm of cR/k over all controllers with aR + bT = k.
 
-    `characteristic` is k, ascending in q; the default is deadbeat.
+    `characteristic` is k, ascending in q; the default is deadbeat. `solver` is "highs" or
+    "iterative"; either raises `SolverError` if it does not reach the optimum. "h2" needs neither.
     """
+    if solver not in ("highs", "iterative"):
+        raise InputError(f'must be "highs" or "iterative", not {solver!r}', "solver")
     k = Poly(characteristic)
     if not k or not is_stable(k):
         raise InputError("every closed-loop pole must lie inside the unit circle", "characteristic")
@@ -61,7 +69,8 @@ def fixed_poles(
     a, b = a // common, b // common
     free = min(f_order - b.degree, structure.t_order - a.degree)
     if free >= 0:
-        X = _best_free_polynomial(plant.c * model * F, plant.c * model * b, k, free, kind)
+        v, u = plant.c * model * F, plant.c * model * b
+        X = _best_free_polynomial(v, u, k, free, kind, solver == "iterative" and kind != "h2")
         F, T = F - b * X, T + a * X
     R, T = model * F.rounded(_BITS), T.rounded(_BITS)
     controller = Controller(R, T, structure.plain_prefilter(plant, R, T))
@@ -69,8 +78,10 @@ def fixed_poles(
     return Design("fixed-poles", controller, objective, super_stable=contraction(k) < 1)
 
 
-def _best_free_polynomial(v: Poly, u: Poly, k: Poly, degree: int, kind: str) -> Poly:
+def _best_free_polynomial(v: Poly, u: Poly, k: Poly, degree: int, kind: str, iterate: bool) -> Poly:
     """The X that minimises the norm of (v − uX)/k."""
+    if iterate and k.degree == 0:
+        return _banded_fit(v.shifted(-u.delay), u.shifted(-u.delay), degree, kind)
     inverse = invert(k)
     # Under slow poles, successive delays of one response are almost parallel; differences are not.
     basis = delta_basis(degree, min(degree, k.degree) if len(inverse) > 50 * len(k) else 0)
@@ -80,8 +91,26 @@ def _best_free_polynomial(v: Poly, u: Poly, k: Poly, degree: int, kind: str) -> 
     # Samples before u can act are fixed; ℓ∞ must minimise the rest all the same.
     samples = samples[u.delay :] / sizes
     samples = samples[: np.flatnonzero(np.abs(samples).max(axis=1) > 1e-10)[-1] + 1]
-    x = _fit(samples[:, 0], samples[:, 1:], kind)
+    target, U = samples[:, 0], samples[:, 1:]
+    x = _iterate(target, Dense(U), kind) if iterate else _fit(target, U, kind)
     return combine(x * sizes[0] / sizes[1:], basis)
+
+
+def _banded_fit(v: Poly, u: Poly, degree: int, kind: str) -> Poly:
+    """The X that minimises the norm of the polynomial v − uX."""
+    rows = max(len(v), len(u) + degree)
+    U = Banded(np.pad(np.asarray(u), (0, rows - degree - len(u))), degree + 1)
+    return Poly(_iterate(np.pad(np.asarray(v), (0, rows - len(v))), U, kind))
+
+
+def _iterate(v: Floats, U: Columns, kind: str) -> Floats:
+    fit = (least_l1 if kind == "l1" else least_linf)(v, U)
+    if not fit.converged:
+        raise SolverError(
+            f"the iterative solver has not converged after {fit.steps} steps, so its answer is not "
+            'known to be optimal; use solver = "highs" or a lower order'
+        )
+    return fit.x
 
 
 def _fit(v: Floats, U: Floats, kind: str) -> Floats:

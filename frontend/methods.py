@@ -15,31 +15,31 @@ from ..designer import (
     fixed_poles,
     from_poles,
     peak_tracking,
+    robust,
     shaped,
 )
+from ..designer.command import STEP, Command, following
 from ..designer.fixed_poles import least_orders
+from ..designer.min_peak import TOLERANCE, min_peak
 from ..designer.poly import ONE
+from ..designer.robust import free_orders
 from ..designer.superstable_lp import MARGIN
 from . import forms
+from .commanding import read_command
 from .spec import Spec, within
 
-_STRUCTURE_KEYS = {
-    "order",
-    "r_order",
-    "t_order",
-    "s_order",
-    "dof",
-    "integrators",
-    "sinusoids_hz",
-    "follow",
-}
+_ORDER_KEYS = {"order", "r_order", "t_order", "s_order"}
+_STRUCTURE_KEYS = _ORDER_KEYS | {"dof", "integrators", "sinusoids_hz", "follow"}
 
 
-def _structure(spec: Spec, default: Callable[[Poly], tuple[int, int]]) -> Structure:
+def _structure(
+    spec: Spec, default: Callable[[Poly], tuple[int, int]], command: Command = STEP
+) -> Structure:
     """`default` gives r_order and t_order for an internal model, where the spec does not."""
     table = spec.tables.design
     tones = tuple(dict.fromkeys(hz * spec.tables.sample_time for hz in table.sinusoids_hz))
     blank = Structure(200, 0, table.s_order, table.dof, table.integrators, tones, table.follow)
+    blank = following(blank, command)
     orders = default(blank.model) if table.order is None else (table.order, table.order)
     r_order = orders[0] if table.r_order is None else table.r_order
     t_order = orders[1] if table.t_order is None else table.t_order
@@ -67,7 +67,17 @@ def _shaped(spec: Spec) -> Design:
 
 def _peak_tracking(spec: Spec) -> Design:
     problem, margin = spec.problem, spec.tables.design.margin or MARGIN
-    return peak_tracking(problem.plant, _full_order(spec), problem.uncertainty, margin)
+    command = read_command(spec)
+    structure = _structure(spec, lambda model: least_orders(problem.plant, model), command)
+    return peak_tracking(problem.plant, structure, problem.uncertainty, margin, command)
+
+
+def _min_peak(spec: Spec) -> Design:
+    tolerance = spec.tables.design.tolerance or TOLERANCE
+    table = spec.tables.design.model_copy(update=dict.fromkeys(_ORDER_KEYS))
+    free = replace(spec, tables=spec.tables.model_copy(update={"design": table}))
+    structure = _structure(free, lambda model: (model.degree, model.degree))
+    return min_peak(spec.problem.plant, structure, tolerance, read_command(spec))
 
 
 def _equalized(spec: Spec) -> Design:
@@ -86,7 +96,14 @@ def _fixed_poles(spec: Spec) -> Design:
             "poles",
         )
     k = Poly(table.characteristic) if table.characteristic else from_poles(poles)
-    return fixed_poles(spec.problem.plant, _full_order(spec, k), k, table.norm or "l1")
+    return fixed_poles(
+        spec.problem.plant, _full_order(spec, k), k, table.norm or "l1", table.solver
+    )
+
+
+def _robust(spec: Spec) -> Design:
+    plant = spec.problem.plant
+    return robust(plant, _structure(spec, lambda model: free_orders(plant, model)))
 
 
 def _given(spec: Spec) -> Design:
@@ -97,8 +114,10 @@ def _given(spec: Spec) -> Design:
 _METHODS: dict[str, tuple[Callable[[Spec], Design], set[str]]] = {
     "shaped": (_shaped, _STRUCTURE_KEYS | {"objective"}),
     "peak-tracking": (_peak_tracking, _STRUCTURE_KEYS | {"margin"}),
+    "min-peak": (_min_peak, _STRUCTURE_KEYS - _ORDER_KEYS | {"tolerance"}),
     "equalized": (_equalized, _STRUCTURE_KEYS | {"margin"}),
-    "fixed-poles": (_fixed_poles, _STRUCTURE_KEYS | {"characteristic", "poles", "norm"}),
+    "fixed-poles": (_fixed_poles, _STRUCTURE_KEYS | {"characteristic", "poles", "norm", "solver"}),
+    "robust": (_robust, _STRUCTURE_KEYS),
     "given": (_given, set()),
 }
 
@@ -106,10 +125,11 @@ _METHODS: dict[str, tuple[Callable[[Spec], Design], set[str]]] = {
 def run_method(spec: Spec) -> Design:
     name = spec.tables.design.method or ("given" if spec.tables.controller else "shaped")
     method, keys = _METHODS[name]
+    read_command(spec)  # Every method is checked against it, so report a slip before designing.
     with within("design"):
         design = method(spec)
     unused = [f"design.{key}" for key in sorted(spec.tables.design.model_fields_set - keys)]
-    unused = [key for key in unused if key != "design.method"]
+    unused = [key for key in unused if key not in ("design.method", "design.command")]
     if spec.tables.controller and name != "given":
         unused.append("[controller]")
     notes = tuple(f'{key} has no effect with method = "{name}"' for key in unused)

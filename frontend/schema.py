@@ -97,7 +97,7 @@ class SignalsTable(Table):
     u_unit: str = Field(default="", max_length=80, description="the name of u's unit")
 
 
-Method = Literal["shaped", "peak-tracking", "equalized", "fixed-poles", "given"]
+Method = Literal["shaped", "peak-tracking", "min-peak", "equalized", "fixed-poles", "robust", "given"]
 
 
 class DesignTable(Table):
@@ -118,9 +118,16 @@ class DesignTable(Table):
         default=None, description="what shaped minimises"
     )
     margin: Share | None = Field(default=None, description="how far inside super-stability to stay")
+    command: str = Field(
+        default="step", description='r: "step", "ramp", "sine 5 Hz", or a transform in z or q'
+    )
+    tolerance: Positive | None = Field(default=None, description="share above the least peak error")
     characteristic: Coefficients | None = Field(default=None, description="k, ascending in q")
     poles: Roots | None = Field(default=None, description="closed-loop poles in z")
     norm: Keyword[Literal["l1", "linf", "h2"]] | None = Field(default=None, description="of w to y")
+    solver: Keyword[Literal["highs", "iterative"]] = Field(
+        default="highs", description="what minimises that norm"
+    )
 
 
 class BandTable(Table):
