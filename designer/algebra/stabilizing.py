@@ -1,0 +1,113 @@
+"""Coprime fractions, Bézout equations and all stabilising controllers. The loop is u = −Cy."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from ..errors import InfeasibleError, InputError
+from ..fixed_poles import diophantine
+from ..poly import ONE, Number, Poly
+from ..transfer import Transfer
+from .rational import Rational, is_schur
+
+
+def plant_on_disc(plant: Transfer, rate: Number = 1) -> tuple[str, Poly, Poly]:
+    """The variable, and the coprime polynomials a and b of a plant b/a."""
+    plant = Rational.of(plant)
+    b, a = plant.on_disc(rate)
+    if plant.variable == "q" and a[0] == 0:
+        raise InputError("is improper: y would come before u; check the coefficient order", "plant")
+    return plant.variable, a, b
+
+
+def coprime_fraction(plant: Transfer, rate: Number = 1) -> tuple[Rational, Rational]:
+    """Stable and coprime A and B with plant = B/A. Their poles are at z = 0 or s = −rate."""
+    variable, a, b = plant_on_disc(plant, rate)
+    return Rational.from_disc(variable, a, ONE, rate), Rational.from_disc(variable, b, ONE, rate)
+
+
+def bezout(A: Transfer, B: Transfer, rate: Number = 1) -> tuple[Rational, Rational]:
+    """Stable X and Y with AX + BY = 1. All others are X + BW and Y − AW for a stable W."""
+    A = Rational.of(A)
+    B = A.like(B)
+    if not (A.stable and B.stable):
+        raise InputError("A and B must be proper and stable; coprime_fraction gives such a pair")
+    (a, below_a), (b, below_b) = A.on_disc(rate), B.on_disc(rate)
+    shared = below_a.gcd(below_b)
+    a, b, below = a * below_b // shared, b * below_a // shared, below_a * below_b // shared
+    if not is_schur(common := a.gcd(b)):
+        raise InfeasibleError("A and B share an unstable or infinite zero, so they are not coprime")
+    x, y = diophantine(a, b, common) if a else diophantine(b, a, common)[::-1]
+    X, Y = (Rational.from_disc(A.variable, p * below, common, rate) for p in (x, y))
+    return X, Y
+
+
+def internally_stable(plant: Transfer, controller: Transfer | Number) -> bool:
+    """Whether all four maps of the loop are proper and stable. The test is exact.
+
+    >>> summator = Rational.from_coefficients("z", [1], [1, -1])
+    >>> internally_stable(summator, 1.999), internally_stable(summator, 2)
+    (True, False)
+    """
+    plant = Rational.of(plant)
+    (b, a), (T, R) = plant.on_disc(), plant.like(controller).on_disc()
+    return is_schur(a * R + b * T)
+
+
+@dataclass(frozen=True)
+class Maps:
+    """The closed loop of plant P and controller C."""
+
+    sensitivity: Rational  # 1/(1 + PC)
+    complementary: Rational  # PC/(1 + PC)
+    load: Rational  # P/(1 + PC)
+    noise_gain: Rational  # C/(1 + PC)
+
+
+@dataclass(frozen=True)
+class Stabilizing:
+    """All controllers that stabilise B/A: (Y − AW)/(X + BW) for a stable W, where AX + BY = 1.
+
+    >>> family = Stabilizing.of(Rational.from_coefficients("z", [1], [1, -2, 1]))
+    >>> list(family.X.num), list(family.Y.num)
+    ([1.0, 2.0], [3.0, -2.0])
+    """
+
+    A: Rational
+    B: Rational
+    X: Rational
+    Y: Rational
+
+    def __post_init__(self) -> None:
+        stable = all(factor.stable for factor in (self.A, self.B, self.X, self.Y))
+        if not stable or self.A * self.X + self.B * self.Y - 1:
+            raise InputError("A, B, X and Y must be stable, with AX + BY = 1; see bezout")
+
+    @classmethod
+    def of(cls, plant: Transfer, rate: Number = 1) -> Stabilizing:
+        """W = 0 then puts every closed-loop pole at z = 0 or s = −rate."""
+        A, B = coprime_fraction(plant, rate)
+        return cls(A, B, *bezout(A, B, rate))
+
+    def _fraction(self, W: Transfer | Number) -> tuple[Rational, Rational]:
+        if not (W := self.A.like(W)).stable:
+            raise InputError("must be proper and stable", "W")
+        if not (X := self.X + self.B * W):
+            raise InputError("makes X + BW zero, which is a controller of infinite gain", "W")
+        return X, self.Y - self.A * W
+
+    def controller(self, W: Transfer | Number = 0) -> Rational:
+        X, Y = self._fraction(W)
+        return Y / X
+
+    def maps(self, W: Transfer | Number = 0) -> Maps:
+        """The closed loop under `controller(W)`; each map is affine in W."""
+        X, Y = self._fraction(W)
+        return Maps(self.A * X, self.B * Y, self.B * X, self.A * Y)
+
+    def parameter(self, controller: Transfer | Number) -> Rational:
+        """The W that gives this controller."""
+        C = self.A.like(controller)
+        if not internally_stable(self.B / self.A, C):
+            raise InputError("does not stabilise the plant, so no stable W gives it", "controller")
+        return (self.Y - self.X * C) / (self.A + self.B * C)
