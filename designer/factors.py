@@ -49,7 +49,7 @@ def inverse_modulo(p: Poly, modulus: Poly) -> Poly:
 
 
 def irreducible(p: Poly) -> list[Poly]:
-    """The factors of p over the rationals, with multiplicity and without delay. Each starts with 1."""
+    """The factors over the rationals, with multiplicity and without delay. Each starts with 1."""
     core = p.shifted(-p.delay)
     if core.degree > MAX_DEGREE:
         raise SolverError(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -69,7 +70,8 @@ class Interpolation:
         zeros, modulus = product(sections(b, 1)), product(parts)
         delay = num.delay + b.delay
         fixed, target = _series(num, den, delay), ZERO
-        if parts:
+        # Where the first samples are the whole answer, rounded roots must not leave a remainder.
+        if parts and (num != den * fixed or sections(poles, 1)):
             whole = num * poles * inverse_modulo(den * poles, zeros) if zeros.degree else ZERO
             target = ((whole - fixed) % modulus) * inverse_modulo(ONE.shifted(delay), modulus)
             target %= modulus
@@ -114,7 +116,7 @@ class Interpolation:
     @property
     def length(self) -> float:
         """About how many samples the constraints involve."""
-        return self.size + sum(sorted(_LIFE / np.log(abs(part.z)) for part in self.parts)[-1:])
+        return self.size + sum(sorted(_LIFE / math.log(abs(part.z)) for part in self.parts)[-1:])
 
 
 def _series(num: Poly, den: Poly, count: int) -> Poly:

@@ -51,7 +51,7 @@ class Candidate:
 
 @dataclass(frozen=True)
 class LeastPeak:
-    """lower ≤ ν ≤ upper. `nu` is the peak of `response`, and is ν itself if `aligned`."""
+    """lower ≤ ν ≤ upper. `nu` is the peak of `response`, and is ν to nine digits if `aligned`."""
 
     nu: float
     lower: float
@@ -165,9 +165,10 @@ def least_peak(
     low = high = float(exact)
     if exact.q.bit_length() > 50 or exact.p.bit_length() > 50 or exact.q & (exact.q - 1):
         low, high = math.nextafter(low, 0), math.nextafter(high, math.inf)
+    lower = max(free.lower, low)
     return LeastPeak(
-        max(free.nu, float(exact)),
-        max(free.lower, low),
+        max(float(exact), lower) if free.nu <= low * (1 + 2 * _ALIGNED) else free.nu,
+        lower,
         max(free.upper, high),
         free.aligned or free.upper <= low,
         _with_fixed(problem, free.response),
@@ -215,11 +216,19 @@ def least_l1(problem: Interpolation) -> float:
     if not problem.target:
         return float(problem.fixed.l1())
     constraints = Constraints(problem)
-    size = float(np.linalg.norm(constraints.values))
-    lp = LinearProgram()
-    alpha = lp.unknowns(problem.size)
-    sequence = constraints.rows.T @ alpha
-    lp.require(sequence <= 1.0, -sequence <= 1.0)
-    weights = lp.minimize((-constraints.values[None] / size) @ alpha, scale=False)[alpha]
-    free = weights @ constraints.values / np.abs(weights @ constraints.rows).max()
-    return float(problem.fixed.l1()) + float(free)
+    direction = constraints.values / np.linalg.norm(constraints.values)
+    # The dual bounds every sample by one, but few of them bind: add those that are seen to.
+    count = constraints.rows.shape[1]
+    spread = np.geomspace(1, count, 40).astype(int) - 1
+    kept = np.union1d(np.arange(min(count, 2 * problem.size + 20)), spread)
+    for _ in range(30):
+        lp = LinearProgram()
+        alpha = lp.unknowns(problem.size)
+        sequence = constraints.rows.T[kept] @ alpha
+        lp.require(sequence <= 1.0, -sequence <= 1.0)
+        weights = lp.minimize(-direction[None] @ alpha, scale=False)[alpha]
+        sizes = np.abs(weights @ constraints.rows)
+        if sizes.max() <= 1 + 1e-8:
+            return float(problem.fixed.l1()) + float(weights @ constraints.values / sizes.max())
+        kept = np.union1d(kept, np.argsort(sizes)[-1:-100:-10])
+    raise SolverError("the l1 optimum was not reached")

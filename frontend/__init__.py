@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from .exporting import export
     from .gate import assert_verified
     from .identifying import identify
+    from .limiting import limit
     from .pipeline import Result, build, design, generate
     from .reporting import report
     from .spec import Spec, load_spec
@@ -24,6 +25,7 @@ __all__ = [
     "generate",
     "hil",
     "identify",
+    "limit",
     "load_spec",
     "replay",
     "report",
@@ -37,6 +39,7 @@ _MODULES = {
     "export": "exporting",
     "hil": "board",
     "identify": "identifying",
+    "limit": "limiting",
     "load_spec": "spec",
     "replay": "board",
     "report": "reporting",

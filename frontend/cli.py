@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from . import cli_board, cli_export, cli_identify, cli_report, cli_start
+from . import cli_board, cli_export, cli_identify, cli_limit, cli_report, cli_start
 from .cli_common import (
     Folder,
     Json,
@@ -144,6 +144,7 @@ def sweep(
 
 for command in (
     cli_identify.identify,
+    cli_limit.limit,
     cli_report.report,
     cli_export.export,
     cli_board.hil,

@@ -8,16 +8,23 @@ from os import PathLike
 from pathlib import Path
 
 from ..codegen import Certificate, Implementation, implement, render
+from ..codegen.bank import Bank
+from ..codegen.bank_certificate import BankCertificate, implement_bank
+from ..codegen.bank_source import render_bank
 from ..codegen.certificate import require_signals
-from ..designer import Controller
+from ..designer import Controller, InputError
+from ..designer.multivariable.channels import MatrixProblem
+from ..firmware_sim.bank_checks import run_bank_checks
 from ..firmware_sim.calls import Calls
 from ..firmware_sim.checks import Check, run_checks
 from ..firmware_sim.targets import check_on_target
-from . import assess, manifest
-from .manifest import Manifest
+from . import assess, manifest, matrix_steps
+from .commanding import command_checks, with_command_run
+from .limiting import optimum
+from .manifest import Law, Manifest
 from .methods import run_method
 from .output import has_output, write_all
-from .spec import Spec, SpecLike, in_file, load_spec
+from .spec import ONLY_SCALAR, Spec, SpecLike, in_file, load_spec
 
 Folder = str | PathLike[str]
 FAILED_FOLDER = "failed"
@@ -29,12 +36,31 @@ class Result:
 
     spec: Spec
     manifest: Manifest
-    controller: Controller  # as designed; from `verify`, as implemented
+    law: Law  # as designed; from `verify`, as implemented
     checks: list[Check]
-    implementation: Implementation | None = None
-    certificate: Certificate | None = None
+    code: Implementation | Bank | None = None
+    proof: Certificate | BankCertificate | None = None
     files: dict[str, str] = field(default_factory=dict)  # NAME.h and NAME.c
     directory: Path | None = None  # where they are
+
+    # These three are `law`, `code` and `proof` for a loop with one input and one output.
+    @property
+    def controller(self) -> Controller:
+        if not isinstance(self.law, Controller):
+            raise InputError(ONLY_SCALAR)
+        return self.law
+
+    @property
+    def implementation(self) -> Implementation | None:
+        if isinstance(self.code, Bank):
+            raise InputError(ONLY_SCALAR)
+        return self.code
+
+    @property
+    def certificate(self) -> Certificate | None:
+        if isinstance(self.proof, BankCertificate):
+            raise InputError(ONLY_SCALAR)
+        return self.proof
 
     @property
     def passed(self) -> bool:
@@ -46,8 +72,32 @@ class Result:
         return self.manifest.get("verdict")
 
 
+def _matrix_designed(spec: Spec, problem: MatrixProblem, with_code: bool) -> Result:
+    design = matrix_steps.run_method(spec, problem)
+    head = manifest.header(spec, design.method, design.objective, design.controller)
+    head |= matrix_steps.about(spec, problem, design)
+    if not with_code:
+        checks = [Check("stability", True, "the loop is stable with the plant")]
+        return Result(
+            spec, head | {"checks": manifest.check_list(checks)}, design.controller, checks
+        )
+    bank, certificate = implement_bank(problem, design, spec.tables.code.format)
+    checks = matrix_steps.proof_checks(certificate)
+    files = render_bank(spec.name, problem, bank, certificate)
+    whole = head | matrix_steps.claims(bank, certificate) | manifest.outcome(certificate, checks)
+    whole |= {
+        "super_stable": False,
+        "files": manifest.hashes(files),
+        "spec": spec.to_dict(),
+        "implementation": list(map(manifest.stored, bank.channels)),
+    }
+    return Result(spec, whole, design.controller, checks, bank, certificate, files)
+
+
 def _designed(spec: Spec, with_code: bool) -> Result:
-    problem = spec.problem
+    problem = spec.described
+    if isinstance(problem, MatrixProblem):
+        return _matrix_designed(spec, problem, with_code)
     if with_code:
         require_signals(problem)
     design = run_method(spec)
@@ -60,9 +110,10 @@ def _designed(spec: Spec, with_code: bool) -> Result:
         "defaults": dict(design.defaults),
         "pid": controller.pid(problem.plant.sample_time),
         "analysis": figures,
+        "optimum": optimum(spec, design),
     }
     if not with_code:
-        checks = assess.design_checks(problem, controller)
+        checks = assess.design_checks(problem, controller) + command_checks(spec, controller)
         return Result(
             spec, head | about | {"checks": manifest.check_list(checks)}, controller, checks
         )
@@ -72,6 +123,7 @@ def _designed(spec: Spec, with_code: bool) -> Result:
     checks = assess.proof_checks(
         problem, implementation.controller, certificate, design.super_stable
     )
+    checks += command_checks(spec, implementation.controller)
     warnings += [*choice.notes, *assess.proof_warnings(problem, controller, certificate)]
     if not code.target and any(getattr(code, f"max_{name}") is not None for name in assess.BUDGETS):
         warnings.append(
@@ -120,11 +172,20 @@ def with_runs(
     target: str | None = None,
 ) -> Result:
     """The result with the checks of the compiled files added."""
-    implementation, certificate, spec = result.implementation, result.certificate, result.spec
+    spec, code, proof = result.spec, result.code, result.proof
+    if isinstance(spec.described, MatrixProblem):
+        assert isinstance(code, Bank)
+        assert isinstance(proof, BankCertificate)
+        findings = run_bank_checks(spec.name, files, spec.described, code, proof)
+        checks = result.checks + findings.checks
+        whole = result.manifest | {"reached": findings.reached} | manifest.outcome(proof, checks)
+        return replace(result, checks=checks, manifest=whole)
+    implementation, certificate = result.implementation, result.certificate
     assert implementation is not None
     assert certificate is not None
     findings = run_checks(spec.name, files, spec.problem, implementation, certificate, first)
-    checks = result.checks + findings.checks
+    checks = with_command_run(result.checks, spec, files, implementation, certificate)
+    checks = checks + findings.checks
     update: Manifest = {"reached": findings.reached}
     if (target := target or spec.options.target) and findings.calls is not None:
         check, costs = check_on_target(target, spec.name, files, implementation, findings.calls)

@@ -72,6 +72,33 @@ class PlantTable(SystemTable):
     )
 
 
+class MainPlantTable(PlantTable):
+    tf: str | Real | list[list[str | Real]] | None = Field(  # type: ignore[assignment]
+        default=None,
+        description='an expression such as "2/(5*s+1)", or a row of them for each output',
+    )
+
+
+class ChannelTable(Table):
+    range: Pair = Field(description="[low, high]")
+    lsb: Positive | None = Field(default=None, description="units per count")
+    rest: Real = Field(default=0.0, description="the value at the operating point")
+
+
+class OutputTable(ChannelTable):
+    step: Size = Field(default=1.0, description="the largest step of its r from rest, up or down")
+    noise: Size = Field(default=0.0, description="the largest sensor error")
+
+
+class InputTable(ChannelTable):
+    disturbance: Size = Field(default=0.0, description="the largest |w| that adds to it")
+
+
+class DisturbanceTable(Table):
+    size: Size = Field(description="the largest |w|")
+    tf: list[str | Real] = Field(description="an expression for each output")
+
+
 class UncertaintyTable(Table):
     num_l1: Size = Field(default=0.0, description="the largest l1 norm of a change in b")
     den_l1: Size = Field(default=0.0, description="the largest l1 norm of a change in a")
@@ -97,7 +124,9 @@ class SignalsTable(Table):
     u_unit: str = Field(default="", max_length=80, description="the name of u's unit")
 
 
-Method = Literal["shaped", "peak-tracking", "min-peak", "equalized", "fixed-poles", "robust", "given"]
+Method = Literal[
+    "shaped", "peak-tracking", "min-peak", "equalized", "fixed-poles", "robust", "given"
+]
 
 
 class DesignTable(Table):
@@ -199,9 +228,14 @@ class SpecFile(Table):
 
     name: str = Field(description="a C identifier, which prefixes every file and symbol")
     sample_time: Period = Field(description="the time between samples, in seconds")
-    plant: PlantTable = Field(description="a table with tf, or with variable, num and den")
+    plant: MainPlantTable = Field(description="a table with tf, or with variable, num and den")
     uncertainty: UncertaintyTable = UncertaintyTable()
     signals: SignalsTable | None = None
+    outputs: list[OutputTable] = Field(default=[], description="where plant.tf is a matrix")
+    inputs: list[InputTable] = Field(default=[], description="where plant.tf is a matrix")
+    disturbances: list[DisturbanceTable] = Field(
+        default=[], max_length=16, description="where plant.tf is a matrix"
+    )
     design: DesignTable = DesignTable()
     controller: ControllerTable | None = None
     limits: LimitsTable = LimitsTable()

@@ -12,6 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ..designer.controller import EQUATION
+from ..designer.multivariable import MatrixController
 from .pipeline import Result
 
 _COLOURS = {"proved": "bold green", "conditional": "bold yellow", "failed": "bold red"}
@@ -61,6 +62,9 @@ def _design_rows(result: Result) -> Iterator[tuple[str, str]]:
         yield "defaults", _pairs(found["defaults"])
     if found["objective"] is not None:
         yield "objective", f"{found['objective']:.6g}"
+    if (best := found.get("optimum")) and best["ratio"]:
+        what, least = ("peak error", best["nu"]) if "nu" in best else ("l1 norm", best["l1"])
+        yield "optimum", f"{best['ratio']:.5g} times the least possible {what}, {least:.6g}"
     figures = found["analysis"]
     if shown := [text.format(figures[key]) for key, text in _FIGURES if figures.get(key)]:
         yield "loop", ", ".join(shown)
@@ -88,12 +92,27 @@ def _code_rows(result: Result) -> Iterator[tuple[str, str]]:
         yield "steady error", "from " + ", ".join(shares)
 
 
+def _matrix_rows(result: Result, designed: bool) -> Iterator[tuple[str, str]]:
+    found = result.manifest
+    if designed:
+        yield "controller", f"{EQUATION}, order {result.law.order}"
+        for name in "RST":
+            for i, row in enumerate(found["controller"][name]):
+                yield "", f"{name}[{i}] = {', '.join(_numbers(entry or [0]) for entry in row)}"
+        yield "objective", f"{found['objective']:.6g}"
+    if result.verdict:
+        yield "code", f"{found['code']['format']}, {found['code']['structure']}"
+        for i, (name, values) in enumerate(found["bounds"].items()):
+            yield "" if i else "bounds", f"{name} = {_numbers(values)}"
+
+
 def _verdict(result: Result) -> Text:
-    verdict, certificate = result.verdict or "", result.certificate
+    verdict, certificate = result.verdict or "", result.proof
     text = Text(verdict, _COLOURS[verdict])
     if certificate and verdict == "conditional":
         step = certificate.largest_step
-        scope = f"the largest proved step is {step:.7g}" if step else "no step is proved free of it"
+        size = _numbers(step) if isinstance(step, list) else f"{step or 0:.7g}"
+        scope = f"the largest proved step is {size}" if step else "no step is proved free of it"
         text.append(f": {certificate.condition}; {scope}", "not bold")
     return text
 
@@ -113,8 +132,12 @@ def show(result: Result, designed: bool = True) -> None:
     table = Table.grid(padding=(0, 2))
     table.add_column(style="dim", no_wrap=True)
     table.add_column(overflow="fold")
-    rows = list(_design_rows(result)) if designed else []
-    for label, text in [*rows, *(_code_rows(result) if result.verdict else [])]:
+    if isinstance(result.law, MatrixController):
+        rows = list(_matrix_rows(result, designed))
+    else:
+        rows = list(_design_rows(result)) if designed else []
+        rows += _code_rows(result) if result.verdict else []
+    for label, text in rows:
         table.add_row(label, Text(text))
     print_checks(table, found["checks"])
     for warning in found["warnings"] if designed else []:

@@ -7,12 +7,17 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..codegen import certify, render
+from ..codegen.bank import Bank
+from ..codegen.bank_certificate import certify_bank
+from ..codegen.bank_source import render_bank
 from ..codegen.certificate import require_signals
 from ..codegen.options import check_target
 from ..codegen.tokens import difference
 from ..designer import InputError
+from ..designer.multivariable.channels import MatrixProblem
 from ..firmware_sim.checks import Check
-from . import assess, manifest
+from . import assess, manifest, matrix_steps
+from .commanding import command_checks
 from .manifest import Manifest, Stored
 from .pipeline import Folder, Result, with_runs
 from .text import read_bytes
@@ -59,20 +64,37 @@ def verify(
     return with_runs(result, on_disk, first, target) if len(on_disk) == 2 else result
 
 
-def recheck(stored: Stored) -> tuple[Result, dict[str, bytes]]:
-    """The checks that need no compiler, and the C files that were found."""
-    spec, implementation, folder = stored.spec, stored.implementation, stored.path.parent
-    if defect := implementation.defect():
-        raise InputError(f"{stored.path}: implementation: {defect}; generate it again")
-    problem, controller = spec.problem, implementation.controller
+def _proved(stored: Stored) -> Result:
+    """The proof done again. The manifest holds only what follows from it."""
+    spec, code, problem = stored.spec, stored.code, stored.spec.described
+    if isinstance(problem, MatrixProblem):
+        assert isinstance(code, Bank)
+        proof = certify_bank(problem, code)
+        files = render_bank(spec.name, problem, code, proof) if proof.ranges else {}
+        claims, checks = matrix_steps.claims(code, proof), matrix_steps.proof_checks(proof)
+        return Result(spec, claims, code.controller, checks, code, proof, files)
+    implementation = stored.implementation
+    controller, files = implementation.controller, {}
     certificate = certify(problem, implementation)
     checks = assess.proof_checks(problem, controller, certificate, stored.manifest["super_stable"])
+    checks += command_checks(spec, controller)
     claims = manifest.claims(require_signals(problem), implementation, certificate)
-    verdict = manifest.outcome(certificate, checks)["verdict"]
-    checks.append(_claims_check(stored.manifest, claims, verdict))
-    files, on_disk = {}, {}
     if certificate.ranges is not None:
         files = render(spec.name, problem, implementation, certificate, options=spec.options)
+    return Result(spec, claims, controller, checks, implementation, certificate, files)
+
+
+def recheck(stored: Stored) -> tuple[Result, dict[str, bytes]]:
+    """The checks that need no compiler, and the C files that were found."""
+    spec, folder, on_disk = stored.spec, stored.path.parent, {}
+    if defect := stored.code.defect():
+        raise InputError(f"{stored.path}: implementation: {defect}; generate it again")
+    result = _proved(stored)
+    claims, certificate, files = result.manifest, result.proof, result.files
+    assert certificate is not None
+    verdict = manifest.outcome(certificate, result.checks)["verdict"]
+    checks = [*result.checks, _claims_check(stored.manifest, claims, verdict)]
+    if files:
         on_disk = {n: read_bytes(folder / n, 16 << 20) for n in files if (folder / n).is_file()}
         checks.append(_source_check(files, on_disk))
         header = f"{spec.name}.h"
@@ -82,12 +104,13 @@ def recheck(stored: Stored) -> tuple[Result, dict[str, bytes]]:
     whole = stored.manifest | claims | manifest.outcome(certificate, checks)
     for key in ("reached", "target", "files"):  # They describe an earlier run.
         whole.pop(key, None)
-    result = Result(spec, whole, controller, checks, implementation, certificate, files)
-    return replace(result, directory=folder), on_disk
+    return replace(result, manifest=whole, checks=checks, directory=folder), on_disk
 
 
 def _claims_check(stored: Manifest, claims: Manifest, verdict: str) -> Check:
     wrong = [key for key, value in claims.items() if not _same(stored.get(key), value)]
+    if stored.get("implemented") != claims["implemented"] and "implemented" not in wrong:
+        wrong.append("implemented")
     if stored.get("verdict") not in (verdict, "failed"):
         wrong.append("verdict")
     if wrong:
@@ -101,6 +124,8 @@ def _same(stored: object, recomputed: object) -> bool:
         return isinstance(stored, dict) and all(
             _same(stored.get(key), value) for key, value in recomputed.items()
         )
+    if isinstance(recomputed, list) and isinstance(stored, list):
+        return len(stored) == len(recomputed) and all(map(_same, stored, recomputed))
     if isinstance(recomputed, float) and isinstance(stored, float):
         return abs(stored - recomputed) <= 2e-6 * abs(recomputed)
     return stored == recomputed
@@ -128,6 +153,6 @@ def _header_check(found: str, expected: str) -> Check:
     """The header's comment may be removed or reflowed, but may not claim what is not proved."""
     proved = _header_claims(expected)
     for name, values in _header_claims(found).items():
-        if not all(any(_same(value, true) for true in proved[name]) for value in values):
+        if values and not _same(values, proved[name]):
             return Check("header", False, f"its comment makes a claim that is not proved: {name}")
     return Check("header", True, "its comment claims no other bounds than those proved")

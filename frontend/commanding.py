@@ -1,0 +1,149 @@
+"""The `command` of a spec: reading it, and checking a loop against one that is not a step."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ..codegen import Certificate, Implementation, certify
+from ..codegen.certificate import require_signals
+from ..designer import Controller, InputError, Loop, Problem, SolverError, UnstableError
+from ..designer.command import STEP, Command, CommandError, command_error
+from ..designer.family import CERTAIN
+from ..firmware_sim.checks import Check, Trial
+from ..firmware_sim.simulator import Simulator, Trace
+from ..firmware_sim.toolchain import FirmwareError
+from .expression import parse
+from .spec import Spec
+
+_KEY = "design.command"
+_SINE = re.compile(r"sin(?:e|usoid)?\s*((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{1,2})?)\s*(k?)hz")
+_FORMS = 'write "step", "ramp", "sine 5 Hz", or a transform in z or q such as "z/(z-0.9)"'
+_SHORTEST, _LONGEST = 200, 20_000  # samples of the run
+
+
+def read_command(spec: Spec) -> Command:
+    """For a size of one: a ramp rises by one per second, and a sine has amplitude one."""
+    written, h = spec.tables.design.command.strip(), spec.tables.sample_time
+    text = written.lower()
+    try:
+        if text in ("step", "ramp"):
+            return STEP if text == "step" else Command.ramp(h)
+        # In lower case, millihertz and megahertz would look the same; neither is accepted.
+        if match := _SINE.fullmatch(text):
+            return Command.sine(float(match[1]) * (1000 if match[2] else 1) * h)
+        if re.search(r"[a-z]{2}|s", text):
+            raise InputError(f"{written!r} is not understood; {_FORMS}")
+        transform = parse(text, None if re.search("[zq]", text) else "q")
+        num, den = transform.num, transform.den
+        order = max(num.degree, den.degree)
+        if transform.variable == "z":
+            num, den = num.mirrored(order), den.mirrored(order)
+        return Command(num, den)
+    except InputError as error:
+        raise InputError(error.cause, _KEY) from None
+
+
+def _size(problem: Problem) -> float:
+    return problem.step or 1.0
+
+
+def command_checks(spec: Spec, controller: Controller) -> list[Check]:
+    """The error of the nominal linear loop. None for a step, which the bounds cover."""
+    command, size = read_command(spec), _size(spec.problem)
+    if command == STEP:
+        return []
+    name = f'"{spec.tables.design.command}" times {size:g}'
+    try:
+        error = command_error(Loop(spec.problem.plant, controller), command)
+    except (UnstableError, SolverError) as failure:
+        return [Check("command", False, f"the error after {name} is not bounded: {failure}")]
+    if error is None:
+        detail = (
+            f"the error after {name} grows without bound; R and S - T need the command's poles, "
+            "exactly: raise integrators, or use a command whose poles survive rounding"
+        )
+        return [Check("command", False, detail)]
+    detail = (
+        f"after {name}, the nominal linear loop has a peak error of {size * error.peak:.6g} "
+        f"and a lasting error of {size * error.lasting:.3g}"
+    )
+    return [Check("command", True, detail)]
+
+
+def with_command_run(
+    checks: list[Check],
+    spec: Spec,
+    files: Mapping[str, str | bytes],
+    implementation: Implementation,
+    certificate: Certificate,
+) -> list[Check]:
+    """The checks, with a run of the compiled C added to `command`."""
+    linear = next((check for check in checks if check.name == "command" and check.passed), None)
+    if linear is None or certificate.failure:
+        return checks
+    trial = Trial.within_limits(spec.problem, implementation, certificate)
+    try:
+        with Simulator(spec.name, files, implementation) as simulator:
+            run = _run(simulator, trial, read_command(spec))
+    except FirmwareError as error:
+        run = Check("command", False, str(error))
+    whole = replace(run, detail=f"{linear.detail}; {run.detail}")
+    return [whole if check is linear else check for check in checks]
+
+
+def _run(simulator: Simulator, trial: Trial, command: Command) -> Check:
+    problem, scaling = trial.problem, trial.implementation.scaling
+    signals, size = require_signals(problem), _size(problem)
+    loop = Loop(problem.plant, trial.implementation.controller)
+    error = command_error(loop, command)
+    assert isinstance(error, CommandError)
+    count = min(max(len(error.transient.values), _SHORTEST), _LONGEST)
+    reference = size * command.samples(count)
+    readable = float(scaling.input_limit * scaling.y_lsb)
+    reference = np.clip(reference, -2 * readable, 2 * readable)
+    rest = signals.y_rest, signals.u_rest
+    trace = simulator.loop(problem.plant, reference, start=scaling, rest=rest)
+    # Beyond y_range the run says nothing about the machine, and a float would lose its digits.
+    outside = np.flatnonzero(np.abs(reference) > max(signals.y_span, size))
+    free = int(min([trial.unclamped(trace), *outside[:1]]))
+    if not free:
+        return Check("command", True, "the C was not compared, since a clamp acts at once")
+    found = (reference - trace.output)[:free]
+    gap = float(np.abs(found - size * error.samples(free)).max())
+    allowed = _rounding(trial, loop, trace, reference[:free]) + size * float(error.transient.error)
+    detail = f"in {free} unclamped samples the C reaches {np.abs(found).max():.6g}"
+    if trial.scale is not None:
+        detail += f", with the command scaled by {trial.scale:g}"
+    if not gap <= allowed:
+        detail += f", and is {gap:.3g} off that loop, where rounding explains {allowed:.3g}"
+        return Check("command", False, detail, (trace.calls, trace.answers))
+    return Check("command", True, detail)
+
+
+def _rounding(trial: Trial, loop: Loop, trace: Trace, reference: np.ndarray) -> float:
+    """How far rounding can move y in this run.
+
+    Float errors scale with the signals, so take the proof for a step whose signals are as large.
+    """
+    problem, scaling, free = trial.problem, trial.implementation.scaling, len(reference)
+    moved = np.abs(trace.u[:free].astype(float) - float(scaling.u_rest)) * float(scaling.u_lsb)
+    output = trace.output[:free]
+    step = 2 * max(
+        float(np.abs(np.r_[reference, output, reference - output]).max()),
+        float(moved.max()) / (float(loop.effort.peak) or 1.0),
+    )
+    signals = replace(require_signals(problem), step=step, disturbance=0.0, noise=0.0)
+    proof = certify(replace(problem, uncertainty=CERTAIN, signals=signals), trial.implementation)
+    if proof.failure:
+        return float("nan")
+    shares = proof.budget["tracking_error"]
+    inside = sum(share for source, share in shares.items() if source != "step")
+    # A step is rounded once, but a moving r anew at every sample.
+    top = (step + abs(signals.y_rest - signals.y_offset)) * float(scaling.format.roundoff)
+    each = top + (signals.y_lsb or 0.0) if scaling.format.is_float else float(scaling.y_lsb)
+    passed = loop.inverse.impulse(loop.plant.b * loop.controller.S).l1
+    return inside + each * float(passed) + 1e-9 * step
