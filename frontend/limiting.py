@@ -30,8 +30,8 @@ def limit(spec: SpecLike, *, skip_delay: bool = False) -> dict[str, Any]:
     `skip_delay` leaves out the samples that come before u can act.
     """
     spec = load_spec(spec)
-    plant, table = spec.problem.plant, spec.tables.design
     with in_file(spec.origin):
+        plant, table = spec.problem.plant, spec.tables.design
         problem = Interpolation.tracking(plant.a, plant.b, read_command(spec), table.dof)
         least = least_peak(problem, skip_delay=skip_delay)
     response, fixed = least.response, float(problem.fixed.linf())
