@@ -72,7 +72,7 @@ def _sum(budget: Budget) -> fmpq:
     return sum(budget.values(), fmpq())
 
 
-def _short(value: fmpq, rounding: str = ROUND_CEILING) -> float:
+def short(value: fmpq, rounding: str = ROUND_CEILING) -> float:
     """Seven digits, rounded away from the unsafe side; the nudge covers the change to binary."""
     nudge = fmpq(1 if rounding == ROUND_CEILING else -1, 2**50)
     value *= 1 + nudge
@@ -112,9 +112,9 @@ def certify(problem: Problem, implementation: Implementation) -> Certificate:
     plain = [max(corner.reach["actuator"][i] for corner in loop.corners) * half for i in (0, 1)]
     return failed(
         inside,
-        bounds={n: _short(_sum(b) + (rest if n == "control" else 0)) for n, b in budgets.items()},
-        budget={n: {s: _short(b[s]) for s in SOURCES} for n, b in budgets.items()},
-        output=_short(totals.reading),
+        bounds={n: short(_sum(b) + (rest if n == "control" else 0)) for n, b in budgets.items()},
+        budget={n: {s: short(b[s]) for s in SOURCES} for n, b in budgets.items()},
+        output=short(totals.reading),
         condition=condition,
         largest_step=loop.largest_step(rational(signals.step)) if condition else None,
         plain_rounding=(float(plain[0]), float(plain[1])),
@@ -285,4 +285,4 @@ class _Loop:
         while high - low > low / 4096:
             middle = (low + high) / 2
             low, high = (middle, high) if free(middle) else (low, middle)
-        return _short(low, ROUND_FLOOR)
+        return short(low, ROUND_FLOOR)

@@ -18,7 +18,8 @@ enters through B_0, which has the factor 1 − q: it cannot drift or stall the i
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from flint import fmpq
@@ -39,6 +40,7 @@ class Stage:
     feedback: fmpq
     windup: fmpq
     fraction: int = 0
+    others: tuple[fmpq, ...] = ()  # for the operands in `Implementation.others`
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,8 @@ class Implementation:
     accumulator_bits: int = 0  # 32 or 64; 0 for floats
     feedback_bits: int = 0  # bits of w below the point
     carry: bool = False  # floats: the last stage carries its rounding remainder
+    # Further operands with their largest sizes: what one channel of a matrix controller reads.
+    others: tuple[tuple[str, fmpq], ...] = ()
 
     @classmethod
     def unrounded(
@@ -82,7 +86,7 @@ class Implementation:
             top = two_to(bits - 1)
         if self.carry and not (kind.is_float and self.accumulating):
             return "only an accumulating float stage carries a remainder"
-        stored = (self.stored(i, term) for i in range(order + 1) for term in TERMS)
+        stored = (self.stored(i, term) for i in range(order + 1) for term in self.terms)
         if not all(abs(value) < top and kind.nearest(value) == value for value in stored):
             return f"a coefficient is not a value of {kind.name} arithmetic"
         return ""
@@ -110,15 +114,28 @@ class Implementation:
 
     def stored(self, stage: int, term: str) -> fmpq:
         """A coefficient as the C holds it."""
-        value: fmpq = getattr(self.stages[stage], term)
-        return value * two_to(self.fraction(stage, term))
+        return self.column(term)[stage] * two_to(self.fraction(stage, term))
+
+    @cached_property
+    def terms(self) -> tuple[str, ...]:
+        return (*TERMS, *(name for name, _ in self.others))
+
+    def with_coefficients(self, value: Callable[[int, str], fmpq]) -> Implementation:
+        """The same structure with `value(stage, term)` as its coefficients."""
+        stages = []
+        for i, stage in enumerate(self.stages):
+            e, r, f, w, *others = (value(i, term) for term in self.terms)
+            stages.append(Stage(e, r, f, w, stage.fraction, tuple(others)))
+        return replace(self, stages=tuple(stages))
 
     @cached_property
     def basis(self) -> list[Poly]:
         return delta_basis(self.order, self.accumulating)
 
     def column(self, term: str) -> list[fmpq]:
-        return [getattr(stage, term) for stage in self.stages]
+        if term in TERMS:
+            return [getattr(stage, term) for stage in self.stages]
+        return [stage.others[self.terms.index(term) - len(TERMS)] for stage in self.stages]
 
     def polynomial(self, term: str) -> Poly:
         return combine(self.column(term), self.basis)

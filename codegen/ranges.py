@@ -20,16 +20,19 @@ from .implementation import Implementation
 
 @dataclass(frozen=True)
 class Sizes:
-    """Bounds on |e|, |r| and |u| in counts."""
+    """Bounds on |e|, |r| and |u| in counts, and on an implementation's other operands by name."""
 
     e: fmpq
     r: fmpq
     u: fmpq
+    others: tuple[tuple[str, fmpq], ...] = ()
 
     @classmethod
     def any_input(cls, implementation: Implementation) -> Sizes:
         scaling = implementation.scaling
-        return cls(2 * scaling.input_limit, scaling.input_limit, scaling.u_size)
+        return cls(
+            2 * scaling.input_limit, scaling.input_limit, scaling.u_size, implementation.others
+        )
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,7 @@ def _respond(implementation: Implementation, inputs: list[tuple[str | int, fmpq]
 
 def preset_input(implementation: Implementation, sizes: Sizes, errors: tuple[fmpq, ...]) -> fmpq:
     """The size of the input to the last stage that makes a preset state stationary."""
-    terms = zip(("error", "reference", "feedback"), (sizes.e, sizes.r, sizes.u), strict=True)
+    terms = [("error", sizes.e), ("reference", sizes.r), ("feedback", sizes.u), *sizes.others]
     total = sum((abs(implementation.polynomial(t)(1)) * size for t, size in terms), fmpq())
     if implementation.format.is_float:
         total += sum((b(1) * x for b, x in zip(implementation.basis, errors, strict=True)), fmpq())
@@ -86,6 +89,7 @@ def ranges(implementation: Implementation, sizes: Sizes) -> Ranges:
         inputs: list[tuple[str | int, fmpq]] = [
             ("error", sizes.e),
             ("reference", sizes.r),
+            *sizes.others,
             ("windup", sizes.u + (fmpq(1, 2) if implementation.feedback_bits else 0)),
             (order, preset_input(implementation, sizes, errors)),
             *enumerate(errors),
@@ -126,6 +130,7 @@ def _addends(
     """Bounds on what stage i adds up, apart from its own state."""
     stage = implementation.stages[i]
     addends = [abs(stage.error) * sizes.e, abs(stage.reference) * sizes.r]
+    addends += [abs(x) * size for x, (_, size) in zip(stage.others, sizes.others, strict=True)]
     if i < implementation.order:
         addends.append(states[i + 1])
     if i > 0:
@@ -156,7 +161,7 @@ def _float_errors(
     """One round-off per operation on each addend, in any order, fused or not."""
     kind, order = implementation.format, implementation.order
     errors: list[fmpq] = []
-    for i, stage in enumerate(implementation.stages):
+    for i in range(order + 1):
         addends = _addends(implementation, sizes, states, i)
         total = sum(addends, fmpq())
         own = states[i] if i else sizes.u
@@ -170,7 +175,7 @@ def _float_errors(
         else:
             error = operations * (total + own)
         # An operand or a result that is flushed to zero loses at most the least normal number.
-        weights = abs(stage.error) + abs(stage.reference) + abs(stage.feedback) + abs(stage.windup)
+        weights = sum((abs(implementation.column(t)[i]) for t in implementation.terms), fmpq())
         errors.append(error * kind.roundoff + (16 + 4 * weights) * kind.tiny)
     return tuple(map(upward, errors))
 
@@ -180,7 +185,8 @@ def overflows(implementation: Implementation, found: Ranges) -> list[int]:
     kind = implementation.format
     top = two_to(kind.max_exponent - 1 if kind.is_float else implementation.accumulator_bits - 1)
     sizes = Sizes.any_input(implementation)
-    operands = max(sizes.e, found.cut * two_to(implementation.feedback_bits))
+    feedback = found.cut * two_to(implementation.feedback_bits)
+    operands = max(sizes.e, feedback, *(size for _, size in sizes.others))
     rate = implementation.scaling.u_rate or 0
     return [
         i

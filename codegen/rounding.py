@@ -14,7 +14,7 @@ from ..designer.analysis import Loop
 from ..designer.frequency import evaluate, grid
 from ..designer.limits import Band
 from ..designer.poly import Complexes, Floats, magnitude, nearest, two_to
-from .implementation import TERMS, Implementation, Stage
+from .implementation import TERMS, Implementation
 from .ranges import Sizes, ranges
 
 TOLERANCE = 0.01  # the change of the loop's responses that counts as little
@@ -23,12 +23,8 @@ _SEARCHED = TERMS[:3]
 
 
 def rounded_floats(exact: Implementation, carry: bool) -> Implementation:
-    near = exact.format.nearest
-    stages = tuple(
-        Stage(near(s.error), near(s.reference), near(s.feedback), near(s.windup))
-        for s in exact.stages
-    )
-    return replace(exact, stages=stages, carry=carry)
+    near = exact.with_coefficients(lambda i, term: exact.format.nearest(exact.column(term)[i]))
+    return replace(near, carry=carry)
 
 
 class Widths(NamedTuple):
@@ -54,7 +50,7 @@ def rounded_integers(
     caps = []
     for i, stage in enumerate(exact.stages):
         size = max(found.sums[i] - 1, found.states[i], fmpq(1, 2**100)) * growth
-        weights = [stage.error, stage.reference, stage.windup]
+        weights = [stage.error, stage.reference, stage.windup, *stage.others]
         weights.append(stage.feedback * two_to(-feedback_bits) if i else fmpq())
         limits = (coefficient - 1 - magnitude(x * growth) for x in weights if x)
         caps.append(min([accumulator - 1 - magnitude(size), *limits]))
@@ -64,16 +60,12 @@ def rounded_integers(
         fractions[i] = min(fractions[i], fractions[i - 1] + (accumulator - 2 if own else 0))
     if fractions[0] < feedback_bits + 1:
         return None
-    stages = []
-    for stage, fraction in zip(exact.stages, fractions, strict=True):
-        units = [two_to(feedback_bits * (term == "feedback") - fraction) for term in TERMS]
-        e, r, f, w = (
-            nearest(getattr(stage, term) / unit) * unit
-            for term, unit in zip(TERMS, units, strict=True)
-        )
-        stages.append(Stage(e, r, f, w, fraction))
-    return replace(
-        exact, stages=tuple(stages), accumulator_bits=accumulator, feedback_bits=feedback_bits
+    stages = tuple(replace(s, fraction=f) for s, f in zip(exact.stages, fractions, strict=True))
+    scaled = replace(
+        exact, stages=stages, accumulator_bits=accumulator, feedback_bits=feedback_bits
+    )
+    return scaled.with_coefficients(
+        lambda i, term: nearest(scaled.stored(i, term)) * two_to(-scaled.fraction(i, term))
     )
 
 

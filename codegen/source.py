@@ -73,6 +73,16 @@ class Source:
         return [f"{self.macro}_U_MIN", f"{self.macro}_U_MAX"]
 
     @property
+    def state(self) -> str:
+        return "s->x"
+
+    @property
+    def held(self) -> dict[str, str]:
+        """The operands of `_preset` by term, and under "u" the clamped output."""
+        feedback = "w" if self.implementation.feedback_bits else "held"
+        return {"error": "e", "reference": "ref", "feedback": feedback, "u": "held"}
+
+    @property
     def macro(self) -> str:
         return self.name.upper()
 
@@ -121,9 +131,9 @@ class Source:
     @property
     def constants(self) -> list[Constant]:
         found = []
-        for i, stage in enumerate(self.implementation.stages):
-            for term in TERMS if i else TERMS[:2]:
-                if value := getattr(stage, term):
+        for i in range(self.implementation.order + 1):
+            for term in self.implementation.terms:
+                if (value := self.implementation.column(term)[i]) and (i or term != "feedback"):
                     scale = f" * 2^{self.implementation.fraction(i, term)}"
                     comment = "" if self.implementation.format.is_float else f"{float(value):.9g}"
                     text = self.literal(self.implementation.stored(i, term))
@@ -140,7 +150,7 @@ class Source:
         return [
             Product(term, stage, operand)
             for term, operand in operands.items()
-            if self.implementation.column(term)[stage] and (stage or term in TERMS[:2])
+            if self.implementation.column(term)[stage] and (stage or term != "feedback")
         ]
 
     def ahead(self, stage: int) -> list[str]:
@@ -148,7 +158,7 @@ class Source:
         if stage == self.implementation.order:
             return []
         shift = self.implementation.shift(stage)
-        return [f"(s->x[{stage}] >> {shift})" if shift else f"s->x[{stage}]"]
+        return [f"({self.state}[{stage}] >> {shift})" if shift else f"{self.state}[{stage}]"]
 
     def total(self, bases: list[str], products: list[Product], negated: bool = False) -> list[str]:
         """The parts of the expression Σ bases + Σ products; with `negated`, − Σ products."""
@@ -179,7 +189,9 @@ class Source:
 
     @property
     def output(self) -> Statement:
-        name = "v" if self.implementation.format.is_float else "sum"
+        return self.output_as("v" if self.implementation.format.is_float else "sum")
+
+    def output_as(self, name: str) -> Statement:
         parts = self.total(self.ahead(0), self.products(0, self.operands))
         return Statement(f"const {self.accumulator} {name} =", parts, self.range_note(0))
 
@@ -206,7 +218,7 @@ class Source:
         return [("w", value), ("v", f"(w + {self.literal(2 ** (below - 1))}) >> {below}")]
 
     def update(self, stage: int) -> list[Statement]:
-        state, note = f"s->x[{stage - 1}]", self.range_note(stage)
+        state, note = f"{self.state}[{stage - 1}]", self.range_note(stage)
         bases, products = self.ahead(stage), self.products(stage, self.operands)
         if stage == self.implementation.order and self.implementation.carry:
             return [
@@ -226,26 +238,29 @@ class Source:
     def presets(self) -> list[Statement]:
         """Each stage's equation at a standstill, solved for the next state."""
         implementation = self.implementation
-        feedback = "w" if implementation.feedback_bits else "held"
-        operands = {"error": "e", "reference": "ref", "feedback": feedback}
-        held = self.cast(self.accumulator, self.output_word, "held")
+        operands = dict(self.held)
+        held = self.cast(self.accumulator, self.output_word, operands.pop("u"))
         if not implementation.format.is_float:
             held = f"({held} * {self.literal(2 ** implementation.stages[0].fraction)})"
         found = []
         for i in range(implementation.order):
-            bases = [] if implementation.accumulates(i) else [f"s->x[{i - 1}]" if i else held]
+            bases = (
+                [] if implementation.accumulates(i) else [f"{self.state}[{i - 1}]" if i else held]
+            )
             parts = self.total(bases, self.products(i, operands), negated=True)
             if shift := implementation.shift(i):
                 parts[0] = f"({parts[0]}"
                 parts[-1] += f") * {self.literal(2**shift)}"
-            found.append(Statement(f"s->x[{i}] =", parts))
+            found.append(Statement(f"{self.state}[{i}] =", parts))
         return found
+
+    def bits(self, value: float) -> str:
+        """The bits of a float, shifted left past the sign."""
+        kind = self.implementation.format
+        pattern = int(np.array(value, kind.name).view(f"u{kind.bits // 8}"))
+        return f"{2 * pattern:#x}{'u' if kind.bits == 32 else 'uLL'}"
 
     @property
     def fault_threshold(self) -> tuple[str, str]:
-        """The bits of the input limit, and of infinity, each shifted left past the sign."""
-        kind = self.implementation.format
-        values = np.array([float(self.implementation.scaling.input_limit), np.inf], kind.name)
-        suffix = "u" if kind.bits == 32 else "uLL"
-        first, second = (f"{2 * int(x):#x}{suffix}" for x in values.view(f"u{kind.bits // 8}"))
-        return first, second
+        """Those of the input limit, and of infinity."""
+        return self.bits(float(self.implementation.scaling.input_limit)), self.bits(np.inf)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ..codegen.certificate import BOUNDS, Certificate, certify, require_signals
+from ..codegen.formats import Format
 from ..codegen.implementation import Implementation
 from ..designer.poly import rational
 from ..designer.problem import Problem
@@ -31,6 +32,9 @@ class Check:
     failing: tuple[Calls, Answers] | None = field(default=None, compare=False, repr=False)
 
 
+RUNS = Check("runs", True, "the C compiles, and neither crashes nor hangs")
+
+
 @dataclass(frozen=True)
 class Findings:
     checks: list[Check]
@@ -43,8 +47,12 @@ def agreement(name: str, implementation: Implementation, calls: Calls, answers: 
         end = mismatch.call + 1
         failing = calls[:end], Answers(answers.outputs[:end])
         return Check(name, False, f"call {mismatch.call}: {mismatch.detail}", failing)
-    how = "within the proved rounding error" if implementation.format.is_float else "bit for bit"
-    return Check(name, True, f"{len(calls)} calls agree with the reference, {how}")
+    return Check(name, True, agreed(len(calls), implementation.format))
+
+
+def agreed(count: int, kind: Format) -> str:
+    how = "within the proved rounding error" if kind.is_float else "bit for bit"
+    return f"{count} calls agree with the reference, {how}"
 
 
 def run_checks(
@@ -69,12 +77,11 @@ def run_checks(
                 check, reached, loop_calls = trial.run(simulator, trial.cases())
                 checks.append(check)
                 calls = np.concatenate([calls, *loop_calls])
-            agreed = agreement("reference", implementation, calls, simulator.run(calls))
+            same = agreement("reference", implementation, calls, simulator.run(calls))
     except FirmwareError as error:
         failing = calls, Answers(np.zeros_like(calls[:, 0]))
         return Findings([Check("runs", False, str(error), failing)])
-    runs = Check("runs", True, "the C compiles, and neither crashes nor hangs")
-    return Findings([runs, agreed, *checks], reached, calls)
+    return Findings([RUNS, same, *checks], reached, calls)
 
 
 @dataclass(frozen=True)

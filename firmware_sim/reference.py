@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from operator import mul
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,8 @@ class Reference:
         self._extra = extra = implementation.feedback_bits
         points = [stage.fraction for stage in implementation.stages]
         # Rows of (T, S − T, R, A − R); R multiplies a word with `extra` more bits.
-        columns = (T, S - T, R * two_to(-extra), implementation.observer - R)
+        columns = [T, S - T, R * two_to(-extra), implementation.observer - R]
+        columns += [implementation.polynomial(name) for name, _ in implementation.others]
         weights = zip(*(expand(p, implementation.basis) for p in columns), strict=True)
         self._rows: list[list[Any]] = [
             [number(x * two_to(point)) for x in row]
@@ -46,6 +48,7 @@ class Reference:
         self.state: list[Any] = []
         self.output: Any = 0
         self.unclamped: Any = 0  # v of the last step
+        self._fed_back: Any = 0
         self.faults = 0
         self.init()
 
@@ -57,13 +60,18 @@ class Reference:
         inputs = self._inputs(r, y if math.isfinite(u) else math.nan)
         if inputs is None:
             return
-        e, r = inputs
-        self.output = u = min(max(u, self._low), self._high)
-        t, p, _, _ = self._rows[0]
-        self.state = [u * 2**self._point - t * e - p * r]
-        for i, (t, p, f, _) in enumerate(self._rows[1:-1], start=1):
-            own = (1 - self._keep[i]) * self.state[-1]
-            self.state.append((own - t * e - p * r + f * u * 2**self._extra) * 2 ** self._drop[i])
+        self.settle((*inputs, 0, 0), self.clamp(u))
+
+    def clamp(self, u: Any) -> Any:
+        return min(max(u, self._low), self._high)
+
+    def settle(self, operands: Sequence[Any], u: Any) -> None:
+        """Take the state that holds u still. `operands` are e, r, two zeros, then the others."""
+        self.output = u
+        self.state = [u * 2**self._point - sum(map(mul, self._rows[0], operands))]
+        for i, row in enumerate(self._rows[1:-1], start=1):
+            own = (1 - self._keep[i]) * self.state[-1] - sum(map(mul, row, operands))
+            self.state.append((own + row[2] * u * 2**self._extra) * 2 ** self._drop[i])
 
     def step(self, r: float, y: float, applied: float | None = None) -> Any:
         """Return u. With `applied`, carry on as if that had been the output.
@@ -74,24 +82,29 @@ class Reference:
         inputs = self._inputs(r, y)
         if inputs is None:
             return self.output
-        e, r = inputs
-        x, rows = self.state, self._rows
-        w = v = x[0] + rows[0][0] * e + rows[0][1] * r
-        if self._exact:
-            w = _round(w, self._point - self._extra)
-            v = _round(w, self._extra)
-        u = min(max(v, self.output - self._rate), self.output + self._rate)
-        u = min(max(u, self._low), self._high)
-        self.output = u if applied is None else applied
-        self.unclamped = v
-        cut = self.output - v
-        x.append(0)
-        for i in range(1, len(rows)):
-            t, p, f, a = rows[i]
-            ahead = x[i] >> self._drop[i] if self._exact else x[i]
-            x[i - 1] = self._keep[i] * x[i - 1] + (ahead + t * e + p * r - f * w + a * cut)
-        x.pop()
+        u = self.respond((*inputs, 0, 0))
+        self.advance((*inputs, 0, 0), u if applied is None else applied)
         return u
+
+    def respond(self, operands: Sequence[Any]) -> Any:
+        """The first half of a step: u, for operands as in `settle`."""
+        self._fed_back = self.unclamped = self.state[0] + sum(map(mul, self._rows[0], operands))
+        if self._exact:
+            self._fed_back = _round(self._fed_back, self._point - self._extra)
+            self.unclamped = _round(self._fed_back, self._extra)
+        return self.clamp(
+            min(max(self.unclamped, self.output - self._rate), self.output + self._rate)
+        )
+
+    def advance(self, operands: Sequence[Any], u: Any) -> None:
+        """The second half: update the state."""
+        self.output, x = u, [*self.state, 0]
+        operands = (*operands[:2], -self._fed_back, u - self.unclamped, *operands[4:])
+        self.state = [
+            self._keep[i] * x[i - 1]
+            + ((x[i] >> self._drop[i] if self._exact else x[i]) + sum(map(mul, row, operands)))
+            for i, row in enumerate(self._rows[1:], start=1)
+        ]
 
     def _inputs(self, r: Any, y: Any) -> tuple[Any, Any] | None:
         limit = self._limit
@@ -126,7 +139,8 @@ def tolerances(implementation: Implementation, calls: Calls, answers: Answers) -
     for block in np.split(values, starts[starts > 0]):
         r, y, u = block[:, 0], block[:, 1], np.nan_to_num(block[:, 2:]).clip(-u_size, u_size)
         peaks = (binary(np.abs(x).max()) for x in (r - y, r, u))
-        sizes = Sizes(*(two_to(magnitude(x)) if x else fmpq() for x in peaks))
+        e_peak, r_peak, u_peak = (two_to(magnitude(x)) if x else fmpq() for x in peaks)
+        sizes = Sizes(e_peak, r_peak, u_peak)
         if sizes not in known:
             # Doubled, since the reference rounds too; the rate limit adds one rounding of u.
             slack = sizes.u * implementation.format.roundoff

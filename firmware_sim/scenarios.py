@@ -36,7 +36,7 @@ class Scenario:
     allowance: tuple[float, float] = (0.0, 0.0)  # what `initial` can add to y and to u
 
 
-def _length(*responses: Response) -> int:
+def lifetime(*responses: Response) -> int:
     """Samples until each response has spent all but 0.01 % of its ℓ1 norm."""
     lengths = [8]
     for response in responses:
@@ -87,7 +87,7 @@ def _on_plant(
     to_error = -loop.disturbance, loop.inverse.impulse(plant.b * T)
     to_u = -loop.inverse.impulse(plant.c * T), -loop.noise_gain
     load = loop.inverse.step(plant.b * R)
-    settled = _length(loop.error, load, *to_error, *to_u)
+    settled = lifetime(loop.error, load, *to_error, *to_u)
     count, sizes = 2 * settled, (signals.disturbance, signals.noise)
     leftovers = _leftover(loop.error, settled) * signals.step, _leftover(load, settled)
 
@@ -131,7 +131,7 @@ def _from_initial_state(
     y, u = (inverse.impulse(start * p) for p in (controller.R, controller.T))
     initial = min(size / float(y.peak), spare / (float(u.peak) or 1.0))
     load = inverse.step(plant.b * controller.R)
-    settled = _length(y, u, load)
+    settled = lifetime(y, u, load)
     return Scenario(
         "a start away from rest",
         plant,

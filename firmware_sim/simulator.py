@@ -2,18 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
-import io
-import pickle
-import signal
-import subprocess
-import sys
-import tempfile
-import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any, Protocol, Self
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -22,11 +13,8 @@ from ..codegen.implementation import Implementation
 from ..codegen.render import templates
 from ..designer.plant import Plant
 from ..designer.poly import Floats, Poly, delta_basis, expand, rational
-from . import toolchain
 from .calls import INIT, PRESET, STEP, Answers, Calls, Values, state_type, steps
-from .toolchain import FirmwareError
-
-_PATIENCE = 10.0  # seconds, before the time that a long run is allowed
+from .process import Process
 
 
 @dataclass(frozen=True)
@@ -116,7 +104,7 @@ def harness(template: str, name: str, implementation: Implementation, **more: ob
     return page.render(context, name=name, implementation=implementation, STEP=STEP, PRESET=PRESET)
 
 
-class Simulator:
+class Simulator(Process):
     """The compiled controller, in a child process. Use it in a `with` block.
 
     `files` holds NAME.h and NAME.c. Raises `FirmwareError` if they do not compile, crash or hang.
@@ -127,29 +115,7 @@ class Simulator:
     ) -> None:
         self.implementation = implementation
         self._signal = np.dtype(implementation.format.name)
-        with contextlib.ExitStack() as stack:
-            # A fresh folder per build: loading a rebuilt library from one path runs the old code.
-            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="superstable-")))
-            driver = harness("loop.c.j2", name, implementation)
-            toolchain.write(folder, {**files, "harness-0.c": driver})
-            library = toolchain.build_library(folder, [f"{name}.c", "harness-0.c"])
-            command = [
-                sys.executable,
-                "-P",
-                str(Path(__file__).with_name("worker.py")),
-                str(library),
-            ]
-            self._child = subprocess.Popen(
-                command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
-            )
-            stack.callback(self._stop)
-            self._cleanup = stack.pop_all()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._cleanup.close()
+        super().__init__(name, files, harness("loop.c.j2", name, implementation))
 
     def run(self, calls: Calls) -> Answers:
         """Make the calls in order; the first must be INIT."""
@@ -195,39 +161,3 @@ class Simulator:
     @property
     def _state(self) -> np.dtype[Any]:
         return state_type(self.implementation)
-
-    def _call(
-        self, function: str, inputs: Sequence[Values], outputs: Sequence[tuple[np.dtype[Any], int]]
-    ) -> list[Values]:
-        child = self._child
-        assert child.stdin is not None
-        assert isinstance(child.stdout, io.BufferedReader)
-        results = [np.empty(count, kind) for kind, count in outputs]
-        sizes = [x.nbytes for x in results]
-        seconds = _PATIENCE + 1e-6 * sum(sizes)
-        watchdog = threading.Timer(seconds, child.kill)
-        watchdog.start()
-        try:
-            with contextlib.suppress(OSError):
-                pickle.dump((function, [x.nbytes for x in inputs], sizes), child.stdin)
-                child.stdin.writelines(np.ascontiguousarray(x).data.cast("B") for x in inputs)
-                child.stdin.flush()
-                if [child.stdout.readinto(x.data.cast("B")) for x in results] == sizes:
-                    return results
-            status = child.wait()
-            if watchdog.finished.wait(0.2):
-                raise FirmwareError(f"the C hung: no answer in {seconds:.0f} s")
-            raise FirmwareError(f"the C crashed: {_cause(status)}")
-        finally:
-            watchdog.cancel()
-
-    def _stop(self) -> None:
-        self._child.kill()
-        with contextlib.suppress(OSError), self._child:
-            pass  # Leaving the block closes the pipes and waits.
-
-
-def _cause(status: int) -> str:
-    if status == -signal.SIGILL:
-        return "undefined behaviour or an illegal instruction"
-    return (signal.strsignal(-status) if status < 0 else None) or f"exit status {status}"

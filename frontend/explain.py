@@ -77,7 +77,7 @@ def _cause(root: type[BaseModel], error: ErrorDetails) -> str:
 
 def _key(path: Sequence[int | str]) -> str:
     # Inside a union, pydantic adds the name of the type that it tried.
-    path = [p for p in path if p != "str" and not str(p).startswith("function-")]
+    path = [p for p in path if p != "str" and not str(p).startswith(("function-", "list["))]
     return "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in path).removeprefix(".")
 
 

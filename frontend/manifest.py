@@ -7,32 +7,44 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+from flint import fmpq
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from ..codegen import Certificate, Implementation
+from ..codegen.bank import Bank, Scalings
+from ..codegen.bank_certificate import BankCertificate
 from ..codegen.certificate import BOUNDS, require_signals
-from ..codegen.formats import scale
+from ..codegen.formats import Scaling, scale
 from ..codegen.implementation import TERMS, Stage
 from ..codegen.render import MARKER
 from ..designer import Controller, InputError, Signals
 from ..designer.controller import EQUATION
+from ..designer.multivariable import MatrixController
+from ..designer.multivariable.channels import MatrixProblem
+from ..designer.multivariable.system import MAX_CHANNELS
 from ..designer.poly import binary, rational, two_to
 from ..firmware_sim.checks import Check
 from .explain import explain
-from .spec import Spec, in_file
+from .spec import ONLY_SCALAR, Spec, in_file
 from .text import read_text
 
 FORMAT_VERSION = 1
 Manifest = dict[str, Any]
+_Model = TypeVar("_Model", bound=BaseModel)
+Law = Controller | MatrixController
 
 
-def polynomials(controller: Controller) -> dict[str, list[float]]:
-    return {"R": list(controller.R), "T": list(controller.T), "S": list(controller.S)}
+def polynomials(controller: Law) -> dict[str, list[Any]]:
+    if isinstance(controller, Controller):
+        return {name: list(getattr(controller, name)) for name in "RTS"}
+    return {
+        name: [list(map(list, row)) for row in getattr(controller, name).rows] for name in "RTS"
+    }
 
 
-def header(spec: Spec, method: str, objective: float | None, controller: Controller) -> Manifest:
+def header(spec: Spec, method: str, objective: float | None, controller: Law) -> Manifest:
     return {
         "format_version": FORMAT_VERSION,
         "name": spec.name,
@@ -69,7 +81,7 @@ def claims(signals: Signals, implementation: Implementation, certificate: Certif
     }
 
 
-def outcome(certificate: Certificate, checks: Sequence[Check]) -> Manifest:
+def outcome(certificate: Certificate | BankCertificate, checks: Sequence[Check]) -> Manifest:
     verdict = certificate.verdict if all(check.passed for check in checks) else "failed"
     return {"verdict": verdict, "checks": check_list(checks)}
 
@@ -96,6 +108,7 @@ class _StoredStage(_Strict):
     reference: int | float
     feedback: int | float
     windup: int | float
+    others: list[int | float] = []
 
 
 class _StoredImplementation(_Strict):
@@ -109,30 +122,44 @@ class _StoredImplementation(_Strict):
 class _StoredManifest(_Strict):
     name: str
     spec: dict[str, Any]
-    implementation: _StoredImplementation
     super_stable: bool
+
+
+class _StoredScalar(_Strict):
+    implementation: _StoredImplementation
+
+
+class _StoredBank(_Strict):
+    implementation: list[_StoredImplementation] = Field(min_length=1, max_length=MAX_CHANNELS)
 
 
 def stored(implementation: Implementation) -> dict[str, Any]:
     """The coefficients exactly as the C holds them."""
     number = float if implementation.format.is_float else int
     fields = ("accumulating", "accumulator_bits", "feedback_bits", "carry")
-    return {name: getattr(implementation, name) for name in fields} | {
-        "stages": [
-            {"fraction": stage.fraction} | {t: number(implementation.stored(i, t)) for t in TERMS}
-            for i, stage in enumerate(implementation.stages)
-        ]
-    }
+    stages: list[dict[str, Any]] = []
+    for i, stage in enumerate(implementation.stages):
+        values = {term: number(implementation.stored(i, term)) for term in implementation.terms}
+        stages.append({"fraction": stage.fraction} | {term: values.pop(term) for term in TERMS})
+        if values:
+            stages[-1]["others"] = list(values.values())
+    return {name: getattr(implementation, name) for name in fields} | {"stages": stages}
 
 
 @dataclass(frozen=True)
 class Stored:
-    """A manifest as read. Only `spec` and `implementation` are used; the rest are claims."""
+    """A manifest as read. Only `spec` and `code` are used; the rest are claims."""
 
     path: Path
     manifest: Manifest
     spec: Spec
-    implementation: Implementation
+    code: Implementation | Bank
+
+    @property
+    def implementation(self) -> Implementation:
+        if isinstance(self.code, Bank):
+            raise InputError(f"{self.path}: {ONLY_SCALAR}")
+        return self.code
 
 
 def _parse(path: Path) -> Manifest:
@@ -185,24 +212,49 @@ def load(path: Path) -> Stored:
                 "upgrade superstable",
                 "format_version",
             )
-        try:
-            model = _StoredManifest.model_validate(data)
-        except ValidationError as failure:
-            raise explain(_StoredManifest, failure) from None
+        model = _validated(_StoredManifest, data)
         spec = Spec.from_dict(model.spec)
         if not spec.name == model.name == path.stem:
             raise InputError("differs from the file's name or the spec's; generate again", "name")
-        problem, given = spec.problem, model.implementation
-        scaling = scale(
-            require_signals(problem), problem.plant.sample_time, spec.tables.code.format
+        problem, kind = spec.described, spec.tables.code.format
+        if not isinstance(problem, MatrixProblem):
+            scaling = scale(require_signals(problem), problem.plant.sample_time, kind)
+            given = _validated(_StoredScalar, data).implementation
+            return Stored(path, data, spec, _implementation(given, scaling))
+        scalings, channels = (
+            Scalings.of(problem, kind),
+            _validated(_StoredBank, data).implementation,
         )
+        if len(channels) != len(scalings.inputs):
+            raise InputError("needs one entry for each input; generate again", "implementation")
+        found = (
+            _implementation(each, scalings.inputs[i], scalings.operands(i))
+            for i, each in enumerate(channels)
+        )
+        return Stored(path, data, spec, Bank(scalings, tuple(found)))
+
+
+def _validated(model: type[_Model], data: Manifest) -> _Model:
+    try:
+        return model.model_validate(data)
+    except ValidationError as failure:
+        raise explain(model, failure) from None
+
+
+def _implementation(
+    given: _StoredImplementation, scaling: Scaling, others: tuple[tuple[str, fmpq], ...] = ()
+) -> Implementation:
     stages = []
     for stage in given.stages:
-        values = (getattr(stage, term) for term in TERMS)
-        e, r, f, w = (
+        if len(stage.others) != len(others):
+            raise InputError(
+                "has the wrong number of coefficients; generate again", "implementation"
+            )
+        e, r, f, w, *more = (
             (rational(x) if isinstance(x, int) else binary(x)) * two_to(-stage.fraction)
-            for x in values
+            for x in (*(getattr(stage, term) for term in TERMS), *stage.others)
         )
-        stages.append(Stage(e, r, f * two_to(given.feedback_bits), w, stage.fraction))
-    fields = given.model_dump(exclude={"stages"})
-    return Stored(path, data, spec, Implementation(scaling, tuple(stages), **fields))
+        stages.append(Stage(e, r, f * two_to(given.feedback_bits), w, stage.fraction, tuple(more)))
+    return Implementation(
+        scaling, tuple(stages), others=others, **given.model_dump(exclude={"stages"})
+    )

@@ -85,7 +85,7 @@ def _equalized(spec: Spec) -> Design:
     return equalized(problem.plant, _full_order(spec), problem.uncertainty, margin)
 
 
-def _fixed_poles(spec: Spec) -> Design:
+def characteristic(spec: Spec) -> Poly:
     table = spec.tables.design
     if table.poles is not None and table.characteristic is not None:
         raise InputError("give poles or characteristic, not both", "poles")
@@ -95,7 +95,11 @@ def _fixed_poles(spec: Spec) -> Design:
             "each must lie inside the unit circle; they are in z, where z = exp(s·sample_time)",
             "poles",
         )
-    k = Poly(table.characteristic) if table.characteristic else from_poles(poles)
+    return Poly(table.characteristic) if table.characteristic else from_poles(poles)
+
+
+def _fixed_poles(spec: Spec) -> Design:
+    table, k = spec.tables.design, characteristic(spec)
     return fixed_poles(
         spec.problem.plant, _full_order(spec, k), k, table.norm or "l1", table.solver
     )

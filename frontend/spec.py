@@ -17,11 +17,17 @@ from ..codegen.options import Options, check_target
 from ..codegen.render import check_name
 from ..designer import Band, InputError, Limits, Plant, Problem, Signals, Uncertainty
 from ..designer.errors import SuperstableError
+from ..designer.multivariable.channels import MatrixProblem
 from . import forms
 from .explain import explain
+from .matrix_spec import CHANNEL_TABLES, matrix_problem
 from .schema import PlantTable, SpecFile
 from .text import read_text
 
+ONLY_SCALAR = (
+    "this needs a plant with one input and one output; one with several can be designed, "
+    "generated, built and verified on the host"
+)
 _SLIPS = (
     ("[“”‘’]", "Use straight quotes."),
     ("[\xa0\u2009\u202f\u200b]", "The line holds a special space; type it again."),
@@ -63,7 +69,7 @@ class Spec:
     """A checked spec: the tables as written, and the problem that they describe."""
 
     tables: SpecFile
-    problem: Problem
+    described: Problem | MatrixProblem
     origin: str = ""  # the file, for messages
 
     @classmethod
@@ -81,6 +87,13 @@ class Spec:
 
     def to_dict(self) -> dict[str, Any]:
         return self.tables.model_dump(exclude_unset=True, exclude_none=True)
+
+    @property
+    def problem(self) -> Problem:
+        """Raises `InputError` where the plant has several inputs and outputs."""
+        if isinstance(self.described, MatrixProblem):
+            raise InputError(ONLY_SCALAR)
+        return self.described
 
     @property
     def name(self) -> str:
@@ -121,7 +134,11 @@ def _plant(table: PlantTable, sample_time: float, where: str) -> Plant:
         return forms.plant(table, sample_time)
 
 
-def _problem(tables: SpecFile) -> Problem:
+def _problem(tables: SpecFile) -> Problem | MatrixProblem:
+    if isinstance(tables.plant.tf, list):
+        return matrix_problem(tables, tables.plant.tf)
+    if stray := [key for key in CHANNEL_TABLES if getattr(tables, key)]:
+        raise InputError("needs a matrix as plant.tf; for a single loop use [signals]", stray[0])
     h = tables.sample_time
     plant = _plant(tables.plant, h, "plant")
     further = tuple(

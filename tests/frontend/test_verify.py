@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 import pytest
 
 from superstable.codegen.tokens import difference
-from superstable.firmware_sim import simulator
+from superstable.firmware_sim import process
 from superstable.frontend import assert_verified, generate, verify
 
 from support import cli, cli_json, failed, spec, spec_file
@@ -159,7 +159,7 @@ def test_a_damaged_manifest_is_bad_input(out, change):
     [("for (;;) { }", "hung"), ("*(volatile int *)8 = 1;", "crashed"), ("}", "does not compile")],
 )
 def test_c_that_crashes_or_hangs_is_a_failed_check(out, monkeypatch, statement, words):
-    monkeypatch.setattr(simulator, "_PATIENCE", 3.0)
+    monkeypatch.setattr(process, "_PATIENCE", 3.0)
     edit(out / "heater.c", "return (int16_t)u;", statement + " return (int16_t)u;")
     checks = cli_json("verify", out, status=1)["checks"]
     assert words in next(check for check in checks if check["name"] == "runs")["detail"]

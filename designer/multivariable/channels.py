@@ -1,0 +1,32 @@
+"""The signals of a loop with several inputs and outputs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from ..signals import Signals
+from .system import MatrixPlant
+
+
+@dataclass(frozen=True)
+class Channel:
+    """One output or input. `step` and `noise` apply to an output."""
+
+    range: tuple[float, float]
+    lsb: float | None = None
+    rest: float = 0.0
+    step: float = 0.0
+    noise: float = 0.0
+
+
+@dataclass(frozen=True)
+class MatrixProblem:
+    plant: MatrixPlant
+    outputs: tuple[Channel, ...]
+    inputs: tuple[Channel, ...]
+    disturbances: tuple[float, ...]  # the largest size of each
+
+    @staticmethod
+    def signals(y: Channel, u: Channel) -> Signals:
+        """One output and one input, as a scalar loop would describe them."""
+        return Signals(y.range, u.range, y.lsb, u.lsb, y_rest=y.rest, u_rest=u.rest)

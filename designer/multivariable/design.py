@@ -1,0 +1,221 @@
+"""Fixed-order design by LP: for the plant B_R·A_R⁻¹, the loop's K = R·A_R + T·B_R is affine."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..controller import Structure
+from ..errors import InfeasibleError, InputError, SolverError, UnstableError
+from ..lp import Affine, LinearProgram, Solution, l1
+from ..poly import ONE, Floats, Poly, PolyLike, from_poles
+from ..series import invert, is_stable
+from ..superstable_lp import MARGIN, Ratios, checked_objective, minimize_ratio
+from .matrix import PolyMatrix
+from .system import MatrixController, MatrixLoop, MatrixPlant
+
+_Unknowns = list[list[Affine]]
+_HIGHEST_ORDER = 24
+_LONGEST = 1_500  # samples of a response in the LP
+
+
+@dataclass(frozen=True)
+class MatrixDesign:
+    method: str
+    controller: MatrixController
+    objective: float
+
+
+def _total(parts: Sequence[Affine]) -> Affine:
+    return sum(parts[1:], parts[0])
+
+
+def _times(unknowns: _Unknowns, M: PolyMatrix) -> _Unknowns:
+    columns = M.transposed().rows
+    return [
+        [_total([x * p for x, p in zip(row, c, strict=True)]) for c in columns] for row in unknowns
+    ]
+
+
+def _transposed(unknowns: _Unknowns) -> _Unknowns:
+    return [list(column) for column in zip(*unknowns, strict=True)]
+
+
+class _Feedback:
+    """The unknowns of R = model·F and T, with R(0) = scale·I, and K."""
+
+    def __init__(self, lp: LinearProgram, plant: MatrixPlant, structure: Structure) -> None:
+        outputs, inputs = plant.shape
+        free, (A, B) = structure.r_order - structure.model.degree + 1, plant.right
+        self.F = [[lp.unknowns(free) for _ in range(inputs)] for _ in range(inputs)]
+        self.T = [
+            [lp.unknowns(structure.t_order + 1) for _ in range(outputs)] for _ in range(inputs)
+        ]
+        self.R = [[f * structure.model for f in row] for row in self.F]
+        self.scale = self.F[0][0].head
+        for i, row in enumerate(self.F):
+            lp.require(*(f.head.equals(self.scale * (i == j)) for j, f in enumerate(row) if i or j))
+        self.K = _times([r + t for r, t in zip(self.R, self.T, strict=True)], A.above(B))
+        self._plant, self._structure = plant, structure
+
+    def solved(self, solution: Solution) -> MatrixController:
+        structure, (A, B) = self._structure, self._plant.right
+        F, T = (PolyMatrix(map(solution.poly, row) for row in x) for x in (self.F, self.T))
+        F, T = (_cleaned(M * (1 / F[0, 0][0])) for M in (F, T))
+        R = (F - F.at(0) + PolyMatrix.identity(len(self.F))) * structure.model
+        if structure.dof == 1 or structure.integrators > 1:
+            return MatrixController(R, T, T)
+        if structure.integrators or B.shape[0] != B.shape[1] or not _is_regular(B):
+            return MatrixController(R, T, T.at(1))
+        return MatrixController(R, T, _cleaned((R @ A + T @ B).at(1) @ B.constant_inverse(1)))
+
+
+def _cleaned(M: PolyMatrix) -> PolyMatrix:
+    """Without the solver's dust, which would become coefficients in the C."""
+
+    def entry(p: Poly, size: float) -> Poly:
+        return Poly(x if abs(float(x)) > 1e-14 * size else 0 for x in p.rounded(48).coefficients)
+
+    return PolyMatrix([entry(p, max(float(x.linf()) for x in row)) for p in row] for row in M.rows)
+
+
+def _is_regular(B: PolyMatrix) -> bool:
+    values = np.array([[float(p(1)) for p in row] for row in B.rows])
+    return int(np.linalg.matrix_rank(values)) == B.shape[1]
+
+
+def _with_advice(
+    solve: Callable[[Structure], MatrixDesign],
+    plant: MatrixPlant,
+    structure: Structure,
+    least: bool,
+) -> MatrixDesign:
+    """With `least`, raise the order until it will do; otherwise say which order would."""
+    if structure.sinusoids:
+        raise InputError("is not available with several inputs and outputs", "sinusoids_hz")
+    if structure.integrators and not (
+        plant.shape[0] == plant.shape[1] and _is_regular(plant.right[1])
+    ):
+        raise InfeasibleError(
+            "integral action needs as many inputs as outputs and a static gain of full rank; "
+            "set integrators = 0"
+        )
+    first = max(structure.r_order, structure.t_order)
+    for order in range(first, max(first, _HIGHEST_ORDER) + 1):
+        try:
+            found = solve(
+                structure if order == first else replace(structure, r_order=order, t_order=order)
+            )
+        except SolverError:
+            raise
+        except InfeasibleError:
+            continue
+        if order == first or least:
+            return found
+        raise InfeasibleError(f"no controller of order {first} does it; order = {order} would do")
+    raise InfeasibleError(f"no controller was found up to order {_HIGHEST_ORDER}")
+
+
+def _filter(n: Affine, response: Floats) -> Affine:
+    spent = np.cumsum(np.abs(response))
+    return n * response[: min(int(np.searchsorted(spent, spent[-1] * (1 - 1e-7))) + 1, _LONGEST)]
+
+
+def _disturbance_column(
+    plant: MatrixPlant, feedback: _Feedback, k: Poly, column: int
+) -> list[Affine]:
+    """The impulse response from one disturbance to each output, when K = k·I."""
+    B, c = plant.right[1], plant.C.part(columns=slice(column, column + 1))
+    slow = invert(k).impulse(ONE).values
+    for j in range(plant.shape[1]):
+        if c == plant.B.part(columns=slice(j, j + 1)):  # It adds to u_j, so y = B_R·R w/k.
+            (row,) = _times([_transposed(feedback.R)[j]], B.transposed())
+            return [_filter(n, slow) for n in row]
+    # Otherwise y = (k·I − B_R·T)·A⁻¹c/k, in which the unstable poles of A⁻¹c cancel.
+    N, d = plant.A.inverse()
+    N = N @ c
+    common = d
+    for (p,) in N.rows:
+        common = common.gcd(p)
+    N, d = N.map(lambda p: p // common), d // common
+    N, poles = N * (1 / d[0]), d.poles()
+    unstable, stable = (
+        from_poles(poles[(np.abs(poles) > 1 - 1e-9) == side]) for side in (True, False)
+    )
+    (row,) = _times(_transposed(_times(feedback.T, N)), B.transposed())
+    responses = []
+    for i, fed_back in enumerate(row):
+        n = -fed_back + N[i, 0] * k
+        count = max(len(n) - unstable.degree, 1)
+        product = np.sum([np.eye(count, k=-j) * x for j, x in enumerate(unstable)], axis=0)
+        division: Floats = np.linalg.inv(product)
+        responses.append(
+            _filter(n[:count].__rmatmul__(division), invert(k * stable).impulse(ONE).values)
+        )
+    return responses
+
+
+def l1_optimal(
+    plant: MatrixPlant, structure: Structure, characteristic: PolyLike = ONE, *, least: bool = False
+) -> MatrixDesign:
+    """Minimise the largest |y_i| for all |w_j| ≤ 1, with K = k·I; the default k is deadbeat."""
+    k = Poly(characteristic)
+    if not k or not is_stable(k):
+        raise InputError("every closed-loop pole must lie inside the unit circle", "characteristic")
+    k /= k[0]
+
+    def solve(structure: Structure) -> MatrixDesign:
+        lp = LinearProgram()
+        feedback = _Feedback(lp, plant, structure)
+        for i, row in enumerate(feedback.K):
+            lp.require(*(entry.equals(k * (i == j)) for j, entry in enumerate(row)))
+        columns = [_disturbance_column(plant, feedback, k, j) for j in range(plant.C.shape[1])]
+        worst = lp.unknowns(1)
+        lp.require(*(_total(list(map(l1, row))) <= worst for row in _transposed(columns)))
+        controller = feedback.solved(lp.minimize(worst))
+        return MatrixDesign("fixed-poles", controller, _checked(plant, controller).l1)
+
+    return _with_advice(solve, plant, structure, least)
+
+
+def super_stable(
+    plant: MatrixPlant, structure: Structure, margin: float = MARGIN, *, least: bool = False
+) -> MatrixDesign:
+    """Minimise γ = ‖B_R‖₁‖R‖₁/(1 − ‖K − I‖₁), a bound on |y| for disturbances that add to u."""
+    if not set(plant.C.transposed().rows) <= set(plant.B.transposed().rows):
+        raise InputError(
+            'takes only disturbances that add to an input; use "fixed-poles"', "method"
+        )
+    A, B = plant.right
+
+    def solve(structure: Structure) -> MatrixDesign:
+        def pose(lp: LinearProgram) -> tuple[Ratios, _Feedback]:
+            feedback = _Feedback(lp, plant, structure)
+            size, mu = lp.unknowns(1), lp.unknowns(1)
+            for r, k in zip(feedback.R, feedback.K, strict=True):
+                lp.require(_total(list(map(l1, r))) <= size, _total([l1(x.tail) for x in k]) <= mu)
+            return Ratios([(size, feedback.scale - mu)], feedback.scale), feedback
+
+        solution, feedback = minimize_ratio(pose, margin)
+        law = _checked(plant, feedback.solved(solution)).controller
+        mu = (law.R @ A + law.T @ B - PolyMatrix.identity(plant.shape[1])).l1()
+        return MatrixDesign(
+            "equalized", law, checked_objective([float(B.l1() * law.R.l1())], [float(1 - mu)])
+        )
+
+    return _with_advice(solve, plant, structure, least)
+
+
+def _checked(plant: MatrixPlant, controller: MatrixController) -> MatrixLoop:
+    loop = MatrixLoop(plant, controller)
+    try:
+        len(loop.inverse)
+    except UnstableError:
+        raise SolverError(
+            "the loop is not stable when recomputed exactly. The problem may be badly conditioned, "
+            "or a disturbance has an unstable pole that u cannot reach, or rows in s share an "
+            "unstable pole; for the last, give the plant in z"
+        ) from None
+    return loop

@@ -1,0 +1,76 @@
+"""What the pipeline does differently for several inputs and outputs."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..codegen.bank import Bank
+from ..codegen.bank_certificate import BankCertificate
+from ..designer import InputError, Structure
+from ..designer.multivariable import MatrixDesign, MatrixLoop, l1_optimal, super_stable
+from ..designer.multivariable.channels import MatrixProblem
+from ..designer.superstable_lp import MARGIN
+from ..firmware_sim.checks import Check
+from .manifest import Manifest, polynomials
+from .methods import characteristic
+from .spec import Spec, within
+
+_UNUSED = {"fixed-poles": {"margin"}, "equalized": {"poles", "characteristic"}}
+
+
+def run_method(spec: Spec, problem: MatrixProblem) -> MatrixDesign:
+    table = spec.tables.design
+    order, least = table.order or table.integrators, table.order is None
+    with within("design"):
+        if (method := table.method or "fixed-poles") not in _UNUSED:
+            raise InputError(
+                'must be "fixed-poles" or "equalized" with several inputs and outputs', "method"
+            )
+        structure = Structure(order, order, None, table.dof, table.integrators)
+        if method == "equalized":
+            return super_stable(problem.plant, structure, table.margin or MARGIN, least=least)
+        return l1_optimal(problem.plant, structure, characteristic(spec), least=least)
+
+
+def about(spec: Spec, problem: MatrixProblem, design: MatrixDesign) -> Manifest:
+    unused = sorted(spec.tables.design.model_fields_set & _UNUSED[design.method])
+    return {
+        "warnings": [
+            f'design.{key} has no effect with method = "{design.method}"' for key in unused
+        ],
+        "analysis": {"stable": True, "l1": MatrixLoop(problem.plant, design.controller).l1},
+    }
+
+
+def proof_checks(certificate: BankCertificate) -> list[Check]:
+    if not certificate.ranges:
+        return [Check("overflow", False, certificate.failure)]
+    failure = certificate.failure
+    return [
+        Check("overflow", True, "no value overflows, for any inputs in any order"),
+        Check(
+            "stability",
+            not failure,
+            f"not proved: {failure}" if failure else "proved for the plant",
+        ),
+    ]
+
+
+def claims(bank: Bank, certificate: BankCertificate) -> dict[str, Any]:
+    """The fields of the scalar manifest, with a list where that has a number."""
+    return {
+        "implemented": polynomials(bank.controller),
+        "code": {
+            "format": bank.format.name,
+            "y_lsb": [float(y.y_lsb) for y in bank.scalings.outputs],
+            "u_lsb": [float(u.u_lsb) for u in bank.scalings.inputs],
+            "structure": bank.channels[0].form,
+            "accumulator_bits": bank.channels[0].accumulator_bits or None,
+        },
+        "bounds": certificate.bounds,
+        "certificate": {
+            "covers": "the plant",
+            "condition": certificate.condition or None,
+            "largest_step": certificate.largest_step,
+        },
+    }

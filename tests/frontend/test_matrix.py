@@ -1,0 +1,155 @@
+"""Several inputs and outputs, from the spec to the compiled C."""
+
+import json
+import tomllib
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from random_matrices import matrix_tables
+from scipy.signal import cont2discrete, lfilter
+
+from superstable.designer import InputError
+from superstable.firmware_sim.bank_checks import BankSimulator, run_bank_checks
+from superstable.frontend import Spec, build, design, generate, verify
+
+from support import FORMATS, ROOT, STRICT, cli, cli_json, failed, run, spec, spec_file
+
+HEATERS = tomllib.loads((ROOT / "examples/two_heaters.toml").read_text())
+COARSE = [channel | {"lsb": 0.02} for channel in HEATERS["outputs"]]
+
+
+@pytest.mark.parametrize("kind", FORMATS)
+def test_every_format_is_proved_and_compiles_without_warnings(kind, tmp_path):
+    result = build(spec(HEATERS, code__format=kind, outputs=COARSE), tmp_path)
+    assert result.verdict == verify(tmp_path).verdict == "proved"
+    assert min(result.manifest["reached"].values()) > 0.8
+    run("gcc", *STRICT, "-c", "two_heaters.c", cwd=tmp_path)
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_random_loops_stay_inside_their_bounds(seed, tmp_path):
+    result = build(Spec.from_dict(matrix_tables(seed)), tmp_path)
+    assert not failed(result)
+    run("gcc", *STRICT, "-c", "loop.c", cwd=tmp_path)
+
+
+def test_the_simulated_plant_is_the_one_in_the_spec_and_the_loop_settles():
+    result, count = generate(spec(HEATERS)), 400
+    r, quiet = np.tile([1.0, -0.5], (count, 1)), np.zeros((count, 2))
+    with BankSimulator("two_heaters", result.files, result.code) as simulator:
+        y, u, _ = simulator.loop(result.spec.described, r, quiet + [3, -1], quiet)
+
+    def lag(gain, time, signal):
+        b, a, _ = cont2discrete(([gain], [time, 1]), 5)
+        return lfilter(b[0], a, signal)
+
+    first, second = (u - 50 + [3, -1]).T
+    common, opposed = lag(0.25, 120, first + second), lag(0.15, 60, first - second)
+    assert y == pytest.approx(np.column_stack([common + opposed, common - opposed]), abs=1e-9)
+    assert y[-50:] == pytest.approx(r[-50:], abs=0.002)
+
+
+def test_a_saturating_channel_is_conditional_and_its_largest_step_is_proved():
+    def with_steps(steps):
+        outputs = [c | {"step": x} for c, x in zip(HEATERS["outputs"], steps, strict=True)]
+        return build(spec(HEATERS, outputs=outputs))
+
+    result = with_steps([30, 1])
+    assert result.verdict == "conditional"
+    steps = result.manifest["certificate"]["largest_step"]
+    assert with_steps(steps).verdict == "proved"
+    assert with_steps([1.01 * x for x in steps]).verdict == "conditional"
+
+
+def test_a_bound_that_is_too_small_fails_the_simulation():
+    result = generate(spec(HEATERS))
+    for name, values in result.proof.bounds.items():
+        proof = replace(
+            result.proof, bounds=result.proof.bounds | {name: [values[0], 0.98 * values[1]]}
+        )
+        found = run_bank_checks(
+            "two_heaters", result.files, result.spec.described, result.code, proof
+        )
+        assert failed(found) == {"simulation"}
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("u[1] = (int32_t)u1", "u[1] = (int32_t)u0"),
+        ("_1_W_1 * cut1", "_1_W_1 * cut0"),
+        ("y[1],", "y[0],"),
+    ],
+)
+def test_edited_c_fails_on_behaviour_too(old, new, tmp_path):
+    generate(spec(HEATERS), tmp_path)
+    path = tmp_path / "two_heaters.c"
+    assert old in path.read_text()
+    path.write_text(path.read_text().replace(old, new))
+    assert failed(verify(tmp_path)) >= {"source", "reference"}
+
+
+def test_verify_trusts_neither_the_manifest_nor_the_header(tmp_path):
+    outputs = [HEATERS["outputs"][0], HEATERS["outputs"][1] | {"step": 2}]
+    small, large = generate(spec(HEATERS, outputs=outputs), tmp_path).proof.bounds["tracking_error"]
+    path, header = tmp_path / "two_heaters.json", tmp_path / "two_heaters.h"
+    good = path.read_text()
+
+    def after(change):
+        data = json.loads(good)
+        change(data)
+        path.write_text(json.dumps(data))
+        return failed(verify(tmp_path))
+
+    assert after(lambda data: data["bounds"]["tracking_error"].reverse()) == {"manifest"}
+    assert "source" in after(lambda data: data["implementation"].reverse())
+    for damage in (list.pop, lambda channels: channels[0]["stages"][0]["others"].pop()):
+        with pytest.raises(InputError, match="generate again"):
+            after(lambda data, damage=damage: damage(data["implementation"]))
+    header.write_text(header.read_text().replace(str(large), str(small)))
+    assert after(lambda data: None) == {"header"}
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"uncertainty__gain": 0.1}, "uncertainty.gain: is only for"),
+        ({"limits__sensitivity": 2}, "limits.sensitivity: is only for"),
+        ({"plant__delay": 2}, "plant.delay: is only for"),
+        ({"code__target": "avr"}, "code.target: is only for"),
+        ({"design__method": "shaped"}, '"fixed-poles" or "equalized"'),
+        ({"outputs": HEATERS["outputs"][:1]}, r"give 2 tables \[\[outputs"),
+        ({"inputs": [{"range": [1, 2]}] * 2}, r"inputs\[0\].rest: lies outside"),
+        ({"inputs": [{"range": [0, 2], "lbs": 1}] * 2}, "did you mean lsb"),
+        ({"plant__tf": [["1/(s+1)", "1/(s+"], [0, "1/s"]]}, r"plant.tf\[0\]\[1\]: the expression"),
+        ({"plant__tf": [["1/(s+1)", 0], [0, "1/z"]]}, r"plant.tf\[1\]\[1\]"),
+        ({"plant__tf": [["1/(s+1)", 0], ["1/s"]]}, "one entry for each"),
+        ({"plant__tf": [["1/(s+1)", 0], [0, "s"]]}, "improper"),
+        ({"plant__tf": [["1/z", 0], [0, 1]]}, "no delay"),
+        ({"plant__tf": [[0, 0], [0, 0]]}, "plant.tf"),
+        ({"plant__tf": []}, "outputs"),
+        ({"plant__tf": "1/(s+1)"}, "needs a matrix"),
+    ],
+)
+def test_a_wrong_spec_names_the_cause(changes, message):
+    with pytest.raises(InputError, match=message):
+        design(spec(HEATERS, **changes))
+
+
+def test_commands_work_or_say_that_they_need_a_single_loop(tmp_path):
+    path, out = spec_file(tmp_path, HEATERS), tmp_path / "out"
+    assert cli_json("design", path)["objective"] == pytest.approx(0.1277, abs=1e-4)
+    assert "tracking_error = [" in cli("build", path, "-o", out, "--strict").output
+    assert cli("generate", path, "-o", out, "--check").exit_code == 0
+    assert cli_json("verify", out)["verdict"] == "proved"
+    for command in (
+        ("limit", path),
+        ("report", out),
+        ("export", out, "--cmake", "-o", tmp_path / "exported"),
+        ("verify", out, "--target", "rv32imc"),
+        ("replay", out, path),
+        ("hil", out, "--port", tmp_path / "none"),
+        ("sweep", path),
+    ):
+        assert "one input and one output" in cli_json(*command, status=2)["error"], command
