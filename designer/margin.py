@@ -67,6 +67,15 @@ def _floats(matrix: fmpq_mat) -> Floats:
     return np.array([[float(x) for x in row] for row in matrix.tolist()])
 
 
+def _powers(matrix: fmpq_mat, column: fmpq_mat) -> fmpq_mat:
+    """Row j is matrix^j · column."""
+    rows = []
+    for _ in range(matrix.nrows()):
+        rows.append(column.entries())
+        column = matrix * column
+    return fmpq_mat(rows)
+
+
 class _Game:
     """a y = b u + w as x⁺ = Ax + Bu + Lw and y = x₁ + w, with the cost Σ y² + u² − γ²w².
 
@@ -74,25 +83,28 @@ class _Game:
     """
 
     def __init__(self, a: Poly, b: Poly) -> None:
-        self.a, self.b = a, b
         self.order = n = max(a.degree, b.degree)
         # Differences keep the digits of the poles that crowd z = 1.
         slow = int(np.count_nonzero(np.abs(1 - a.poles()) < 0.5))
         basis = delta_basis(n, slow)
         feedback, B, L = (expand(p, basis)[1:] for p in (a, b, ONE - a))
-        self.A, self.B, self.L = fmpq_mat(n, n), _column(B), _column(L)
+        A = fmpq_mat(n, n)
         for i in range(n):
-            self.A[i, i] = int(i >= n - slow)
-            self.A[i, 0] -= feedback[i]
+            A[i, i] = int(i >= n - slow)
+            A[i, 0] -= feedback[i]
             if i:
-                self.A[i - 1, i] = 1
+                A[i - 1, i] = 1
+        self.A, self.B, self.L = map(_floats, (A, _column(B), _column(L)))
+        # N = A − LC is nilpotent, so Ax + Lw = Σ (qN)^j (Ly + qNBu) is a finite sum.
+        N = A - _column(L) * _column([fmpq(i == 0) for i in range(n)]).transpose()
+        self.of_y, self.of_u = _powers(N, _column(L)), _powers(N, N * _column(B))
 
     def controller(self, level: float) -> tuple[Poly, Poly] | None:
         """R and T that keep γ below `level` if any do. An infinite level gives the H2 optimum."""
         from scipy.linalg import solve_discrete_are
 
-        A, B, C = _floats(self.A), _floats(self.B), np.eye(1, self.order)
-        inputs = np.hstack([B, _floats(self.L) / level])
+        A, B, C = self.A, self.B, np.eye(1, self.order)
+        inputs = np.hstack([B, self.L / level])
         weights, cross = np.diag([1.0, level**-2 - 1]), C.T * [0.0, 1 / level]
         try:
             with warnings.catch_warnings(action="ignore"):  # The caller checks the controller.
@@ -102,16 +114,9 @@ class _Game:
             return None
         if not np.isfinite(gain).all():
             return None
-        # u = −G(Ax + Lw), turned into polynomials exactly so that a divides k − bT.
-        G = _column([binary(x) for x in gain]).transpose()
-        K, direct = G * self.A, G * self.L
-        closed = self.A - self.B * K
-        k, coupled = (
-            Poly(matrix.charpoly()).mirrored(self.order)
-            for matrix in (closed, closed - (self.L - self.B * direct) * K)
-        )
-        T = coupled + k * (direct[0, 0] - 1)
-        return (k - self.b * T) // self.a, T
+        G = _column([binary(x) for x in gain])  # u = −G(Ax + Lw)
+        R, T = (Poly((powers * G).entries()) for powers in (self.of_u, self.of_y))
+        return ONE + R.shifted(1), T
 
 
 def widest_margin(a: Poly, b: Poly) -> tuple[Poly, Poly]:

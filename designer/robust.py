@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -183,12 +184,14 @@ class _Search:
             return np.block([[-size, margin], [np.zeros_like(size), slopes[2].real]])
 
         unit = np.eye(1, len(change) + 1)[0]
+        constraint: Any = {"type": "ineq", "fun": slack, "jac": jacobian}
+        options: Any = {"maxiter": 40, "ftol": 1e-9}
         found = minimize(
             lambda x: -x[0],
             unit,
             jac=lambda x: -unit,
             method="SLSQP",
-            constraints={"type": "ineq", "fun": slack, "jac": jacobian},
-            options={"maxiter": 40, "ftol": 1e-9},
+            constraints=constraint,
+            options=options,
         )
         return np.asarray(np.nan_to_num(change @ found.x[1:], posinf=0, neginf=0))

@@ -61,7 +61,8 @@ def h2_optimal(
             "stability boundary where the plant or the disturbance has a zero (s = ∞ counts); give "
             "a control_weight, and a disturbance with no such zero and, in s, of relative degree 1"
         )
-    controller = Rational.from_disc(A.variable, *map(_trimmed, family.controller(W).on_disc()))
+    T, R = map(_trimmed, family.controller(W).on_disc())
+    controller = Rational.from_disc(A.variable, T, R)
     W = family.parameter(controller)
     parts = h2_norm(C * (X + B * W)), h2_norm(C * (Y - A * W) * control_weight)
     if (least := abs(complex(*parts))) == float("inf"):
