@@ -17,6 +17,7 @@ from .poly import Floats
 TOLERANCE = 1e-7  # between the norm and its lower bound, relative
 MAX_STEPS = 5_000
 _REACH = 2 / 3  # of the way to the boundary: the most for which affine scaling is sure to converge
+_JAMMED = 1e-11  # this near to ±1, 1 − |α| has few digits left
 _ROUNDOFF = 1e-13  # a residual this small beside v is an exact fit
 
 
@@ -168,12 +169,17 @@ def least_l1(
     """
     run = _Run(v, U, 1, tolerance, max_steps)
     alpha = np.zeros(U.rows)
-    while run.unfinished and (s := 1 - np.abs(alpha)).min() > 0:
-        _, direction = run.solve(0.0, 1 / s)
-        if not direction.any():
-            break
+    while run.unfinished:
+        _, direction = run.solve(0.0, 1 / (1 - np.abs(alpha)))
         alpha = alpha + _REACH * _room(alpha, direction, 1.0) * direction
-        run.bound(alpha)
+        closed = alpha @ run.v >= run.value * (1 - tolerance / 2) - run.floor
+        if closed or np.abs(alpha).max() > 1 - _JAMMED or not run.unfinished:
+            # Long steps magnify the round-off in Uᵀα = 0, on which the bound rests.
+            alpha = U.solve(alpha, np.ones(U.rows))[1]
+            run.bound(alpha)
+            # Backing off by the remaining gap frees an α that has jammed in a corner.
+            gap = min(max(1 - run.lower / run.value, tolerance), 0.5)
+            alpha *= (1 - gap) / max(float(np.abs(alpha).max()), 1.0)
     return run.result()
 
 

@@ -183,15 +183,13 @@ class _Search:
             margin = loop / (abs(now[2])[:, None] + 1e-300) - x[0] * (f + t) / size
             return np.block([[-size, margin], [np.zeros_like(size), slopes[2].real]])
 
-        unit = np.eye(1, len(change) + 1)[0]
+        def cost(x: Floats) -> tuple[float, Floats]:
+            return -float(x[0]), -unit
+
+        unit: Floats = np.eye(1, len(change) + 1).ravel()
         constraint: Any = {"type": "ineq", "fun": slack, "jac": jacobian}
         options: Any = {"maxiter": 40, "ftol": 1e-9}
         found = minimize(
-            lambda x: -x[0],
-            unit,
-            jac=lambda x: -unit,
-            method="SLSQP",
-            constraints=constraint,
-            options=options,
+            cost, unit, method="SLSQP", jac=True, constraints=constraint, options=options
         )
         return np.asarray(np.nan_to_num(change @ found.x[1:], posinf=0, neginf=0))

@@ -80,6 +80,15 @@ def test_the_optimum_is_bracketed(kind, taps, count):
         assert early.lower < optimum <= early.value * (1 + 1e-9)
 
 
+@pytest.mark.parametrize("seed", [1093, 1333, 1777])
+def test_degenerate_problems_that_jam_the_iteration_converge(seed):
+    random = np.random.default_rng(seed)
+    order = int(random.integers(1, 5))
+    plant = Plant.from_q([0, *random.normal(size=order)], [1, *random.normal(size=order)])
+    design = partial(fixed_poles, plant, Structure(*[int(random.integers(6, 40))] * 2))
+    assert design(solver="iterative").objective == pytest.approx(design().objective, rel=1e-6)
+
+
 @pytest.mark.parametrize("solver", [least_l1, least_linf])
 def test_an_exact_fit_needs_no_step(solver):
     u = np.array([1, 0.3, -2])
