@@ -107,7 +107,8 @@ def _unrounded(
     crossed = [
         law.R[i, j] * (-u.u_lsb / own.u_lsb) for j, u in enumerate(scalings.inputs) if j != i
     ]
-    strongest = max(range(len(T)), key=lambda j: T[j].l1())
+    # The entry with the most integral action sets how fast a clamped excess is bled off.
+    strongest = max(range(len(T)), key=lambda j: abs(T[j](1)))
     windup = windup_polynomial(
         Controller(law.R[i, i], law.T[i, strongest], law.S[i, strongest]), basis
     )

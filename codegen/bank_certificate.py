@@ -239,6 +239,6 @@ def implement_bank(
     if not found:
         raise InfeasibleError(
             f"no rounding of this controller for {format_name} keeps the loop as designed; use a "
-            "wider format, slower poles or a lower order"
+            "wider format, slower poles or a higher order, which allows smaller gains"
         )
     return min(found, key=lambda entry: entry[0])[1:]

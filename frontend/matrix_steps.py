@@ -20,7 +20,7 @@ _UNUSED = {"fixed-poles": {"margin"}, "equalized": {"poles", "characteristic"}}
 
 def run_method(spec: Spec, problem: MatrixProblem) -> MatrixDesign:
     table = spec.tables.design
-    order, least = table.order or table.integrators, table.order is None
+    order, free = table.order or table.integrators, table.order is None
     with within("design"):
         if (method := table.method or "fixed-poles") not in _UNUSED:
             raise InputError(
@@ -28,8 +28,8 @@ def run_method(spec: Spec, problem: MatrixProblem) -> MatrixDesign:
             )
         structure = Structure(order, order, None, table.dof, table.integrators)
         if method == "equalized":
-            return super_stable(problem.plant, structure, table.margin or MARGIN, least=least)
-        return l1_optimal(problem.plant, structure, characteristic(spec), least=least)
+            return super_stable(problem.plant, structure, table.margin or MARGIN, free=free)
+        return l1_optimal(problem.plant, structure, characteristic(spec), free=free)
 
 
 def about(spec: Spec, problem: MatrixProblem, design: MatrixDesign) -> Manifest:

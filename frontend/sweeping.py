@@ -63,7 +63,7 @@ def _row(data: dict[str, Any], value: float) -> dict[str, Any]:
         lines = str(error).splitlines()
         problem = lines[min(len(lines) - 1, 1)].strip()
         return row | {"controller": None, "pid": None, "analysis": {}, "problem": problem}
-    row |= {key: result.manifest[key] for key in ("objective", "controller", "pid", "analysis")}
+    row |= {key: result.manifest.get(key) for key in ("objective", "controller", "pid", "analysis")}
     missed = "; ".join(check.detail for check in result.checks if not check.passed)
     return row | {"feasible": result.passed, "problem": f"missed: {missed}" if missed else None}
 

@@ -18,6 +18,7 @@ from .system import MatrixController, MatrixLoop, MatrixPlant
 
 _Unknowns = list[list[Affine]]
 _HIGHEST_ORDER = 24
+_WORTHWHILE = 0.8
 _LONGEST = 1_500  # samples of a response in the LP
 
 
@@ -90,9 +91,9 @@ def _with_advice(
     solve: Callable[[Structure], MatrixDesign],
     plant: MatrixPlant,
     structure: Structure,
-    least: bool,
+    free: bool,
 ) -> MatrixDesign:
-    """With `least`, raise the order until it will do; otherwise say which order would."""
+    """With `free`, raise the order for as long as that pays; otherwise say which order would do."""
     if structure.sinusoids:
         raise InputError("is not available with several inputs and outputs", "sinusoids_hz")
     if structure.integrators and not (
@@ -102,20 +103,31 @@ def _with_advice(
             "integral action needs as many inputs as outputs and a static gain of full rank; "
             "set integrators = 0"
         )
-    first = max(structure.r_order, structure.t_order)
+    first, best = max(structure.r_order, structure.t_order), None
     for order in range(first, max(first, _HIGHEST_ORDER) + 1):
         try:
             found = solve(
                 structure if order == first else replace(structure, r_order=order, t_order=order)
             )
-        except SolverError:
-            raise
-        except InfeasibleError:
+        except InfeasibleError as error:
+            if isinstance(error, SolverError) and not best:
+                raise
+            if best:
+                break
             continue
-        if order == first or least:
-            return found
-        raise InfeasibleError(f"no controller of order {first} does it; order = {order} would do")
-    raise InfeasibleError(f"no controller was found up to order {_HIGHEST_ORDER}")
+        if not free:
+            if order == first:
+                return found
+            raise InfeasibleError(
+                f"no controller of order {first} does it; order = {order} would do"
+            )
+        # The least order leaves no freedom, and its gains can be huge.
+        if best and found.objective >= _WORTHWHILE * best.objective:
+            break
+        best = found
+    if best is None:
+        raise InfeasibleError(f"no controller was found up to order {_HIGHEST_ORDER}")
+    return best
 
 
 def _filter(n: Affine, response: Floats) -> Affine:
@@ -158,7 +170,7 @@ def _disturbance_column(
 
 
 def l1_optimal(
-    plant: MatrixPlant, structure: Structure, characteristic: PolyLike = ONE, *, least: bool = False
+    plant: MatrixPlant, structure: Structure, characteristic: PolyLike = ONE, *, free: bool = False
 ) -> MatrixDesign:
     """Minimise the largest |y_i| for all |w_j| ≤ 1, with K = k·I; the default k is deadbeat."""
     k = Poly(characteristic)
@@ -177,11 +189,11 @@ def l1_optimal(
         controller = feedback.solved(lp.minimize(worst))
         return MatrixDesign("fixed-poles", controller, _checked(plant, controller).l1)
 
-    return _with_advice(solve, plant, structure, least)
+    return _with_advice(solve, plant, structure, free)
 
 
 def super_stable(
-    plant: MatrixPlant, structure: Structure, margin: float = MARGIN, *, least: bool = False
+    plant: MatrixPlant, structure: Structure, margin: float = MARGIN, *, free: bool = False
 ) -> MatrixDesign:
     """Minimise γ = ‖B_R‖₁‖R‖₁/(1 − ‖K − I‖₁), a bound on |y| for disturbances that add to u."""
     if not set(plant.C.transposed().rows) <= set(plant.B.transposed().rows):
@@ -205,7 +217,7 @@ def super_stable(
             "equalized", law, checked_objective([float(B.l1() * law.R.l1())], [float(1 - mu)])
         )
 
-    return _with_advice(solve, plant, structure, least)
+    return _with_advice(solve, plant, structure, free)
 
 
 def _checked(plant: MatrixPlant, controller: MatrixController) -> MatrixLoop:

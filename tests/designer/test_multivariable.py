@@ -93,19 +93,19 @@ def test_a_diagonal_plant_gives_the_scalar_optimum():
 
 def test_integral_action_and_the_effect_of_order():
     plant = plant_of(COUPLED)
-    least = l1_optimal(plant, Structure(1, 1), least=True)
-    order = least.controller.order
-    richer = l1_optimal(plant, Structure(order + 2, order + 2))
+    with pytest.raises(InfeasibleError, match=r"order = \d would do") as refusal:
+        l1_optimal(plant, Structure(1, 1))
+    order = int(str(refusal.value).split()[-3])
+    least, richer = (l1_optimal(plant, Structure(n, n)) for n in (order, order + 2))
     assert richer.objective < least.objective
+    assert l1_optimal(plant, Structure(1, 1), free=True).objective <= least.objective
     loop = MatrixLoop(plant, richer.controller)
     assert all(x.final == 0 for row in loop.steps[:2] for x in row)
-    with pytest.raises(InfeasibleError, match=f"order = {order} would do"):
-        l1_optimal(plant, Structure(1, 1))
 
 
 def test_the_super_stable_objective_bounds_the_true_norm():
     plant = plant_of(COUPLED)
-    design = super_stable(plant, Structure(1, 1), least=True)
+    design = super_stable(plant, Structure(1, 1), free=True)
     law, (A, B) = design.controller, plant.right
     assert (law.R @ A + law.T @ B - PolyMatrix.identity(2)).l1() < 1
     assert MatrixLoop(plant, law).l1 <= design.objective

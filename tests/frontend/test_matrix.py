@@ -38,7 +38,7 @@ def test_the_simulated_plant_is_the_one_in_the_spec_and_the_loop_settles():
     result, count = generate(spec(HEATERS)), 400
     r, quiet = np.tile([1.0, -0.5], (count, 1)), np.zeros((count, 2))
     with BankSimulator("two_heaters", result.files, result.code) as simulator:
-        y, u, _ = simulator.loop(result.spec.described, r, quiet + [3, -1], quiet)
+        y, u, _ = simulator.loop(result.spec.described, r, np.tile([3.0, -1.0], (count, 1)), quiet)
 
     def lag(gain, time, signal):
         b, a, _ = cont2discrete(([gain], [time, 1]), 5)
@@ -143,13 +143,14 @@ def test_commands_work_or_say_that_they_need_a_single_loop(tmp_path):
     assert "tracking_error = [" in cli("build", path, "-o", out, "--strict").output
     assert cli("generate", path, "-o", out, "--check").exit_code == 0
     assert cli_json("verify", out)["verdict"] == "proved"
+    rows = cli_json("sweep", path, "--values", "1,3", "--jobs", 1)["rows"]
+    assert rows[0]["objective"] >= rows[1]["objective"] * (1 - 1e-6)
     for command in (
         ("limit", path),
         ("report", out),
-        ("export", out, "--cmake", "-o", tmp_path / "exported"),
+        ("export", out, "cmake"),
         ("verify", out, "--target", "rv32imc"),
         ("replay", out, path),
         ("hil", out, "--port", tmp_path / "none"),
-        ("sweep", path),
     ):
         assert "one input and one output" in cli_json(*command, status=2)["error"], command
