@@ -70,7 +70,7 @@ class Plant:
         b = b.shifted(int(samples))
         c_or_b = b if c is None else c
         plant = cls(a / a[0], b / a[0], c_or_b / a[0], sample_time, c is None, delay=samples)
-        _refuse_shared_factor(a.mirrored(a.degree), b.mirrored(b.degree), "z")
+        refuse_shared_factor(a.mirrored(a.degree), b.mirrored(b.degree), "z")
         return plant._checked()
 
     @classmethod
@@ -105,7 +105,7 @@ class Plant:
         if den_s.degree > MAX_ORDER:
             raise InputError(f"the order is above the limit of {MAX_ORDER}", "den")
         samples = _samples(delay, sample_time)
-        _refuse_shared_factor(den_s, num_s, "s")
+        refuse_shared_factor(den_s, num_s, "s")
         common = num_s.gcd(den_s).gcd(disturbance_s or num_s)
         num_s, den_s = num_s // common, den_s // common
         fastest = max(den_s.mirrored(den_s.degree).poles().real, default=0.0) * sample_time
@@ -205,7 +205,7 @@ def _samples(delay: float, sample_time: float) -> fmpq:
     return whole if abs(samples - whole) <= whole * fmpq(1, 10**13) else samples
 
 
-def _refuse_shared_factor(den: Poly, num: Poly, variable: str) -> None:
+def refuse_shared_factor(den: Poly, num: Poly, variable: str) -> None:
     """Both ascend in `variable`. No controller can move a pole that a zero hides."""
 
     def roots(p: Poly) -> list[complex]:

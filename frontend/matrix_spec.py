@@ -84,4 +84,8 @@ def matrix_problem(tables: SpecFile, rows: list[list[str | float]]) -> MatrixPro
         plant = MatrixPlant.from_transfers(entries, tables.sample_time, [c for _, c in columns])
     except InputError as error:
         raise InputError(error.cause, "plant.tf") from None
-    return MatrixProblem(plant, outputs, inputs, tuple(size for size, _ in columns))
+    origins = tuple(
+        f"On input {column}" if isinstance(column, int) else f"Through disturbances[{i}]"
+        for i, (_, column) in enumerate(columns)
+    )
+    return MatrixProblem(plant, outputs, inputs, tuple(size for size, _ in columns), origins)

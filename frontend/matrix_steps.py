@@ -20,7 +20,7 @@ _UNUSED = {"fixed-poles": {"margin"}, "equalized": {"poles", "characteristic"}}
 
 def run_method(spec: Spec, problem: MatrixProblem) -> MatrixDesign:
     table = spec.tables.design
-    order, free = table.order or table.integrators, table.order is None
+    order, free = table.integrators if table.order is None else table.order, table.order is None
     with within("design"):
         if (method := table.method or "fixed-poles") not in _UNUSED:
             raise InputError(
@@ -34,10 +34,9 @@ def run_method(spec: Spec, problem: MatrixProblem) -> MatrixDesign:
 
 def about(spec: Spec, problem: MatrixProblem, design: MatrixDesign) -> Manifest:
     unused = sorted(spec.tables.design.model_fields_set & _UNUSED[design.method])
+    notes = [f'design.{key} has no effect with method = "{design.method}"' for key in unused]
     return {
-        "warnings": [
-            f'design.{key} has no effect with method = "{design.method}"' for key in unused
-        ],
+        "warnings": notes + problem.assumptions,
         "analysis": {"stable": True, "l1": MatrixLoop(problem.plant, design.controller).l1},
     }
 

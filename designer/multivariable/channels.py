@@ -25,6 +25,16 @@ class MatrixProblem:
     outputs: tuple[Channel, ...]
     inputs: tuple[Channel, ...]
     disturbances: tuple[float, ...]  # the largest size of each
+    origins: tuple[str, ...]  # where each enters, in words
+
+    @property
+    def assumptions(self) -> list[str]:
+        if not self.plant.shared_pole:
+            return []
+        return [
+            "an unstable pole that several entries of the plant have is taken as one physical "
+            "mode wherever the matrix allows it"
+        ]
 
     @staticmethod
     def signals(y: Channel, u: Channel) -> Signals:

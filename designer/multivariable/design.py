@@ -4,19 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ..controller import Structure
 from ..errors import InfeasibleError, InputError, SolverError, UnstableError
 from ..lp import Affine, LinearProgram, Solution, l1
-from ..poly import ONE, Floats, Poly, PolyLike, from_poles
+from ..poly import ONE, ZERO, Floats, Poly, PolyLike, from_poles
 from ..series import invert, is_stable
 from ..superstable_lp import MARGIN, Ratios, checked_objective, minimize_ratio
 from .matrix import PolyMatrix
 from .system import MatrixController, MatrixLoop, MatrixPlant
 
 _Unknowns = list[list[Affine]]
+_Pose = Callable[[LinearProgram, MatrixPlant, "_Feedback", Poly], _Unknowns]
 _HIGHEST_ORDER = 24
 _WORTHWHILE = 0.8
 _LONGEST = 1_500  # samples of a response in the LP
@@ -130,9 +132,15 @@ def _with_advice(
     return best
 
 
-def _filter(n: Affine, response: Floats) -> Affine:
+def _significant(response: Floats) -> Floats:
+    if not response.any():
+        return np.zeros(1)
     spent = np.cumsum(np.abs(response))
-    return n * response[: min(int(np.searchsorted(spent, spent[-1] * (1 - 1e-7))) + 1, _LONGEST)]
+    return response[: min(int(np.searchsorted(spent, spent[-1] * (1 - 1e-7))) + 1, _LONGEST)]
+
+
+def _filter(n: Affine, response: Floats) -> Affine:
+    return n * _significant(response)
 
 
 def _disturbance_column(
@@ -169,27 +177,75 @@ def _disturbance_column(
     return responses
 
 
+def _all_poles_placed(
+    lp: LinearProgram, plant: MatrixPlant, feedback: _Feedback, k: Poly
+) -> _Unknowns:
+    """Require K = k·I, and return the responses by disturbance and output."""
+    for i, row in enumerate(feedback.K):
+        lp.require(*(entry.equals(k * (i == j)) for j, entry in enumerate(row)))
+    return [_disturbance_column(plant, feedback, k, j) for j in range(plant.C.shape[1])]
+
+
+def _plant_poles_kept(
+    lp: LinearProgram, plant: MatrixPlant, feedback: _Feedback, k: Poly
+) -> _Unknowns:
+    """The same for K = k·A_R. Then T = X·A and R = k·I − X·B, so u = −X·C w/k."""
+    outputs, inputs = plant.shape
+    X = [[lp.unknowns(len(feedback.T[0][0])) for _ in range(outputs)] for _ in range(inputs)]
+    for i, (XA, XB) in enumerate(zip(_times(X, plant.A), _times(X, plant.B), strict=True)):
+        lp.require(*((T - x).equals(ZERO) for T, x in zip(feedback.T[i], XA, strict=True)))
+        lp.require(*((feedback.R[i][j] + x).equals(k * (i == j)) for j, x in enumerate(XB)))
+    N, d = plant.A.inverse()
+    inverse = invert(d * k / d[0])
+    from_u, from_w = (
+        [[_significant(inverse.impulse(n / d[0]).values) for n in row] for row in (N @ M).rows]
+        for M in (plant.B, plant.C * k)
+    )
+    return [
+        [
+            -_total([x * g for x, g in zip(u, row, strict=True)]) + open_loop[j]
+            for row, open_loop in zip(from_u, from_w, strict=True)
+        ]
+        for j, u in enumerate(_transposed(_times(X, plant.C)))
+    ]
+
+
 def l1_optimal(
     plant: MatrixPlant, structure: Structure, characteristic: PolyLike = ONE, *, free: bool = False
 ) -> MatrixDesign:
-    """Minimise the largest |y_i| for all |w_j| ≤ 1, with K = k·I; the default k is deadbeat."""
+    """Minimise the largest |y_i| for all |w_j| ≤ 1, with K = k·I; the default k is deadbeat.
+
+    Entries with nearly equal poles make modes that take huge gains to move. So for a stable plant
+    K = k·A_R, which leaves its poles where they are, is tried too. The smaller norm wins, unless
+    its ‖R‖₁ is ten times the other's.
+    """
     k = Poly(characteristic)
     if not k or not is_stable(k):
         raise InputError("every closed-loop pole must lie inside the unit circle", "characteristic")
     k /= k[0]
 
-    def solve(structure: Structure) -> MatrixDesign:
+    def solve(pose: _Pose, structure: Structure) -> MatrixDesign:
         lp = LinearProgram()
         feedback = _Feedback(lp, plant, structure)
-        for i, row in enumerate(feedback.K):
-            lp.require(*(entry.equals(k * (i == j)) for j, entry in enumerate(row)))
-        columns = [_disturbance_column(plant, feedback, k, j) for j in range(plant.C.shape[1])]
-        worst = lp.unknowns(1)
-        lp.require(*(_total(list(map(l1, row))) <= worst for row in _transposed(columns)))
+        rows, worst = _transposed(pose(lp, plant, feedback, k)), lp.unknowns(1)
+        lp.require(*(_total(list(map(l1, row))) <= worst for row in rows))
         controller = feedback.solved(lp.minimize(worst))
         return MatrixDesign("fixed-poles", controller, _checked(plant, controller).l1)
 
-    return _with_advice(solve, plant, structure, free)
+    attempts, found, refusals = [(_all_poles_placed, structure)], [], []
+    if is_stable(plant.A.inverse()[1]):
+        order = max(structure.r_order, plant.A.degree, plant.B.degree)
+        enough = replace(structure, r_order=order, t_order=order) if free else structure
+        attempts.append((_plant_poles_kept, enough))
+    for pose, start in attempts:
+        try:
+            found.append(_with_advice(partial(solve, pose), plant, start, free))
+        except (InfeasibleError, UnstableError) as error:
+            refusals.append(error)
+    if not found:
+        raise refusals[0]
+    tame = 10 * min(design.controller.R.l1() for design in found)
+    return min(found, key=lambda design: (design.controller.R.l1() > tame, design.objective))
 
 
 def super_stable(

@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 
 from flint import fmpq
 
 from ..errors import InputError
-from ..plant import MAX_DELAY_SAMPLES, MAX_ORDER, hold
+from ..plant import MAX_DELAY_SAMPLES, MAX_ORDER, hold, refuse_shared_factor
 from ..poly import ONE, ZERO, Poly, rational
-from ..series import Inverse, Response, invert
+from ..series import Inverse, Response, invert, is_stable
 from ..transfer import Transfer
 from .fractions import left_fraction, right_fraction
 from .matrix import PolyMatrix
@@ -28,6 +29,7 @@ class MatrixPlant:
     C: PolyMatrix
     sample_time: float
     error: fmpq
+    shared_pole: bool = False  # an unstable pole is in several entries, and may have been merged
 
     @classmethod
     def from_transfers(
@@ -56,18 +58,22 @@ class MatrixPlant:
         kinds = {entry.variable == "s" for row in rows for entry in row if entry.num}
         if len(kinds) != 1:
             raise InputError("the entries must all be in s, or all in z or q", "tf")
+        live = [entry for row in entries for entry in row if entry.num]
+        for entry in live:
+            _refuse_hidden_pole(entry)
         sampled = [(_held if True in kinds else _discrete)(row, sample_time) for row in rows]
         size = len(rows)
         A = PolyMatrix(
             [a if i == j else ZERO for j in range(size)] for i, (a, _, _) in enumerate(sampled)
         )
         rest, error = PolyMatrix(row for _, row, _ in sampled), max(e for _, _, e in sampled)
-        if not error:  # Rows that share an unstable pole would each keep a copy of it.
+        if True not in kinds:  # Rows that share an unstable pole would each keep a copy of it.
             A, rest = left_fraction(*right_fraction(A, rest))
         B = rest.part(columns=slice(inputs))
         if B.at(0).degree >= 0:
             raise InputError("an entry passes u to y with no delay; give it a dead time", "tf")
-        return cls(A, B, rest.part(columns=slice(inputs, None)), sample_time, error)
+        shared = any(_share_unstable_pole(*pair) for pair in combinations(live, 2))
+        return cls(A, B, rest.part(columns=slice(inputs, None)), sample_time, error, shared)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -78,6 +84,24 @@ class MatrixPlant:
     def right(self) -> tuple[PolyMatrix, PolyMatrix]:
         """A_R and B_R of the coprime right fraction."""
         return right_fraction(self.A, self.B, exact=not self.error)
+
+
+def _in_s_or_z(entry: Transfer) -> tuple[Poly, Poly]:
+    if entry.variable != "q":
+        return entry.den, entry.num
+    return entry.den.mirrored(entry.den.degree), entry.num.mirrored(entry.num.degree)
+
+
+def _refuse_hidden_pole(entry: Transfer) -> None:
+    refuse_shared_factor(*_in_s_or_z(entry), "s" if entry.variable == "s" else "z")
+
+
+def _share_unstable_pole(first: Transfer, second: Transfer) -> bool:
+    common = _in_s_or_z(first)[0].gcd(_in_s_or_z(second)[0])
+    reverse = common.mirrored(common.degree)
+    if first.variable == "s":
+        return bool(common.delay or any(p.real >= -1e-12 * abs(p) for p in reverse.poles()))
+    return not is_stable(reverse)
 
 
 def _common(fractions: list[tuple[Poly, Poly]]) -> tuple[Poly, list[Poly]]:

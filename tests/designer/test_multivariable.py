@@ -114,3 +114,16 @@ def test_the_super_stable_objective_bounds_the_true_norm():
 def test_integral_action_needs_a_regular_static_gain():
     with pytest.raises(InfeasibleError, match="full rank"):
         l1_optimal(plant_of([["1/(z-0.5)"] * 2, ["0.4/(z-0.8)"] * 2]), Structure(2, 2))
+
+
+def test_nearly_equal_poles_are_left_alone():
+    """The distillation column of Wood and Berry (1973), in minutes."""
+    rows = [
+        ["12.8*exp(-s)/(16.7*s+1)", "-18.9*exp(-3*s)/(21*s+1)"],
+        ["6.6*exp(-7*s)/(10.9*s+1)", "-19.4*exp(-3*s)/(14.4*s+1)"],
+    ]
+    plant = plant_of(rows, 2.0)
+    design = l1_optimal(plant, Structure(6, 6), from_poles([0.7]))
+    assert design.objective < 12.8 + 18.9  # the norm without feedback
+    slowest = spectral_radius(plant, design.controller.R, design.controller.T)
+    assert slowest == pytest.approx(np.exp(-2 / 21), abs=1e-4)

@@ -128,6 +128,10 @@ def test_verify_trusts_neither_the_manifest_nor_the_header(tmp_path):
         ({"plant__tf": [["1/(s+1)", 0], [0, "s"]]}, "improper"),
         ({"plant__tf": [["1/z", 0], [0, 1]]}, "no delay"),
         ({"plant__tf": [[0, 0], [0, 0]]}, "plant.tf"),
+        ({"plant__tf": [["(z-2)/((z-2)*z)", 0], [0, "1/z"]]}, "share the unstable factor at z = 2"),
+        ({"plant__tf": [["q*(1-2*q)/(1-2*q)", 0], [0, "q"]]}, "share the unstable factor at z = 2"),
+        ({"plant__tf": [["1/(s+1)", 0], [0, "s/(s*s)"]]}, "share the unstable factor at s = 0"),
+        ({"design__order": 0}, "order"),
         ({"plant__tf": []}, "outputs"),
         ({"plant__tf": "1/(s+1)"}, "needs a matrix"),
     ],
@@ -154,3 +158,14 @@ def test_commands_work_or_say_that_they_need_a_single_loop(tmp_path):
         ("hil", out, "--port", tmp_path / "none"),
     ):
         assert "one input and one output" in cli_json(*command, status=2)["error"], command
+
+
+def test_the_header_says_what_is_assumed():
+    inputs = [HEATERS["inputs"][0] | {"disturbance": 0}, HEATERS["inputs"][1]]
+    plain = generate(spec(HEATERS, inputs=inputs))
+    assert "On input 1: |disturbance| <= 3." in plain.files["two_heaters.h"]
+    assert "On input 0" not in plain.files["two_heaters.h"]
+    assert not plain.manifest["warnings"]
+    shared = generate(ROOT / "examples/two_by_two.toml")
+    assert "An unstable pole that several entries" in shared.files["two_by_two.h"]
+    assert "one physical mode" in shared.manifest["warnings"][0]
