@@ -1,6 +1,7 @@
 """Plants, controllers, design methods and analysis. Nothing here touches a file."""
 
 from .analysis import Loop, beta, contraction, decay, gamma, norm
+from .command import Command
 from .controller import Controller, Design, Structure
 from .equalized import GeneralPlant, equalized
 from .errors import (
@@ -14,7 +15,10 @@ from .errors import (
 from .family import Uncertainty
 from .fixed_poles import fixed_poles
 from .interop import controller_from, plant_from, to_control, to_scipy
+from .interpolation import Interpolation
+from .least_peak import least_peak
 from .limits import Band, Limits
+from .min_peak import min_peak
 from .plant import Plant
 from .poly import Poly, from_poles
 from .problem import Problem
@@ -25,11 +29,13 @@ from .tracking import peak_tracking
 
 __all__ = [
     "Band",
+    "Command",
     "Controller",
     "Design",
     "GeneralPlant",
     "InfeasibleError",
     "InputError",
+    "Interpolation",
     "Limits",
     "Loop",
     "MissingToolError",
@@ -50,6 +56,8 @@ __all__ = [
     "fixed_poles",
     "from_poles",
     "gamma",
+    "least_peak",
+    "min_peak",
     "norm",
     "peak_tracking",
     "plant_from",

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from ..designer import Design, Loop, SuperstableError
-from ..designer.command import command_error
+from ..designer.command import STEP, command_error
 from ..designer.interpolation import Cause, Interpolation
 from ..designer.least_peak import least_l1, least_peak
 from ..designer.poly import Poly
@@ -117,9 +117,12 @@ def optimum(spec: Spec, design: Design) -> dict[str, float | None] | None:
     `nominal` is the design's true figure, which its objective may only bound. None where the method
     minimises something else, or the optimum is not quickly found.
     """
-    tracks = design.method in ("peak-tracking", "min-peak")
-    norm = spec.tables.design.norm or "l1"
-    rejects = design.method == "equalized" or (design.method, norm) == ("fixed-poles", "l1")
+    table, method = spec.tables.design, design.method
+    default = "load" if table.integrators else "persistent"
+    aim = {"shaped": table.objective or default, "fixed-poles": table.norm or "l1"}.get(method)
+    for_step = aim == "peak-error" and read_command(spec) == STEP
+    tracks = method in ("peak-tracking", "min-peak") or for_step
+    rejects = method == "equalized" or aim in ("l1", "persistent")
     if design.objective is None or not (tracks or rejects):
         return None
     loop = Loop(spec.problem.plant, design.controller)

@@ -47,8 +47,13 @@ def test_the_readme_shows_what_the_tool_gives(checkout):
         assert set(shape(blocks(PAGES[0], language)[0])) <= set(shape(whole))
 
 
+LIBRARY = ("library", "algebra", "limits-of-performance", "multivariable")
+
+
 @pytest.mark.parametrize(
-    "block", blocks(ROOT / "docs/library.md", "python"), ids=lambda text: str(len(text))
+    "block",
+    [block for page in LIBRARY for block in blocks(ROOT / f"docs/{page}.md", "python")],
+    ids=lambda text: str(len(text)),
 )
 def test_library_examples_run(checkout, block):
     names = {}

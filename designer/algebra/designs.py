@@ -117,7 +117,11 @@ def internal_model(
         raise InfeasibleError(
             "the plant has a zero at a pole of the signal, so no u makes y follow that signal"
         )
-    F, T = diophantine(a * model, b, k)
+    # The solution with the shortest T, or that with the shortest F if its order is lower.
+    F, T = min(
+        (diophantine(a * model, b, k), diophantine(b, a * model, k)[::-1]),
+        key=lambda pair: (not pair[0], max((model * pair[0]).degree, pair[1].degree)),
+    )
     if not F or (variable == "q" and (model * F)[0] == 0):
         raise InfeasibleError(
             "these poles take a controller of infinite gain, since the plant or the signal is not "

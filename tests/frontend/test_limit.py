@@ -71,6 +71,13 @@ def test_designs_report_their_distance_from_the_optimum():
     assert "least possible l1 norm" in cli("design", ROOT / "examples/equalized.toml").stdout
 
 
+@pytest.mark.parametrize(("objective", "key"), [("peak-error", "nu"), ("persistent", "l1")])
+def test_shaped_reports_its_distance_too(objective, key):
+    found = design(spec(controller=None, design={"objective": objective, "order": 2})).manifest
+    assert found["optimum"][key] <= found["optimum"]["nominal"] * (1 + 1e-6)
+    assert found["optimum"]["nominal"] == pytest.approx(found["objective"], rel=1e-3)
+
+
 def test_an_optimum_that_would_take_long_is_null():
     slow = spec(MIN_PEAK, plant__den=[1, -1.000001], design={"method": "peak-tracking", "dof": 1})
     assert design(slow).manifest["optimum"] is None
