@@ -201,13 +201,23 @@ def _plant_poles_kept(
         [[_significant(inverse.impulse(n / d[0]).values) for n in row] for row in (N @ M).rows]
         for M in (plant.B, plant.C * k)
     )
-    return [
-        [
+    slow = [pole for pole in inverse.k.poles() if abs(pole) > 0.7]
+    smooth, exact = all(abs(np.angle(slow)) < 0.05), len(X[0][0]) + plant.C.degree + plant.B.degree
+    columns = []
+    for j, u in enumerate(_transposed(_times(X, plant.C))):
+        column = [
             -_total([x * g for x, g in zip(u, row, strict=True)]) + open_loop[j]
             for row, open_loop in zip(from_u, from_w, strict=True)
         ]
-        for j, u in enumerate(_transposed(_times(X, plant.C)))
-    ]
+        columns.append([_pooled(y, exact + 8) if smooth else y for y in column])
+    return columns
+
+
+def _pooled(response: Affine, exact: int) -> Affine:
+    """Later samples summed in growing blocks: a smooth tail keeps its ℓ1 norm in far fewer rows."""
+    late = np.arange(max(len(response) - exact, 0))
+    blocks = np.concatenate([np.arange(exact), exact + np.floor(4 * np.log1p(late / 4))])
+    return response.__rmatmul__((np.unique(blocks)[:, None] == blocks[: len(response)]) * 1.0)
 
 
 def l1_optimal(
@@ -215,9 +225,9 @@ def l1_optimal(
 ) -> MatrixDesign:
     """Minimise the largest |y_i| for all |w_j| ≤ 1, with K = k·I; the default k is deadbeat.
 
-    Entries with nearly equal poles make modes that take huge gains to move. So for a stable plant
-    K = k·A_R, which leaves its poles where they are, is tried too. The smaller norm wins, unless
-    its ‖R‖₁ is ten times the other's.
+    Entries with nearly equal poles make modes that take huge gains to move. So if R is large
+    and the plant stable, K = k·A_R, which leaves its poles where they are, is tried too. The
+    smaller norm wins, unless its ‖R‖₁ is ten times the other's.
     """
     k = Poly(characteristic)
     if not k or not is_stable(k):
@@ -242,6 +252,8 @@ def l1_optimal(
             found.append(_with_advice(partial(solve, pose), plant, start, free))
         except (InfeasibleError, UnstableError) as error:
             refusals.append(error)
+        if found and found[0].controller.R.l1() < 10:
+            break
     if not found:
         raise refusals[0]
     tame = 10 * min(design.controller.R.l1() for design in found)
