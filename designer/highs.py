@@ -18,8 +18,6 @@ _OPTIONS: dict[str, bool | int | float | str] = {
     "small_matrix_value": 1e-12,
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-9,
-    # A count and not a time, so that the result does not depend on the machine's load.
-    "simplex_iteration_limit": 1_000_000,
     "ipm_iteration_limit": 1_000,
 }
 _ATTEMPTS = (("off", "simplex"), ("on", "simplex"), ("on", "ipm"))  # presolve, solver
@@ -62,6 +60,11 @@ def solve(model: Model) -> Floats:
         )  # fmt: skip
         if passed == highspy.HighsStatus.kError:
             break
+        # A count and not a time, so that the result does not depend on the machine's load.
+        steps = 10_000 + 10 * (len(model.cost) + len(model.row_upper))
+        solver.setOptionValue("simplex_iteration_limit", steps)
+        # HiGHS can also loop without counting. This is hundreds of times what a sound solve takes.
+        solver.setOptionValue("time_limit", solver.getRunTime() + 5 + len(model.values) / 500)
         solver.run()  # Its return value is kOk for an infeasible model too.
         status = solver.getModelStatus()
         if status == highspy.HighsModelStatus.kOptimal:
