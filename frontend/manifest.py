@@ -39,9 +39,7 @@ Law = Controller | MatrixController
 def polynomials(controller: Law) -> dict[str, list[Any]]:
     if isinstance(controller, Controller):
         return {name: list(getattr(controller, name)) for name in "RTS"}
-    return {
-        name: [list(map(list, row)) for row in getattr(controller, name).rows] for name in "RTS"
-    }
+    return {name: getattr(controller, name).tolist() for name in "RTS"}
 
 
 def header(spec: Spec, method: str, objective: float | None, controller: Law) -> Manifest:

@@ -77,7 +77,8 @@ def matrix_problem(tables: SpecFile, rows: list[list[str | float]]) -> MatrixPro
             raise InputError("needs one entry for each output", f"disturbances[{i}].tf")
         columns.append((table.size, _transfers(table.tf, variable, f"disturbances[{i}].tf")))
     loads = [(table.disturbance, j) for j, table in enumerate(tables.inputs)]
-    columns += [load for load in loads if load[0]] if columns or any(dict(loads)) else loads
+    columns += [(size, j) for size, j in loads if size]
+    columns = columns or list(loads)  # With none given, design for one on each input.
     outputs = _channels(tables.outputs, len(rows), "outputs")
     inputs = _channels(tables.inputs, len(rows[0]) if rows else 0, "inputs")
     try:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -108,9 +109,11 @@ def recheck(stored: Stored) -> tuple[Result, dict[str, bytes]]:
 
 
 def _claims_check(stored: Manifest, claims: Manifest, verdict: str) -> Check:
-    wrong = [key for key, value in claims.items() if not _same(stored.get(key), value)]
-    if stored.get("implemented") != claims["implemented"] and "implemented" not in wrong:
-        wrong.append("implemented")
+    wrong = [
+        key
+        for key, value in claims.items()
+        if not (operator.eq if key == "implemented" else _same)(stored.get(key), value)
+    ]
     if stored.get("verdict") not in (verdict, "failed"):
         wrong.append("verdict")
     if wrong:

@@ -112,10 +112,10 @@ def _with_advice(
                 structure if order == first else replace(structure, r_order=order, t_order=order)
             )
         except InfeasibleError as error:
-            if isinstance(error, SolverError) and not best:
-                raise
             if best:
                 break
+            if isinstance(error, SolverError):
+                raise
             continue
         if not free:
             if order == first:
@@ -139,20 +139,16 @@ def _significant(response: Floats) -> Floats:
     return response[: min(int(np.searchsorted(spent, spent[-1] * (1 - 1e-7))) + 1, _LONGEST)]
 
 
-def _filter(n: Affine, response: Floats) -> Affine:
-    return n * _significant(response)
-
-
 def _disturbance_column(
     plant: MatrixPlant, feedback: _Feedback, k: Poly, column: int
 ) -> list[Affine]:
     """The impulse response from one disturbance to each output, when K = k·I."""
     B, c = plant.right[1], plant.C.part(columns=slice(column, column + 1))
-    slow = invert(k).impulse(ONE).values
     for j in range(plant.shape[1]):
         if c == plant.B.part(columns=slice(j, j + 1)):  # It adds to u_j, so y = B_R·R w/k.
             (row,) = _times([_transposed(feedback.R)[j]], B.transposed())
-            return [_filter(n, slow) for n in row]
+            slow = _significant(invert(k).impulse(ONE).values)
+            return [n * slow for n in row]
     # Otherwise y = (k·I − B_R·T)·A⁻¹c/k, in which the unstable poles of A⁻¹c cancel.
     N, d = plant.A.inverse()
     N = N @ c
@@ -165,15 +161,13 @@ def _disturbance_column(
         from_poles(poles[(np.abs(poles) > 1 - 1e-9) == side]) for side in (True, False)
     )
     (row,) = _times(_transposed(_times(feedback.T, N)), B.transposed())
-    responses = []
+    responses, slow = [], _significant(invert(k * stable).impulse(ONE).values)
     for i, fed_back in enumerate(row):
         n = -fed_back + N[i, 0] * k
         count = max(len(n) - unstable.degree, 1)
         product = np.sum([np.eye(count, k=-j) * x for j, x in enumerate(unstable)], axis=0)
         division: Floats = np.linalg.inv(product)
-        responses.append(
-            _filter(n[:count].__rmatmul__(division), invert(k * stable).impulse(ONE).values)
-        )
+        responses.append(n[:count].__rmatmul__(division) * slow)
     return responses
 
 
