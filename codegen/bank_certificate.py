@@ -15,7 +15,7 @@ from ..designer.multivariable.channels import MatrixProblem
 from ..designer.poly import rational
 from ..designer.series import Response, upward
 from .bank import Bank, Scalings, candidates
-from .certificate import short
+from .certificate import AND, leaves, short
 from .ranges import Ranges, Sizes, overflows, preset_input, ranges
 from .rounding import TOLERANCE
 
@@ -32,6 +32,7 @@ class BankCertificate:
     rounding: list[float] = field(default_factory=list)  # its share of each steady_error
     condition: str = ""
     largest_step: list[float] | None = None
+    outputs: list[float] = field(default_factory=list)  # bounds on each |y − rest|
 
     @property
     def verdict(self) -> str:
@@ -56,6 +57,7 @@ class _Totals:
     steady: Vector
     rounding: Vector
     readings: Vector  # of r and y as the controller sees them
+    outputs: Vector  # the same, more tightly: y peaks long after r − y does
 
 
 @dataclass(frozen=True)
@@ -149,11 +151,17 @@ class _Loop:
         # r is rounded as y is, and a float's actuator rounds after the clamp.
         last = [*sensor, *(rational(c.lsb or 0) * is_float / 2 for c in problem.inputs)]
         peaks, steady = (_add(x, sampling, last) for x in (peaks, steady))
+        tops = [
+            [(x + Response(x.values[:0], fmpq(), fmpq(i == j))).peak for j, x in enumerate(row)]
+            for i, row in enumerate(loop.steps[:count])
+        ]
+        outputs = _add(lasting[:count], _apply(tops, steps), sampling[:count], noise, sensor)
         return _Totals(
             peaks,
             steady[:count],
             _add(rounding, last)[:count],
             _add(peaks[:count], steps, noise, sensor),
+            list(map(max, outputs, steps)),
         )
 
     def _from_sampling(self, signals: fmpq) -> Vector:
@@ -168,16 +176,19 @@ class _Loop:
         return [gain * error * signals / kept for gain in gains]
 
     def condition(self, totals: _Totals) -> str:
-        scalings, count = self.bank.scalings, len(totals.steady)
+        scalings, count, found = self.bank.scalings, len(totals.steady), []
         for i, (u, swing) in enumerate(zip(scalings.inputs, totals.peaks[count:], strict=True)):
             low, high = self.problem.inputs[i].range
             inside = u.u_min <= u.u_rest - swing / u.u_lsb and u.u_rest + swing / u.u_lsb <= u.u_max
             if not (inside and low <= self.problem.inputs[i].rest <= high):
-                return f"u[{i}] may reach the ends of its range"
+                found.append(f"u[{i}] may reach the ends of its range")
         for i, (y, reading) in enumerate(zip(scalings.outputs, totals.readings, strict=True)):
+            output = self.problem.outputs[i]
+            if leaves(output.range, output.rest, totals.outputs[i]):
+                found.append(f"r[{i}] or y[{i}] may leave its range")
             if abs(y.y_rest) + reading / y.y_lsb >= y.input_limit - (not y.format.is_float):
-                return f"r[{i}] or y[{i}] may leave the range that the code accepts"
-        return ""
+                found.append(f"r[{i}] or y[{i}] may leave the range that the code accepts")
+        return AND.join(found)
 
     def largest_step(self) -> list[float] | None:
         low, high = fmpq(), fmpq(1)
@@ -215,6 +226,7 @@ def certify_bank(problem: MatrixProblem, bank: Bank) -> BankCertificate:
         rounding=list(map(short, totals.rounding)),
         condition=condition,
         largest_step=loop.largest_step() if condition else None,
+        outputs=list(map(short, totals.outputs)),
     )
 
 

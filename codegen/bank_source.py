@@ -9,7 +9,7 @@ from flint import fmpq
 from ..designer.multivariable.channels import MatrixProblem
 from .bank import Bank
 from .bank_certificate import BankCertificate
-from .render import check_name, templates
+from .render import Files, check_name, rendered
 from .source import Source
 
 
@@ -42,8 +42,12 @@ class _Channel(Source):
 
 
 def render_bank(
-    name: str, problem: MatrixProblem, bank: Bank, certificate: BankCertificate
-) -> dict[str, str]:
+    name: str,
+    problem: MatrixProblem,
+    bank: Bank,
+    certificate: BankCertificate,
+    missed: tuple[str, ...] = (),
+) -> Files:
     """The text of NAME.h and NAME.c."""
     pairs = enumerate(zip(bank.channels, certificate.ranges, strict=True))
     channels = [_Channel(check_name(name), channel, found, i) for i, (channel, found) in pairs]
@@ -55,8 +59,6 @@ def render_bank(
         "kind": bank.format,
         "problem": problem,
         "certificate": certificate,
+        "missed": missed,
     }
-    return {
-        f"{name}.{suffix}": templates().get_template(f"matrix.{suffix}.j2").render(context)
-        for suffix in "hc"
-    }
+    return rendered("matrix", context, bank.channels[0].version)

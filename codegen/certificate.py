@@ -34,6 +34,7 @@ SOURCES = (
     "operating_point",
     "plant_uncertainty",
 )
+AND = "; "  # between the parts of a condition
 Budget = dict[str, fmpq]
 
 
@@ -47,7 +48,7 @@ class Certificate:
     bounds: dict[str, float] = field(default_factory=dict)
     budget: dict[str, dict[str, float]] = field(default_factory=dict)  # bound → source → share
     output: float = 0.0  # bound on |y − y_rest|
-    condition: str = ""  # the clamp that may act; empty if none can
+    condition: str = ""  # the limits that a signal may reach; empty if there are none
     largest_step: float | None = None  # under a condition: the largest step that is free of it
     plain_rounding: tuple[float, float] = (0.0, 0.0)  # what rounding u alone would do to y and u
 
@@ -77,6 +78,11 @@ def short(value: fmpq, rounding: str = ROUND_CEILING) -> float:
     nudge = fmpq(1 if rounding == ROUND_CEILING else -1, 2**50)
     value *= 1 + nudge
     return float(Context(prec=7, rounding=rounding).divide(int(value.p), int(value.q)))
+
+
+def leaves(span: tuple[float, float], rest: float, swing: fmpq) -> bool:
+    """Whether rest ± swing reaches beyond [low, high]."""
+    return not rational(span[0]) + swing <= rational(rest) <= rational(span[1]) - swing
 
 
 def require_signals(problem: Problem) -> Signals:
@@ -254,22 +260,24 @@ class _Loop:
         return Reach(*(a * p + b * p_chord for a, b in zip(ball, chord, strict=True)))
 
     def condition(self, totals: _Totals) -> str:
+        """Every way in which the loop may stop being linear; empty if there is none."""
         scaling, kind = self.implementation.scaling, self.implementation.format
-        signals = require_signals(self.problem)
+        signals, found = require_signals(self.problem), []
         swing = _sum(totals.control) / scaling.u_lsb
-        low, high = signals.u_range
-        if not low <= signals.u_rest <= high:
-            return "u_range excludes the rest value of u"
+        if not signals.u_range[0] <= signals.u_rest <= signals.u_range[1]:
+            found.append("u_range excludes the rest value of u")
         if not scaling.u_min <= scaling.u_rest - swing <= scaling.u_rest + swing <= scaling.u_max:
-            return "u may reach the ends of u_range"
+            found.append("u may reach the ends of u_range")
         if scaling.u_rate is not None:
             slack = kind.roundoff * (scaling.u_size + scaling.u_rate)
             if totals.rate / scaling.u_lsb > scaling.u_rate - slack:
-                return "u may change faster than u_rate"
+                found.append("u may change faster than u_rate")
+        if leaves(signals.y_range, signals.y_rest, totals.reading):
+            found.append("r or y may leave y_range")
         top = scaling.input_limit - (0 if kind.is_float else 1)
         if abs(scaling.y_rest) + totals.reading / scaling.y_lsb >= top:
-            return "r or y may leave the range that the code accepts"
-        return ""
+            found.append("r or y may leave the range that the code accepts")
+        return AND.join(found)
 
     def largest_step(self, failing: fmpq) -> float | None:
         def free(step: fmpq) -> bool:

@@ -75,11 +75,17 @@ class Scaling:
     input_limit: fmpq  # a power of two; r and y are used as they are while strictly inside ± it
     y_offset: fmpq
     u_offset: fmpq
+    u_safe: fmpq
 
     @property
     def rest(self) -> tuple[fmpq, fmpq]:
         """y and u at rest, in physical units."""
         return self.y_offset + self.y_rest * self.y_lsb, self.u_offset + self.u_rest * self.u_lsb
+
+    @property
+    def safe(self) -> fmpq:
+        """u at power-up, in physical units."""
+        return self.u_offset + self.u_safe * self.u_lsb
 
     @property
     def u_size(self) -> fmpq:
@@ -108,7 +114,10 @@ def scale(signals: Signals, sample_time: float, format_name: str) -> Scaling:
         limit = two_to(magnitude(y_size) + _FLOAT_INPUT_BITS)
     else:
         limit = two_to(min(max(magnitude(y_size), 1) + 1, kind.bits - 1))
-    u_rest = min(max(kind.nearest((rational(signals.u_rest) - u_offset) / u_lsb), u_min), u_max)
+    u_rest, u_safe = (
+        min(max(kind.nearest((rational(u) - u_offset) / u_lsb), u_min), u_max)
+        for u in (signals.u_rest, signals.u_safe or 0)
+    )
     y_rest = kind.nearest((rational(signals.y_rest) - y_offset) / y_lsb)
     y_rest = y_rest if kind.is_float else min(max(y_rest, -limit), limit - 1)
     rate = None
@@ -123,7 +132,7 @@ def scale(signals: Signals, sample_time: float, format_name: str) -> Scaling:
             )
         rate = min(rate, -kind.floor(2 * (u_min - u_max)))
     return Scaling(
-        kind, y_lsb, u_lsb, u_min, u_max, rate, y_rest, u_rest, limit, y_offset, u_offset
+        kind, y_lsb, u_lsb, u_min, u_max, rate, y_rest, u_rest, limit, y_offset, u_offset, u_safe
     )
 
 

@@ -28,6 +28,7 @@ from ..designer.controller import Controller
 from ..designer.poly import Poly, combine, delta_basis, expand, two_to
 from .formats import Format, Scaling
 
+FORMAT_VERSION = 2  # of the C and its manifest; format 1 has no `_start`
 TERMS = ("error", "reference", "feedback", "windup")
 
 
@@ -53,6 +54,7 @@ class Implementation:
     carry: bool = False  # floats: the last stage carries its rounding remainder
     # Further operands with their largest sizes: what one channel of a matrix controller reads.
     others: tuple[tuple[str, fmpq], ...] = ()
+    version: int = FORMAT_VERSION  # the format in which the C is written
 
     @classmethod
     def unrounded(
@@ -98,6 +100,10 @@ class Implementation:
     @property
     def order(self) -> int:
         return len(self.stages) - 1
+
+    @property
+    def has_start(self) -> bool:
+        return self.version >= 2
 
     def accumulates(self, stage: int) -> bool:
         return stage > self.order - self.accumulating

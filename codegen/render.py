@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import re
 import textwrap
+import unicodedata
 from functools import cache
+from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
@@ -29,6 +31,16 @@ _HEADERS = """
     assert complex ctype errno features fenv inttypes iso646 limits locale math setjmp signal stdarg
     stdbool stddef stdint stdio stdlib string tgmath time wchar wctype
 """
+_SPELLED = {
+    **{"°": "deg", "º": "deg", "µ": "u", "μ": "u", "Ω": "ohm", "²": "^2", "³": "^3", "⁻": "^-"},
+    **{"·": "*", "⋅": "*", "×": "x", "−": "-", "–": "-", "⁄": "/", "±": "+/-", "‰": "permille"},
+}
+
+
+class Files(dict[str, str]):
+    """The text of NAME.h and NAME.c, by file name."""
+
+    older_comments = ""  # those of NAME.h as the release that wrote its format worded them
 
 
 def check_name(name: str) -> str:
@@ -43,12 +55,37 @@ def check_name(name: str) -> str:
     return name
 
 
+def _ascii(character: str) -> str:
+    """A character as plain text, since some embedded compilers take nothing but ASCII."""
+    if character.isascii():
+        return character
+    if character in _SPELLED:
+        return _SPELLED[character]
+    parts = unicodedata.normalize("NFKD", character)
+    plain = "".join(_SPELLED.get(x, x) for x in parts if not unicodedata.combining(x))
+    if plain.isascii():
+        return plain
+    name = unicodedata.name(character, "")
+    if greek := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", name):
+        return greek[2].lower() if greek[1] == "SMALL" else greek[2].title()
+    return f"<U+{ord(character):04X}>"
+
+
 def comment(text: str, hanging: int = 0) -> str:
-    """Text wrapped for a block comment, which nothing in it can end or continue."""
-    safe = text.encode("ascii", "backslashreplace").decode()
-    safe = re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", re.sub(r"[^ -~]", " ", safe))
-    lines = textwrap.wrap(safe.replace("\\", "\\ "), 92 - hanging, break_on_hyphens=False)
-    return ("\n * " + " " * hanging).join(lines)
+    """Text wrapped for a block comment, which nothing in it can end or continue.
+
+    >>> comment("°C, µm/s², kΩ")
+    'degC, um/s^2, kohm'
+    """
+    safe = re.sub(r"[^ -~]", " ", "".join(map(_ascii, text)))
+    safe = re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", safe)
+    lines = textwrap.wrap(safe, 92 - hanging, break_on_hyphens=False)
+    # At the end of a line, a backslash would join the next one to it.
+    return ("\n * " + " " * hanging).join(re.sub(r"\\$", r"\\ *", line) for line in lines)
+
+
+def _digits(value: float | list[float]) -> str:
+    return ", ".join(f"{x:.7g}" for x in (value if isinstance(value, list) else [value]))
 
 
 def _polynomial(p: Poly) -> str:
@@ -65,7 +102,7 @@ def templates() -> Environment:
         keep_trailing_newline=True,
         autoescape=lambda name: bool(name and ".html" in name),
     )
-    environment.filters.update(comment=comment, polynomial=_polynomial, real=float)
+    environment.filters.update(comment=comment, polynomial=_polynomial, real=float, digits=_digits)
     environment.globals.update(marker=MARKER, equation=EQUATION)
     return environment
 
@@ -77,7 +114,7 @@ def render(
     certificate: Certificate,
     missed: tuple[str, ...] = (),
     options: Options = PORTABLE,
-) -> dict[str, str]:
+) -> Files:
     """The text of NAME.h and NAME.c. `missed` lists the limits that the loop does not meet."""
     if certificate.ranges is None:
         raise InputError(f"this implementation cannot be written as C: {certificate.failure}")
@@ -92,8 +129,14 @@ def render(
         "signals": require_signals(problem),
         "sample_time": float(problem.plant.sample_time),
         "missed": missed,
+        "assumptions": getattr(problem, "assumptions", []),
     }
-    return {
-        f"{name}.{suffix}": templates().get_template(f"controller.{suffix}.j2").render(context)
-        for suffix in "hc"
-    }
+    return rendered("controller", context, implementation.version)
+
+
+def rendered(template: str, context: dict[str, Any], version: int) -> Files:
+    texts = (templates().get_template(f"{template}.{x}.j2").render(context) for x in "hc")
+    files = Files(zip((f"{context['name']}.{x}" for x in "hc"), texts, strict=True))
+    if version == 1:
+        files.older_comments = templates().get_template("format1.h.j2").render(context)
+    return files

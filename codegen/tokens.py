@@ -43,6 +43,12 @@ def tokens(text: str) -> list[tuple[str, int]]:
     return found
 
 
+def comments(text: str) -> list[str]:
+    """The text of each comment, without its delimiters."""
+    blanks = (match["blank"] or "" for match in _TOKEN.finditer(re.sub(r"\r\n?", "\n", text)))
+    return [blank[2:].removesuffix("*/") for blank in blanks if blank.startswith("/")]
+
+
 def difference(actual: str, expected: str) -> str:
     """Where `actual` first departs from `expected`; empty if it does not."""
     nothing = ("the end of the file", actual.count("\n") + 1)

@@ -62,6 +62,12 @@ class Tuned(Source):
         """The table ends at s15 if it can: registers above that must be saved."""
         return max(16 - len(self.table), 4)
 
+    def needs(self, helper: str) -> bool:
+        """Whether the C calls "mul", "mac" or "mac2": clang warns of an unused function."""
+        statements = (self.output, *self.updates, *self.presets)
+        called = any(f"{self.name}_{helper}(" in line.parts[0] for line in statements)
+        return called or self.implementation.version == 1
+
     def multiplies(self, stages: slice) -> bool:
         wanted = range(self.implementation.order + 1)[stages]
         return self.tuning == "vmla" or any(stage in wanted for _, stage in self._places)

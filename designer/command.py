@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -66,7 +66,7 @@ class Command:
             terms.append(total >> bits)
         values = np.full(count, math.inf)
         values[: len(terms)] = [x / 2**bits for x in terms]
-        return values * float(unit)
+        return np.asarray(values * float(unit))
 
 
 STEP = Command(ONE, DIFFERENCE)
@@ -86,7 +86,9 @@ class _Following(Structure):
 
     @property
     def _plain(self) -> Structure:
-        return Structure(**_keys(self) | {"r_order": 200})
+        return replace(
+            Structure(200, 0), **{k: x for k, x in _keys(self).items() if k != "r_order"}
+        )
 
 
 def _keys(structure: Structure) -> dict[str, Any]:

@@ -239,7 +239,7 @@ def _folds(best: Fit, record: Record) -> Vector:
     """
     motion = np.abs(np.diff(best.predicted, prepend=best.predicted[0])) * record.known
     share = np.cumsum(motion / (motion.sum() or 1) + record.known / record.known.sum()) / 2
-    return np.floor((share - 0.05) / 0.9501 * _FOLDS)
+    return np.asarray(np.floor((share - 0.05) / 0.9501 * _FOLDS))
 
 
 def _validate(fit: Fit, record: Record, folds: Vector) -> tuple[float, float]:

@@ -29,6 +29,7 @@ class Signals:
     u_offset: float = 0.0
     y_unit: str = ""
     u_unit: str = ""
+    u_safe: float | None = None  # at power-up and after sensor faults; by default nearest to 0
 
     def __post_init__(self) -> None:
         for signal in "yu":
@@ -38,6 +39,8 @@ class Signals:
             rest = getattr(self, f"{signal}_rest")
             if rest and not low <= rest <= high:
                 raise InputError(f"lies outside {signal}_range", f"signals.{signal}_rest")
+        if self.u_safe is not None and not self.u_range[0] <= self.u_safe <= self.u_range[1]:
+            raise InputError("lies outside u_range", "signals.u_safe")
 
     @property
     def u_span(self) -> float:

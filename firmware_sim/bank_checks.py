@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
+from itertools import product
 
 import numpy as np
 from flint import fmpq
@@ -16,10 +18,11 @@ from ..codegen.render import templates
 from ..designer.multivariable import MatrixLoop, PolyMatrix
 from ..designer.multivariable.channels import MatrixProblem
 from ..designer.poly import Floats, binary
-from .calls import INIT, PRESET, STEP, Answers, Calls, state_type
-from .checks import RUNS, Check, Findings, agreed
+from .calls import INIT, PRESET, START, STEP, Answers, Calls, state_type
+from .checks import RUNS, Check, Findings, agreed, untested
 from .process import Process
 from .reference import Reference
+from .saturation import FullSizeRun, first_failure
 from .scenarios import lifetime
 from .toolchain import FirmwareError
 
@@ -30,8 +33,10 @@ class BankSimulator(Process):
     def __init__(self, name: str, files: Mapping[str, str | bytes], bank: Bank) -> None:
         self.bank, self._signal = bank, np.dtype(bank.format.name)
         page = templates().get_template("matrix_loop.c.j2")
+        codes = {"STEP": STEP, "PRESET": PRESET, "START": START}
+        has_start = bank.channels[0].has_start
         driver = page.render(
-            name=name, kind=bank.format, order=bank.order, STEP=STEP, PRESET=PRESET
+            codes, name=name, kind=bank.format, order=bank.order, has_start=has_start
         )
         super().__init__(name, files, driver)
 
@@ -100,6 +105,8 @@ def open_loop_calls(bank: Bank) -> Calls:
         if kind.is_float:
             signals[[80, 90], [0, -1]] = np.nan, np.inf
         what = np.where(np.arange(96) == 1, PRESET, STEP)
+        if bank.channels[0].has_start:
+            what[[30, 90]] = START  # For floats, the second has a faulty y.
         blocks.append(np.column_stack([what, signals, random.uniform(low, high, (96, len(low)))]))
         blocks.append(blocks[0])
     table = np.vstack(blocks).clip(-top, top) if not kind.is_float else np.vstack(blocks)
@@ -128,7 +135,8 @@ def first_mismatch(bank: Bank, calls: Calls, answers: Answers) -> str:
     limits = [number(y.input_limit) for y in ys] * 2
     rest = [number(y.y_rest) for y in ys] * 2 + [number(u.u_rest) for u in bank.scalings.inputs]
     references, faults = [Reference(channel) for channel in bank.channels], 0
-    allowed = [0.0] * len(references)
+    allowed, waiting = [0.0] * len(references), False
+    safe = [number(u.u_safe) for u in bank.scalings.inputs]
     ends = np.append(np.flatnonzero(calls[:, 0] == INIT), len(calls))
     for t, ((what, *values), given) in enumerate(
         zip(calls.tolist(), answers.outputs.tolist(), strict=True)
@@ -136,6 +144,13 @@ def first_mismatch(bank: Bank, calls: Calls, answers: Answers) -> str:
         if what == INIT:
             values, faults = rest, 0
             allowed = _allowances(bank, calls[t : ends[ends > t][0]]) if is_float else allowed
+        if what == START:
+            faults, waiting = 0, True
+            for reference, value in zip(references, safe, strict=True):
+                reference.output = value
+        checked = what == STEP
+        if what == START or (waiting and checked):
+            what, values = PRESET, [*values[p : 2 * p] * 2, *safe]
         pairs, u = list(zip(values, limits, strict=False)), values[2 * p :]
         if is_float and not (all(abs(x) < top for x, top in pairs) and all(map(math.isfinite, u))):
             faults, expected = faults + 1, [reference.output for reference in references]
@@ -153,12 +168,13 @@ def first_mismatch(bank: Bank, calls: Calls, answers: Answers) -> str:
                 x.respond(shared) if what == STEP else x.clamp(v)
                 for x, v in zip(references, u, strict=True)
             ]
+            waiting = False
             u = given if is_float and what == STEP else expected
             for i, reference in enumerate(references):
                 follow = reference.advance if what == STEP else reference.settle
                 follow([*shared, *u[:i], *u[i + 1 :]], u[i])
         gaps = zip(given, expected, allowed, strict=True)
-        if what == STEP and not all(abs(x - y) <= most for x, y, most in gaps):
+        if checked and not all(abs(x - y) <= most for x, y, most in gaps):
             return f"call {t}: u is {given} where the reference has {expected}"
         if answers.faults is not None and answers.faults[t] != faults:
             return f"call {t}: the count of faults is not {faults}"
@@ -196,7 +212,7 @@ def _simulate(
     simulator: BankSimulator, problem: MatrixProblem, certificate: BankCertificate
 ) -> tuple[Check, dict[str, float], list[Calls]]:
     bank, reached, samples = simulator.bank, dict.fromkeys(certificate.bounds, 0.0), 0
-    calls: list[Calls] = []
+    calls, tested = list[Calls](), False
     low, high = np.array([[float(u.u_min), float(u.u_max)] for u in bank.scalings.inputs]).T
     tops = np.array(
         [float(y.input_limit) - (not bank.format.is_float) for y in bank.scalings.outputs] * 2
@@ -211,6 +227,7 @@ def _simulate(
         )
         free = int(np.argmax(clamped)) if certificate.condition and clamped.any() else len(r)
         calls, samples = [*calls, made[:200]], samples + free
+        tested |= bool(y[:free].any() or r[:free].any())
         for name, values in (
             ("steady_error" if steady else "tracking_error", r - y),
             ("control", u),
@@ -220,9 +237,36 @@ def _simulate(
                 detail = f"a worst case reaches {peaks.tolist()}, above {name} = {bounds}"
                 return Check("simulation", False, detail), {}, calls
             reached[name] = max(reached[name], round(min(float((peaks / bounds).max()), 1.0), 3))
+    if not tested:
+        return Check("simulation", False, untested(len(calls))), {}, calls
     shares = ", ".join(f"{100 * share:.0f} % of {name}" for name, share in reached.items())
     detail = f"{len(calls)} closed-loop runs ({samples} unclamped samples) reach {shares}"
     return Check("simulation", True, detail), reached, calls
+
+
+def _at_full_size(
+    simulator: BankSimulator, problem: MatrixProblem, certificate: BankCertificate
+) -> Iterator[FullSizeRun]:
+    loop = MatrixLoop(problem.plant, simulator.bank.controller)
+    steps = np.array([y.step for y in problem.outputs])
+    spans = np.array([y.range[1] - y.range[0] for y in problem.outputs])
+
+    def errors(r: Floats, w: Floats, count: int) -> Floats:
+        r, w = np.tile(r, (count, 1)), np.tile(w, (count, 1))
+        return r - simulator.loop(problem, r, w, 0 * r)[0]
+
+    for sign, load in product((1, -1), (0, 1, -1)):
+        yield FullSizeRun(
+            f"steps of {(sign * steps).tolist()}{' under full loads' * bool(load)}",
+            partial(errors, sign * steps, load * np.array(problem.disturbances)),
+            lifetime(
+                *(x for table in (loop.steps, loop.disturbance) for row in table for x in row)
+            ),
+            bool((np.abs(problem.plant.A.inverse()[1].poles()) < 1 - 1e-12).all()),
+            spans,
+            2 * np.array(certificate.rounding) + steps.max() / 1000 + 1e-9 * spans,
+            np.array(certificate.bounds["steady_error"]),
+        )
 
 
 def run_bank_checks(
@@ -238,6 +282,9 @@ def run_bank_checks(
             if not certificate.failure:
                 check, reached, made = _simulate(simulator, problem, certificate)
                 calls, found = np.vstack([calls, *made]), Findings([check], reached)
+                if certificate.condition:
+                    runs = _at_full_size(simulator, problem, certificate)
+                    found.checks.append(Check("saturation", *first_failure(runs)))
             mismatch = first_mismatch(bank, calls, simulator.run(calls))
     except FirmwareError as error:
         return Findings([Check("runs", False, str(error))])

@@ -12,12 +12,17 @@ from ..codegen.formats import Scaling
 from ..codegen.implementation import Implementation
 from ..designer.plant import Plant
 from ..designer.poly import Floats
-from .calls import INIT, PRESET, STEP, Answers, Calls
+from .calls import INIT, PRESET, START, STEP, Answers, Calls
 from .link import Link
 from .simulator import PlantModel, Trace, at_rest, loop_inputs
 
 _CODES = {"int16": "h", "int32": "i", "float32": "f", "float64": "d"}
-_ARGUMENTS = {STEP: 2, PRESET: 3, INIT: 0}
+_ARGUMENTS: dict[int, slice] = {
+    STEP: slice(2),
+    PRESET: slice(3),
+    INIT: slice(0),
+    START: slice(1, 2),
+}  # of r, y, u
 
 
 class Board:
@@ -37,7 +42,7 @@ class Board:
         self._link, self._progress = link, progress
         kind = implementation.format
         self._signal, code = np.dtype(kind.name), _CODES[kind.name]
-        self._requests = {what: struct.Struct(f"<{n}{code}") for what, n in _ARGUMENTS.items()}
+        self._value = struct.Struct(f"<{code}")
         self._reply = struct.Struct(f"<{code}I" if kind.is_float else f"<{code}")
         self._calls: list[tuple[float, ...]] = []
         self._replies: list[tuple[float, ...]] = []
@@ -95,7 +100,7 @@ class Board:
         return Trace(np.array(output), calls[:, 1], calls[:, 2], answers.outputs, counts)
 
     def _call(self, what: int, r: float, y: float, u: float = 0) -> float:
-        request = self._requests[what].pack(*(r, y, u)[: _ARGUMENTS[what]])
+        request = b"".join(map(self._value.pack, [r, y, u][_ARGUMENTS[what]]))
         reply: tuple[float, ...] = self._reply.unpack(
             self._link.call(what, request, self._reply.size)
         )

@@ -53,7 +53,7 @@ def run_board_checks(
             trial = Trial.within_limits(problem, implementation, certificate)
             check, reached, _ = trial.run(board, _lasting(trial, steps))
             needed = sum(len(case.reference) for case in trial.cases())
-            if check.passed and steps < needed:
+            if not check.failing and steps < needed:
                 check = replace(check, detail=f"{check.detail}; all runs take --steps {needed}")
             looped.append(check)
         detail = (

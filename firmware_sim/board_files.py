@@ -20,6 +20,7 @@ def identity(implementation: Implementation) -> bytes:
         *(implementation.accumulating, implementation.accumulator_bits),
         *(implementation.feedback_bits, implementation.carry),
         *(getattr(stage, term) for stage in implementation.stages for term in (*TERMS, "fraction")),
+        *([scaling.u_safe] if implementation.has_start else []),
     ]
     return hashlib.sha256(" ".join(map(str, facts)).encode()).digest()[:8]
 
@@ -30,6 +31,7 @@ def board_files(name: str, implementation: Implementation) -> dict[str, str]:
         "name": check_name(name),
         "kind": implementation.format,
         "identity": identity(implementation),
+        "has_start": implementation.has_start,
         "baud": BAUD,
         "calls": calls,
         "frames": link_frames,

@@ -16,7 +16,7 @@ from ..codegen.ranges import Sizes, output_error, ranges
 from ..designer.errors import InputError
 from ..designer.poly import Floats, binary
 from ..designer.series import invert
-from .calls import PRESET, STEP, Answers, Calls
+from .calls import STEP, Answers, Calls
 from .reference import Mismatch, Reference
 
 _FLOOR = 1e-9  # of u's size: the warm-up is worked out in doubles
@@ -45,8 +45,8 @@ def follow(
     low, high, made = float(scaling.u_min) - extra, float(scaling.u_max) + extra, 0
     rows = zip(calls.tolist(), answers.outputs.tolist(), strict=True)
     for t, ((what, r, y, u), output) in enumerate(rows):
+        faults, expected = reference.faults, reference.call(what, r, y, u, output)
         if what == STEP:
-            faults, expected = reference.faults, reference.step(r, y, output)
             if not low <= output <= high:
                 return Followed(
                     Mismatch(t, f"u is {output!r}, outside its range"), allowed, warm_up
@@ -55,10 +55,6 @@ def follow(
                 detail = f"u is {output!r} where the reference has {expected!r} ± {allowed:.2g}"
                 return Followed(Mismatch(t, detail), allowed, warm_up)
             made += reference.faults == faults  # An ignored call does not move the state.
-        elif what == PRESET:
-            reference.preset(r, y, u)
-        else:
-            reference.init()
     if mid_run and made <= warm_up:
         raise InputError(
             f"has {made} usable steps, and the unknown state at its start takes {warm_up} to fade; "
@@ -72,6 +68,7 @@ def _sizes(implementation: Implementation, calls: Calls) -> Sizes:
         return Sizes.any_input(implementation)
     scaling = implementation.scaling
     inputs = calls[:, 1:3].astype(float)
+    inputs = np.vstack([inputs, inputs[:, [1, 1]]])  # `_start` takes y for r too.
     used = inputs[(np.abs(inputs) < float(scaling.input_limit)).all(axis=1)]
     r, y = np.vstack([used, [float(scaling.y_rest)] * 2]).T
     return Sizes(binary(np.abs(r - y).max()), binary(np.abs(r).max()), scaling.u_size)

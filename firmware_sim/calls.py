@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 
 from ..codegen.implementation import Implementation
 
-STEP, PRESET, INIT = 0, 1, 2
+STEP, PRESET, INIT, START = 0, 1, 2, 4  # On a serial link, 3 is the handshake.
+NAMES = {STEP: "step", PRESET: "preset", INIT: "init", START: "start"}
 Values: TypeAlias = NDArray[Any]  # in the signal type
-Calls: TypeAlias = NDArray[Any]  # rows of (STEP, PRESET or INIT, r, y, u), in the signal type
+Calls: TypeAlias = NDArray[Any]  # rows of (one of the four above, r, y, u), in the signal type
 
 
 @dataclass(frozen=True)

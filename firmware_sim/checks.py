@@ -4,23 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import product
 
 import numpy as np
 
 from ..codegen.certificate import BOUNDS, Certificate, certify, require_signals
 from ..codegen.formats import Format
 from ..codegen.implementation import Implementation
-from ..designer.poly import rational
+from ..designer.analysis import Loop
+from ..designer.plant import Plant
+from ..designer.poly import Floats, rational
 from ..designer.problem import Problem
 from .calls import Answers, Calls
 from .reference import first_mismatch
-from .scenarios import Scenario, scenarios
+from .saturation import FullSizeRun, first_failure
+from .scenarios import Scenario, lifetime, scenarios
 from .simulator import Runner, Simulator, Trace
 from .toolchain import FirmwareError
 from .vectors import open_loop_calls
 
 _COMPARED = 4_000  # closed-loop samples that are also given to the Python reference
 _PLANT_ROUNDOFF = 1e-9  # of the signals' size: the simulated plant runs in doubles
+_ROUNDING = ("quantisation", "arithmetic")
 
 
 @dataclass(frozen=True)
@@ -77,11 +83,48 @@ def run_checks(
                 check, reached, loop_calls = trial.run(simulator, trial.cases())
                 checks.append(check)
                 calls = np.concatenate([calls, *loop_calls])
+                if certificate.condition:
+                    runs = _at_full_size(simulator, problem, certificate)
+                    checks.append(Check("saturation", *first_failure(runs)))
             same = agreement("reference", implementation, calls, simulator.run(calls))
     except FirmwareError as error:
         failing = calls, Answers(np.zeros_like(calls[:, 0]))
         return Findings([Check("runs", False, str(error), failing)])
     return Findings([RUNS, same, *checks], reached, calls)
+
+
+def _at_full_size(
+    simulator: Simulator, problem: Problem, certificate: Certificate
+) -> Iterator[FullSizeRun]:
+    signals, budget = require_signals(problem), certificate.budget["steady_error"]
+    low, high = signals.y_range
+    steps = [x for x in (signals.step, -signals.step) if low <= signals.y_rest + x <= high]
+    rounding = sum(size for source, size in budget.items() if source.endswith(_ROUNDING))
+    ripple = 2 * rounding + signals.step / 1000 + _PLANT_ROUNDOFF * signals.y_span
+
+    def errors(plant: Plant, r: float, w: float, count: int) -> Floats:
+        rest = signals.y_rest, signals.u_rest
+        return r - simulator.loop(plant, np.full(count, r), w, rest=rest).output[:, None]
+
+    for i, plant in enumerate(problem.uncertainty.members(problem.plant, delays=2)):
+        loop = Loop(plant, simulator.implementation.controller)
+        loads = [*([] if i else [0.0]), signals.disturbance, -signals.disturbance]
+        for w, r in dict.fromkeys(product(loads, steps or [signals.step, -signals.step])):
+            load = f" under a load of {w:g}" if w else ""
+            yield FullSizeRun(
+                f"a step of {r:g}{load} on {f'plant {i} of the set' if i else 'the nominal plant'}",
+                partial(errors, plant, r, w),
+                lifetime(loop.error, loop.load),
+                bool((np.abs(plant.a.poles()) < 1 - 1e-12).all()),
+                *np.array([[signals.y_span], [ripple], [certificate.bounds["steady_error"]]]),
+            )
+
+
+def untested(runs: int) -> str:
+    return (
+        f"no bound was tested: in all {runs} closed-loop runs a clamp acts as soon as a signal "
+        "moves; move the operating point inside the ranges, or lower the gains"
+    )
 
 
 @dataclass(frozen=True)
@@ -136,6 +179,7 @@ class Trial:
         signals = require_signals(self.problem)
         rest = signals.y_rest, signals.u_rest
         reached, calls, runs, samples = dict.fromkeys(BOUNDS, 0.0), [], 0, 0
+        tested = False
         for case in cases:
             trace = runner.loop(
                 case.plant, case.reference, case.disturbance, case.noise,
@@ -145,6 +189,7 @@ class Trial:
             if runs < 5:
                 calls.append(trace.calls[: _COMPARED // 5])
             runs, samples = runs + 1, samples + len(trace.u[:free])
+            tested |= bool(trace.output[:free].any() or case.reference[:free].any())
             for bound, value in self._peaks(case, trace, free).items():
                 slack = _PLANT_ROUNDOFF * (bounds["control"] if bound == "control" else self._size)
                 if not value <= bounds[bound] + slack:
@@ -155,6 +200,8 @@ class Trial:
                         calls,
                     )
                 reached[bound] = max(reached[bound], min(value / (bounds[bound] or 1.0), 1.0))
+        if not tested:
+            return Check("simulation", False, untested(runs)), {}, calls
         shares = ", ".join(f"{100 * share:.0f} % of {bound}" for bound, share in reached.items())
         detail = f"{runs} closed-loop runs ({samples} unclamped samples) reach {shares}"
         if self.scale is not None:

@@ -7,7 +7,7 @@ import zlib
 from dataclasses import dataclass
 
 VERSION = 1
-# A request's kind is STEP, PRESET or INIT, or HELLO. Replies have the top bit set, so that a line
+# A request's kind is one of `calls.NAMES`, or HELLO. Replies have the top bit set, so that a line
 # that echoes cannot pass for a board.
 HELLO = 3
 DONE, WELCOME, NOT_GREETED, OUT_OF_ORDER, MALFORMED = range(0x80, 0x85)

@@ -14,11 +14,11 @@ from flint import fmpq
 from ..codegen.implementation import Implementation
 from ..codegen.ranges import Sizes, output_error
 from ..designer.poly import binary, expand, magnitude, two_to
-from .calls import INIT, PRESET, STEP, Answers, Calls
+from .calls import INIT, PRESET, START, STEP, Answers, Calls
 
 
 class Reference:
-    """`init`, `preset` and `step` as in the C: bit for bit in integers, in doubles for floats."""
+    """The functions of the C, by their names: bit for bit in integers, in doubles for floats."""
 
     def __init__(self, implementation: Implementation) -> None:
         scaling, controller = implementation.scaling, implementation.controller
@@ -49,8 +49,26 @@ class Reference:
         self.output: Any = 0
         self.unclamped: Any = 0  # v of the last step
         self._fed_back: Any = 0
+        self._safe = number(scaling.u_safe)
+        self.waiting = False  # for a good y, after `start` was given a faulty one
         self.faults = 0
         self.init()
+
+    def call(self, what: int, r: float, y: float, u: float, applied: float | None = None) -> Any:
+        """Make the call that a row of `Calls` describes. Returns u for a step, else None."""
+        if what == STEP:
+            return self.step(r, y, applied)
+        if what == PRESET:
+            self.preset(r, y, u)
+        elif what == START:
+            self.start(y)
+        else:
+            self.init()
+        return None
+
+    def start(self, y: float) -> None:
+        self.faults, self.output, self.waiting = 0, self._safe, True
+        self.preset(y, y, self._safe)
 
     def init(self) -> None:
         self.faults = 0
@@ -67,7 +85,7 @@ class Reference:
 
     def settle(self, operands: Sequence[Any], u: Any) -> None:
         """Take the state that holds u still. `operands` are e, r, two zeros, then the others."""
-        self.output = u
+        self.output, self.waiting = u, False
         self.state = [u * 2**self._point - sum(map(mul, self._rows[0], operands))]
         for i, row in enumerate(self._rows[1:-1], start=1):
             own = (1 - self._keep[i]) * self.state[-1] - sum(map(mul, row, operands))
@@ -79,6 +97,9 @@ class Reference:
         Following the C's output keeps a float reference beside it: the difference then passes
         through the stable 1/A and not through the integrator in 1/R.
         """
+        if self.waiting:
+            self.preset(y, y, self._safe)
+            return self.output
         inputs = self._inputs(r, y)
         if inputs is None:
             return self.output
@@ -131,10 +152,23 @@ def tolerances(implementation: Implementation, calls: Calls, answers: Answers) -
     scaling = implementation.scaling
     values = np.column_stack([calls[:, 1:], answers.outputs]).astype(float)
     limit, u_size = float(scaling.input_limit), float(scaling.u_size)
+    # `_start` presets to (y, y, u_safe); so does the first step with a good y after it.
+    waiting, begins = False, np.zeros(len(calls), bool)
+    for t, (what, (r, y, u, _)) in enumerate(
+        zip(calls[:, 0].tolist(), values.tolist(), strict=True)
+    ):
+        if what == START or (waiting and what == STEP):
+            values[t, :3], begins[t], waiting = (
+                (y, y, float(scaling.u_safe)),
+                True,
+                not abs(y) < limit,
+            )
+        elif what == INIT or (max(abs(r), abs(y)) < limit and math.isfinite(r + y + u)):
+            waiting = False
     used = (np.abs(values[:, :2]) < limit).all(axis=1) & np.isfinite(values[:, 2])
     values[~used] = 0
     values[calls[:, 0] == INIT] = [float(x) for x in (scaling.y_rest,) * 2 + (scaling.u_rest,) * 2]
-    starts = np.flatnonzero(((calls[:, 0] == PRESET) & used) | (calls[:, 0] == INIT))
+    starts = np.flatnonzero((((calls[:, 0] == PRESET) | begins) & used) | (calls[:, 0] == INIT))
     known: dict[Sizes, float] = {}
     for block in np.split(values, starts[starts > 0]):
         r, y, u = block[:, 0], block[:, 1], np.nan_to_num(block[:, 2:]).clip(-u_size, u_size)
@@ -160,16 +194,12 @@ def first_mismatch(
     states = None if answers.states is None or is_float else answers.states.tolist()
     rows = zip(calls.tolist(), answers.outputs.tolist(), strict=True)
     for t, ((what, r, y, u), output) in enumerate(rows):
+        expected = reference.call(what, r, y, u, output if is_float else None)
         if what == STEP:
-            expected = reference.step(r, y, output if is_float else None)
             allowed = allowances[t] if allowances else 0
             if not (abs(output - expected) <= allowed and low <= output <= high):
                 within = f" ± {allowed:.2g}" if is_float else ""
                 return Mismatch(t, f"u is {output!r} where the reference has {expected!r}{within}")
-        elif what == PRESET:
-            reference.preset(r, y, u)
-        else:
-            reference.init()
         if faults and faults[t] != reference.faults:
             return Mismatch(t, f"{faults[t]} faults where the reference has {reference.faults}")
         if states and states[t] != reference.state:

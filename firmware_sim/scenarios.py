@@ -76,7 +76,8 @@ def scenarios(
     for label, plant in _plants(problem, random):
         yield from _on_plant(label, Loop(plant, controller), signals, random)
     if u_spare > 0:
-        yield _from_initial_state(problem.plant, controller, signals.step, u_spare)
+        size = signals.step or signals.y_span / 100
+        yield _from_initial_state(problem.plant, controller, size, u_spare)
 
 
 def _on_plant(

@@ -11,7 +11,7 @@ from ..codegen.formats import Format
 from ..codegen.implementation import Implementation
 from ..codegen.render import templates
 from ..designer.series import invert
-from .calls import INIT, PRESET, STEP, Answers, Calls
+from .calls import INIT, PRESET, START, STEP, Answers, Calls
 from .reference import Reference, tolerances
 from .vectors import open_loop_calls
 
@@ -36,7 +36,8 @@ class _Call:
     unclamped: float
     output: float
     faults: int
-    ignored: bool
+    ignored: bool  # for a faulty input
+    restarted: bool  # the state was set afresh
 
 
 def vectors(implementation: Implementation) -> list[Vector]:
@@ -58,17 +59,12 @@ def vectors(implementation: Implementation) -> list[Vector]:
 def _trace(implementation: Implementation, calls: Calls) -> list[_Call]:
     reference, trace = Reference(implementation), []
     for what, r, y, u in calls.tolist():
-        before, faults = reference.output, reference.faults
-        if what == STEP:
-            reference.step(r, y)
-        elif what == PRESET:
-            reference.preset(r, y, u)
-        else:
-            reference.init()
+        before, faults, waiting = reference.output, reference.faults, reference.waiting
+        reference.call(what, r, y, u)
         ignored = reference.faults > faults
-        trace.append(
-            _Call(before, reference.unclamped, reference.output, reference.faults, ignored)
-        )
+        restarted = what == START or ((what != STEP or waiting) and not ignored)
+        found = reference.unclamped, reference.output, reference.faults
+        trace.append(_Call(before, *found, ignored, restarted))
     return trace
 
 
@@ -84,7 +80,7 @@ def _widths(implementation: Implementation, calls: Calls, trace: list[_Call]) ->
     rate = math.inf if scaling.u_rate is None else float(scaling.u_rate)
     outputs = np.where(calls[:, 0] == STEP, [call.output for call in trace], 0.0)
     errors = tolerances(implementation, calls, Answers(outputs))
-    restarts = [w != STEP and not c.ignored for w, c in zip(calls[:, 0], trace, strict=True)]
+    restarts = [call.restarted for call in trace]
     longest = int(np.diff([*np.flatnonzero(restarts), len(trace)]).max())
     windup = implementation.polynomial("windup")
     echo = invert(implementation.observer).impulse(windup).samples(longest + 1)
@@ -126,9 +122,9 @@ def _word(kind: Format, value: float) -> str:
 
 
 def _row(kind: Format, vector: Vector) -> str:
-    what = {STEP: "step", PRESET: "preset", INIT: "init"}[vector.what]
+    letter = {STEP: "s", PRESET: "p", INIT: "i", START: "t"}[vector.what]
     values = [vector.r, vector.y, vector.low, vector.high][: 4 if kind.is_float else 3]
-    fields = [*(_word(kind, value) for value in values), f"'{what[0]}'"]
+    fields = [*(_word(kind, value) for value in values), f"'{letter}'"]
     if not kind.is_float:
         return "{" + ", ".join(fields) + "},"
     middle = vector.low / 2 + vector.high / 2
@@ -141,6 +137,7 @@ def selftest_files(name: str, implementation: Implementation) -> dict[str, str]:
     kind = implementation.format
     rows = [_row(kind, vector) for vector in vectors(implementation)]
     context = {"name": name, "M": name.upper(), "kind": kind, "rows": rows}
+    context["has_start"] = implementation.has_start
     return {
         f"{name}_selftest.{suffix}": templates()
         .get_template(f"export_selftest.{suffix}.j2")

@@ -13,7 +13,7 @@ from ..codegen.implementation import Implementation
 from ..codegen.render import templates
 from ..designer.plant import Plant
 from ..designer.poly import Floats, Poly, delta_basis, expand, rational
-from .calls import INIT, PRESET, STEP, Answers, Calls, Values, state_type, steps
+from .calls import INIT, PRESET, START, STEP, Answers, Calls, Values, state_type, steps
 from .process import Process
 
 
@@ -101,7 +101,8 @@ def harness(template: str, name: str, implementation: Implementation, **more: ob
     types = {"signal": kind.c_type, "accumulator": f"int{bits}_t" if bits else kind.c_type}
     context = {"c": types, "kind": kind, "scaling": implementation.scaling, **more}
     page = templates().get_template(template)
-    return page.render(context, name=name, implementation=implementation, STEP=STEP, PRESET=PRESET)
+    codes = {"STEP": STEP, "PRESET": PRESET, "START": START}
+    return page.render(context | codes, name=name, implementation=implementation)
 
 
 class Simulator(Process):
@@ -118,7 +119,7 @@ class Simulator(Process):
         super().__init__(name, files, harness("loop.c.j2", name, implementation))
 
     def run(self, calls: Calls) -> Answers:
-        """Make the calls in order; the first must be INIT."""
+        """Make the calls in order; the first must be INIT or START."""
         count, order = len(calls), self.implementation.order
         outputs, faults, states = self._call(
             "superstable_run_calls",

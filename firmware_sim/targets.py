@@ -54,6 +54,7 @@ def check_on_target(
         try:
             split = f"{name}_update".encode() in (folder / f"{name}.h").read_bytes()
             endings = ["step", "init", "preset", *(["output", "update"] if split else [])]
+            endings += ["start"] if implementation.has_start else []
             functions = [f"{name}_{ending}" for ending in endings]
             alone = Image.read(compiler.link(folder, [f"{name}.c"], functions))
             if target == "avr":
@@ -105,6 +106,7 @@ def _emulate(
         result.ravel()[:] = np.frombuffer(core.mem_read(int(place), result.nbytes), result.dtype)
     core.mem_write(int(places[0]), measured.to_bytes(4, "little"))
     callees = [f"{name}_{ending}" for ending in ("step", "preset", "init")]
+    callees += [f"{name}_start"] if implementation.has_start else []
     counts, stack = emulator.measure("superstable_main", DATA, limit, callees)
     state = image.symbols["superstable_state_size"][1]
     return Answers(*results), {

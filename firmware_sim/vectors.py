@@ -7,7 +7,7 @@ import numpy as np
 from ..codegen.implementation import Implementation
 from ..designer.poly import Floats
 from ..designer.series import invert
-from .calls import INIT, PRESET, STEP, Calls
+from .calls import INIT, PRESET, START, STEP, Calls
 
 
 def open_loop_calls(implementation: Implementation, length: int = 64, seed: int = 0) -> Calls:
@@ -62,6 +62,13 @@ def open_loop_calls(implementation: Implementation, length: int = 64, seed: int 
         call(PRESET, 0, 0, middle)
         small = jitter(min(span / gain / 64, everyday))
         run(0.0, np.where(np.arange(length) % 5 == 2, random.choice(edges[-4:-1], length), small))
+    if implementation.has_start:
+        level, size = random.uniform(-1, 1) * everyday, min(span / gain / 8, everyday)
+        for first in (level, *edges[-4:-2]):  # For floats, the last two are faulty.
+            call(START, 0, first)
+            call(STEP, level, first)
+            for y in level + jitter(size)[: length // 4]:
+                call(STEP, level, y)
     table = np.concatenate(rows)
     if not kind.is_float:
         table = table.round().clip(bottom, top)

@@ -9,7 +9,16 @@ from typing import Any
 import numpy as np
 
 from ..codegen import Certificate
-from ..designer import Controller, Loop, Problem, UnstableError, beta, contraction, gamma
+from ..designer import (
+    Controller,
+    InfeasibleError,
+    Loop,
+    Problem,
+    UnstableError,
+    beta,
+    contraction,
+    gamma,
+)
 from ..designer.frequency import peak_gain
 from ..designer.limits import Measurement, measure, sampled_loops
 from ..designer.poly import DIFFERENCE
@@ -21,6 +30,7 @@ from .spec import Spec
 
 BUDGETS = ("instructions", "flash_bytes", "ram_bytes", "stack_bytes")
 _FRAGILE = 2.0  # peak sensitivity
+_ABSURD = 1e9  # a gain, in spans of u per span of y
 
 
 def _figure(value: float) -> float | None:
@@ -107,7 +117,8 @@ def budget_checks(spec: Spec, costs: Costs) -> list[Check]:
 
 
 def design_warnings(problem: Problem, controller: Controller, figures: dict[str, Any]) -> list[str]:
-    return list(_design_warnings(problem, controller, figures)) if figures["stable"] else []
+    found = list(_design_warnings(problem, controller, figures)) if figures["stable"] else []
+    return found + getattr(problem, "assumptions", [])
 
 
 def _design_warnings(
@@ -127,6 +138,11 @@ def _design_warnings(
                 f"a step of {signals.step:g} asks the actuator for {needed:.4g}, "
                 f"{needed / available:.3g} times what u_range gives: it will saturate"
             )
+        if figures["noise_gain"] * signals.y_span > _ABSURD * signals.u_span:
+            yield (
+                f"the gains are absurd: an error of {signals.u_span / figures['noise_gain']:.2g} "
+                "in y swings u through all of u_range"
+            )
     if (np.abs(controller.R.poles()) > 1 + 1e-9).any():
         yield "the controller is itself unstable: with the loop open, u runs to a limit"
 
@@ -142,7 +158,7 @@ def proof_warnings(problem: Problem, controller: Controller, certificate: Certif
             "it; give the operating point as signals.u_rest and signals.y_rest"
         )
     if certificate.condition and (np.abs(problem.plant.a.poles()) > 1 + 1e-9).any():
-        found.append("the plant is unstable: once the actuator saturates, it may not come back")
+        found.append("the plant is unstable: once a signal saturates, it may not come back")
     if (droop := certificate.budget["steady_error"]["operating_point"]) > certificate.bounds[
         "steady_error"
     ] / 10 and not controller.integrators:
@@ -154,8 +170,35 @@ def proof_warnings(problem: Problem, controller: Controller, certificate: Certif
     if not low <= signals.y_rest <= high:
         found.append("the proof starts from y = 0, outside y_range; give signals.y_rest")
     elif signals.y_rest - certificate.output < low or signals.y_rest + certificate.output > high:
-        found.append(
-            f"y may move {certificate.output:.4g} either way from {signals.y_rest:g}, beyond "
-            "y_range; the proof assumes that the sensor still reads it"
-        )
+        budget = certificate.budget["tracking_error"]
+        cause = max(budget, key=lambda source: budget[source]).replace("_", " ")
+        found.append(beyond_range("y", certificate.output, signals.y_rest, signals.y_range, cause))
     return found
+
+
+def beyond_range(y: str, swing: float, rest: float, span: tuple[float, float], cause: str) -> str:
+    """The warning for an output that may move `swing` from `rest`, mostly because of `cause`."""
+    times = swing / (span[1] - span[0])
+    return (
+        f"{y} may move {swing:.4g} either way from {rest:g}, beyond its range of {span[0]:g} to "
+        f"{span[1]:g}{f' and {times:.3g} times as wide' if times > 2 else ''}, mostly through the "
+        f"{cause}; a sensor that clips there voids the bounds"
+    )
+
+
+def refuse_absurd_gains(problem: Problem, controller: Controller) -> None:
+    loop = Loop(problem.plant, controller)
+    if problem.signals and loop.stable:
+        refuse_gain(float(loop.noise_gain.peak), problem.signals.y_span, problem.signals.u_span)
+
+
+def refuse_gain(gain: float, y_span: float, u_span: float) -> None:
+    """Refuse a designed loop in which no real sensor could keep u off its limits."""
+    if gain * y_span > _ABSURD * u_span:
+        raise InfeasibleError(
+            f"the design needs absurd gains: u moves by {gain:.2g} per unit of y, so an error of "
+            f"{u_span / gain:.2g} in y swings u through its whole range. A mode of the plant is "
+            "almost out of reach of u or almost hidden from y, as when a zero nearly cancels a "
+            "pole, or the poles asked for are far too fast; cancel the pair exactly, or ask for "
+            "slower poles"
+        )

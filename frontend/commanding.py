@@ -88,16 +88,20 @@ def with_command_run(
     trial = Trial.within_limits(spec.problem, implementation, certificate)
     try:
         with Simulator(spec.name, files, implementation) as simulator:
-            run = _run(simulator, trial, read_command(spec))
+            sizes = (_size(trial.problem) / 8**i for i in range(6))
+            runs = (_run(simulator, trial, read_command(spec), size) for size in sizes)
+            nothing = Check("command", False, "the C was not compared, since a clamp acts at once")
+            run = next(filter(None, runs), nothing)
     except FirmwareError as error:
         run = Check("command", False, str(error))
     whole = replace(run, detail=f"{linear.detail}; {run.detail}")
     return [whole if check is linear else check for check in checks]
 
 
-def _run(simulator: Simulator, trial: Trial, command: Command) -> Check:
+def _run(simulator: Simulator, trial: Trial, command: Command, size: float) -> Check | None:
+    """Compare the C with the linear loop until a clamp acts; None if that is before r moves."""
     problem, scaling = trial.problem, trial.implementation.scaling
-    signals, size = require_signals(problem), _size(problem)
+    signals = require_signals(problem)
     loop = Loop(problem.plant, trial.implementation.controller)
     error = command_error(loop, command)
     assert isinstance(error, CommandError)
@@ -110,14 +114,14 @@ def _run(simulator: Simulator, trial: Trial, command: Command) -> Check:
     # Beyond y_range the run says nothing about the machine, and a float would lose its digits.
     outside = np.flatnonzero(np.abs(reference) > max(signals.y_span, size))
     free = int(min([trial.unclamped(trace), *outside[:1]]))
-    if not free:
-        return Check("command", True, "the C was not compared, since a clamp acts at once")
+    if not reference[:free].any():
+        return None
     found = (reference - trace.output)[:free]
     gap = float(np.abs(found - size * error.samples(free)).max())
     allowed = _rounding(trial, loop, trace, reference[:free]) + size * float(error.transient.error)
     detail = f"in {free} unclamped samples the C reaches {np.abs(found).max():.6g}"
-    if trial.scale is not None:
-        detail += f", with the command scaled by {trial.scale:g}"
+    if (scale := (trial.scale or 1) * size / _size(problem)) != 1:
+        detail += f", with the command scaled by {scale:g}"
     if not gap <= allowed:
         detail += f", and is {gap:.3g} off that loop, where rounding explains {allowed:.3g}"
         return Check("command", False, detail, (trace.calls, trace.answers))

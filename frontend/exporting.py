@@ -9,14 +9,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from flint import fmpq
 
 from ..codegen.certificate import require_signals
-from ..codegen.render import templates
+from ..codegen.render import MARKER, templates
 from ..codegen.source import literal
 from ..designer.analysis import Loop
 from ..designer.errors import InputError, SuperstableError
 from ..designer.poly import rational
+from ..designer.series import invert, is_stable
 from ..firmware_sim.board_files import board_files
+from ..firmware_sim.scenarios import lifetime
 from ..firmware_sim.selftest import selftest_files
 from .manifest import Stored, is_generated
 from .output import write_all
@@ -59,15 +62,22 @@ class _Package:
         return _under(name, files)
 
     def example(self) -> Files:
-        plant = self.stored.spec.problem.plant
-        response = np.abs(Loop(plant, self.stored.implementation.controller).error.values)
-        settled = np.flatnonzero(response > 0.001 * response.max(initial=0.0)).max(initial=0)
+        problem, implementation = self.stored.spec.problem, self.stored.implementation
+        plant, signals = problem.plant, require_signals(problem)
+        loop, start = Loop(plant, implementation.controller), (signals.y_rest, signals.u_rest)
+        samples = 2 * lifetime(loop.error, loop.load)
+        if is_stable(plant.a):  # It waits wherever u_safe has left it, if the sensor reads there.
+            safe, (low, high) = float(implementation.scaling.safe), self._plausible
+            y = signals.y_rest + float(plant.b(1) / plant.a(1)) * (safe - signals.u_rest)
+            if low < y < high and safe != signals.u_rest:
+                start, samples = (y, safe), samples + lifetime(invert(plant.a).step(plant.b)) // 2
         text = self._render(
             "main.c",
             a=list(plant.a),
             b=list(plant.b)[plant.b.delay :],
             delay=plant.b.delay,
-            samples=int(np.clip(2 * settled, *_EXAMPLE_SAMPLES)),
+            cold=[float(x) for x in start],
+            samples=int(np.clip(samples, *_EXAMPLE_SAMPLES)),
         )
         return {f"{self.name}_main.c": text}
 
@@ -78,12 +88,23 @@ class _Package:
         beside_sketch = _under(f"{self.name}_hil", self.sources)
         return board_files(self.name, self.stored.implementation) | beside_sketch
 
+    @property
+    def _plausible(self) -> tuple[float, float]:
+        """The readings that the examples trust: y_range, with a margin for noise and overshoot."""
+        signals = require_signals(self.stored.spec.problem)
+        margin, ends = signals.y_span / 10 + signals.noise, (*signals.y_range, signals.y_rest)
+        return min(ends) - margin, max(ends) + margin
+
     @cached_property
     def _context(self) -> dict[str, Any]:
         problem, scaling = self.stored.spec.problem, self.stored.implementation.scaling
         signals, kind = require_signals(problem), scaling.format
         direction = 1 if signals.y_rest + signals.step <= signals.y_range[1] else -1
         setpoint = rational(signals.y_rest) + direction * rational(signals.step)
+
+        def number(value: fmpq) -> str:
+            return literal(kind, value) if kind.is_float else f"({float(value)!r})"
+
         return {
             "name": self.name,
             "M": self.name.upper(),
@@ -91,8 +112,10 @@ class _Package:
             "signals": signals,
             "sample_time": float(problem.plant.sample_time),
             "real": kind.c_type if kind.is_float else "double",
-            "setpoint": literal(kind, setpoint) if kind.is_float else f"({float(setpoint)!r})",
-            "u_rest": literal(kind, scaling.u_rest),
+            "setpoint": number(setpoint),
+            "plausible": [number(rational(x)) for x in self._plausible],
+            "u_safe": literal(kind, scaling.u_safe),
+            "has_start": self.stored.implementation.has_start,
         }
 
     def _render(self, template: str, **more: object) -> str:
@@ -136,8 +159,8 @@ def _chosen(kinds: list[str]) -> list[str]:
 
 
 def _proved_sources(stored: Stored) -> Files:
-    """The C as rendered: the same tokens as on disk, and sure to carry the marker."""
-    result, _ = recheck(stored)
+    """The C as on disk; where it has lost the marker, as rendered, with the same tokens."""
+    result, on_disk = recheck(stored)
     causes = [f"{check.name}: {check.detail}" for check in result.checks if not check.passed]
     if not causes and stored.manifest["verdict"] == "failed":
         causes = ["its last build failed a check"]
@@ -146,7 +169,8 @@ def _proved_sources(stored: Stored) -> Files:
             f"{stored.path}: nothing was exported ({'; '.join(causes)}); export needs the "
             "unedited output of a build that passes"
         )
-    return result.files
+    found = {name: data.decode(errors="replace") for name, data in on_disk.items()}
+    return result.files | {name: text for name, text in found.items() if MARKER in text[:1000]}
 
 
 def _refuse_foreign(folder: Path, files: Files) -> None:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -17,7 +18,7 @@ from ..codegen.bank import Bank, Scalings
 from ..codegen.bank_certificate import BankCertificate
 from ..codegen.certificate import BOUNDS, require_signals
 from ..codegen.formats import Scaling, scale
-from ..codegen.implementation import TERMS, Stage
+from ..codegen.implementation import FORMAT_VERSION, TERMS, Stage
 from ..codegen.render import MARKER
 from ..designer import Controller, InputError, Signals
 from ..designer.controller import EQUATION
@@ -30,7 +31,6 @@ from .explain import explain
 from .spec import ONLY_SCALAR, Spec, in_file
 from .text import read_text
 
-FORMAT_VERSION = 1
 Manifest = dict[str, Any]
 _Model = TypeVar("_Model", bound=BaseModel)
 Law = Controller | MatrixController
@@ -64,6 +64,7 @@ def claims(signals: Signals, implementation: Implementation, certificate: Certif
             "u_lsb": float(scaling.u_lsb),
             "y_offset": float(scaling.y_offset),
             "u_offset": float(scaling.u_offset),
+            **({"u_safe": float(scaling.safe)} if implementation.has_start else {}),
             "y_unit": signals.y_unit,
             "u_unit": signals.u_unit,
             "structure": implementation.form,
@@ -86,6 +87,13 @@ def outcome(certificate: Certificate | BankCertificate, checks: Sequence[Check])
 
 def check_list(checks: Sequence[Check]) -> list[dict[str, Any]]:
     return [{"name": c.name, "passed": c.passed, "detail": c.detail} for c in checks]
+
+
+def missed(checks: object) -> tuple[str, ...]:
+    """What a header lists under FAILED, from a manifest's `checks`, which may be damaged."""
+    entries = [c for c in checks if isinstance(c, dict)] if isinstance(checks, list) else []
+    failed = [(str(c.get("name")), str(c.get("detail"))) for c in entries if not c.get("passed")]
+    return tuple(x if name.startswith("limits.") else f'the check "{name}"' for name, x in failed)
 
 
 def hashes(files: Mapping[str, str]) -> dict[str, str]:
@@ -152,6 +160,7 @@ class Stored:
     manifest: Manifest
     spec: Spec
     code: Implementation | Bank
+    names_every_limit: bool = True  # whether `certificate.condition` lists all that may be reached
 
     @property
     def implementation(self) -> Implementation:
@@ -184,8 +193,16 @@ def find_manifests(directory: Path, name: str | None = None) -> list[Path]:
     found = [
         path
         for path in sorted(directory.glob("*.json"))
-        if name in (None, path.stem) and (is_manifest(path) or is_generated(path.with_suffix(".c")))
+        if name in (None, path.stem)
+        and (is_manifest(path) or _is_controller(path.with_suffix(".c")))
     ]
+    for path in sorted(directory.glob("*.[ch]")):
+        listed = path.with_suffix(".json")
+        if name in (None, path.stem) and listed not in found and _is_controller(path):
+            raise InputError(
+                f"{path}: is a generated controller, but its manifest {listed.name} is missing, so "
+                "nothing is proved of it; restore the manifest, build it again, or remove the file"
+            )
     if not found:
         wanted = f"{name}.json" if name else "manifest"
         raise InputError(
@@ -201,35 +218,60 @@ def is_generated(path: Path) -> bool:
         return False
 
 
+def _is_controller(path: Path) -> bool:
+    """Whether the file is a generated NAME.c, even without its comments, or a NAME.h."""
+    try:
+        text = read_text(path)
+    except InputError:
+        return False
+    source = re.search(r"\w_needs_(arithmetic_shift|ieee_754)\b", text)
+    return bool(source or (MARKER in text and re.search(r"void\s+\w+_preset\s*\(", text)))
+
+
 def load(path: Path) -> Stored:
+    """Read a manifest of this release or of an earlier one."""
     data = _parse(path)
     with in_file(str(path)):
-        if data["format_version"] != FORMAT_VERSION:
+        version = data["format_version"]
+        if type(version) is not int or version < 1:
             raise InputError(
-                f"is {data['format_version']!r}, and this release reads {FORMAT_VERSION}; "
-                "upgrade superstable",
+                f"is {version!r}, which is no format; generate again", "format_version"
+            )
+        if version not in _READERS:
+            raise InputError(
+                f"is {version}, so a newer release of superstable wrote this output; this release "
+                f"reads formats 1 to {FORMAT_VERSION}, so upgrade superstable",
                 "format_version",
             )
-        model = _validated(_StoredManifest, data)
-        spec = Spec.from_dict(model.spec)
-        if not spec.name == model.name == path.stem:
-            raise InputError("differs from the file's name or the spec's; generate again", "name")
-        problem, kind = spec.described, spec.tables.code.format
-        if not isinstance(problem, MatrixProblem):
-            scaling = scale(require_signals(problem), problem.plant.sample_time, kind)
-            given = _validated(_StoredScalar, data).implementation
-            return Stored(path, data, spec, _implementation(given, scaling))
-        scalings, channels = (
-            Scalings.of(problem, kind),
-            _validated(_StoredBank, data).implementation,
-        )
-        if len(channels) != len(scalings.inputs):
-            raise InputError("needs one entry for each input; generate again", "implementation")
-        found = (
-            _implementation(each, scalings.inputs[i], scalings.operands(i))
-            for i, each in enumerate(channels)
-        )
-        return Stored(path, data, spec, Bank(scalings, tuple(found)))
+        return _READERS[version](path, data)
+
+
+def _read_format_1(path: Path, data: Manifest) -> Stored:
+    """Its C has no `_start`, and its `condition` names one limit, but stands for every clamp."""
+    return replace(_read_format_2(path, data), names_every_limit=False)
+
+
+def _read_format_2(path: Path, data: Manifest) -> Stored:
+    model, version = _validated(_StoredManifest, data), data["format_version"]
+    spec = Spec.from_dict(model.spec)
+    if not spec.name == model.name == path.stem:
+        raise InputError("differs from the file's name or the spec's; generate again", "name")
+    problem, kind = spec.described, spec.tables.code.format
+    if not isinstance(problem, MatrixProblem):
+        scaling = scale(require_signals(problem), problem.plant.sample_time, kind)
+        given = _validated(_StoredScalar, data).implementation
+        return Stored(path, data, spec, _implementation(given, version, scaling))
+    scalings, channels = Scalings.of(problem, kind), _validated(_StoredBank, data).implementation
+    if len(channels) != len(scalings.inputs):
+        raise InputError("needs one entry for each input; generate again", "implementation")
+    found = (
+        _implementation(each, version, scalings.inputs[i], scalings.operands(i))
+        for i, each in enumerate(channels)
+    )
+    return Stored(path, data, spec, Bank(scalings, tuple(found)))
+
+
+_READERS: dict[int, Callable[[Path, Manifest], Stored]] = {1: _read_format_1, 2: _read_format_2}
 
 
 def _validated(model: type[_Model], data: Manifest) -> _Model:
@@ -240,7 +282,10 @@ def _validated(model: type[_Model], data: Manifest) -> _Model:
 
 
 def _implementation(
-    given: _StoredImplementation, scaling: Scaling, others: tuple[tuple[str, fmpq], ...] = ()
+    given: _StoredImplementation,
+    version: int,
+    scaling: Scaling,
+    others: tuple[tuple[str, fmpq], ...] = (),
 ) -> Implementation:
     stages = []
     for stage in given.stages:
@@ -254,5 +299,9 @@ def _implementation(
         )
         stages.append(Stage(e, r, f * two_to(given.feedback_bits), w, stage.fraction, tuple(more)))
     return Implementation(
-        scaling, tuple(stages), others=others, **given.model_dump(exclude={"stages"})
+        scaling,
+        tuple(stages),
+        others=others,
+        version=version,
+        **given.model_dump(exclude={"stages"}),
     )

@@ -62,8 +62,12 @@ def _channels(given: Sequence[ChannelTable], count: int, key: str) -> tuple[Chan
             raise InputError("must be [low, high] with low < high", f"{key}[{i}].range")
         if not table.range[0] <= table.rest <= table.range[1]:
             raise InputError("lies outside range; give the operating point", f"{key}[{i}].rest")
+        safe = getattr(table, "safe", None)
+        if safe is not None and not table.range[0] <= safe <= table.range[1]:
+            raise InputError("lies outside range", f"{key}[{i}].safe")
     return tuple(
-        Channel(**t.model_dump(exclude={"disturbance"}) | {"range": tuple(t.range)}) for t in given
+        Channel((t.range[0], t.range[1]), **t.model_dump(exclude={"disturbance", "range"}))
+        for t in given
     )
 
 

@@ -11,6 +11,7 @@ from ..designer.multivariable import MatrixDesign, MatrixLoop, l1_optimal, super
 from ..designer.multivariable.channels import MatrixProblem
 from ..designer.superstable_lp import MARGIN
 from ..firmware_sim.checks import Check
+from .assess import beyond_range, refuse_gain
 from .manifest import Manifest, polynomials
 from .methods import characteristic
 from .spec import Spec, within
@@ -41,6 +42,23 @@ def about(spec: Spec, problem: MatrixProblem, design: MatrixDesign) -> Manifest:
     }
 
 
+def refuse_absurd_gains(problem: MatrixProblem, design: MatrixDesign) -> None:
+    to_inputs = MatrixLoop(problem.plant, design.controller).noise[len(problem.outputs) :]
+    for u, row in zip(problem.inputs, to_inputs, strict=True):
+        for y, response in zip(problem.outputs, row, strict=True):
+            refuse_gain(float(response.peak), y.range[1] - y.range[0], u.range[1] - u.range[0])
+
+
+def proof_warnings(problem: MatrixProblem, certificate: BankCertificate) -> list[str]:
+    found = []
+    for i, (y, swing) in enumerate(zip(problem.outputs, certificate.outputs, strict=False)):
+        if not y.range[0] + swing <= y.rest <= y.range[1] - swing:
+            steady = certificate.bounds["steady_error"][i]
+            cause = "step" if swing > 2 * steady else "disturbances, noise and rounding"
+            found.append(beyond_range(f"y[{i}]", swing, y.rest, y.range, cause))
+    return found
+
+
 def proof_checks(certificate: BankCertificate) -> list[Check]:
     if not certificate.ranges:
         return [Check("overflow", False, certificate.failure)]
@@ -57,12 +75,14 @@ def proof_checks(certificate: BankCertificate) -> list[Check]:
 
 def claims(bank: Bank, certificate: BankCertificate) -> dict[str, Any]:
     """The fields of the scalar manifest, with a list where that has a number."""
+    safe = [float(u.safe) for u in bank.scalings.inputs]
     return {
         "implemented": polynomials(bank.controller),
         "code": {
             "format": bank.format.name,
             "y_lsb": [float(y.y_lsb) for y in bank.scalings.outputs],
             "u_lsb": [float(u.u_lsb) for u in bank.scalings.inputs],
+            **({"u_safe": safe} if bank.channels[0].has_start else {}),
             "structure": bank.channels[0].form,
             "accumulator_bits": bank.channels[0].accumulator_bits or None,
         },

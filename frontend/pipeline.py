@@ -12,6 +12,7 @@ from ..codegen.bank import Bank
 from ..codegen.bank_certificate import BankCertificate, implement_bank
 from ..codegen.bank_source import render_bank
 from ..codegen.certificate import require_signals
+from ..codegen.render import Files
 from ..designer import Controller, InputError
 from ..designer.multivariable.channels import MatrixProblem
 from ..firmware_sim.bank_checks import run_bank_checks
@@ -75,6 +76,7 @@ class Result:
 def _matrix_designed(spec: Spec, problem: MatrixProblem, with_code: bool) -> Result:
     design = matrix_steps.run_method(spec, problem)
     head = manifest.header(spec, design.method, design.objective, design.controller)
+    matrix_steps.refuse_absurd_gains(problem, design)
     head |= matrix_steps.about(spec, problem, design)
     if not with_code:
         checks = [Check("stability", True, "the loop is stable with the plant")]
@@ -83,15 +85,14 @@ def _matrix_designed(spec: Spec, problem: MatrixProblem, with_code: bool) -> Res
         )
     bank, certificate = implement_bank(problem, design, spec.tables.code.format)
     checks = matrix_steps.proof_checks(certificate)
-    files = render_bank(spec.name, problem, bank, certificate)
+    head["warnings"] += matrix_steps.proof_warnings(problem, certificate)
     whole = head | matrix_steps.claims(bank, certificate) | manifest.outcome(certificate, checks)
     whole |= {
         "super_stable": False,
-        "files": manifest.hashes(files),
         "spec": spec.to_dict(),
         "implementation": list(map(manifest.stored, bank.channels)),
     }
-    return Result(spec, whole, design.controller, checks, bank, certificate, files)
+    return Result(spec, whole, design.controller, checks, bank, certificate)
 
 
 def _designed(spec: Spec, with_code: bool) -> Result:
@@ -102,6 +103,8 @@ def _designed(spec: Spec, with_code: bool) -> Result:
         require_signals(problem)
     design = run_method(spec)
     controller = design.controller
+    if design.method != "given":
+        assess.refuse_absurd_gains(problem, controller)
     figures = assess.analysis(problem, controller)
     warnings = [*design.notes, *assess.design_warnings(problem, controller, figures)]
     head = manifest.header(spec, design.method, design.objective, controller)
@@ -129,8 +132,6 @@ def _designed(spec: Spec, with_code: bool) -> Result:
         warnings.append(
             "the budgets in [code] are checked only with code.target or verify --target"
         )
-    missed = tuple(c.detail for c in checks if not c.passed and c.name.startswith("limits."))
-    files = render(spec.name, problem, implementation, certificate, missed, spec.options)
     whole = (
         head
         | manifest.claims(require_signals(problem), implementation, certificate)
@@ -138,11 +139,29 @@ def _designed(spec: Spec, with_code: bool) -> Result:
     )
     whole |= about | {
         "super_stable": design.super_stable,
-        "files": manifest.hashes(files),
         "spec": spec.to_dict(),
         "implementation": manifest.stored(implementation),
     }
-    return Result(spec, whole, controller, checks, implementation, certificate, files)
+    return Result(spec, whole, controller, checks, implementation, certificate)
+
+
+def source_files(result: Result, missed: tuple[str, ...]) -> Files:
+    """NAME.h and NAME.c for a result's code and proof. The header lists `missed` as failures."""
+    spec, code, proof = result.spec, result.code, result.proof
+    if isinstance(spec.described, MatrixProblem):
+        assert isinstance(code, Bank)
+        assert isinstance(proof, BankCertificate)
+        return render_bank(spec.name, spec.described, code, proof, missed)
+    assert isinstance(code, Implementation)
+    assert isinstance(proof, Certificate)
+    return render(spec.name, spec.described, code, proof, missed, spec.options)
+
+
+def _with_files(result: Result) -> Result:
+    files = source_files(result, manifest.missed(result.manifest["checks"]))
+    return replace(
+        result, files=files, manifest=result.manifest | {"files": manifest.hashes(files)}
+    )
 
 
 def design(spec: SpecLike) -> Result:
@@ -199,9 +218,9 @@ def _produce(spec: Spec, directory: Folder | None, compiled: bool) -> Result:
     folder = None if directory is None else Path(directory)
     earlier = folder is not None and has_output(folder, spec.name)
     with in_file(spec.origin):
-        result = _designed(spec, with_code=True)
-    if compiled:
-        result = with_runs(result, result.files)
+        result = _with_files(_designed(spec, with_code=True))
+    if compiled:  # Written again, so that the header names a check that the compiled C has failed.
+        result = _with_files(with_runs(result, result.files))
     if folder is None:
         return result
     if earlier and not result.passed:

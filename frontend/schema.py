@@ -92,6 +92,9 @@ class OutputTable(ChannelTable):
 
 class InputTable(ChannelTable):
     disturbance: Size = Field(default=0.0, description="the largest |w| that adds to it")
+    safe: Real | None = Field(
+        default=None, description="the value at power-up and after sensor faults"
+    )
 
 
 class DisturbanceTable(Table):
@@ -118,6 +121,9 @@ class SignalsTable(Table):
     noise: Size = Field(default=0.0, description="the largest sensor error")
     y_rest: Real = Field(default=0.0, description="r and y at rest")
     u_rest: Real = Field(default=0.0, description="the u that holds y at y_rest")
+    u_safe: Real | None = Field(
+        default=None, description="the u at power-up and after sensor faults"
+    )
     y_offset: Real = Field(default=0.0, description="the y at a count of zero")
     u_offset: Real = Field(default=0.0, description="the u at a count of zero")
     y_unit: str = Field(default="", max_length=80, description="the name of y's unit")

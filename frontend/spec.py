@@ -96,6 +96,13 @@ class Spec:
         return self.described
 
     @property
+    def steps(self) -> float | list[float]:
+        """The size of the step in r; for a matrix plant, a list."""
+        if isinstance(self.described, MatrixProblem):
+            return [output.step for output in self.described.outputs]
+        return self.described.step
+
+    @property
     def name(self) -> str:
         return self.tables.name
 
@@ -153,9 +160,10 @@ def _problem(tables: SpecFile) -> Problem | MatrixProblem:
         given = tables.signals.model_dump()
         for x in "yu":  # An offset inside the range is an operating point; at its end, a zero.
             (low, high), offset = given[f"{x}_range"], given[f"{x}_offset"]
+            given[f"{x}_range"] = low, high
             if f"{x}_rest" not in tables.signals.model_fields_set and low < offset < high:
                 given[f"{x}_rest"] = offset
-        signals = Signals(**given | {key: tuple(given[key]) for key in ("y_range", "u_range")})
+        signals = Signals(**given)
     bands = tuple(Band(b.of, (b.hz[0], b.hz[1]), b.max) for b in tables.limits.bands)
     for band in bands:
         band.radians(h)

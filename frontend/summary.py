@@ -112,8 +112,13 @@ def _verdict(result: Result) -> Text:
     if certificate and verdict == "conditional":
         step = certificate.largest_step
         size = _numbers(step) if isinstance(step, list) else f"{step or 0:.7g}"
-        scope = f"the largest proved step is {size}" if step else "no step is proved free of it"
-        text.append(f": {certificate.condition}; {scope}", "not bold")
+        scope = (
+            f"The largest proved step is {size}."
+            if step
+            else "That may happen even at a constant setpoint. Widen the range, move the operating "
+            "point, or reduce the disturbance."
+        )
+        text.append(f": {certificate.condition}. {scope}", "not bold")
     return text
 
 

@@ -11,12 +11,11 @@ import numpy as np
 
 from ..codegen.formats import Format, Scaling
 from ..designer import InputError
-from ..firmware_sim.calls import INIT, PRESET, STEP, Answers, Calls
+from ..firmware_sim.calls import INIT, NAMES, STEP, Answers, Calls
 from .tables import read_table
 from .text import read_text
 
-_NAMES = {STEP: "step", PRESET: "preset", INIT: "init"}
-_CODES = {name: code for code, name in _NAMES.items()}
+_CODES = {name: code for code, name in NAMES.items()}
 _HEADER = ["call", "r", "y", "u"]
 
 
@@ -24,7 +23,7 @@ def dumps(calls: Calls, answers: Answers) -> str:
     """Column u is the output of a step, and the argument of a preset."""
     rows = zip(calls.tolist(), answers.outputs.tolist(), strict=True)
     lines = (
-        f"{_NAMES[int(what)]},{r!r},{y!r},{output if what == STEP else u!r}"
+        f"{NAMES[int(what)]},{r!r},{y!r},{output if what == STEP else u!r}"
         for (what, r, y, u), output in rows
     )
     return "\n".join([",".join(_HEADER), *lines]) + "\n"

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import operator
-import re
 from dataclasses import replace
 from pathlib import Path
 
-from ..codegen import certify, render
+from ..codegen import certify
 from ..codegen.bank import Bank
 from ..codegen.bank_certificate import certify_bank
-from ..codegen.bank_source import render_bank
 from ..codegen.certificate import require_signals
+from ..codegen.header_comments import false_claim
 from ..codegen.options import check_target
+from ..codegen.render import Files
 from ..codegen.tokens import difference
 from ..designer import InputError
 from ..designer.multivariable.channels import MatrixProblem
@@ -20,21 +19,10 @@ from ..firmware_sim.checks import Check
 from . import assess, manifest, matrix_steps
 from .commanding import command_checks
 from .manifest import Manifest, Stored
-from .pipeline import Folder, Result, with_runs
+from .pipeline import Folder, Result, source_files, with_runs
+from .stored_claims import check_claims
 from .text import read_bytes
 from .traces import load_calls
-
-# Without blanks and comment marks; # stands for a number.
-_HEADER_CLAIMS = {
-    "tracking_error": r"\|r-y\|<=#",
-    "steady_error": r"<=#inthelongrun",
-    "control": r"\|u\|<=#",
-    "largest step": r"stepsupto#",
-    "step": r"stepsbyatmost#",
-    "disturbance": r"\|disturbance\|<=#",
-    "noise": r"noise\|<=#",
-    "u is never clamped": r"uisneverclamped()",
-}
 
 
 def only_manifest(directory: Folder, name: str | None) -> Stored:
@@ -71,18 +59,15 @@ def _proved(stored: Stored) -> Result:
     if isinstance(problem, MatrixProblem):
         assert isinstance(code, Bank)
         proof = certify_bank(problem, code)
-        files = render_bank(spec.name, problem, code, proof) if proof.ranges else {}
         claims, checks = matrix_steps.claims(code, proof), matrix_steps.proof_checks(proof)
-        return Result(spec, claims, code.controller, checks, code, proof, files)
+        return Result(spec, claims, code.controller, checks, code, proof)
     implementation = stored.implementation
-    controller, files = implementation.controller, {}
+    controller = implementation.controller
     certificate = certify(problem, implementation)
     checks = assess.proof_checks(problem, controller, certificate, stored.manifest["super_stable"])
     checks += command_checks(spec, controller)
     claims = manifest.claims(require_signals(problem), implementation, certificate)
-    if certificate.ranges is not None:
-        files = render(spec.name, problem, implementation, certificate, options=spec.options)
-    return Result(spec, claims, controller, checks, implementation, certificate, files)
+    return Result(spec, claims, controller, checks, implementation, certificate)
 
 
 def recheck(stored: Stored) -> tuple[Result, dict[str, bytes]]:
@@ -91,47 +76,33 @@ def recheck(stored: Stored) -> tuple[Result, dict[str, bytes]]:
     if defect := stored.code.defect():
         raise InputError(f"{stored.path}: implementation: {defect}; generate it again")
     result = _proved(stored)
-    claims, certificate, files = result.manifest, result.proof, result.files
+    claims, certificate = result.manifest, result.proof
     assert certificate is not None
     verdict = manifest.outcome(certificate, result.checks)["verdict"]
-    checks = [*result.checks, _claims_check(stored.manifest, claims, verdict)]
-    if files:
+    claimed = check_claims(stored, claims, verdict)
+    checks = [*result.checks, claimed]
+    if certificate.ranges:
+        files = source_files(result, manifest.missed(manifest.check_list(result.checks)))
+        result = replace(result, files=files)
         on_disk = {n: read_bytes(folder / n, 16 << 20) for n in files if (folder / n).is_file()}
-        checks.append(_source_check(files, on_disk))
+        wordings = [files, *([_as_stored(result, stored.manifest)] if claimed.passed else [])]
         header = f"{spec.name}.h"
-        checks.append(
-            _header_check(on_disk.get(header, b"").decode(errors="replace"), files[header])
-        )
+        originals = [text for each in wordings for text in (each[header], each.older_comments)]
+        checks += [_source_check(files, on_disk), _header_check(on_disk.get(header), originals)]
     whole = stored.manifest | claims | manifest.outcome(certificate, checks)
     for key in ("reached", "target", "files"):  # They describe an earlier run.
         whole.pop(key, None)
     return replace(result, manifest=whole, checks=checks, directory=folder), on_disk
 
 
-def _claims_check(stored: Manifest, claims: Manifest, verdict: str) -> Check:
-    wrong = [
-        key
-        for key, value in claims.items()
-        if not (operator.eq if key == "implemented" else _same)(stored.get(key), value)
-    ]
-    if stored.get("verdict") not in (verdict, "failed"):
-        wrong.append("verdict")
-    if wrong:
-        return Check("manifest", False, f"recomputing gives another {' and '.join(wrong)}")
-    return Check("manifest", True, "the stored polynomials, bounds and verdict are as recomputed")
-
-
-def _same(stored: object, recomputed: object) -> bool:
-    """Equal, but for the last digit of a bound, which the order of a float sum can move."""
-    if isinstance(recomputed, dict):
-        return isinstance(stored, dict) and all(
-            _same(stored.get(key), value) for key, value in recomputed.items()
-        )
-    if isinstance(recomputed, list) and isinstance(stored, list):
-        return len(stored) == len(recomputed) and all(map(_same, stored, recomputed))
-    if isinstance(recomputed, float) and isinstance(stored, float):
-        return abs(stored - recomputed) <= 2e-6 * abs(recomputed)
-    return stored == recomputed
+def _as_stored(result: Result, stored: Manifest) -> Files:
+    """The C with the manifest's claims, which may be weaker than the recomputed ones."""
+    assert result.proof is not None
+    said, proof = stored["certificate"], result.proof
+    bounds = {name: stored["bounds"].get(name) or bound for name, bound in proof.bounds.items()}
+    fields: Manifest = {"bounds": bounds, "largest_step": said.get("largest_step")}
+    proof = replace(proof, condition=str(said.get("condition") or ""), **fields)
+    return source_files(replace(result, proof=proof), manifest.missed(stored.get("checks")))
 
 
 def _source_check(expected: dict[str, str], on_disk: dict[str, bytes]) -> Check:
@@ -144,18 +115,7 @@ def _source_check(expected: dict[str, str], on_disk: dict[str, bytes]) -> Check:
     return Check("source", True, "apart from comments and layout, the C is the code that is proved")
 
 
-def _header_claims(text: str) -> dict[str, list[float]]:
-    flat, number = re.sub(r"[\s*/]", "", text), r"(\d+(?:\.\d+)?(?:e[-+]?\d+)?)"
-    return {
-        name: [float(x or 0) for x in re.findall(pattern.replace("#", number), flat)]
-        for name, pattern in _HEADER_CLAIMS.items()
-    }
-
-
-def _header_check(found: str, expected: str) -> Check:
-    """The header's comment may be removed or reflowed, but may not claim what is not proved."""
-    proved = _header_claims(expected)
-    for name, values in _header_claims(found).items():
-        if values and not _same(values, proved[name]):
-            return Check("header", False, f"its comment makes a claim that is not proved: {name}")
-    return Check("header", True, "its comment claims no other bounds than those proved")
+def _header_check(found: bytes | None, originals: list[str]) -> Check:
+    if fault := false_claim((found or b"").decode(errors="replace"), originals):
+        return Check("header", False, f"its comment {fault}")
+    return Check("header", True, "its comments claim and assume just what is proved")

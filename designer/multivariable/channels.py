@@ -17,6 +17,7 @@ class Channel:
     rest: float = 0.0
     step: float = 0.0
     noise: float = 0.0
+    safe: float | None = None
 
 
 @dataclass(frozen=True)
@@ -39,4 +40,4 @@ class MatrixProblem:
     @staticmethod
     def signals(y: Channel, u: Channel) -> Signals:
         """One output and one input, as a scalar loop would describe them."""
-        return Signals(y.range, u.range, y.lsb, u.lsb, y_rest=y.rest, u_rest=u.rest)
+        return Signals(y.range, u.range, y.lsb, u.lsb, y_rest=y.rest, u_rest=u.rest, u_safe=u.safe)

@@ -165,4 +165,4 @@ def missing_points(omega: Floats, values: Complexes) -> Floats:
     if len(omega) > _MAX_POINTS:
         return np.zeros(0)
     shares = np.array([[0.25], [0.5], [0.75]])
-    return (omega[coarse] + shares * np.diff(omega)[coarse]).ravel()
+    return np.asarray(omega[coarse] + shares * np.diff(omega)[coarse]).ravel()
