@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from typer.testing import CliRunner
 
+from superstable.firmware_sim.toolchain import host_compiler
 from superstable.frontend import Spec
 from superstable.frontend.cli import app
 
@@ -85,6 +86,11 @@ def run(*command, **options):
 
 def python(*arguments, **options):
     return run(sys.executable, *arguments, **options)
+
+
+def cc(*arguments, **options):
+    """Run the host's C compiler, which is ziglang on a machine that has none."""
+    return run(*host_compiler(), *arguments, **options)
 
 
 def failed(result):
