@@ -251,9 +251,12 @@ def _at_full_size(
     steps = np.array([y.step for y in problem.outputs])
     spans = np.array([y.range[1] - y.range[0] for y in problem.outputs])
 
-    def errors(r: Floats, w: Floats, count: int) -> Floats:
+    def errors(r: Floats, w: Floats, count: int) -> tuple[Floats, bool]:
         r, w = np.tile(r, (count, 1)), np.tile(w, (count, 1))
-        return r - simulator.loop(problem, r, w, 0 * r)[0]
+        y, _, calls = simulator.loop(problem, r, w, 0 * r)
+        ends = [(float(u.u_min), float(u.u_max)) for u in simulator.bank.scalings.inputs]
+        last = zip(calls[-1, -len(ends) :].tolist(), ends, strict=True)
+        return r - y, any(u in limits for u, limits in last)
 
     for sign, load in product((1, -1), (0, 1, -1)):
         yield FullSizeRun(

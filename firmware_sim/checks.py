@@ -102,9 +102,12 @@ def _at_full_size(
     rounding = sum(size for source, size in budget.items() if source.endswith(_ROUNDING))
     ripple = 2 * rounding + signals.step / 1000 + _PLANT_ROUNDOFF * signals.y_span
 
-    def errors(plant: Plant, r: float, w: float, count: int) -> Floats:
-        rest = signals.y_rest, signals.u_rest
-        return r - simulator.loop(plant, np.full(count, r), w, rest=rest).output[:, None]
+    def errors(plant: Plant, r: float, w: float, count: int) -> tuple[Floats, bool]:
+        trace = simulator.loop(plant, np.full(count, r), w, rest=(signals.y_rest, signals.u_rest))
+        scaling = simulator.implementation.scaling
+        return r - trace.output[:, None], not float(scaling.u_min) < trace.u[-1] < float(
+            scaling.u_max
+        )
 
     for i, plant in enumerate(problem.uncertainty.members(problem.plant, delays=2)):
         loop = Loop(plant, simulator.implementation.controller)

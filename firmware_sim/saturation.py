@@ -21,7 +21,8 @@ class FullSizeRun:
     """A constant setpoint and load. Arrays have an entry for each output."""
 
     name: str
-    errors: Callable[[int], Floats]  # r − y for a number of samples, with a row for each
+    # For a number of samples: r − y, with a row for each, and whether a u ends at a limit.
+    errors: Callable[[int], tuple[Floats, bool]]
     lifetime: int  # samples in which the linear loop settles
     stable_plant: bool
     spans: Floats  # of the outputs' ranges
@@ -47,26 +48,28 @@ def _outcome(run: FullSizeRun) -> tuple[bool, str]:
     count = max(4 * run.lifetime, _SHORTEST)
     longest = min(max(16 * count, _LONG), _LONGEST)
     while True:
-        errors = run.errors(count)
+        errors, saturated = run.errors(count)
         if not (np.abs(errors) <= _RUNAWAY * run.spans + run.offset).all():
             return False, "diverges"
         early, late = errors[count // 4 : count // 2], errors[-(count // 4) :]
         swing, size = np.ptp(late, axis=0), np.abs(late).max(axis=0)
         moving = swing > np.minimum(run.ripple, run.spans / 20) + size.clip(max=run.spans) / 1000
         away = size > run.offset + run.ripple
-        if not moving.any() and not away.any():
+        # At a limit, a plant that is not stable may drift too slowly to show in a short run.
+        drifting = saturated and not run.stable_plant and swing.any()
+        if not (moving.any() or away.any() or drifting):
             return True, ""
         if not moving.any() and run.stable_plant:
             return True, f"stays {size.max():.3g} off r, where the actuator cannot hold it"
         if count >= longest:
             break
         count = min(4 * count, longest)
-    worst = int(np.argmax(np.where(moving | away, swing / run.spans, -1)))
+    worst = int(np.argmax(np.where(moving | away | drifting, swing / run.spans, -1)))
     before, parts = early[:, worst], np.array_split(late[:, worst], 8)
     if max(map(np.ptp, parts)) <= swing[worst] / 2:  # A drift: no part holds a whole swing.
         if size[worst] > 1.1 * np.abs(before).max():
             return False, f"diverges: y drifts {size[worst]:.3g} from r in {count} samples"
-    elif swing[worst] > 0.7 * np.ptp(before):
+    elif moving[worst] and swing[worst] > 0.7 * np.ptp(before):
         return False, (
             f"keeps oscillating, by {swing[worst]:.3g} from peak to peak; ask less of the loop "
             "or a smaller step, or allow the actuator more"
