@@ -126,7 +126,10 @@ class Poly:
         return count
 
     def poles(self) -> Complexes:
-        """The roots in z = 1/q, with multiplicity, other than z = 0 and z = ∞."""
+        """The roots in z = 1/q, with multiplicity, other than z = 0 and z = ∞.
+
+        Above degree 40 they are eigenvalues, which smear clusters: decide stability with `roots`.
+        """
         return _poles(self).copy()
 
     def __getitem__(self, index: int) -> fmpq:
@@ -152,7 +155,7 @@ class Poly:
         return isinstance(other, Poly) and self.exact == other.exact
 
     def __hash__(self) -> int:
-        return hash((self.degree, float(self[0]), float(self[max(self.degree, 0)])))
+        return hash((self.degree, self[0], self[max(self.degree, 0)]))
 
     def __repr__(self) -> str:
         return f"Poly({list(self)})"
