@@ -15,6 +15,25 @@ from .poly import Poly, delta_basis, expand
 from .transfer import Transfer
 
 
+def _variable(system: Any) -> str:
+    """scipy.signal tells the timebase by the class, and python-control by dt."""
+    if any(kind.__name__ == "dlti" for kind in type(system).__mro__):
+        return "z"
+    # python-control gives a static gain dt=None, and either timebase suits it.
+    if system.dt is None and hasattr(system, "isctime") and not _is_static(system):
+        raise InputError(
+            "the system's timebase is unspecified (dt=None); build it with dt=0 if it is "
+            "continuous, or with its sample time if it is discrete"
+        )
+    return "z" if system.dt else "s"
+
+
+def _is_static(system: Any) -> bool:
+    if hasattr(system, "A"):
+        return not system.A.size
+    return hasattr(system, "num") and np.size(system.num) == np.size(system.den) == 1
+
+
 def _transfer(system: Any, sample_time: float | None) -> tuple[Transfer, float]:
     if not hasattr(system, "dt"):
         raise InputError(f"a {type(system).__name__} is no python-control or scipy.signal system")
@@ -25,12 +44,12 @@ def _transfer(system: Any, sample_time: float | None) -> tuple[Transfer, float]:
         raise InputError(
             f"the system has {inputs} inputs and {outputs} outputs; one of each is needed"
         )
+    variable = _variable(system)
     own = None if system.dt is True or not system.dt else float(system.dt)
     if own and sample_time and not math.isclose(own, sample_time):
         raise InputError(f"is {sample_time:g}, but the system's own is {own:g}", "sample_time")
     if not (seconds := own or sample_time):
         raise InputError("is needed, since the system does not have one", "sample_time")
-    variable = "z" if system.dt else "s"
     # Each form is read as it is held: the libraries' own conversions lose digits at high order.
     if hasattr(system, "A"):
         B, C, D = (np.ravel(getattr(system, name)).tolist() for name in "BCD")
