@@ -10,6 +10,7 @@ from flint import fmpq
 
 from .errors import InputError
 from .hold import Hold
+from .modes import refuse_bad_sampling, refuse_shared_factor
 from .poly import Number, Poly, PolyLike, nearest, rational
 
 MAX_ORDER = 60
@@ -39,6 +40,7 @@ class Plant:
     error: fmpq = field(default_factory=fmpq)
     delay: fmpq = field(default_factory=fmpq)  # the stated dead time in samples; b includes it
     continuous: tuple[Poly, Poly] | None = None  # num and den, ascending in s
+    shared_pole: bool = False  # like unstable poles were merged to give this model
 
     @classmethod
     def from_q(
@@ -70,7 +72,7 @@ class Plant:
         b = b.shifted(int(samples))
         c_or_b = b if c is None else c
         plant = cls(a / a[0], b / a[0], c_or_b / a[0], sample_time, c is None, delay=samples)
-        refuse_shared_factor(a.mirrored(a.degree), b.mirrored(b.degree), "z")
+        refuse_shared_factor(a, b, "q")
         return plant._checked()
 
     @classmethod
@@ -108,11 +110,7 @@ class Plant:
         refuse_shared_factor(den_s, num_s, "s")
         common = num_s.gcd(den_s).gcd(disturbance_s or num_s)
         num_s, den_s = num_s // common, den_s // common
-        fastest = max(den_s.mirrored(den_s.degree).poles().real, default=0.0) * sample_time
-        if fastest > 40:
-            raise InputError(
-                f"an unstable pole grows by e^{fastest:.3g} in one sample; sample faster", "den"
-            )
+        refuse_bad_sampling(den_s, sample_time)
         sampler = hold(den_s, rational(sample_time))
         b, b_error = sampler.numerator(num_s, samples)
         c, c_error = b, b_error
@@ -159,9 +157,14 @@ class Plant:
                 "num",
             )
         for key, p in (("num", self.b), ("den", self.a), ("disturbance", self.c)):
-            if not fmpq(1, 10**100) < p.linf() < 10**100:
-                raise InputError("the gain is beyond 1e±100; choose other units", key)
+            refuse_extreme_gain(p, key)
         return self
+
+
+def refuse_extreme_gain(p: Poly, key: str) -> None:
+    """Designs and simulations multiply such polynomials in doubles."""
+    if not fmpq(1, 10**100) < p.linf() < 10**100:
+        raise InputError("the gain is beyond 1e±100; choose other units", key)
 
 
 def _nonzero(coefficients: PolyLike, key: str) -> Poly:
@@ -203,29 +206,3 @@ def _samples(delay: float, sample_time: float) -> fmpq:
     whole = fmpq(nearest(samples))
     # 0.1 + 0.2 seconds at 0.1 s means three samples.
     return whole if abs(samples - whole) <= whole * fmpq(1, 10**13) else samples
-
-
-def refuse_shared_factor(den: Poly, num: Poly, variable: str) -> None:
-    """Both ascend in `variable`. No controller can move a pole that a zero hides."""
-
-    def roots(p: Poly) -> list[complex]:
-        return [*p.mirrored(p.degree).poles(), *[0j] * p.delay]
-
-    if min(num.degree, den.degree) < 1:
-        return
-    margin = 1e-12
-    unstable = [
-        p
-        for p in roots(den)
-        if (p.real >= -margin * abs(p) if variable == "s" else abs(p) >= 1 - margin)
-    ]
-    zeros = roots(num) if unstable else []
-    for pole in unstable:
-        if any(abs(pole - zero) <= 1e-10 * abs(pole) for zero in zeros):
-            where = f"{pole:.6g}" if pole.imag else f"{pole.real:.6g}"
-            raise InputError(
-                f"num and den share the unstable factor at {variable} = {where}, which no "
-                "controller can move; cancel it if it is not physical, else change the actuator "
-                "or sensor",
-                "num",
-            )

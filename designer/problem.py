@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from .family import CERTAIN, Uncertainty
 from .limits import NO_LIMITS, Limits
+from .modes import MERGED_POLE
 from .plant import Plant
 from .signals import Signals
 
@@ -18,6 +19,12 @@ class Problem:
     uncertainty: Uncertainty = CERTAIN
     signals: Signals | None = None
     limits: Limits = NO_LIMITS
+
+    @property
+    def assumptions(self) -> list[str]:
+        """What every claim about this loop takes for granted of its plants."""
+        plants = self.plant, *self.uncertainty.plants
+        return [MERGED_POLE] if any(plant.shared_pole for plant in plants) else []
 
     @property
     def step(self) -> float:

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from flint import fmpq, fmpq_mat
 
+from .controller import MAX_ORDER as MAX_CONTROLLER_ORDER
 from .controller import Controller
 from .errors import InputError
-from .plant import MAX_ORDER, Plant, hold
+from .modes import refuse_bad_sampling
+from .plant import MAX_ORDER, Plant, hold, refuse_extreme_gain
 from .poly import DIFFERENCE, ONE, ZERO, Number, Poly, PolyLike, from_poles, rational
 
 Matrix = Sequence[Sequence[Number]]
@@ -17,12 +19,17 @@ Matrix = Sequence[Sequence[Number]]
 
 @dataclass(frozen=True)
 class Transfer:
-    """num/den, both ascending in `variable`, after a dead time in seconds."""
+    """num/den, both ascending in `variable`, after a dead time in seconds.
+
+    `shared_pole` says that like unstable poles were merged or cancelled on the way to this
+    fraction, so that the system as written may have modes that the fraction lacks.
+    """
 
     variable: str
     num: Poly
     den: Poly
     delay: float = 0.0
+    shared_pole: bool = field(default=False, compare=False)
 
     @classmethod
     def from_coefficients(
@@ -80,10 +87,18 @@ class Transfer:
     def plant(self, sample_time: float, disturbance: PolyLike | None = None) -> Plant:
         build = {"s": Plant.from_s, "z": Plant.from_z, "q": Plant.from_q}[self.variable]
         num, den = self._listed(self.num), self._listed(self.den)
-        return build(num, den, sample_time, delay=self.delay, disturbance=disturbance)
+        plant = build(num, den, sample_time, delay=self.delay, disturbance=disturbance)
+        return replace(plant, shared_pole=self.shared_pole)
 
     def controller(self, sample_time: float, method: str = "tustin") -> Controller:
         """u = (num/den)(r − y). A function of s is sampled by "tustin", "backward" or "zoh"."""
+        found = self._controller(sample_time, method)
+        for key, p in (("den", found.R), ("num", found.T)):
+            if p:
+                refuse_extreme_gain(p, key)
+        return found
+
+    def _controller(self, sample_time: float, method: str) -> Controller:
         num, den, h = self.num, self.den, rational(sample_time)
         if self.delay:
             raise InputError("a controller takes no dead time; put it in [plant]", "tf")
@@ -97,7 +112,10 @@ class Transfer:
             raise InputError(f"the controller is improper; add a filter pole{hint}", "num")
         if self.variable == "z":
             return Controller(den.mirrored(order), num.mirrored(order))
+        if order > MAX_CONTROLLER_ORDER:
+            raise InputError(f"the order is above the limit of {MAX_CONTROLLER_ORDER}", "den")
         if method == "zoh" and order:
+            refuse_bad_sampling(den, sample_time)
             sampler = hold(den, h)
             return Controller(sampler.a, sampler.numerator(num, fmpq())[0])
         below = Poly([h]) if method == "backward" else Poly([h / 2, h / 2])  # s = (1 − q)/below

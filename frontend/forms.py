@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from ..designer import Controller, InputError, Plant, Poly
 from ..designer.transfer import Transfer
 from .expression import parse
@@ -49,17 +52,24 @@ def transfer(table: SystemTable) -> Transfer:
     return Transfer.from_state_space(table.variable, given["A"], given["B"], given["C"], direct[0])
 
 
-def plant(table: PlantTable, sample_time: float) -> Plant:
-    system = transfer(table)
-    if system.delay and table.delay:
-        raise InputError("tf already holds a dead time; give it in one place", "delay")
+@contextmanager
+def _keys_of(table: SystemTable) -> Iterator[None]:
+    """Put an error in num or den under the key that the table has in their place."""
     try:
-        return system.delayed(table.delay).plant(sample_time, table.disturbance)
+        yield
     except InputError as error:
         if table.num is None and error.key in ("num", "den"):
             key = "tf" if table.tf else "poles" if table.poles is not None else "A"
             raise InputError(error.cause, key) from None
         raise
+
+
+def plant(table: PlantTable, sample_time: float) -> Plant:
+    system = transfer(table)
+    if system.delay and table.delay:
+        raise InputError("tf already holds a dead time; give it in one place", "delay")
+    with _keys_of(table):
+        return system.delayed(table.delay).plant(sample_time, table.disturbance)
 
 
 def controller(table: ControllerTable | None, sample_time: float) -> Controller:
@@ -74,16 +84,18 @@ def controller(table: ControllerTable | None, sample_time: float) -> Controller:
         raise InputError('method = "given" needs this table, with R and T, or kp, ki and kd, or tf')
     if is_pid:
         try:
-            gains = dict.fromkeys(_PID[:4], 0.0) | given | {"tf": seconds(given.get("tf", 0.0))}
+            given["tf"] = seconds(given.get("tf", 0.0))
         except ValueError as error:
             raise InputError(str(error), "tf") from None
-        found = Controller.from_pid(sample_time=sample_time, **gains)
+        found = Controller.from_pid(sample_time=sample_time, **dict.fromkeys(_PID[:3], 0.0) | given)
     elif is_rst:
         found = _rst(table)
     elif stray := sorted(given.keys() & {"p_weight", "d_weight", "letters"}):
         raise InputError("has no meaning for a transfer function", stray[0])
     else:
-        found = transfer(table).controller(sample_time, table.discretise or "tustin")
+        system = transfer(table)
+        with _keys_of(table):
+            found = system.controller(sample_time, table.discretise or "tustin")
     if not found.T:
         raise InputError("the feedback is zero; give a gain")
     return found

@@ -9,9 +9,10 @@ from ..errors import InfeasibleError, InputError
 from ..fixed_poles import diophantine
 from ..margin import coprime_norm, widest_margin
 from ..poly import ONE, Number, Poly, from_poles, two_to
+from ..roots import is_schur
 from ..transfer import Transfer
 from .factors import BITS, h2_norm, inner_outer, spectral_factor, stable_part
-from .rational import Rational, is_schur
+from .rational import Rational
 from .stabilizing import Stabilizing, plant_on_disc
 
 

@@ -11,7 +11,9 @@ from dataclasses import dataclass
 from flint import fmpq
 
 from ..errors import InputError
+from ..modes import has_unstable_root
 from ..poly import DIFFERENCE, ONE, ZERO, Number, Poly, rational
+from ..roots import is_schur
 from ..transfer import Transfer
 
 _SUM = Poly([1, 1])
@@ -20,16 +22,6 @@ _SUM = Poly([1, 1])
 def _substituted(p: Poly, above: Poly, below: Poly, degree: int) -> Poly:
     """below^degree · p(above/below)."""
     return sum((above**i * below ** (degree - i) * p[i] for i in range(p.degree + 1)), ZERO)
-
-
-def is_schur(p: Poly) -> bool:
-    """Whether p has no root with |q| ≤ 1, by the Schur-Cohn test in exact arithmetic."""
-    while p.degree > 0:
-        if abs(p[p.degree]) >= abs(p[0]):
-            return False
-        p = p / p[0]
-        p -= p.mirrored(p.degree) * p[p.degree]
-    return bool(p)
 
 
 @dataclass(frozen=True)
@@ -54,6 +46,8 @@ class Rational(Transfer):
             num, den = num.mirrored(order), den.mirrored(order)
             object.__setattr__(self, "variable", "q")
         common = num.gcd(den)
+        if not self.shared_pole and has_unstable_root(common, self.variable):
+            object.__setattr__(self, "shared_pole", True)
         num, den = num // common, den // common
         scale = den[den.degree if self.variable == "s" else den.delay]
         object.__setattr__(self, "num", num / scale)
@@ -65,7 +59,7 @@ class Rational(Transfer):
             raise InputError(
                 f"a {type(system).__name__} is no transfer function; use Rational.from_coefficients"
             )
-        return cls(system.variable, system.num, system.den, system.delay)
+        return cls(system.variable, system.num, system.den, system.delay, system.shared_pole)
 
     @classmethod
     def from_disc(cls, variable: str, num: Poly, den: Poly = ONE, rate: Number = 1) -> Rational:
@@ -123,17 +117,20 @@ class Rational(Transfer):
     def __bool__(self) -> bool:
         return bool(self.num)
 
+    def _joined(self, other: Rational, num: Poly, den: Poly) -> Rational:
+        return Rational(self.variable, num, den, shared_pole=self.shared_pole or other.shared_pole)
+
     def __neg__(self) -> Rational:
         return self * -1
 
     def __add__(self, other: Transfer | Number) -> Rational:
         other = self.like(other)
         num = self.num * other.den + other.num * self.den
-        return Rational(self.variable, num, self.den * other.den)
+        return self._joined(other, num, self.den * other.den)
 
     def __mul__(self, other: Transfer | Number) -> Rational:
         other = self.like(other)
-        return Rational(self.variable, self.num * other.num, self.den * other.den)
+        return self._joined(other, self.num * other.num, self.den * other.den)
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -147,7 +144,7 @@ class Rational(Transfer):
     def __truediv__(self, other: Transfer | Number) -> Rational:
         if not (other := self.like(other)):
             raise InputError("division by the zero function")
-        return Rational(self.variable, self.num * other.den, self.den * other.num)
+        return self._joined(other, self.num * other.den, self.den * other.num)
 
     def __rtruediv__(self, other: Transfer | Number) -> Rational:
         return self.like(other) / self

@@ -6,18 +6,34 @@ from dataclasses import dataclass
 
 from ..errors import InfeasibleError, InputError
 from ..fixed_poles import diophantine
+from ..modes import has_unstable_root, name_unstable_factor
 from ..poly import ONE, Number, Poly
+from ..roots import is_schur
 from ..transfer import Transfer
-from .rational import Rational, is_schur
+from .rational import Rational
+
+
+def _hidden_mode(system: Transfer | Number) -> str:
+    """Words for an unstable factor that num and den share; empty if there is none."""
+    if not isinstance(system, Transfer):
+        return ""
+    common, variable = system.num.gcd(system.den), system.variable
+    return name_unstable_factor(common, variable) if has_unstable_root(common, variable) else ""
 
 
 def plant_on_disc(plant: Transfer, rate: Number = 1) -> tuple[str, Poly, Poly]:
     """The variable, and the coprime polynomials a and b of a plant b/a."""
-    plant = Rational.of(plant)
-    b, a = plant.on_disc(rate)
-    if plant.variable == "q" and a[0] == 0:
+    reduced = Rational.of(plant)
+    if factor := _hidden_mode(plant):
+        raise InputError(
+            f"num and den share {factor}, which no controller can move; if it is not physical, "
+            "cancel it with Rational.of",
+            "plant",
+        )
+    b, a = reduced.on_disc(rate)
+    if reduced.variable == "q" and a[0] == 0:
         raise InputError("is improper: y would come before u; check the coefficient order", "plant")
-    return plant.variable, a, b
+    return reduced.variable, a, b
 
 
 def coprime_fraction(plant: Transfer, rate: Number = 1) -> tuple[Rational, Rational]:
@@ -43,15 +59,17 @@ def bezout(A: Transfer, B: Transfer, rate: Number = 1) -> tuple[Rational, Ration
 
 
 def internally_stable(plant: Transfer, controller: Transfer | Number) -> bool:
-    """Whether all four maps of the loop are proper and stable. The test is exact.
+    """Whether all four maps of the loop are proper and stable, and no unstable mode is hidden.
+
+    The test is exact.
 
     >>> summator = Rational.from_coefficients("z", [1], [1, -1])
     >>> internally_stable(summator, 1.999), internally_stable(summator, 2)
     (True, False)
     """
-    plant = Rational.of(plant)
-    (b, a), (T, R) = plant.on_disc(), plant.like(controller).on_disc()
-    return is_schur(a * R + b * T)
+    reduced = Rational.of(plant)
+    (b, a), (T, R) = reduced.on_disc(), reduced.like(controller).on_disc()
+    return is_schur(a * R + b * T) and not (_hidden_mode(plant) or _hidden_mode(controller))
 
 
 @dataclass(frozen=True)

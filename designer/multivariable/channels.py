@@ -4,8 +4,17 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from ..modes import MERGED_POLE
 from ..signals import Signals
 from .system import MatrixPlant
+
+_SHARED_BY = {
+    "entries": (
+        "an unstable pole that several entries of the plant have is taken as one physical mode "
+        "wherever the matrix allows it"
+    ),
+    "terms": MERGED_POLE,
+}
 
 
 @dataclass(frozen=True)
@@ -29,12 +38,8 @@ class MatrixProblem:
 
     @property
     def assumptions(self) -> list[str]:
-        if not self.plant.shared_pole:
-            return []
-        return [
-            "an unstable pole that several entries of the plant have is taken as one physical "
-            "mode wherever the matrix allows it"
-        ]
+        """What every claim about this loop takes for granted of its plant."""
+        return [_SHARED_BY[where] for where in self.plant.shared_by if self.plant.shared_pole]
 
     @staticmethod
     def signals(y: Channel, u: Channel) -> Signals:

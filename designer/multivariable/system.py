@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -10,9 +10,15 @@ from itertools import combinations
 from flint import fmpq
 
 from ..errors import InputError
-from ..plant import MAX_DELAY_SAMPLES, MAX_ORDER, hold, refuse_shared_factor
+from ..modes import (
+    has_unstable_root,
+    name_unstable_factor,
+    refuse_bad_sampling,
+    refuse_shared_factor,
+)
+from ..plant import MAX_DELAY_SAMPLES, MAX_ORDER, hold, refuse_extreme_gain
 from ..poly import ONE, ZERO, Poly, rational
-from ..series import Inverse, Response, invert, is_stable
+from ..series import Inverse, Response, invert
 from ..transfer import Transfer
 from .fractions import left_fraction, right_fraction
 from .matrix import PolyMatrix
@@ -29,7 +35,8 @@ class MatrixPlant:
     C: PolyMatrix
     sample_time: float
     error: fmpq
-    shared_pole: bool = False  # an unstable pole is in several entries, and may have been merged
+    shared_pole: bool = False  # like unstable poles may have been merged to give this model
+    shared_by: tuple[str, ...] = ("entries",)  # if so: by "entries", by the "terms" of one, or both
 
     @classmethod
     def from_transfers(
@@ -58,22 +65,31 @@ class MatrixPlant:
         kinds = {entry.variable == "s" for row in rows for entry in row if entry.num}
         if len(kinds) != 1:
             raise InputError("the entries must all be in s, or all in z or q", "tf")
-        live = [entry for row in entries for entry in row if entry.num]
-        for entry in live:
-            _refuse_hidden_pole(entry)
-        sampled = [(_held if True in kinds else _discrete)(row, sample_time) for row in rows]
+        variable = "s" if True in kinds else "z"
+        # A disturbance that adds to an input has no modes of its own.
+        own = [
+            [*row, *(c[i] for c in columns if not isinstance(c, int))]
+            for i, row in enumerate(entries)
+        ]
+        for i, row in enumerate(own):
+            _refuse_hidden_modes(row, inputs, i, variable)
+        sampled = [(_held if variable == "s" else _discrete)(row, sample_time) for row in rows]
+        for p in (p for a, row, _ in sampled for p in (a, *row) if p):
+            refuse_extreme_gain(p, "tf")
         size = len(rows)
         A = PolyMatrix(
             [a if i == j else ZERO for j in range(size)] for i, (a, _, _) in enumerate(sampled)
         )
         rest, error = PolyMatrix(row for _, row, _ in sampled), max(e for _, _, e in sampled)
-        if True not in kinds:  # Rows that share an unstable pole would each keep a copy of it.
+        if variable == "z":  # Rows that share an unstable pole would each keep a copy of it.
             A, rest = left_fraction(*right_fraction(A, rest))
         B = rest.part(columns=slice(inputs))
         if B.at(0).degree >= 0:
             raise InputError("an entry passes u to y with no delay; give it a dead time", "tf")
-        shared = any(_share_unstable_pole(*pair) for pair in combinations(live, 2))
-        return cls(A, B, rest.part(columns=slice(inputs, None)), sample_time, error, shared)
+        C = rest.part(columns=slice(inputs, None))
+        if shared_by := _shared_by([entry for row in own for entry in row], variable):
+            return cls(A, B, C, sample_time, error, True, shared_by)
+        return cls(A, B, C, sample_time, error)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -86,30 +102,56 @@ class MatrixPlant:
         return right_fraction(self.A, self.B, exact=not self.error)
 
 
-def _in_s_or_z(entry: Transfer) -> tuple[Poly, Poly]:
-    if entry.variable != "q":
-        return entry.den, entry.num
-    return entry.den.mirrored(entry.den.degree), entry.num.mirrored(entry.num.degree)
+def _poles(entry: Transfer) -> Poly:
+    """The denominator, ascending in s or z."""
+    return entry.den.mirrored(entry.den.degree) if entry.variable == "q" else entry.den
 
 
-def _refuse_hidden_pole(entry: Transfer) -> None:
-    refuse_shared_factor(*_in_s_or_z(entry), "s" if entry.variable == "s" else "z")
+def _multiple(denominators: Iterable[Poly]) -> Poly:
+    common = ONE
+    for den in denominators:
+        common *= den // common.gcd(den)
+    return common
 
 
-def _share_unstable_pole(first: Transfer, second: Transfer) -> bool:
-    common = _in_s_or_z(first)[0].gcd(_in_s_or_z(second)[0])
-    reverse = common.mirrored(common.degree)
-    if first.variable == "s":
-        return bool(common.delay or any(p.real >= -1e-12 * abs(p) for p in reverse.poles()))
-    return not is_stable(reverse)
+def _refuse_high_order(den: Poly) -> None:
+    if den.degree > MAX_ORDER:
+        raise InputError(f"a row's order is above the limit of {MAX_ORDER}", "tf")
+
+
+def _refuse_hidden_modes(row: Sequence[Transfer], inputs: int, output: int, variable: str) -> None:
+    """`row` has an entry for each input, then for each disturbance."""
+    poles = _multiple(map(_poles, row))
+    if variable == "s":  # In s every test isolates the roots, which is slow at a high order.
+        _refuse_high_order(poles)
+    for j, entry in enumerate(row):
+        try:
+            refuse_shared_factor(entry.den, entry.num, entry.variable)
+        except InputError as error:
+            source = f"input {j}" if j < inputs else "a disturbance"
+            raise InputError(f"from {source} to output {output}, {error.cause}", "tf") from None
+    unreached = poles // _multiple(map(_poles, row[:inputs]))
+    if has_unstable_root(unreached, variable):
+        raise InputError(
+            f"a disturbance of output {output} has {name_unstable_factor(unreached, variable)}, "
+            "which no input reaches, so no controller can move it; give the disturbance only "
+            "stable poles and those of its row",
+            "tf",
+        )
+
+
+def _shared_by(entries: Sequence[Transfer], variable: str) -> tuple[str, ...]:
+    shared = {first.gcd(second) for first, second in combinations(map(_poles, entries), 2)}
+    found = {
+        "entries": any(has_unstable_root(common, variable) for common in shared),
+        "terms": any(entry.shared_pole for entry in entries),
+    }
+    return tuple(where for where, shares in found.items() if shares)
 
 
 def _common(fractions: list[tuple[Poly, Poly]]) -> tuple[Poly, list[Poly]]:
-    common = ONE
-    for _, den in fractions:
-        common *= den // common.gcd(den)
-    if common.degree > MAX_ORDER:
-        raise InputError(f"a row's order is above the limit of {MAX_ORDER}", "tf")
+    common = _multiple(den for _, den in fractions)
+    _refuse_high_order(common)
     return common, [num * (common // den) for num, den in fractions]
 
 
@@ -121,6 +163,8 @@ def _refuse_improper(row: Sequence[Transfer]) -> None:
 
 def _discrete(row: Sequence[Transfer], sample_time: float) -> tuple[Poly, list[Poly], fmpq]:
     _refuse_improper(row)
+    if any(entry.delay for entry in row):
+        raise InputError("an entry in z or q takes its dead time as a power of z or q", "tf")
     pairs = [
         (x.num, x.den)
         if x.variable == "q"
@@ -137,6 +181,7 @@ def _held(row: Sequence[Transfer], sample_time: float) -> tuple[Poly, list[Poly]
     if any(entry.delay > MAX_DELAY_SAMPLES / 100 * sample_time for entry in row):
         raise InputError(f"a dead time is above {MAX_DELAY_SAMPLES // 100} samples", "tf")
     den, numerators = _common([(entry.num, entry.den) for entry in row])
+    refuse_bad_sampling(den, sample_time)
     sampler = hold(den, h)
     found = [
         sampler.numerator(n, rational(x.delay) / h) for n, x in zip(numerators, row, strict=True)
