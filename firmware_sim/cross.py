@@ -24,6 +24,8 @@ SECTIONS {{
   /DISCARD/ : {{ *(.ARM.exidx*) *(.ARM.extab*) *(.eh_frame*) *(.note*) }}
 }}
 """
+# The division needs the compiler's helper library, which a GCC may lack for this processor.
+_PROBE = "#include <stdint.h>\nint64_t probe(int64_t a, int64_t b) { return a / b; }\n"
 
 
 @dataclass(frozen=True)
@@ -62,28 +64,48 @@ class Compiler:
 
     @classmethod
     def find(cls, target: str) -> Compiler:
-        """The user's GCC if there is one, else the `ziglang` package."""
-        flags = _TARGETS[target]
+        """The user's GCC if there is one that works, else the `ziglang` package."""
+        flags, cause = _TARGETS[target], ""
         for name in flags.gcc_names:
             if path := shutil.which(name):
-                return cls(target, name, (str(Path(path).absolute()), *flags.gcc.split()))
+                gcc = cls(target, name, (str(Path(path).absolute()), *flags.gcc.split()))
+                if not (defect := gcc._defect()):
+                    return gcc
+                cause = cause or defect
         if flags.zig and (zig := toolchain.zig()):
             return cls(target, "zig cc", (*zig, *flags.zig.split(), "-fomit-frame-pointer"))
-        remedy = EXTRA if flags.zig else AVR_PACKAGES
-        raise MissingToolError(f"no compiler for {target} was found; run: {remedy}")
+        cause = cause or f"no compiler for {target} was found"
+        raise MissingToolError(f"{cause}; run: {EXTRA if flags.zig else AVR_PACKAGES}")
 
     def link(
         self, folder: Path, sources: Sequence[str], roots: Sequence[str], more: Sequence[str] = ()
     ) -> Path:
         """An image of `roots` and all that they use; with no roots, a whole AVR program."""
         image = folder / f"{(roots or ['program'])[0]}.elf"
+        if complaint := self._run(image, [*more, *sources], roots):
+            if defect := self._defect():
+                raise MissingToolError(defect)
+            raise FirmwareError(f"the C does not compile for {self.target}: {complaint}")
+        return image
+
+    def _defect(self) -> str:
+        """Why it cannot build for the target; empty if it can."""
+        image = "probe.elf"
+        complaint = toolchain.probe(
+            _PROBE, image, lambda folder: self._run(folder / image, ["probe.c"], ["probe"])
+        )
+        return complaint and f"{self.name} cannot build an image for {self.target} ({complaint})"
+
+    def _run(self, image: Path, inputs: Sequence[str], roots: Sequence[str]) -> str:
+        """Returns the compiler's complaint, which is empty if it succeeded."""
+        folder = image.parent
         command = [
             *self.command,
             *toolchain.PORTABLE_FLAGS,
             "-ffunction-sections",
             "-fdata-sections",
         ]
-        command += [*more, *sources, "-o", image.name, "-Wl,--gc-sections"]
+        command += [*inputs, "-o", image.name, "-Wl,--gc-sections"]
         command += [f"-Wl,-e,{root}" for root in roots[:1]]
         if self.target == "avr":
             command += ["-nostartfiles", *(f"-Wl,-u,{root}" for root in roots)] if roots else []
@@ -92,14 +114,7 @@ class Compiler:
             command += ["-ffreestanding", "-Wl,-T,image.ld"]
             # With zig, -nostdlib would drop the multiply helpers too.
             command += [] if self.name == "zig cc" else ["-nostdlib", "-lgcc"]
-        if complaint := toolchain.run(command, folder):
-            toolchain.write(folder, {"probe-0.c": "#include <stdint.h>\nint32_t probe;\n"})
-            if broken := toolchain.run(
-                [*self.command, "-ffreestanding", "-c", "probe-0.c"], folder
-            ):
-                raise MissingToolError(f"{self.name} cannot compile for {self.target}: {broken}")
-            raise FirmwareError(f"the C does not compile for {self.target}: {complaint}")
-        return image
+        return toolchain.run(command, folder)
 
 
 @dataclass(frozen=True)

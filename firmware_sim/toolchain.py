@@ -6,9 +6,11 @@ import importlib.util
 import os
 import shlex
 import shutil
+import struct
 import subprocess
 import sys
-from collections.abc import Mapping, Sequence
+import tempfile
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from ..designer.errors import MissingToolError, SuperstableError
@@ -17,6 +19,14 @@ from ..designer.errors import MissingToolError, SuperstableError
 PORTABLE_FLAGS = ("-std=c99", "-O2", "-ffp-contract=off")
 _TRAP_UNDEFINED = ("-fsanitize=undefined", "-fsanitize-undefined-trap-on-error")
 _SECONDS = 300
+_LIBRARY = "library.dll" if os.name == "nt" else "library.so"
+# Python cannot load a library of another word size, such as that of a 32-bit MinGW.
+_HOST_PROBE = f"""#include <stdint.h>
+typedef char pointers_as_wide_as_pythons[sizeof(void *) == {struct.calcsize("P")} ? 1 : -1];
+int32_t probe(void) {{ return 0; }}
+"""
+
+_working: set[tuple[str, ...]] = set()  # Failures are not kept: the user may mend the compiler.
 
 
 class FirmwareError(SuperstableError):
@@ -29,7 +39,7 @@ def zig() -> list[str] | None:
 
 
 def host_compiler() -> list[str]:
-    """`CC`, else the system's compiler, else the `ziglang` package."""
+    """`CC`, else the first of the system's compilers that works, else the `ziglang` package."""
     if setting := os.environ.get("CC", "").strip():
         try:
             words = (
@@ -41,14 +51,33 @@ def host_compiler() -> list[str]:
         if not path:
             raise MissingToolError(f"CC = {setting!r} was not found; correct it or unset it")
         return [os.path.abspath(path), *words[1:]]
-    for name in ("cc", "gcc", "clang"):
-        if path := shutil.which(name):
-            return [os.path.abspath(path)]
-    if command := zig():
-        return command
+    cause = ""
+    for path in filter(None, map(shutil.which, ("cc", "gcc", "clang"))):
+        command = [os.path.abspath(path)]
+        if tuple(command) in _working or not (defect := _host_defect(command)):
+            _working.add(tuple(command))
+            return command
+        cause = cause or defect
+    if packaged := zig():
+        return packaged
     raise MissingToolError(
-        "no C compiler was found; install gcc or clang, set CC, or run: pip install ziglang"
+        f"{cause or 'no C compiler was found'}; install gcc or clang, set CC, or run: "
+        "pip install ziglang"
     )
+
+
+def probe(source: str, output: str, build: Callable[[Path], str]) -> str:
+    """Have `build` turn probe.c, which holds `source`, into `output` in a scratch folder.
+
+    Returns the compiler's complaint, which is empty if it works.
+    """
+    with tempfile.TemporaryDirectory(prefix="superstable-") as scratch:
+        folder = Path(scratch)
+        write(folder, {"probe.c": source})
+        try:
+            return build(folder) or ("" if (folder / output).exists() else "it wrote none")
+        except MissingToolError as error:
+            return str(error)
 
 
 def write(folder: Path, files: Mapping[str, str | bytes]) -> None:
@@ -71,23 +100,31 @@ def run(command: Sequence[str], folder: Path) -> str:
     return errors[0] if errors else f"exit status {done.returncode}"
 
 
-def build_library(folder: Path, sources: Sequence[str]) -> Path:
-    """Compile a shared library that traps on undefined behaviour, where the compiler can."""
-    compiler = host_compiler()
-    library = folder / ("library.dll" if os.name == "nt" else "library.so")
-    command = [*compiler, *PORTABLE_FLAGS, "-shared", "-o", library.name]
+def _library_command(compiler: list[str]) -> list[str]:
+    command = [*compiler, *PORTABLE_FLAGS, "-shared", "-o", _LIBRARY]
     command += [] if os.name == "nt" else ["-fPIC"]
     if compiler == zig() and sys.platform == "linux":
         command += ["-nostdlib", "-ffreestanding"]  # Else zig first spends half a minute on libc.
+    return command
+
+
+def _host_defect(compiler: list[str]) -> str:
+    """Why the compiler cannot build a shared library; empty if it can."""
+    command = [*_library_command(compiler), "probe.c"]
+    complaint = probe(_HOST_PROBE, _LIBRARY, lambda folder: run(command, folder))
+    return complaint and f"{shlex.join(compiler)} cannot build a shared library ({complaint})"
+
+
+def build_library(folder: Path, sources: Sequence[str]) -> Path:
+    """Compile a shared library that traps on undefined behaviour, where the compiler can."""
+    compiler = host_compiler()
+    command = _library_command(compiler)
     complaint = run([*command, *_TRAP_UNDEFINED, *sources], folder)
     complaint = complaint and run([*command, *sources], folder)
-    if not complaint and library.exists():
-        return library
-    write(folder, {"probe-0.c": "#include <stdint.h>\nint32_t probe(void) { return 0; }\n"})
-    broken = run([*command, "probe-0.c"], folder)
-    if broken or not library.exists():
+    if not complaint and (folder / _LIBRARY).exists():
+        return folder / _LIBRARY
+    if defect := _host_defect(compiler):
         raise MissingToolError(
-            f"{shlex.join(compiler)} cannot build a shared library ({broken or 'it wrote none'}); "
-            "set CC to gcc or clang, or unset it and run: pip install ziglang"
+            f"{defect}; set CC to gcc or clang, or unset it and run: pip install ziglang"
         )
     raise FirmwareError(f"the C does not compile: {complaint}")

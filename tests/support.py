@@ -7,6 +7,8 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from elftools.elf.constants import SH_FLAGS
+from elftools.elf.elffile import ELFFile
 from typer.testing import CliRunner
 
 from superstable.firmware_sim.toolchain import host_compiler
@@ -16,6 +18,8 @@ from superstable.frontend.cli import app
 ROOT = Path(__file__).parent.parent
 FORMATS = ["int16", "int32", "float32", "float64"]
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-Wconversion", "-Wpedantic", "-Werror"]
+# An object file with nothing optimised away, and without the run-time checks that zig would add.
+OBJECT = ["-c", "-O0", "-fno-sanitize=undefined", "-fno-stack-protector"]
 
 HEATER = {
     "name": "heater",
@@ -88,9 +92,34 @@ def python(*arguments, **options):
     return run(sys.executable, *arguments, **options)
 
 
+def script(path, text):
+    """Make a program out of Python text."""
+    path.write_text(f"#!{sys.executable}\n{text}\n")
+    path.chmod(0o755)
+    return path
+
+
 def cc(*arguments, **options):
     """Run the host's C compiler, which is ziglang on a machine that has none."""
     return run(*host_compiler(), *arguments, **options)
+
+
+def symbols(path):
+    """What nm lists for an ELF file: each name, as "undefined", "writable" or "read-only"."""
+    with open(path, "rb") as stream:
+        elf, found = ELFFile(stream), {}
+        for symbol in elf.get_section_by_name(".symtab").iter_symbols():
+            place, name = symbol["st_shndx"], symbol.name
+            # Names that start with $ or .L are the assembler's own.
+            if symbol["st_info"]["type"] == "STT_FILE" or name[:1] in "$" or name[:2] == ".L":
+                continue
+            if place == "SHN_UNDEF":
+                found[name] = "undefined"
+            elif place == "SHN_COMMON" or elf.get_section(place)["sh_flags"] & SH_FLAGS.SHF_WRITE:
+                found[name] = "writable"
+            else:
+                found[name] = "read-only"
+    return found
 
 
 def failed(result):
