@@ -28,7 +28,10 @@ from .link_frames import (
 _POLL = 0.005  # the longest that one read blocks
 _FIRST_WAIT = 0.25  # for a reply, until a round trip has been timed
 _LEAST_WAIT = 0.02
-_LONGEST_WAIT = 2.0  # a bootloader may need this much quiet before it starts the firmware
+_LONGEST_WAIT = 2.0
+# Opening the port resets an Arduino. The bootloader of a Mega 2560 starts the firmware after about
+# a second of silence, but once it has had a byte it waits much longer, and anew at each byte.
+_BOOT_SILENCE = 2.0
 
 _REFUSALS = {
     NOT_GREETED: "the board was reset, and the controller's state is lost; check its power "
@@ -103,6 +106,7 @@ class Link:
 
     def greet(self, identity: bytes) -> None:
         """Raises `LinkError` unless the board runs the controller with this identity."""
+        time.sleep(_BOOT_SILENCE)
         reply = self._exchange(HELLO, b"")
         if reply.kind != WELCOME or reply.payload[:1] != bytes([VERSION]):
             raise LinkError(
@@ -130,9 +134,11 @@ class Link:
         self._sequence = (self._sequence + 1) % 2**32
         request = Frame(kind, self._sequence, payload).encode()
         deadline, tries, heard = time.monotonic() + self._timeout, 0, 0
+        # A bootloader that caught a greeting needs a long gap, which a larger timeout can give.
+        longest = min(math.inf if kind == HELLO else _LONGEST_WAIT, self._timeout / 4)
         try:
             while not tries or time.monotonic() < deadline:
-                self._wait = min(self._wait, _LONGEST_WAIT, self._timeout / 4)
+                self._wait = min(self._wait, longest)
                 sent = time.monotonic()
                 self._port.write(request)
                 self.retries, tries = self.retries + bool(tries), tries + 1

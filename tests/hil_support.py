@@ -15,7 +15,7 @@ from superstable.firmware_sim.board_files import board_files
 from superstable.firmware_sim.link_frames import END
 from superstable.frontend import cli_board, generate
 
-from support import STRICT, run, spec
+from support import STRICT, cc, run, spec
 
 HOST_MAIN = """
 #include <stdio.h>
@@ -126,7 +126,7 @@ def host_firmware(folder):
     place = folder / "firmware"
     (place / "main.c").write_text(HOST_MAIN)
     traps = ["-fsanitize=undefined", "-fsanitize-undefined-trap-on-error"]
-    run("gcc", *STRICT, *traps, "-ffp-contract=off", *SOURCES, "-o", "host", cwd=place)
+    cc(*STRICT, *traps, "-ffp-contract=off", *SOURCES, "-o", "host", cwd=place)
     return place / "host"
 
 
@@ -171,9 +171,9 @@ def pty():
 
 
 @contextlib.contextmanager
-def on_host(program):
+def on_host(*command):
     """Yields the port."""
-    with pty() as (far, port), process(program, stdin=far, stdout=far):
+    with pty() as (far, port), process(*command, stdin=far, stdout=far):
         yield port
 
 

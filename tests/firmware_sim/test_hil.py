@@ -3,6 +3,7 @@
 import json
 import os
 import subprocess
+import sys
 from xml.etree import ElementTree
 
 import numpy as np
@@ -31,6 +32,11 @@ from hil_support import (
     replies_on_avr,
 )
 from support import FORMATS, STRICT, failed, run, spec
+
+
+@pytest.fixture(autouse=True)
+def no_bootloader(monkeypatch):
+    monkeypatch.setattr("superstable.firmware_sim.link._BOOT_SILENCE", 0)
 
 
 @pytest.fixture(scope="module")
@@ -64,12 +70,18 @@ def test_a_board_closes_the_loop_as_the_simulator_does(tmp_path, kind):
     assert agreement("reference", implementation, calls, answers).passed
     assert (answers.faults is not None and answers.faults.any()) == kind.startswith("float")
 
+
+@pytest.mark.system
+@pytest.mark.parametrize("kind", FORMATS)
+def test_the_boards_c_is_prefixed_and_needs_no_library(tmp_path, kind):
+    project(tmp_path, code__format=kind)
     place = tmp_path / "firmware"
     run("avr-gcc", "-mmcu=atmega328p", *STRICT, "-c", "heater_hil.c", cwd=place)
     symbols = [line.split()[-1] for line in run("avr-nm", place / "heater_hil.o").splitlines()]
     assert all(symbol.startswith(("heater_", "__")) for symbol in symbols)
 
 
+@pytest.mark.system
 def test_the_sketch_links_against_the_arduino_core(built, tmp_path):
     folder, result, _ = built
     paths = {f"heater_hil/heater_hil.{end}" for end in ("ino", "c", "h")}
@@ -87,6 +99,7 @@ def test_the_sketch_links_against_the_arduino_core(built, tmp_path):
     assert "heater_step" in run("avr-nm", tmp_path / "uno.elf")
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("kind", ["int16", "int32"])
 def test_the_replies_are_the_same_where_int_has_16_bits(tmp_path, kind):
     project(tmp_path, code__format=kind)
@@ -180,10 +193,10 @@ def test_a_silent_board_fails_a_check(built):
     assert "silent for 0.2 s" in json.loads(done.stdout)["checks"][-1]["detail"]
 
 
-@pytest.mark.parametrize("program", ["cat", "yes"])
-def test_an_echo_or_endless_chatter_is_no_board(built, program):
-    with on_host(program) as port:
-        assert "no valid reply" in complaint(hil(built[0], port, timeout=0.5), "handshake")
+@pytest.mark.parametrize("data", ["os.read(0, 99)", "b'y' * 99"])
+def test_an_echo_or_endless_chatter_is_no_board(built, data):
+    with on_host(sys.executable, "-c", f"import os\nwhile True: os.write(1, {data})") as port:
+        assert "no valid reply" in complaint(hil(built[0], port, timeout=2), "handshake")
 
 
 def test_a_board_that_stops_answering(built):
