@@ -24,7 +24,8 @@ def attempt(seed: int) -> tuple[str, float | None]:
 
 if __name__ == "__main__":
     count, first = [*map(int, sys.argv[1:]), *[2400, 0][len(sys.argv) - 1 :]]
-    with multiprocessing.get_context("spawn").Pool() as pool:
+    workers = min(multiprocessing.cpu_count(), 61)  # Windows cannot wait for more.
+    with multiprocessing.get_context("spawn").Pool(workers) as pool:
         outcomes = pool.map(attempt, range(first, first + count), chunksize=4)
     verdicts = Counter(verdict for verdict, _ in outcomes)
     shares = [share for _, share in outcomes if share is not None]

@@ -21,6 +21,7 @@ from .calls import Values
 from .toolchain import FirmwareError
 
 _PATIENCE = 10.0  # seconds, before the time that a long run is allowed
+_GRACE = 2.0  # seconds for the worker to end by itself
 
 
 class Process:
@@ -29,7 +30,9 @@ class Process:
     def __init__(self, name: str, files: Mapping[str, str | bytes], driver: str) -> None:
         with contextlib.ExitStack() as stack:
             # A fresh folder per build: loading a rebuilt library from one path runs the old code.
-            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="superstable-")))
+            # Windows cannot delete a library that a dying worker or a virus scanner still holds.
+            scratch = tempfile.TemporaryDirectory(prefix="superstable-", ignore_cleanup_errors=True)
+            folder = Path(stack.enter_context(scratch))
             toolchain.write(folder, {**files, "harness-0.c": driver})
             library = toolchain.build_library(folder, [f"{name}.c", "harness-0.c"])
             command = [
@@ -76,9 +79,16 @@ class Process:
             watchdog.cancel()
 
     def _stop(self) -> None:
-        self._child.kill()
-        with contextlib.suppress(OSError), self._child:
-            pass  # Leaving the block closes the pipes and waits.
+        # In a Windows venv the child is a launcher. Killing it would not wait for the worker to
+        # unload the library, so the worker is first told to end, by the end of its input.
+        watchdog = threading.Timer(_GRACE, self._child.kill)
+        watchdog.start()
+        try:
+            with contextlib.suppress(OSError), self._child:
+                pass  # Leaving the block closes the pipes and waits.
+        finally:
+            watchdog.cancel()
+            self._child.kill()  # After an interrupt, the block does not wait.
 
 
 def _cause(status: int) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import multiprocessing
 import os
+import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from typing import Any
@@ -16,6 +17,7 @@ from .schema import LimitsTable
 from .spec import Spec, SpecLike, load_spec
 
 _MAX_POINTS = 1_000
+_MAX_JOBS_ON_WINDOWS = 61  # ProcessPoolExecutor refuses more
 
 
 def parse_values(text: str) -> list[float]:
@@ -90,6 +92,8 @@ def sweep(
     tasks = [(_varied(spec, vary, value), value) for value in values]
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     jobs = min(jobs or cores or 1, len(tasks))
+    if sys.platform == "win32":
+        jobs = min(jobs, _MAX_JOBS_ON_WINDOWS)
     rows = []
     if jobs == 1:
         for task in tasks:
