@@ -137,7 +137,9 @@ class DesignTable(Table):
     r_order: Count | None = Field(default=None, description="degree of R")
     t_order: Count | None = Field(default=None, description="degree of T")
     s_order: Count | None = Field(default=None, description="degree of S; by default that of T")
-    dof: Annotated[Count, Field(ge=1, le=2)] = Field(default=2, description="1 makes S equal to T")
+    dof: Annotated[Literal[1, 2], BeforeValidator(lambda x: "true" if x is True else x)] = Field(
+        default=2, description="1 makes S equal to T"
+    )
     integrators: Count = Field(default=1, description="factors 1 - q in R")
     sinusoids_hz: list[Positive] = Field(
         default=[], max_length=20, description="frequencies that are rejected without error"

@@ -102,31 +102,48 @@ def _roots(value: object) -> object:
 
 
 Keyword = Annotated[_T, BeforeValidator(_lower)]
-Real = Annotated[float, AfterValidator(_moderate)]
-Positive = Annotated[Real, Field(gt=0)]
-Size = Annotated[Real, Field(ge=0)]
-Share = Annotated[Real, Field(gt=0, lt=1)]
+# A bound must come before any validator, or the JSON Schema gets "gt" for "exclusiveMinimum".
+_MODERATE = AfterValidator(_moderate)
+Real = Annotated[float, _MODERATE]
+Positive = Annotated[float, Field(gt=0), _MODERATE]
+Size = Annotated[float, Field(ge=0), _MODERATE]
+Share = Annotated[float, Field(gt=0, lt=1), _MODERATE]
 Count = Annotated[int, Field(ge=0, le=200), BeforeValidator(_whole)]
 Budget = Annotated[int, Field(ge=0), BeforeValidator(_whole)] | None
 
-Delay = Annotated[Size, BeforeValidator(seconds, json_schema_input_type=float | str)]
-Duration = Annotated[Positive, BeforeValidator(seconds, json_schema_input_type=float | str)]
+Delay = Annotated[Size, BeforeValidator(seconds, json_schema_input_type=Size | str)]
+Duration = Annotated[Positive, BeforeValidator(seconds, json_schema_input_type=Positive | str)]
 Period = Annotated[
     Positive,
-    BeforeValidator(lambda value: seconds(value, rates=True), json_schema_input_type=float | str),
+    BeforeValidator(
+        lambda value: seconds(value, rates=True), json_schema_input_type=Positive | str
+    ),
 ]
 
-_AS_VECTOR = BeforeValidator(
-    _vector, json_schema_input_type=list[float | list[float]] | str | float
-)
-Coefficients = Annotated[list[Real], Field(min_length=1), _AS_VECTOR]
-Pair = Annotated[list[Real], Field(min_length=2, max_length=2), _AS_VECTOR]
+_Entries = list[float | list[float]]
+_Two = Annotated[list[float], Field(min_length=2, max_length=2)]
+_Nested = Annotated[list[list[float]], Field(min_length=1, max_length=2)]  # a row or a column
+Coefficients = Annotated[
+    list[Real],
+    Field(min_length=1),
+    BeforeValidator(
+        _vector, json_schema_input_type=Annotated[_Entries, Field(min_length=1)] | str | float
+    ),
+]
+Pair = Annotated[
+    list[Real],
+    Field(min_length=2, max_length=2),
+    BeforeValidator(_vector, json_schema_input_type=_Two | _Nested | str),
+]
 Matrix = Annotated[
     list[list[Real]],
-    BeforeValidator(_matrix, json_schema_input_type=list[float | list[float]] | str | float),
+    BeforeValidator(_matrix, json_schema_input_type=_Entries | str | float),
 ]
 Roots = Annotated[
     list[Annotated[list[Real], Field(min_length=2, max_length=2), BeforeValidator(_complex)]],
     Field(max_length=400),
-    BeforeValidator(_roots, json_schema_input_type=list[float | str | list[float]] | str),
+    BeforeValidator(
+        _roots,
+        json_schema_input_type=Annotated[list[float | str | _Two], Field(max_length=400)] | str,
+    ),
 ]
