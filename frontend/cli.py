@@ -12,6 +12,7 @@ import typer
 
 from . import cli_board, cli_export, cli_identify, cli_limit, cli_report, cli_start
 from .cli_common import (
+    Commands,
     Folder,
     Json,
     Junit,
@@ -25,6 +26,7 @@ from .cli_common import (
 )
 
 app = typer.Typer(
+    cls=Commands,
     help="Design a feedback controller, generate C for it, and prove a bound on its error.",
     epilog="Exit status: 0 success, 1 a check failed, 2 bad input, 3 nothing meets the spec, "
     "4 a tool is missing.",
@@ -47,7 +49,7 @@ def build(
     as_json: Json = False,
 ) -> None:
     """Design, generate C, compile it and verify it."""
-    with reporting(as_json):
+    with reporting(as_json, junit):
         from . import pipeline
         from .reporting import report_build
 
@@ -98,7 +100,7 @@ def verify(
     as_json: Json = False,
 ) -> None:
     """Check the C that is in DIR now; solves no design problem."""
-    with reporting(as_json):
+    with reporting(as_json, junit):
         from . import manifest, verification
 
         names = [name] if replay else [p.stem for p in manifest.find_manifests(directory, name)]
@@ -128,7 +130,7 @@ def sweep(
         if plot:
             from . import figures, plotting
 
-            plotting.figure_format(plot)  # A wrong suffix is reported before any work starts.
+            plotting.figure_format(plot)  # A wrong name is reported before any work starts.
         with summary.progress("designing") as report:
             points = None if values is None else sweeping.parse_values(values)
             table = sweeping.sweep(spec, vary, points, jobs=jobs, progress=report)

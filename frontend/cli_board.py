@@ -26,7 +26,7 @@ def hil(
     as_json: Json = False,
 ) -> None:
     """Run the controller on a board, against the plant on this computer."""
-    with reporting(as_json):
+    with reporting(as_json, junit):
         from . import board, summary
 
         with summary.progress("in the loop") as report:
@@ -54,7 +54,7 @@ def replay(
     as_json: Json = False,
 ) -> None:
     """Check a recorded trace of r, y and u against the reference."""
-    with reporting(as_json):
+    with reporting(as_json, junit):
         from . import board
 
         result = board.replay(

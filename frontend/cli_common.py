@@ -6,10 +6,12 @@ import contextlib
 import json
 import sys
 from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 if TYPE_CHECKING:
     from .pipeline import Result
@@ -23,16 +25,35 @@ Junit = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the chec
 Name = Annotated[str | None, typer.Option(help="Which controller, if DIR holds several.")]
 
 
+class Commands(TyperGroup):
+    """Deletes an old JUnit file before parsing, since a mistyped command line runs no command."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        paths = [value for flag, value in pairwise(args) if flag == "--junit"]
+        paths += [word.partition("=")[2] for word in args if word.startswith("--junit=")]
+        if paths and "--help" not in args:
+            from ..designer.errors import InputError
+            from .gate import clear_junit
+
+            with contextlib.suppress(InputError):  # The command reports it.
+                clear_junit(Path(paths[-1]))
+        return super().parse_args(ctx, args)
+
+
 def print_json(value: object) -> None:
     print(json.dumps(value, indent=2, allow_nan=False))
 
 
 @contextlib.contextmanager
-def reporting(as_json: bool) -> Iterator[None]:
-    """End with a message and an exit status, in place of a traceback."""
+def reporting(as_json: bool, junit: Path | None = None) -> Iterator[None]:
+    """End with a message and an exit status, in place of a traceback, and with no old `junit`."""
     from ..designer.errors import SuperstableError
 
     try:
+        if junit:
+            from .gate import clear_junit
+
+            clear_junit(junit)
         yield
     except SuperstableError as error:
         print(f"error: {error}", file=sys.stderr)
@@ -50,11 +71,11 @@ def finish(
     junit: Path | None = None,
 ) -> None:
     from ..designer.errors import InputError
-    from . import gate, output
+    from . import gate
 
     results = [gate.strictly(result) if strict else result for result in results]
     if junit:
-        output.write_one(junit, gate.junit(results))
+        gate.save_junit(results, junit)
     for result in results:
         try:
             if path := gate.save_failing_input(result):

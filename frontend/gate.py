@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,7 +13,7 @@ from xml.etree import ElementTree
 from ..designer import InputError
 from ..firmware_sim.checks import Check
 from . import manifest, traces
-from .output import write_one
+from .output import require_replaceable, write_one
 from .pipeline import FAILED_FOLDER, Folder, Result, generate
 from .spec import SpecLike
 from .text import read_text
@@ -20,6 +21,8 @@ from .verification import verify
 
 # These depend on whether the C was compiled, and not on the spec.
 _FROM_TESTING = ("checks", "verdict", "reached", "target")
+_SAVED_INPUT = re.compile(rb"call,r,y,u\r?\n(?:(?:step|preset|init)(?:,[-+.\w]+){3}\r?\n)*+")
+_SUITE = "superstable."
 _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 
@@ -64,6 +67,7 @@ def save_failing_input(result: Result) -> Path | None:
     folder = result.directory
     path = folder if folder.name == FAILED_FOLDER else folder / FAILED_FOLDER
     path /= f"{result.spec.name}-input.csv"
+    require_replaceable(path, "a failing input", lambda data: bool(_SAVED_INPUT.fullmatch(data)))
     write_one(path, traces.dumps(*failing))
     return path
 
@@ -73,7 +77,7 @@ def junit(results: Sequence[Result]) -> bytes:
     for result in results:
         failures = sum(not check.passed for check in result.checks)
         counts = {"tests": str(len(result.checks)), "failures": str(failures), "errors": "0"}
-        name = f"superstable.{result.spec.name}"
+        name = _SUITE + result.spec.name
         suite = ElementTree.SubElement(root, "testsuite", counts, name=name)
         for check in result.checks:
             detail = _NOT_XML.sub("?", check.detail)
@@ -84,6 +88,32 @@ def junit(results: Sequence[Result]) -> bytes:
                 ElementTree.SubElement(case, "failure", message=detail).text = detail
     ElementTree.indent(root)
     return bytes(ElementTree.tostring(root, encoding="utf-8", xml_declaration=True))
+
+
+def _is_our_junit(data: bytes) -> bool:
+    try:
+        root = ElementTree.fromstring(data)
+    except (ElementTree.ParseError, LookupError, ValueError):  # The last two: unknown encodings.
+        return False
+    ours = [suite.get("name", "").startswith(_SUITE) for suite in root]
+    return root.tag == "testsuites" and bool(ours) and all(ours)
+
+
+def clear_junit(path: Path) -> None:
+    """Delete an earlier run's JUnit file, so that it cannot pass for this run's. Refuses others."""
+    require_replaceable(path, "a JUnit file", _is_our_junit)
+    if path.suffix.lower() in (".c", ".h"):
+        raise InputError(f"{path}: is a name for C, not for a JUnit file; end it in .xml")
+    try:
+        if os.path.exists(path) and path.stat().st_size:
+            path.resolve().unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be replaced: {error.strerror}") from None
+
+
+def save_junit(results: Sequence[Result], path: Path) -> None:
+    clear_junit(path)  # This very run may have written something else there.
+    write_one(Path(os.path.realpath(path)) if os.path.islink(path) else path, junit(results))
 
 
 def assert_verified(

@@ -4,26 +4,38 @@ from __future__ import annotations
 
 import contextlib
 import os
-from collections.abc import Mapping
+import re
+import secrets
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
-from ..designer import InputError
-from .manifest import is_generated, is_manifest
+from ..codegen.tokens import difference
+from ..designer.errors import InputError, SuperstableError
+from .manifest import is_generated, is_manifest, load
+from .text import read_bytes, read_text
+
+_LARGEST = 256 << 20  # bytes; no file of ours is larger
+_LOCK_SECONDS = 30.0
+# A key that survives a bad merge or edit, or what is left of a manifest cut before its first value.
+_DAMAGED_MANIFEST = re.compile(r'"(format_version|super_stable)"\s*:|\A\s*(\{[^:]*)?\Z')
 
 
 def write_all(directory: Path, files: Mapping[str, str | bytes]) -> None:
-    """Write every file beside its place first, then move them all in."""
-    drafts = {directory / name: directory / f"{name}.{os.getpid()}.tmp" for name in files}
+    """Write every file beside its place first, then move them all in, one writer at a time."""
+    token = secrets.token_hex(4)
+    drafts = {directory / name: directory / f"{name}.{token}.tmp" for name in files}
     try:
         for (path, draft), content in zip(drafts.items(), files.values(), strict=True):
-            if path.is_dir():
-                raise InputError(f"{path}: is a folder; give a file's name")
+            _require_file(path)
             path.parent.mkdir(parents=True, exist_ok=True)
             draft.write_bytes(content.encode() if isinstance(content, str) else content)
-        for path, draft in drafts.items():
-            # An unchanged file keeps its time, so that make does not rebuild the firmware.
-            if not (path.is_file() and path.read_bytes() == draft.read_bytes()):
-                draft.replace(path)
+        with _locked(directory):
+            for path, draft in drafts.items():
+                # An unchanged file keeps its time, so that make does not rebuild the firmware.
+                if not (path.is_file() and path.read_bytes() == draft.read_bytes()):
+                    draft.replace(path)
     except OSError as error:
         raise InputError(f"{directory}: cannot be written: {error.strerror}") from None
     finally:
@@ -32,22 +44,108 @@ def write_all(directory: Path, files: Mapping[str, str | bytes]) -> None:
                 draft.unlink()
 
 
+@contextlib.contextmanager
+def _locked(directory: Path) -> Iterator[None]:
+    """Hold the folder against other writers. The system frees it if this process dies."""
+    deadline = time.monotonic() + _LOCK_SECONDS
+    with contextlib.ExitStack() as stack:
+        while not _try_lock(directory, stack):
+            if time.monotonic() > deadline:
+                raise InputError(
+                    f"{directory}: another program has locked it for {_LOCK_SECONDS:g} s; run "
+                    "again when that has ended"
+                )
+            time.sleep(0.01)
+        yield
+
+
+def _try_lock(directory: Path, stack: contextlib.ExitStack) -> bool:
+    """False if another writer has the lock. Closing `stack` frees it."""
+    if sys.platform == "win32":
+        # A folder cannot be locked there, but a file can be made to vanish with its handle.
+        flags = os.O_CREAT | os.O_EXCL | os.O_TEMPORARY
+        try:
+            stack.callback(os.close, os.open(directory / ".superstable.lock", flags))
+        except (FileExistsError, PermissionError):  # The second comes while it is vanishing.
+            return False
+    else:
+        import fcntl
+
+        with contextlib.ExitStack() as attempt:
+            try:
+                attempt.callback(os.close, handle := os.open(directory, os.O_RDONLY))
+                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                return False
+            except OSError:
+                pass  # Some network file systems have no locks, and must stay writable.
+            stack.push(attempt.pop_all())
+    return True
+
+
 def write_one(path: Path, content: str | bytes) -> None:
     write_all(path.parent, {path.name: content})
 
 
+def _require_file(path: Path) -> None:
+    """Refuse a path at which there is something other than an ordinary file."""
+    if os.path.exists(path) and not path.is_file():
+        what = "a folder" if path.is_dir() else "a device or a pipe"
+        raise InputError(f"{path}: is {what}; give a file's name")
+
+
+def require_replaceable(path: Path, what: str, is_ours: Callable[[bytes], bool]) -> None:
+    """Refuse a file that exists, unless `is_ours` accepts its bytes or it is empty (mktemp)."""
+    _require_file(path)
+    size = path.stat().st_size if os.path.exists(path) else 0
+    if size and not (size <= _LARGEST and is_ours(read_bytes(path, _LARGEST))):
+        raise InputError(
+            f"{path}: is not {what} that superstable wrote, and would be replaced; move it, or "
+            "choose another name"
+        )
+
+
 def has_output(directory: Path, name: str) -> bool:
     """Whether the folder holds earlier output. Refuses files of that name that aren't ours."""
-    if directory.exists() and not directory.is_dir():
+    if os.path.exists(directory) and not directory.is_dir():
         raise InputError(f"{directory}: is a file; give a folder")
-    present = [p for suffix in ("h", "c", "json") if (p := directory / f"{name}.{suffix}").exists()]
-    listed = is_manifest(directory / f"{name}.json")
-    marked = any(map(is_generated, present))
+    *sources, manifest = (directory / f"{name}.{suffix}" for suffix in ("h", "c", "json"))
+    present = list(filter(os.path.exists, [*sources, manifest]))
     for path in present:
-        # Our manifest vouches for C whose comments were stripped, and our C for a damaged manifest.
-        if not (marked or listed if path.suffix == ".json" else listed or is_generated(path)):
-            raise InputError(
-                f"{path}: was not written by superstable and would be replaced; move it, or "
-                "choose another name or folder"
-            )
+        _require_file(path)
+    unmarked = [path for path in sources if path in present and not is_generated(path)]
+    rendered = _rendered(manifest) if unmarked else {}
+    foreign = [path for path in unmarked if not _same_code(path, rendered.get(path.name))]
+    if manifest in present and not _is_or_was_manifest(manifest, beside_c=len(present) > 1):
+        foreign.append(manifest)
+    if foreign:
+        raise InputError(
+            f"{foreign[0]}: was not written by superstable and would be replaced; move it, or "
+            "choose another name or folder"
+        )
     return bool(present)
+
+
+def _rendered(manifest: Path) -> dict[str, str]:
+    """The C that the manifest stands for; nothing if it is missing or damaged."""
+    from .verification import recheck  # It imports this module, through the pipeline.
+
+    try:
+        return recheck(load(manifest))[0].files
+    except SuperstableError:
+        return {}
+
+
+def _same_code(path: Path, expected: str | None) -> bool:
+    """Whether the file is `expected`, comments and layout apart."""
+    try:
+        return expected is not None and not difference(read_text(path), expected)
+    except InputError:
+        return False
+
+
+def _is_or_was_manifest(path: Path, beside_c: bool) -> bool:
+    try:
+        return is_manifest(path) or (beside_c and bool(_DAMAGED_MANIFEST.search(read_text(path))))
+    except InputError:
+        return False

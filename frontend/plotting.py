@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import contextlib
 import io
+import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,7 +19,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from ..designer import InputError
-from .output import write_one
+from .output import require_replaceable, write_one
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY = COLOURS = (
@@ -51,6 +52,12 @@ _METADATA: dict[str, dict[str, Any]] = {
     "png": {"Software": "superstable"},
     "svg": {"Creator": None, "Date": None, "Format": None, "Type": None},
     "pdf": {"Creator": "superstable", "Producer": None, "CreationDate": None},
+}
+# What tells our figures from other files. Our SVG has no metadata, which an editor would add.
+_SIGNATURES = {
+    "png": rb"\x89PNG.*tEXtSoftware\0superstable",
+    "svg": rb'(?!.*<metadata)<\?xml(?=.*<g id="figure_1">).*stroke: #e4e7eb',
+    "pdf": rb"%PDF.*/Creator \(superstable\)",
 }
 
 
@@ -93,10 +100,15 @@ def new_figure(rows: int = 1) -> tuple[Figure, list[Axes]]:
 
 
 def figure_format(path: Path) -> str:
-    """The format that the suffix names. Call it before long work, to refuse a wrong one early."""
+    """The format that the suffix names. Call it before long work, to refuse a wrong path early.
+
+    A file that is there already must be a figure of ours.
+    """
     kind = path.suffix.lower().removeprefix(".")
     if kind not in _METADATA:
         raise InputError(f"{path}: is no format for a figure; end the name in .png, .svg or .pdf")
+    signature = re.compile(_SIGNATURES[kind], re.DOTALL)
+    require_replaceable(path, "a figure", lambda data: bool(signature.match(data)))
     return kind
 
 

@@ -32,9 +32,14 @@ def dumps(calls: Calls, answers: Answers) -> str:
 
 def load_calls(path: Path, kind: Format) -> Calls:
     """The calls of a file that `dumps` wrote."""
-    rows = [
-        row for row in enumerate(csv.reader(read_text(path, 256 << 20).splitlines()), 1) if row[1]
-    ]
+    rows = []
+    for line, text in enumerate(read_text(path, 256 << 20).split("\n"), 1):
+        try:  # Line by line, so that a stray quote cannot swallow the rest of the file.
+            rows += [(line, row) for row in csv.reader([text], strict=True) if row]
+        except csv.Error as error:
+            raise InputError(
+                f"{path}: line {line} has a stray quote or an overlong cell ({error})"
+            ) from None
     if not rows or [cell.strip().lower() for cell in rows[0][1]] != _HEADER:
         raise InputError(f"{path}: must start with {','.join(_HEADER)}, as verify writes it")
     calls: list[list[float]] = [[INIT, 0, 0, 0]]
