@@ -39,11 +39,10 @@ def peak_megabytes(*arguments: object) -> float:
     return size / (1e6 if sys.platform == "darwin" else 1e3)
 
 
-def published_plants(arguments: list[str], usage: str | None) -> list[dict]:
-    """The entries with limits in the file that the command line names."""
-    if len(arguments) < 2:
-        sys.exit(usage)
-    return [entry for entry in json.loads(Path(arguments[1]).read_text()) if "limits" in entry]
+def published_plants(arguments: list[str]) -> list[dict]:
+    """The entries with limits in the file that the command line names, by default plants.json."""
+    path = Path(arguments[1]) if arguments[1:] else ROOT / "benchmarks/plants.json"
+    return [entry for entry in json.loads(path.read_text("utf-8")) if "limits" in entry]
 
 
 class Targets:

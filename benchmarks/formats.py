@@ -1,4 +1,4 @@
-"""Shaped order-4 controllers in every format, and the certificate's cost: formats.py PLANTS.json"""
+"""Order-4 controllers in every format, and the certificate's cost: formats.py [PLANTS.json]"""
 
 import sys
 import time
@@ -66,7 +66,7 @@ def certificate_seconds(problem: Problem, design) -> float:
 
 if __name__ == "__main__":
     targets, changes, counts, costs, growths = Targets(), [], [], [], []
-    for entry in published_plants(sys.argv, __doc__):
+    for entry in published_plants(sys.argv):
         problem, design, seconds = designed(entry)
         rows = [in_format(problem, design, x) for x in ("int16", "int32", "float32", "float64")]
         changes += [row[0] for row in rows]

@@ -1,7 +1,6 @@
-"""The shaped method beside a differential-evolution search for a PID: shaped.py PLANTS.json
+"""The shaped method beside a differential-evolution search for a PID: shaped.py [PLANTS.json]
 
-The file lists plants with `name`, `domain`, `num`, `den`, `delay` and `sample_time`. Those with
-`limits` and the reference figures `load_error` (`best_pid`, `order_4`) are compared.
+The plants are by default those of plants.json, whose fields docs/benchmarks.md describes.
 """
 
 import json
@@ -64,7 +63,8 @@ def pid_search(entry: dict, samples: int) -> float:
         return np.log(max(np.abs(lfilter(np.convolve(b, F), k, pulse)).sum(), 1 / (ki * gain)))
 
     bounds = [(-6, 0), (-8, 8), (-8, 8), (-3, 0.3)]
-    best = differential_evolution(cost, bounds, tol=0, atol=2e-3, rng=0, polish=False).fun
+    random = np.random.default_rng(0)
+    best = differential_evolution(cost, bounds, tol=0, atol=2e-3, seed=random, polish=False).fun
     return float(np.exp(best)) if best < 100 else float("inf")
 
 
@@ -118,7 +118,7 @@ def memory(entries: list[dict], targets: Targets) -> None:
 
 
 if __name__ == "__main__":
-    plants, targets = published_plants(sys.argv, __doc__), Targets()
+    plants, targets = published_plants(sys.argv), Targets()
     for part in (quality_and_time, scaling, memory):
         part(plants, targets)
     targets.finish()
