@@ -4,15 +4,34 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PACKAGES := designer codegen templates firmware_sim frontend
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-system test-bare test-minimum lint benchmark
 
+# The tool itself says whether there is a compiler that works.
 demo: $(VENV)/.has-core
-	@command -v "$(firstword $(CC))" >/dev/null || command -v gcc >/dev/null \
-		|| command -v clang >/dev/null || $(BIN)/pip install --quiet -e ".[compiler]"
+	@$(BIN)/python -c "from superstable.firmware_sim.toolchain import host_compiler as f; f()" \
+		2>/dev/null || $(BIN)/pip install --quiet -e ".[compiler]"
 	$(BIN)/superstable build examples/motor.toml -o out/motor
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -n auto
+	$(BIN)/pytest -n auto -m "not system" $(TESTS)
+
+test-system: $(VENV)/.has-test
+	.ci/system-packages
+	$(BIN)/pytest -n auto -m system $(TESTS)
+
+# As on a machine with no compiler or any other tool. The designer's tests run no program.
+test-bare: $(VENV)/.has-test
+	make=$$(command -v $(MAKE)) && PATH="$(abspath $(BIN))" CC= "$$make" demo test \
+		TESTS="$(or $(TESTS),--ignore=tests/designer)"
+
+# Between them, these use every library whose least version pyproject.toml declares.
+SAMPLE := $(addprefix tests/frontend/test_,commands.py forms.py identify.py logs.py output.py \
+	report.py schema.py spec_errors.py sweep.py) tests/designer/test_published_tables.py \
+	tests/firmware_sim/test_bootloader.py \
+	tests/firmware_sim/test_targets.py::test_every_format_agrees_on_every_target
+
+test-minimum: $(VENV)/minimum/.installed
+	$(VENV)/minimum/bin/pytest -n auto -m "not system" $(or $(TESTS),$(SAMPLE))
 
 # mypy wants the package's folder to bear its name, so the checkout is linked as "superstable".
 lint: $(VENV)/.has-lint
@@ -25,12 +44,24 @@ lint: $(VENV)/.has-lint
 
 benchmark: $(VENV)/.has-benchmark
 	$(BIN)/python benchmarks/pipeline.py
+	$(BIN)/python benchmarks/shaped.py
 
+# The shell writes the stamps, since touch may not be on PATH.
 $(VENV)/.has-core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet -e .
-	touch $@
+	@echo > $@
 
 $(VENV)/.has-%: $(VENV)/.has-core
 	$(BIN)/pip install --quiet -e ".[$*]"
-	touch $@
+	@echo > $@
+
+# Without build isolation, the least setuptools builds the project too. It is then removed, or it
+# would hide a library that imports pkg_resources without requiring it.
+$(VENV)/minimum/.installed: pyproject.toml .ci/minimum.py
+	$(PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/python .ci/minimum.py > $(@D)/minimum.txt
+	$(@D)/bin/pip install --quiet -r $(@D)/minimum.txt
+	$(@D)/bin/pip install --quiet --no-build-isolation -c $(@D)/minimum.txt -e ".[test]"
+	$(@D)/bin/pip uninstall --quiet --yes setuptools
+	@echo > $@

@@ -15,10 +15,47 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_makereport(item, call):
+_LEFT = pytest.StashKey[int]()
+
+
+def _failed_if_skipped(report):
     """A skipped test would pass in silence, so it fails."""
-    report = yield
     if report.skipped:
-        report.outcome = "failed"
+        report.outcome, report.longrepr = "failed", f"skipped: {report.longrepr}"
+        vars(report).pop("wasxfail", None)  # With it, pytest would not count the failure.
     return report
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_runtest_makereport():
+    return _failed_if_skipped((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return _failed_if_skipped((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection_modifyitems(config, items):
+    def count():
+        return sum(item.get_closest_marker("system") is not None for item in items)
+
+    before = count()
+    yield
+    config.stash[_LEFT] = before - count()
+    # Under xdist only the workers collect, and only the controller prints.
+    getattr(config, "workeroutput", {})["left"] = config.stash[_LEFT]
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_testnodedown(node):
+    if left := getattr(node, "workeroutput", {}).get("left"):
+        node.config.stash[_LEFT] = left
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if left := config.stash.get(_LEFT, 0):
+        terminalreporter.write_line(
+            f"Left out {left} tests that need system packages; make test-system runs them."
+        )

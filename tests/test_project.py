@@ -41,7 +41,7 @@ def test_heavy_libraries_stay_off_the_start_up_path():
     assert not heavy & set(python("-c", code.format("pipeline")).split())
 
 
-@pytest.mark.parametrize("route", ["wheel", "git"])
+@pytest.mark.parametrize("route", ["wheel", pytest.param("git", marks=pytest.mark.system)])
 def test_installs_and_builds_outside_the_checkout(tmp_path, route):
     source, environment = tmp_path / "source", tmp_path / "environment"
     shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "out", "build", "*.egg-info"))

@@ -14,11 +14,12 @@ from superstable.firmware_sim import Simulator
 from superstable.firmware_sim.calls import INIT, PRESET, steps
 from superstable.firmware_sim.reference import first_mismatch
 from superstable.firmware_sim.simulator import harness
+from superstable.firmware_sim.toolchain import zig
 from superstable.firmware_sim.vectors import open_loop_calls
 from superstable.frontend import generate
 
 from random_code import files_for, implementations
-from support import FORMATS, STRICT, run, series, spec
+from support import FORMATS, OBJECT, STRICT, cc, run, series, spec, symbols
 
 MAIN = """
 #include <stdio.h>
@@ -59,8 +60,8 @@ def test_equals_the_reference_with_no_warning_or_undefined_behaviour(
     for name, text in files.items():
         (folder / name).write_text(text)
     sanitise = ["-fsanitize=undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
-    run("gcc", *STRICT, "-Wdouble-promotion", "-Wshadow", "-O2", "-c", "unit.c", cwd=folder)
-    run("gcc", *sanitise, "unit.c", "main.c", "-o", "main", cwd=folder)
+    cc(*STRICT, "-Wdouble-promotion", "-Wshadow", "-O2", "-c", "unit.c", cwd=folder)
+    cc(*sanitise, "unit.c", "main.c", "-o", "main", cwd=folder)
     (folder / "calls").write_bytes(calls.tobytes())
     with (folder / "calls").open("rb") as stream:
         run(folder / "main", stdin=stream)
@@ -97,11 +98,10 @@ def test_one_count_moves_the_integrator_and_none_does_not(format_name):
 def test_two_controllers_link_into_one_cpp_program(tmp_path):
     for name, format_name in (("left", "int16"), ("right", "float32")):
         result = generate(spec(name=name, code__format=format_name), tmp_path)
-        run("gcc", *STRICT, "-O0", "-c", f"{name}.c", cwd=tmp_path)
-        for line in run("nm", f"{name}.o", cwd=tmp_path).splitlines():
-            kind, symbol = line.split()[-2:]
+        cc(*STRICT, *OBJECT, f"{name}.c", cwd=tmp_path)
+        for symbol, kind in symbols(tmp_path / f"{name}.o").items():
             assert symbol.startswith(f"{name}_")
-            assert kind in "TtRr"  # No undefined symbol, and nothing that can be written.
+            assert kind == "read-only"
         macros = re.findall(r"#define (\w+)", "".join(result.files.values()))
         assert all(macro.startswith(f"{name.upper()}_") for macro in macros)
     (tmp_path / "main.cpp").write_text(
@@ -109,5 +109,6 @@ def test_two_controllers_link_into_one_cpp_program(tmp_path):
         "int main() { left_state a; right_state b; left_init(&a); right_init(&b);\n"
         "return left_step(&a, 9, 0) > 0 && right_step(&b, 0, 1) < 0 ? 0 : 1; }\n"
     )
-    run("g++", "-Wall", "-Werror", "main.cpp", "left.o", "right.o", "-o", "both", cwd=tmp_path)
+    run(*zig(), *OBJECT, "-Wall", "-Werror", "main.cpp", cwd=tmp_path)  # gcc may lack C++.
+    cc("main.o", "left.o", "right.o", "-o", "both", cwd=tmp_path)
     run(tmp_path / "both")

@@ -2,6 +2,8 @@ import itertools
 import re
 import subprocess
 
+import pytest
+
 from superstable.frontend import generate
 
 from support import FORMATS, ROOT, spec
@@ -9,6 +11,7 @@ from support import FORMATS, ROOT, spec
 VARIANTS = [{}, {"target": "cortex-m0plus", "split": True}, {"target": "cortex-m4f"}]
 
 
+@pytest.mark.system
 def test_the_findings_are_exactly_the_documented_deviations(tmp_path):
     found = set()
     for format_name, variant in itertools.product(FORMATS, VARIANTS):

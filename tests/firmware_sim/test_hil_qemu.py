@@ -11,6 +11,8 @@ from superstable.frontend.board import hil
 from hil_support import arm_firmware, command, faulty_line, on_qemu, project
 from support import failed
 
+pytestmark = pytest.mark.system
+
 
 @pytest.fixture(scope="module")
 def built(tmp_path_factory):

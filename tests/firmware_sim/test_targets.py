@@ -15,9 +15,15 @@ from superstable.firmware_sim.targets import check_on_target
 from superstable.frontend import build, generate
 
 from random_code import files_for, implementations
-from support import FORMATS, STRICT, cli, cli_json, failed, run, spec, spec_file
+from support import FORMATS, STRICT, cc, cli, cli_json, failed, run, spec, spec_file
 
-PAIRS = [(t, f) for t in TARGETS for f in FORMATS if (t, f) != ("avr", "float64")]
+
+def on(target, *more):
+    """A test's parameters. Only the AVR has no compiler and simulator that pip installs."""
+    return pytest.param(target, *more, marks=[pytest.mark.system] * (target == "avr"))
+
+
+PAIRS = [on(t, f) for t in TARGETS for f in FORMATS if (t, f) != ("avr", "float64")]
 
 
 @pytest.fixture
@@ -43,7 +49,7 @@ def test_ziglang_stands_in_for_the_cross_gcc(no_cross_gcc, target, format_name):
     assert (result.verdict, result.manifest["target"]["compiler"]) == ("proved", "zig cc")
 
 
-@pytest.mark.parametrize("target", TARGETS)
+@pytest.mark.parametrize("target", [on(target) for target in TARGETS])
 @settings(max_examples=10)
 @given(data=st.data())
 def test_random_controllers_agree(target, data, tmp_path_factory):
@@ -79,7 +85,7 @@ def test_the_software_multiply_gives_the_bits_of_the_hardware(target, tmp_path):
     assert (found == (pairs[:, 0] * pairs[:, 1]).view("u4")).all()
 
 
-@pytest.mark.parametrize("target", TARGETS)
+@pytest.mark.parametrize("target", [on(target) for target in TARGETS])
 def test_the_costs_are_counted_exactly(target):
     result = generate(spec())
 
@@ -114,7 +120,7 @@ def test_an_m0_does_not_run_m4_instructions():
     assert [check.passed for check in checks] == [False, True]
 
 
-@pytest.mark.parametrize(("target", "macro"), [("avr", "__AVR__"), ("rv32imc", "__riscv")])
+@pytest.mark.parametrize(("target", "macro"), [on("avr", "__AVR__"), ("rv32imc", "__riscv")])
 def test_a_fault_on_the_target_alone_is_found(tmp_path, target, macro):
     generate(spec(), tmp_path)
     assert cli_json("verify", tmp_path, "--target", target)["target"]["name"] == target
@@ -157,5 +163,5 @@ int main(void) {
     }
     return 0;
 }""")
-    run("gcc", "main.c", "heater.c", "-o", "main", cwd=tmp_path)
+    cc("main.c", "heater.c", "-o", "main", cwd=tmp_path)
     run(tmp_path / "main")

@@ -17,7 +17,7 @@ from superstable.codegen.render import MARKER
 from superstable.frontend import cli_export, generate
 from superstable.frontend.exporting import export
 
-from support import FORMATS, STRICT, run, spec
+from support import FORMATS, OBJECT, STRICT, cc, run, spec, symbols
 
 ARDUINO = Path("/usr/share/arduino/hardware/arduino/avr")
 UNO = ["-mmcu=atmega328p", "-Os", "-ffunction-sections", "-fdata-sections"]
@@ -63,7 +63,7 @@ def mutants(source):
 def passes_selftest(out, source, work, *flags):
     (work / "heater.c").write_text(source)
     sources = [work / "heater.c", out / "selftest/heater_selftest.c"]
-    run("gcc", *flags, "-DHEATER_SELFTEST_MAIN", "-I", out, *sources, "-o", work / "test")
+    cc(*flags, "-DHEATER_SELFTEST_MAIN", "-I", out, *sources, "-o", work / "test")
     return {0: True, 1: False}[subprocess.run(work / "test").returncode]
 
 
@@ -84,10 +84,10 @@ def test_selftest_passes_the_controller_and_fails_every_mutant(exported, tmp_pat
 def test_selftest_is_prefixed_and_needs_no_library(exported, tmp_path):
     for out in exported.values():
         source = out / "selftest/heater_selftest.c"
-        run("gcc", *STRICT, "-ffreestanding", "-I", out, "-c", source, "-o", tmp_path / "test.o")
-        symbols = [line.split()[-1] for line in run("nm", tmp_path / "test.o").splitlines()]
-        assert "heater_selftest" in symbols
-        assert all(symbol.startswith("heater_") for symbol in symbols)
+        cc(*STRICT, *OBJECT, "-ffreestanding", "-I", out, source, "-o", tmp_path / "test.o")
+        names = symbols(tmp_path / "test.o")
+        assert "heater_selftest" in names
+        assert all(name.startswith("heater_") for name in names)
         texts = (path.read_text() for path in out.rglob("*") if path.is_file())
         assert set(re.findall(r"#define ([^_]+)_", "".join(texts))) == {"HEATER"}
 
@@ -95,7 +95,7 @@ def test_selftest_is_prefixed_and_needs_no_library(exported, tmp_path):
 def example(out, work, *flags):
     """The columns time, r, y and u."""
     sources = [out / "heater.c", out / "example/heater_main.c"]
-    run("gcc", *STRICT, *flags, "-I", out, *sources, "-o", work / "example")
+    cc(*STRICT, *flags, "-I", out, *sources, "-o", work / "example")
     return np.loadtxt(io.StringIO(run(work / "example")), delimiter=",", skiprows=1).T
 
 
@@ -120,6 +120,7 @@ def test_example_holds_then_goes_safe_then_resumes(exported, tmp_path):
     assert y[-1] == pytest.approx(22, abs=0.02)
 
 
+@pytest.mark.system
 def test_cmake_links_two_controllers_from_one_folder_into_cpp(folder, tmp_path_factory):
     project = tmp_path_factory.mktemp("a project")
     out = project / "generated code"
@@ -186,6 +187,7 @@ void __wrap_delay(unsigned long ms) { __real_delay(ms / 20); cli(); sleep_mode()
 """
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("kind", AVR_FORMATS)
 def test_selftest_sketch_on_an_uno_passes_and_fails_a_mutant(exported, uno, tmp_path, kind):
     library = shutil.copytree(exported[kind] / "arduino/heater", tmp_path / "heater")
@@ -204,6 +206,7 @@ def test_selftest_sketch_on_an_uno_passes_and_fails_a_mutant(exported, uno, tmp_
     assert re.search(r"heater: self-test FAILED at call [1-9]", serial_output())
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("kind", AVR_FORMATS)
 @pytest.mark.parametrize(
     ("sketch", "sources"),
@@ -225,6 +228,7 @@ def test_library_metadata(exported):
     arduino = dict(line.split("=", 1) for line in lines if not line.startswith("#"))
     platformio = json.loads((library / "library.json").read_text())
     assert arduino.keys() >= {"author", "maintainer", "sentence", "paragraph", "url", "category"}
+    assert all(arduino.values())  # arduino-lint takes an empty field, such as url, as an error.
     assert arduino["name"] == platformio["name"] == library.name
     assert arduino["version"] == platformio["version"]
     for header in [arduino["includes"], *platformio["headers"]]:

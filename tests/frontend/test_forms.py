@@ -21,7 +21,7 @@ from superstable.designer import (
 from superstable.designer.frequency import evaluate
 from superstable.frontend import build, design
 
-from support import ROOT, STRICT, cli, cli_json, run, spec
+from support import ROOT, STRICT, cc, cli, cli_json, spec
 
 # 3(s + 2)/((s + 1)(s² + 2s + 5)), half a second late.
 EXPECTED = Plant.from_s([3, 6], [1, 3, 7, 5], 0.1, delay=0.5)
@@ -188,7 +188,7 @@ def test_an_unsigned_converter_and_hostile_units(tmp_path):
     assert result.verdict == "proved"
     assert (scaling.y_rest, scaling.u_rest, scaling.u_min) == (2048, 0, -scaling.u_max)
     assert 200 < result.manifest["bounds"]["control"] < 220
-    run("gcc", *STRICT, "-c", "heater.c", cwd=tmp_path)
+    cc(*STRICT, "-c", "heater.c", cwd=tmp_path)
     assert cli_json("verify", tmp_path)["code"]["u_unit"] == signals["u_unit"]
 
 

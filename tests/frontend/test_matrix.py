@@ -13,7 +13,7 @@ from superstable.designer import InputError
 from superstable.firmware_sim.bank_checks import BankSimulator, run_bank_checks
 from superstable.frontend import Spec, build, design, generate, verify
 
-from support import FORMATS, ROOT, STRICT, cli, cli_json, failed, run, spec, spec_file
+from support import FORMATS, ROOT, STRICT, cc, cli, cli_json, failed, spec, spec_file
 
 HEATERS = tomllib.loads((ROOT / "examples/two_heaters.toml").read_text())
 COARSE = [channel | {"lsb": 0.02} for channel in HEATERS["outputs"]]
@@ -24,14 +24,14 @@ def test_every_format_is_proved_and_compiles_without_warnings(kind, tmp_path):
     result = build(spec(HEATERS, code__format=kind, outputs=COARSE), tmp_path)
     assert result.verdict == verify(tmp_path).verdict == "proved"
     assert min(result.manifest["reached"].values()) > 0.8
-    run("gcc", *STRICT, "-c", "two_heaters.c", cwd=tmp_path)
+    cc(*STRICT, "-c", "two_heaters.c", cwd=tmp_path)
 
 
 @pytest.mark.parametrize("seed", [*range(16), 29, 61])  # HiGHS stalls on the last two.
 def test_random_loops_stay_inside_their_bounds(seed, tmp_path):
     result = build(Spec.from_dict(matrix_tables(seed)), tmp_path)
     assert not failed(result)
-    run("gcc", *STRICT, "-c", "loop.c", cwd=tmp_path)
+    cc(*STRICT, "-c", "loop.c", cwd=tmp_path)
 
 
 def test_the_simulated_plant_is_the_one_in_the_spec_and_the_loop_settles():

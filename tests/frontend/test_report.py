@@ -92,6 +92,7 @@ def drawn(page):
     return [base64.b64decode(x).decode() for x in re.findall(r'base64,([^"]+)', page)]
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("width", [360, 1400])
 @pytest.mark.parametrize(("verdict", "images"), [("proved", 4), ("conditional", 5), ("failed", 3)])
 def test_layout_in_chromium(browser, verdict, images, width):
@@ -107,6 +108,7 @@ def test_layout_in_chromium(browser, verdict, images, width):
         assert image["alt"]
 
 
+@pytest.mark.system
 def test_verdicts_look_different(browser, built):
     assert len({browser[f"{verdict} 360"]["colour"] for verdict in CASES}) == 3
     for verdict, (_, manifest) in built.items():
@@ -120,6 +122,7 @@ def test_verdicts_look_different(browser, built):
     assert f"{condition['largest_step']:.7g}" in browser["conditional 360"]["text"][:400]
 
 
+@pytest.mark.system
 def test_units_stay_text(browser, built):
     seen = browser["proved 360"]
     assert all(unit in seen["text"] for unit in UNITS.values())
