@@ -111,7 +111,8 @@ class _Search:
         problem = self.problem
         loops = sampled_loops(problem.plant, problem.uncertainty, controller)
         try:
-            return {m.name for m in measure(loops, problem.limits, problem.step) if not m.met}
+            found = measure(loops, problem.limits, problem.step, problem.uncertainty)
+            return {m.name for m in found if not m.met}
         except UnstableError:
             return {"stability"}
 

@@ -10,10 +10,13 @@ import numpy as np
 from flint import fmpq
 
 from .controller import Controller
+from .crossings import gain_crossovers, phase_crossovers
+from .family import CERTAIN
 from .frequency import evaluate, grid, peak_gain
 from .plant import Plant
 from .poly import Complexes, Floats, Poly, PolyLike
 from .series import Inverse, Response, invert, is_stable
+from .worst_case import delay_margin
 
 
 def contraction(k: PolyLike) -> float:
@@ -88,7 +91,7 @@ class Margins:
     gain_up: float  # factor
     gain_down: float  # factor
     phase: float  # degrees
-    delay: float  # seconds
+    delay: float  # seconds; a lower bound, for every further dead time up to it
 
 
 @dataclass(frozen=True)
@@ -155,31 +158,15 @@ class Loop:
 
     @cached_property
     def margins(self) -> Margins:
-        omega = self._crossings(of_phase=False)
-        forward, back = self.gain(omega)
-        lag = np.angle(-forward * back.conj()) % (2 * math.pi)
-        phase = np.minimum(lag, 2 * math.pi - lag).min(initial=math.inf)
-        delay = (lag / omega).min(initial=math.inf) * self.plant.sample_time
-        forward, back = self.gain(np.concatenate([[0.0, math.pi], self._crossings(of_phase=True)]))
+        plant, controller = self.plant, self.controller
+        fraction = plant.b * controller.T, plant.a * controller.R
+        forward, back = self.gain(gain_crossovers(*fraction, self.frequencies))
+        phase = np.abs(np.angle(-forward * back.conj())).min(initial=math.inf)
+        forward, back = self.gain(phase_crossovers(*fraction, self.frequencies))
         product = -back * forward.conj()
+        # At a pole or zero on the unit circle the gap changes sign too, with the gain not real.
         negative = (product.real > 0) & (np.abs(product.imag) < 1e-3 * product.real)
         factors = np.abs(back[negative] / forward[negative])
         up, down = factors[factors > 1].min(initial=math.inf), factors[factors < 1].max(initial=0)
-        return Margins(float(up), float(down), math.degrees(phase), float(delay))
-
-    def _crossings(self, of_phase: bool) -> Floats:
-        """Where the loop gain crosses the real axis, or the unit circle."""
-
-        def side(omega: Floats) -> Floats:
-            forward, back = self.gain(omega)
-            gap = (forward * back.conj()).imag if of_phase else np.abs(forward) - np.abs(back)
-            return np.asarray(gap > 0, dtype=float)
-
-        sides = side(self.frequencies)
-        index = np.flatnonzero(np.diff(sides))
-        low, high = self.frequencies[index], self.frequencies[index + 1]
-        for _ in range(24):
-            middle = (low + high) / 2
-            same = side(middle) == sides[index]
-            low, high = np.where(same, middle, low), np.where(same, high, middle)
-        return (low + high) / 2
+        delay = delay_margin(plant, CERTAIN, controller).bound
+        return Margins(float(up), float(down), math.degrees(phase), delay)

@@ -21,7 +21,7 @@ from flint import fmpq
 
 from .controller import Controller
 from .errors import UnstableError
-from .family import Uncertainty
+from .family import Uncertainty, name_member
 from .plant import Plant
 from .poly import DIFFERENCE, ONE, ZERO, Poly, rational
 from .series import Inverse, Response, invert, upward
@@ -137,11 +137,11 @@ class Cell:
         return replace(self, gains=(low, gain)), replace(self, gains=(gain, high))
 
 
-def _refined(cell: Cell, depth: int, where: str) -> Iterator[Cell]:
+def _refined(cell: Cell, depth: int, index: int) -> Iterator[Cell]:
     try:
         inverse = cell.inverse
     except UnstableError as error:
-        raise UnstableError(f"{_place(cell, where)}: {error}") from None
+        raise UnstableError(f"{_place(cell, index)}: {error}") from None
     gain_part = cell.rhos[0] if cell.gains[0] != cell.gains[1] else fmpq()
     delay_part = sum(cell.rhos, fmpq()) - gain_part
     if cell.chord_error:
@@ -151,31 +151,29 @@ def _refined(cell: Cell, depth: int, where: str) -> Iterator[Cell]:
     if gain_part + delay_part <= (_SMALL if depth < _MAX_DEPTH // 2 else 4 * _SMALL):
         yield cell
     elif depth == _MAX_DEPTH:
-        raise UnstableError(f"{_place(cell, where)}: the loop is too close to instability")
+        raise UnstableError(f"{_place(cell, index)}: the loop is too close to instability")
     else:
         for half in cell.halves(along_delay=delay_part > gain_part):
-            yield from _refined(half, depth + 1, where)
+            yield from _refined(half, depth + 1, index)
 
 
-def _place(cell: Cell, where: str) -> str:
+def _place(cell: Cell, index: int) -> str:
     gain = float(cell.gains[0] + cell.gains[1]) / 2
     delay = float(cell.short.delay + cell.long.delay) / 2 * cell.short.sample_time
-    at_gain = f" at {gain:.4g} times its gain" if gain != 1 else ""
-    return where + at_gain + (f" with a dead time of {delay:.4g} s" if delay else "")
+    return name_member(index, gain, delay)
 
 
 def cover(plant: Plant, uncertainty: Uncertainty, controller: Controller) -> Iterator[Cell]:
     """Cells that hold every listed plant over its ranges. Raises `UnstableError` otherwise."""
     spread, count = rational(uncertainty.gain), 0
     for index, listed in enumerate((plant, *uncertainty.plants)):
-        where = f"further plant {index}" if index else "the plant"
         delayed = [
             listed if samples == listed.delay else listed.with_delay(samples)
             for samples in uncertainty.delays(listed)
         ]
         between = listed.continuous is not None and len(delayed) > 1
         for short, long in pairwise(delayed) if between else zip(delayed, delayed, strict=True):
-            for cell in _refined(Cell(controller, short, long, (1 - spread, 1 + spread)), 0, where):
+            for cell in _refined(Cell(controller, short, long, (1 - spread, 1 + spread)), 0, index):
                 count += 1
                 if count > _MAX_CELLS:
                     raise UnstableError(f"the ranges take more than {_MAX_CELLS} pieces to cover")

@@ -38,6 +38,12 @@ class Uncertainty:
     def has_ball(self) -> bool:
         return self.num_l1 > 0 or self.den_l1 > 0
 
+    @property
+    def ranges(self) -> str:
+        """Which of gain and dead time have a range, in words; empty if neither has."""
+        names = (("gain", self.gain), ("dead time", self.delay))
+        return " and ".join(name for name, spread in names if spread)
+
     def gains(self, count: int = 2) -> list[fmpq]:
         """`count` evenly spaced gains from the lowest to the highest."""
         spread = rational(self.gain)
@@ -82,3 +88,10 @@ class Uncertainty:
 
 
 CERTAIN = Uncertainty()
+
+
+def name_member(index: int, gain: float, delay: float) -> str:
+    """A listed plant (0 is the nominal one) at a relative gain and a dead time in seconds."""
+    where = f"further plant {index}" if index else "the plant"
+    at_gain = f" at {gain:.4g} times its gain" if gain != 1 else ""
+    return where + at_gain + (f" with a dead time of {delay:.4g} s" if delay else "")

@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
+from functools import cache
 
+import numpy as np
 from flint import arb, arb_mat, arb_poly, ctx, fmpq
 
-from .poly import DIFFERENCE, ONE, Poly, significant, two_to
+from .poly import DIFFERENCE, ONE, Floats, Poly, significant, two_to
+
+_DEPTH = 44
+FINEST = 2.0**-_DEPTH  # the shortest interval that a `Flow` resolves
 
 
 def _exact(value: arb) -> fmpq:
@@ -69,6 +75,16 @@ class Hold:
             error += abs(centre(1))
             centre -= Poly([centre(1)]).shifted(centre.degree)
         return centre.shifted(whole), error
+
+    def basis(self, num: Poly) -> tuple[Poly, ...]:
+        """The b_j for which the numerator at a dead time of n − t samples is q^n Σ x_j(t) b_j.
+
+        x(t), for 0 ≤ t < 1, is the state that `Flow` follows. Its last entry is the held input, 1.
+        """
+        size = self._order + 1
+        with self._precise():
+            units = (arb_mat(size, 1, [int(i == j) for i in range(size)]) for j in range(size))
+            return tuple(_centre(self._from_step(num, unit), self._bits)[0] for unit in units)
 
     def chord_error(self, num: Poly, short: fmpq, long: fmpq) -> fmpq:
         """How far the numerator strays from a straight line between two dead times.
@@ -139,3 +155,77 @@ class Hold:
         """(1 − q) a(q) times the sampled step response is a polynomial of degree n."""
         step = arb_poly(self._outputs(num, state, self._order + 1))
         return (self._a * arb_poly([1, -1]) * step).coeffs()[: self._order + 1]
+
+
+def _sizes(matrix: arb_mat) -> Floats:
+    """Upper bounds on the sizes of the entries."""
+    sizes = np.array([float(x.abs_upper()) for x in matrix.entries()])
+    return sizes.reshape(matrix.nrows(), -1) * (1 + 2.0**-40) + 1e-300
+
+
+class Flow:
+    """The state x(t) = e^(Gt) x(0) of a plant after a unit step, from `start` to `end` samples.
+
+    λ runs from 0 to 1 over that time. Its intervals are those that halving gives.
+    """
+
+    def __init__(self, sampler: Hold, start: fmpq, end: fmpq) -> None:
+        order, self._precision = sampler._order, sampler._bits
+        # With state i counted in units of rate^i, no row of G sums to more than 2·rate.
+        roots = (
+            float(abs(arb(sampler._den[j])).root(order - j).abs_upper())
+            for j in range(order)
+            if sampler._den[j]
+        )
+        rate = 2.001 * max([1.0, *roots])
+        self._halvings = halvings = math.ceil(math.log2(rate)) + 16
+        with sampler._precise():
+            self._states = {0.0: (sampler._generator * arb(start)).exp() * sampler._unit_input()}
+            self._generator = sampler._generator * arb(end - start)
+        self._flow = cache(self._flow_over)
+        self._interval = cache(self._over)
+        # `_hulls[d]` bounds the entries of e^(Gt) for all t up to 2^-d of the time. The second half
+        # of an interval is the first one carried forward.
+        units = rate ** np.arange(order + 1)
+        hull = np.eye(order + 1) + 4 * rate * 2.0**-halvings * units[:, None] / units
+        self._hulls = [hull]
+        for depth in range(halvings, 0, -1):
+            hull = np.maximum(hull, _sizes(self._flow(depth)) @ hull)
+            self._hulls.insert(0, hull)
+
+    def weights(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+        """x at both ends of intervals of λ, and how far it strays from the chord between."""
+        # No two such intervals have the same middle.
+        _, first, where = np.unique(low + high, return_index=True, return_inverse=True)
+        table = np.array([self._interval(float(low[i]), float(high[i])) for i in first])[where].T
+        return table[:, :2], table[:, 2]
+
+    def _flow_over(self, depth: int) -> arb_mat:
+        with ctx.workprec(self._precision):
+            if depth < self._halvings:
+                half = self._flow(depth + 1)
+                return half * half
+            return (self._generator / 2**depth).exp()
+
+    def _state(self, at: float) -> arb_mat:
+        if at not in self._states:
+            parts = at.as_integer_ratio()[1]
+            self._states[at] = self._flow(parts.bit_length() - 1) * self._state(at - 1 / parts)
+        return self._states[at]
+
+    def _over(self, low: float, high: float) -> Floats:
+        width = high - low
+        hull = self._hulls[min(round(-math.log2(width)), self._halvings)]
+        with ctx.workprec(self._precision):
+            x, last = self._state(low), self._state(high)
+            slope = self._generator * x
+            size, speed, bend = (
+                hull @ _sizes(v)[:, 0] for v in (x, slope, self._generator * slope)
+            )
+            ends = [[float(entry) for entry in v.entries()] for v in (x, last)]
+            radii = [
+                float(p.rad() + q.rad()) for p, q in zip(x.entries(), last.entries(), strict=True)
+            ]
+        # The first two bounds are the better ones while a stiff pole's mode is dying out.
+        stray = np.min([2 * size, width / 2 * speed, width**2 / 8 * bend], axis=0)
+        return np.array([*ends, (stray + radii) * (1 + 2.0**-40)])

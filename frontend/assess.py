@@ -11,9 +11,8 @@ import numpy as np
 from ..codegen import Certificate
 from ..designer import Controller, Loop, Problem, UnstableError, beta, contraction, gamma
 from ..designer.frequency import peak_gain
-from ..designer.limits import Measurement, measure, sampled_loops
+from ..designer.limits import Measurement, measure, rounded, sampled_loops
 from ..designer.poly import DIFFERENCE
-from ..designer.series import invert
 from ..designer.superstable_lp import robust_margin
 from ..firmware_sim.checks import Check
 from ..firmware_sim.targets import Costs
@@ -44,32 +43,36 @@ def analysis(problem: Problem, controller: Controller) -> dict[str, Any]:
             "control_peak": float(loop.effort.peak),
             "load_error": math.inf if load.final else float(load.l1),
             "disturbance_l1": float(loop.disturbance.l1),
-            "sensitivity": peak_gain(loop.sensitivity),
-            "noise_gain": peak_gain(loop.noise_gain),
-            "gain_margin": margins.gain_up,
-            "gain_reduction_margin": margins.gain_down,
-            "phase_margin": margins.phase,
-            "delay_margin": margins.delay,
+            "sensitivity": rounded(peak_gain(loop.sensitivity), 8, up=True),
+            "noise_gain": rounded(peak_gain(loop.noise_gain), 8, up=True),
+            "gain_margin": rounded(margins.gain_up, 8, up=False),
+            "gain_reduction_margin": rounded(margins.gain_down, 8, up=True),
+            "phase_margin": rounded(margins.phase, 8, up=False),
+            "delay_margin": rounded(margins.delay, 8, up=False),
         }
     return found | {name: _figure(value) for name, value in figures.items()}
 
 
-def _limit_check(measurement: Measurement) -> Check:
-    return Check(f"limits.{measurement.name}", measurement.met, str(measurement))
+def _limit_check(measurement: Measurement, remark: str = "") -> Check:
+    detail = ", ".join(filter(None, [str(measurement), measurement.scope])) + remark
+    return Check(f"limits.{measurement.name}", measurement.met, detail)
 
 
 def design_checks(problem: Problem, controller: Controller) -> list[Check]:
-    """Stability and limits on the plants where limits are measured."""
-    loops = sampled_loops(problem.plant, problem.uncertainty, controller)
+    """Stability and the limits. Each line says which plants of [uncertainty] it holds for."""
+    uncertainty = problem.uncertainty
+    loops = sampled_loops(problem.plant, uncertainty, controller)
     try:
-        for loop in loops:
-            invert(loop.k)
+        measurements = measure(loops, problem.limits, problem.step, uncertainty)
     except UnstableError as error:
-        which = "the nominal plant" if loop is loops[0] else "a plant of [uncertainty]"
+        which = "a plant of [uncertainty]" if loops[0].stable else "the nominal plant"
         return [Check("stability", False, f"the loop is not stable with {which}: {error}")]
     where = "the plant" if len(loops) == 1 else f"{len(loops)} plants across [uncertainty]"
-    stable = Check("stability", True, f"the loop is stable with {where}")
-    return [stable, *map(_limit_check, measure(loops, problem.limits, problem.step))]
+    if uncertainty.ranges:
+        where += f", tried at those points of the range of {uncertainty.ranges}"
+    ball = "; not checked over the l1 ball" if uncertainty.has_ball else ""
+    stable = Check("stability", True, f"the loop is stable with {where}{ball}")
+    return [stable, *(_limit_check(measurement, ball) for measurement in measurements)]
 
 
 def proof_checks(

@@ -15,6 +15,7 @@ from ..frequency import evaluate
 from ..limits import LEAST_OVERSHOOT, NO_LIMITS, Limits, first_sample
 from ..plant import Plant
 from ..problem import Problem
+from ..series import MAX_TERMS
 from . import demands
 from .demands import Demand, Figures
 from .descent import Goal
@@ -59,6 +60,8 @@ class Brief:
     objective: str
     defaults: Mapping[str, float]
     extra_plants: tuple[Plant, ...] = ()  # found to be worse than the corners of the ranges
+    # Plants that missed the delay margin, each with the fraction of a sample that was added to it.
+    delayed_plants: tuple[tuple[Plant, float], ...] = ()
     tightening: Mapping[str, float] = field(default_factory=dict)  # limit → further shift
     emphasis: Mapping[str, float] = field(default_factory=dict)  # limit → its weight
 
@@ -191,7 +194,8 @@ class Brief:
             start = first_sample(limits.rejection_time, h)
             yield "rejection_time", demands.rejection(limits.rejection_band * 0.99, start), _INSIDE
         if limits.delay_margin is not None:
-            yield "delay_margin", demands.delay_margin(limits.delay_margin / h), 4 * _INSIDE
+            samples = min(limits.delay_margin / h, MAX_TERMS)
+            yield "delay_margin", demands.delay_margin(samples, self.delayed_plants), 4 * _INSIDE
         if uncertainty.has_ball:
             weights = {"T": uncertainty.num_l1, "R": uncertainty.den_l1}
             yield BALL, demands.norms(weights, self.defaults.get(BALL, BALL_CEILING)), _INSIDE

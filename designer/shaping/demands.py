@@ -11,6 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..frequency import evaluate
+from ..plant import Plant
 from ..poly import Complexes, Floats
 from .point import Point
 from .space import Values, changes
@@ -181,12 +183,16 @@ def nearness(of: Sequence[str]) -> Figures:
     return figures
 
 
-def delay_margin(samples: float) -> Figures:
-    """At each crossover the phase leaves room for the delay, or else the gain stays below one."""
+def delay_margin(samples: float, delayed: Sequence[tuple[Plant, float]] = ()) -> Figures:
+    """At each crossover the phase leaves room for the delay, or else the gain stays below one.
 
-    def figure(point: Point, plant: int) -> Figure:
+    Sampling folds frequencies together, so a fraction of a sample changes the gain as well as the
+    phase. The `delayed` plants show that; the phase of their further dead time is taken off again.
+    """
+
+    def figure(point: Point, a: Complexes, b: Complexes) -> Figure:
         values, at = point.circle, point.frame.circle
-        gain = at.b[plant] * values.T / (at.a[plant] * values.R + 1e-300) + 1e-300
+        gain = b * values.T / (a * values.R + 1e-300) + 1e-300
         size, turn, omega = _log_size(gain), changes(gain), at.omega
         lag = np.angle(-gain) % (2 * math.pi)
         crossings = np.flatnonzero(np.diff(size > 0))
@@ -215,4 +221,12 @@ def delay_margin(samples: float) -> Figures:
 
         return Figure(Peak(np.array([entry[0] for entry in found]), slopes))
 
-    return lambda point: [figure(point, plant) for plant in _plants(point)]
+    def figures(point: Point) -> list[Figure]:
+        at = point.frame.circle
+        plants = list(zip(at.a, at.b, strict=True))
+        for plant, further in delayed:
+            b = evaluate(plant.b, at.omega) * np.exp(1j * further * at.omega)
+            plants.append((evaluate(plant.a, at.omega), b))
+        return [figure(point, a, b) for a, b in plants]
+
+    return figures

@@ -4,36 +4,34 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..analysis import Loop
 from ..controller import Controller
-from ..limits import Measurement, measure, sampled_loops
-from ..plant import Plant
+from ..limits import Measurement, measure, sampled_loops, worst_of
 from ..poly import Poly
-from ..series import invert
 from .brief import BALL, BALL_CEILING, ON_REFERENCE, Brief
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """A controller with the worst value of each limit, and the plant on which that occurs."""
+    """A controller with the worst value of each limit."""
 
     controller: Controller
     objective: float
-    measurements: list[tuple[Measurement, Plant]]
+    measurements: list[Measurement]
     defaults: frozenset[str]
 
     def missed(self, defaults: bool | None = None) -> list[Measurement]:
         """The limits that are not met: the user's, the defaults, or both."""
         return [
             m
-            for m, _ in self.measurements
+            for m in self.measurements
             if not m.met and defaults in (None, m.name in self.defaults)
         ]
 
     def value(self, name: str) -> float:
-        return next(m.value for m, _ in self.measurements if m.name == name)
+        return next(m.value for m in self.measurements if m.name == name)
 
     @property
     def rank(self) -> tuple[float, float, float]:
@@ -80,20 +78,17 @@ def _ball_and_errors(brief: Brief, loop: Loop) -> Iterator[Measurement]:
 
 
 def judge(brief: Brief, controller: Controller, with_reference: bool) -> Verdict:
-    """Raises `UnstableError` unless every sampled loop is proved stable."""
+    """Raises `UnstableError` unless the loop is proved stable across the ranges."""
     problem = brief.problem
     loops = sampled_loops(problem.plant, problem.uncertainty, controller)
-    worst: dict[int, tuple[Measurement, Plant]] = {}
-    for loop in loops:
-        invert(loop.k)
-        found = [*measure([loop], brief.limits, problem.step), *_ball_and_errors(brief, loop)]
-        for i, measurement in enumerate(found):
-            counts = with_reference or measurement.name not in ON_REFERENCE
-            if counts and (i not in worst or measurement.excess > worst[i][0].excess):
-                worst[i] = measurement, loop.plant
+    found = measure(loops, brief.limits, problem.step, problem.uncertainty)
+    found += worst_of(
+        [replace(m, plant=loop.plant) for m in _ball_and_errors(brief, loop)] for loop in loops
+    )
+    worst = [m for m in found if with_reference or m.name not in ON_REFERENCE]
     nominal = loops[0]
     if brief.objective == "peak-error" and with_reference:
         objective = nominal.error.peak
     else:
         objective = (nominal.load if brief.objective == "load" else nominal.disturbance).l1
-    return Verdict(controller, float(objective), list(worst.values()), frozenset(brief.defaults))
+    return Verdict(controller, float(objective), worst, frozenset(brief.defaults))

@@ -167,7 +167,7 @@ def _no_start(brief: Brief, structure: Structure) -> str:
 def _conflict(search: Search, found: Found) -> str:
     """Name the limits that bind, and how far each must move for the others to be met."""
     verdict = found.verdict
-    own = [m for m, _ in verdict.measurements if m.name not in verdict.defaults]
+    own = [m for m in verdict.measurements if m.name not in verdict.defaults]
     missed = [m for m in own if not m.met]
     binding = [m for m in own if m.met and shortfall(m) > -0.01]
     lines = [

@@ -12,6 +12,7 @@ from ..analysis import Loop
 from ..controller import Controller, Structure
 from ..errors import UnstableError
 from ..poly import Floats, Poly
+from ..worst_case import folded
 from . import starts
 from .brief import Brief
 from .descent import Goal, Trial, descend
@@ -21,6 +22,8 @@ from .space import Space, encloses_nothing, first_grid, pole_distance
 
 _NEW_POLES = (1.0, 8.0)  # speeds, over the crossover, of the pole and zero that a new order adds
 _SLOWEST = 100  # no pole is pushed to much below the crossover over this
+_SLIGHT = 2e-3  # a miss, as a fraction of the limit
+_MENDS = 12  # a wide range of dead time can have a new worst plant after each
 
 
 @dataclass(frozen=True)
@@ -129,7 +132,7 @@ class Search:
         """Polish a descent's result, measure it exactly, and mend what the measurement finds."""
         brief, stable = brief or self.brief, trial.goal.stable_controller
         found = None
-        for _ in range(5):
+        for _ in range(_MENDS):
             if not trial.feasible and not brief.emphasis:
                 brief = brief.insisting()
                 trial = _settled(
@@ -212,16 +215,20 @@ def _settled(goal: Goal, point: Point, tolerance: float) -> Trial:
 def _mended(brief: Brief, verdict: Verdict) -> Brief:
     """Add the plants on which a limit was missed; where it had them, tighten the limit."""
     known = {(plant.a, plant.b) for plant in brief.plants}
-    extra, tightening = {}, dict(brief.tightening)
-    for measurement, plant in verdict.measurements:
-        if measurement.met:
-            continue
-        if (plant.a, plant.b) not in known:
+    extra, delayed, tightening = {}, brief.delayed_plants, dict(brief.tightening)
+    for measurement in verdict.missed():
+        plant, name = measurement.plant, measurement.name
+        assert plant is not None
+        if name == "delay_margin":
+            entry = plant, folded(plant, measurement.value)
+            new = entry not in delayed
+            delayed += (entry,) * new
+        elif new := (plant.a, plant.b) not in known:
             extra[plant.a, plant.b] = plant
-        else:
-            timed = measurement.name in ("settling_time", "rejection_time")
+        # In a range there is always a new plant beside a known one, which would teach little.
+        if not new or shortfall(measurement) < _SLIGHT:
+            timed = name in ("settling_time", "rejection_time")
             more = 0.003 if timed else min(1.1 * shortfall(measurement), 0.5) + 2e-4
-            tightening[measurement.name] = tightening.get(measurement.name, 0.0) + more
-    return replace(
-        brief, extra_plants=(*brief.extra_plants, *extra.values()), tightening=tightening
-    )
+            tightening[name] = tightening.get(name, 0.0) + more
+    plants = (*brief.extra_plants, *extra.values())
+    return replace(brief, extra_plants=plants, delayed_plants=delayed, tightening=tightening)
