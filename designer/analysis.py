@@ -160,9 +160,10 @@ class Loop:
     def margins(self) -> Margins:
         plant, controller = self.plant, self.controller
         fraction = plant.b * controller.T, plant.a * controller.R
-        forward, back = self.gain(gain_crossovers(*fraction, self.frequencies))
+        start = self.frequencies[::-32][::-1]
+        forward, back = self.gain(gain_crossovers(*fraction, start))
         phase = np.abs(np.angle(-forward * back.conj())).min(initial=math.inf)
-        forward, back = self.gain(phase_crossovers(*fraction, self.frequencies))
+        forward, back = self.gain(phase_crossovers(*fraction, start))
         product = -back * forward.conj()
         # At a pole or zero on the unit circle the gap changes sign too, with the gain not real.
         negative = (product.real > 0) & (np.abs(product.imag) < 1e-3 * product.real)

@@ -194,13 +194,24 @@ class Enclosure:
         """A bound on the change of k for each further sample of n."""
         return np.asarray(self._boxes[OMEGA, 1] * (self._reach + self._error))
 
-    def widths(self, distance: Floats, any_whole: bool = False) -> Floats:
-        """What each side costs a floor at this distance from zero, as a length in k's plane."""
-        if any_whole:
-            bends, changes = self._bends, [_change(self.forward, side) for side in _CORNERS]
-            changes[OMEGA] += _change(self.back, OMEGA)
-        else:
-            bends, changes = self._turning_bends, [_change(self.k, side) for side in _CORNERS]
+    def clear_of_unit_gain(self, room: Floats) -> NDArray[np.bool_]:
+        """Whether at every corner the same one of |aR| and g|bT| is the larger, by `room`."""
+        gaps = np.abs(self.back) - np.abs(self.forward)
+        return np.asarray((gaps > room).all(axis=_CORNERS) | (-gaps > room).all(axis=_CORNERS))
+
+    def widths(self, distance: Floats) -> Floats:
+        """What each side costs `floor` at this distance from zero, as a length in k's plane."""
+        changes = [_change(self.k, side) for side in _CORNERS]
+        return self._widths(changes, self._turning_bends, distance)
+
+    def widths_for_any_whole(self) -> Floats:
+        """The same for `floors_for_any_whole`."""
+        changes = [_change(self.forward, side) for side in _CORNERS]
+        changes[OMEGA] += _change(self.back, OMEGA)
+        distance = np.maximum(np.abs(self.back).max(axis=_CORNERS), self._reach)
+        return self._widths(changes, self._bends, distance)
+
+    def _widths(self, changes: list[Floats], bends: Floats, distance: Floats) -> Floats:
         # A change δ across the direction u lowers Re(ū k) by about δ²/(8·distance).
         widths = np.array(changes) + bends + np.sqrt(8 * bends * distance)
         low, high = self._boxes[:, 0], self._boxes[:, 1]

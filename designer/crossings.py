@@ -16,6 +16,7 @@ from .spectrum import ROUNDOFF, Spectrum
 
 _PARTS = np.linspace(0, 1, 9)[:, None]
 _MAX_INTERVALS = 1 << 18
+_ORIGIN = 1e-11  # radians per sample; round-off does not tell a zero below this from one at 0
 
 # For intervals: a real function at their ends, its distance from the chord, and its round-off.
 _Gap = Callable[[Floats, Floats], tuple[Floats, Floats, Floats]]
@@ -45,7 +46,7 @@ def _zeros(gap: _Gap, grid: Floats) -> Floats:
         narrow = high - low <= 1e-13 * np.maximum(high, grid[0])
         final = narrow | (np.abs(ends).max(axis=0) + bend <= 2 * noise)
         final |= np.count_nonzero(possible) > _MAX_INTERVALS  # The function is zero throughout.
-        found.append(((low + high) / 2)[possible & final & (low > 0) & (high < math.pi)])
+        found.append(((low + high) / 2)[possible & final & (low > _ORIGIN) & (high < math.pi)])
         low, high = low[possible & ~final], high[possible & ~final]
         points = low * (1 - _PARTS) + high * _PARTS
         low, high = points[:-1].ravel(), points[1:].ravel()

@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 from flint import arb, arb_mat, arb_poly, ctx, fmpq
 
-from .poly import DIFFERENCE, ONE, Floats, Poly, significant, two_to
+from .poly import DIFFERENCE, ONE, Floats, Poly, magnitude, significant, two_to
 
 _DEPTH = 44
 FINEST = 2.0**-_DEPTH  # the shortest interval that a `Flow` resolves
@@ -69,7 +69,8 @@ class Hold:
         whole = int(delay.ceil())
         with self._precise():
             state = (self._generator * arb(whole - delay)).exp() * self._unit_input()
-            centre, error = _centre(self._from_step(num, state), self._bits)
+            step = self._outputs(num, state, self._order + 1)
+            centre, error = _centre(self._from_step(step), self._bits)
         if num[0] == 0 and centre:
             # A zero at s = 0 is exactly a zero at q = 1.
             error += abs(centre(1))
@@ -81,10 +82,12 @@ class Hold:
 
         x(t), for 0 ≤ t < 1, is the state that `Flow` follows. Its last entry is the held input, 1.
         """
-        size = self._order + 1
         with self._precise():
-            units = (arb_mat(size, 1, [int(i == j) for i in range(size)]) for j in range(size))
-            return tuple(_centre(self._from_step(num, unit), self._bits)[0] for unit in units)
+            rows = [self._output_row(num)]
+            for _ in range(self._order):
+                rows.append(rows[-1] * self._transition)
+            steps = ([row[0, j] for row in rows] for j in range(self._order + 1))
+            return tuple(_centre(self._from_step(step), self._bits)[0] for step in steps)
 
     def chord_error(self, num: Poly, short: fmpq, long: fmpq) -> fmpq:
         """How far the numerator strays from a straight line between two dead times.
@@ -140,21 +143,22 @@ class Hold:
     def _unit_input(self) -> arb_mat:
         return arb_mat(self._order + 1, 1, [0] * self._order + [1])
 
-    def _outputs(self, num: Poly, state: arb_mat, count: int) -> list[arb]:
+    def _output_row(self, num: Poly) -> arb_mat:
         scaled = self._per_sample(num)
         direct = scaled[self._order]
         strict = scaled - self._den * direct
-        row = arb_mat([[*(arb(strict[i]) for i in range(self._order)), arb(direct)]])
-        outputs = []
+        return arb_mat([[*(arb(strict[i]) for i in range(self._order)), arb(direct)]])
+
+    def _outputs(self, num: Poly, state: arb_mat, count: int) -> list[arb]:
+        row, outputs = self._output_row(num), []
         for _ in range(count):
             outputs.append((row * state)[0, 0])
             state = self._transition * state
         return outputs
 
-    def _from_step(self, num: Poly, state: arb_mat) -> list[arb]:
+    def _from_step(self, step: list[arb]) -> list[arb]:
         """(1 − q) a(q) times the sampled step response is a polynomial of degree n."""
-        step = arb_poly(self._outputs(num, state, self._order + 1))
-        return (self._a * arb_poly([1, -1]) * step).coeffs()[: self._order + 1]
+        return (self._a * arb_poly([1, -1]) * arb_poly(step)).coeffs()[: self._order + 1]
 
 
 def _sizes(matrix: arb_mat) -> Floats:
@@ -170,26 +174,22 @@ class Flow:
     """
 
     def __init__(self, sampler: Hold, start: fmpq, end: fmpq) -> None:
-        order, self._precision = sampler._order, sampler._bits
-        # With state i counted in units of rate^i, no row of G sums to more than 2·rate.
-        roots = (
-            float(abs(arb(sampler._den[j])).root(order - j).abs_upper())
-            for j in range(order)
-            if sampler._den[j]
-        )
-        rate = 2.001 * max([1.0, *roots])
-        self._halvings = halvings = math.ceil(math.log2(rate)) + 16
+        order, den, self._precision = sampler._order, sampler._den, sampler._bits
+        # Halve until the fastest pole, whose size this estimates, hardly moves in an interval.
+        fastest = max([0, *(magnitude(den[j]) // (order - j) for j in range(order) if den[j])])
+        self._halvings = fastest + 12
         with sampler._precise():
             self._states = {0.0: (sampler._generator * arb(start)).exp() * sampler._unit_input()}
             self._generator = sampler._generator * arb(end - start)
         self._flow = cache(self._flow_over)
         self._interval = cache(self._over)
-        # `_hulls[d]` bounds the entries of e^(Gt) for all t up to 2^-d of the time. The second half
-        # of an interval is the first one carried forward.
-        units = rate ** np.arange(order + 1)
-        hull = np.eye(order + 1) + 4 * rate * 2.0**-halvings * units[:, None] / units
+        # `_hulls[d]` bounds the entries of e^(Gt) for all t up to 2^-d of the time. On the shortest
+        # interval e^(|G|t) does; the second half of a longer one is the first carried forward.
+        with ctx.workprec(self._precision):
+            sizes = arb_mat(order + 1, order + 1, list(map(abs, self._generator.entries())))
+            hull = _sizes((sizes / 2**self._halvings).exp())
         self._hulls = [hull]
-        for depth in range(halvings, 0, -1):
+        for depth in range(self._halvings, 0, -1):
             hull = np.maximum(hull, _sizes(self._flow(depth)) @ hull)
             self._hulls.insert(0, hull)
 

@@ -11,6 +11,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import count
 
 import numpy as np
 from flint import fmpq
@@ -27,7 +28,8 @@ _TIGHT = 2e-5  # a peak is bounded to within this fraction,
 _DECISIVE = 1e-8  # and to within this one while its limit lies in between
 _TOUCHING = 1e-6  # a loop gain this near to −1 is not told from it
 _BATCH = 2048
-_MAX_BOXES = 2_000_000
+_MAX_BOXES = 2_000_000  # for a peak
+_MAX_ROUNDS = 2_000  # for a zero of k
 _FOREVER = fmpq(2**40)  # samples
 
 _loops = lru_cache(maxsize=16)(Loops)
@@ -105,21 +107,19 @@ def _peak(
             at = batch[range(4), corner[:4], corner[4]]
             delay = loops.span.delay(at[WHOLE], at[FRACTION])
             reached = Worst(float(values[corner]), float(at[GAIN]), delay)
-        enough = reached.bound * (1 + _TIGHT)
+        enough = reached.bound * (1 + _TIGHT) + 1e-200
         if reached.bound <= limit:
             enough = min(enough, max(limit, reached.bound * (1 + _DECISIVE)))
         ceiling = (top + bend + noise) * (1 + ROUNDOFF)
         floors = [enclosure.floor, *enclosure.floors_for_any_whole]
         bounds = np.min([_most(np.where(x > 0, ceiling / x, math.inf)) for x in floors], axis=0)
         bounds[np.isnan(bounds)] = math.inf
-        # Where even the worst phase would do, there is no need to follow the turns of q^n.
-        gaps = np.abs(enclosure.back) - np.abs(enclosure.forward)
-        clear = np.maximum(_least(gaps - top / enough), _least(-gaps - top / enough)) > 0
-        any_whole = clear & (enclosure.turns.max(axis=0) > 0.5)
         distance = _least(size)
         widths = enclosure.widths(distance)
+        # Where even the worst phase would do, there is no need to follow the turns of q^n.
+        any_whole = enclosure.clear_of_unit_gain(top / enough) & (enclosure.turns.max(axis=0) > 0.5)
         if any_whole.any():
-            widths = np.where(any_whole, enclosure.widths(_least(np.abs(gaps)), True), widths)
+            widths = np.where(any_whole, enclosure.widths_for_any_whole(), widths)
         widths[OMEGA] += distance * np.sqrt(8 * bend / _most(ceiling))
         open_ = (bounds > enough) & (widths.max(axis=0) > _DECISIVE * distance + enclosure.noise)
         settled = max(settled, float(bounds[~open_].max(initial=0.0)))
@@ -129,47 +129,59 @@ def _peak(
     return reached, max(settled, -float(keys.min(initial=0.0)))
 
 
-def _first_zero(loops: Loops, gains: tuple[float, float], found: Worst) -> Worst:
-    """A dead time below which k has no zero on the unit circle; `found` if that is sooner.
+def _earliest(span: Span, boxes: Floats) -> Worst:
+    delays = span.shortest(boxes)
+    box = boxes[..., np.argmin(delays)]
+    delay = min(span.delay(box[WHOLE, 0], fraction) for fraction in box[FRACTION])
+    return Worst(float(delays.min()), float(box[GAIN].mean()), delay)
 
-    Each box holds one n. While k is clear of zero there, n moves on by as much as is safe.
+
+def _advanced(loops: Loops, boxes: Floats) -> tuple[Floats, Floats]:
+    """What is left of some boxes after one step, and those in which k is not told from zero.
+
+    Each box holds one n and stands for all later ones. Where k is clear of zero, n moves on by as
+    much as is safe. Where the loop gain cannot be 1 in size, the box is done with.
     """
-    span, used = loops.span, 0
-    boxes = loops.cover(gains)
-    boxes[WHOLE, 1] = boxes[WHOLE, 0]
+    enclosure, stepped = Enclosure(loops, boxes), loops.span.stepped
+    below, above = (_least(floor) > 0 for floor in enclosure.floors_for_any_whole)
+    room, distance = _least(enclosure.floor), _least(np.abs(enclosure.k))
+    step = room / enclosure.speed * (1 - 1e-3)
+    widths = enclosure.widths(distance)
+    divisible = widths.max(axis=0) > _TOUCHING * _most(np.abs(enclosure.back)) + enclosure.noise
+    coarse = ~(room > distance / 2)
+    widths *= coarse & divisible
+    if (hopeful := enclosure.clear_of_unit_gain(4 * enclosure.noise) & ~(below | above)).any():
+        own = enclosure.widths_for_any_whole()
+        hopeful &= own.max(axis=0) > 0
+        widths = np.where(hopeful, own, widths)
+    touching = coarse & ~divisible & ~hopeful & ~((step > 0) & stepped)
+    moved = boxes.copy()
+    moved[WHOLE] += np.where(step > 0, np.floor(step) + 1 if stepped else step, 0.0)
+    open_ = ~(below | above | touching)
+    return halved(moved[..., open_], widths[:, open_])[0], boxes[..., touching & ~(below | above)]
 
-    def sooner(candidates: Floats) -> Worst:
-        delays = span.shortest(candidates)
-        if not len(delays) or delays.min() >= found.bound:
-            return found
-        box = candidates[..., np.argmin(delays)]
-        delay = min(span.delay(box[WHOLE, 0], fraction) for fraction in box[FRACTION])
-        return Worst(float(delays.min()), float(box[GAIN].mean()), delay)
 
-    while used < _MAX_BOXES:
-        boxes = boxes[
-            ..., (span.shortest(boxes) < found.bound) & (boxes[WHOLE, 0] <= span.whole[1])
-        ]
-        if not boxes.size:
+def _first_zero(pieces: list[Loops], gains: tuple[float, float], found: Worst) -> Worst:
+    """A dead time below which k has no zero on the unit circle; `found` if that is sooner."""
+    pending = {loops: loops.cover(gains) for loops in pieces}
+    for boxes in pending.values():
+        boxes[WHOLE, 1] = boxes[WHOLE, 0]
+    for rounds in count():
+        for loops, boxes in pending.items():
+            within = boxes[WHOLE, 0] <= loops.span.whole[1]
+            pending[loops] = boxes[..., within & (loops.span.shortest(boxes) < found.bound)]
+        if not (pending := {loops: boxes for loops, boxes in pending.items() if boxes.size}):
             break
-        batch, boxes, _ = _next_batch(boxes, span.shortest(boxes), _BATCH // 4)
-        used += _BATCH // 4
-        enclosure = Enclosure(loops, batch)
-        below, above = (_least(x) > 0 for x in enclosure.floors_for_any_whole)
-        open_ = ~(below | above)
-        room, distance = _least(enclosure.floor), _least(np.abs(enclosure.k))
-        step = room / enclosure.speed * (1 - 1e-3)
-        batch[WHOLE] += np.where(step > 0, np.floor(step) + 1 if span.stepped else step, 0.0)
-        widths = enclosure.widths(distance)
-        resolution = _TOUCHING * _most(np.abs(enclosure.back)) + enclosure.noise
-        coarse = ~(room > distance / 2)
-        divisible = widths.max(axis=0) > resolution
-        touching = coarse & ~divisible & ~((step > 0) & span.stepped)
-        found = sooner(batch[..., open_ & touching])
-        open_ &= ~touching
-        halves, _ = halved(batch[..., open_], (widths * (coarse & divisible))[:, open_])
-        boxes = np.concatenate([halves, boxes], axis=-1)
-    return sooner(boxes[..., boxes[WHOLE, 0] <= span.whole[1]])
+        loops = min(pending, key=lambda x: x.span.shortest(pending[x]).min())
+        span, boxes = loops.span, pending[loops]
+        if rounds == _MAX_ROUNDS:
+            return _earliest(span, boxes)
+        batch, boxes, _ = _next_batch(boxes, span.shortest(boxes), _BATCH // 8)
+        left, touching = _advanced(loops, batch)
+        if touching.size:
+            found = _earliest(span, touching)
+        pending[loops] = np.concatenate([left, boxes], axis=-1)
+    return found
 
 
 def _first_instability(
@@ -184,10 +196,8 @@ def _first_instability(
     if plant.continuous is None and short < long:
         pieces = iter([shifts(plant, short, long, stepped=False)])
         found = _at_half_the_sample_rate(plant, controller, gains, short) or found
-    for span in pieces:
-        with np.errstate(all="ignore"):
-            found = _first_zero(_loops(plant, controller, span), gains, found)
-    return found
+    with np.errstate(all="ignore"):
+        return _first_zero([_loops(plant, controller, span) for span in pieces], gains, found)
 
 
 def _at_half_the_sample_rate(
