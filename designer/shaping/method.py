@@ -6,9 +6,11 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+from ..analysis import Loop
 from ..controller import Design, Structure
 from ..errors import InfeasibleError, InputError
 from ..limits import NO_LIMITS, Measurement
+from ..plant import MAX_DELAY_SAMPLES
 from ..problem import Problem
 from ..superstable_lp import refuse_blocked_model
 from .brief import BALL, BALL_CEILING, OBJECTIVES, OVERSHOOT, Brief, default_limits
@@ -16,6 +18,9 @@ from .judge import shortfall
 from .search import Found, Search, better, has_stable_controller
 
 _WORTH_AN_ORDER = 1.05
+_ON_CIRCLE = 1e-9  # the growth per sample of a pole that counts as on the unit circle
+_MAX_GROWTH = 10.0  # of an unstable mode over the delay margin, as a power of e
+_MAX_SLOWING = 10.0  # for a delay margin of more samples than a plant's dead time may have
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,7 @@ def shaped(
     brief = Brief(problem, objective, default_limits(problem))
     refuse_blocked_model(brief.plants, structure)
     structure.plain_prefilter(problem.plant, structure.model, structure.model)  # Checks s_order.
+    _refuse_hopeless_margin(brief, structure)
     rungs = list(_climb(brief, structure))
     if (best := rungs[-1].found) is None:
         raise InfeasibleError(_no_start(brief, structure))
@@ -62,6 +68,31 @@ def shaped(
     if best.verdict.missed():
         raise InfeasibleError(_conflict(replace(search, brief=best.brief), best))
     return _design(search, best, up_to)
+
+
+def _refuse_hopeless_margin(brief: Brief, structure: Structure) -> None:
+    """The search would slow the loop without end, and each step costs as much as it is slow."""
+    problem, wanted = brief.problem, brief.limits.delay_margin or 0.0
+    samples = wanted / problem.plant.sample_time
+    growth = max(math.log(max(abs(plant.a.poles()), default=0) or 1e-300) for plant in brief.plants)
+    if growth > _ON_CIRCLE and growth * samples > _MAX_GROWTH:
+        raise InfeasibleError(
+            f"limits.delay_margin: in {wanted:g} s the plant's unstable pole grows by "
+            f"e^{growth * samples:.3g} before the controller can act; lower it to well under "
+            f"{2 * problem.plant.sample_time / growth:.3g} s"
+        )
+    # A loop gain that stays below one stands any dead time.
+    if samples <= MAX_DELAY_SAMPLES or (growth < -_ON_CIRCLE and structure.model.degree == 0):
+        return
+    free = replace(problem, limits=replace(problem.limits, delay_margin=None))
+    if found := list(_climb(replace(brief, problem=free), structure))[-1].found:
+        reached = Loop(problem.plant, found.controller).margins.delay
+        if wanted > _MAX_SLOWING * reached:
+            raise InfeasibleError(
+                f"limits.delay_margin: {wanted:g} s is {samples:.3g} samples, and the design "
+                f"without this limit has {reached:.3g} s; a loop that much slower is beyond the "
+                "search, so check the units, lower the limit or sample more slowly"
+            )
 
 
 def _climb(brief: Brief, target: Structure) -> Iterator[_Rung]:
