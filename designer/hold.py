@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
+from functools import cache
 
+import numpy as np
 from flint import arb, arb_mat, arb_poly, ctx, fmpq
 
-from .poly import DIFFERENCE, ONE, Poly, significant, two_to
+from .poly import DIFFERENCE, ONE, Floats, Poly, magnitude, significant, two_to
+
+_DEPTH = 44
+FINEST = 2.0**-_DEPTH  # the shortest interval that a `Flow` resolves
 
 
 def _exact(value: arb) -> fmpq:
@@ -63,12 +69,25 @@ class Hold:
         whole = int(delay.ceil())
         with self._precise():
             state = (self._generator * arb(whole - delay)).exp() * self._unit_input()
-            centre, error = _centre(self._from_step(num, state), self._bits)
+            step = self._outputs(num, state, self._order + 1)
+            centre, error = _centre(self._from_step(step), self._bits)
         if num[0] == 0 and centre:
             # A zero at s = 0 is exactly a zero at q = 1.
             error += abs(centre(1))
             centre -= Poly([centre(1)]).shifted(centre.degree)
         return centre.shifted(whole), error
+
+    def basis(self, num: Poly) -> tuple[Poly, ...]:
+        """The b_j for which the numerator at a dead time of n − t samples is q^n Σ x_j(t) b_j.
+
+        x(t), for 0 ≤ t < 1, is the state that `Flow` follows. Its last entry is the held input, 1.
+        """
+        with self._precise():
+            rows = [self._output_row(num)]
+            for _ in range(self._order):
+                rows.append(rows[-1] * self._transition)
+            steps = ([row[0, j] for row in rows] for j in range(self._order + 1))
+            return tuple(_centre(self._from_step(step), self._bits)[0] for step in steps)
 
     def chord_error(self, num: Poly, short: fmpq, long: fmpq) -> fmpq:
         """How far the numerator strays from a straight line between two dead times.
@@ -124,18 +143,89 @@ class Hold:
     def _unit_input(self) -> arb_mat:
         return arb_mat(self._order + 1, 1, [0] * self._order + [1])
 
-    def _outputs(self, num: Poly, state: arb_mat, count: int) -> list[arb]:
+    def _output_row(self, num: Poly) -> arb_mat:
         scaled = self._per_sample(num)
         direct = scaled[self._order]
         strict = scaled - self._den * direct
-        row = arb_mat([[*(arb(strict[i]) for i in range(self._order)), arb(direct)]])
-        outputs = []
+        return arb_mat([[*(arb(strict[i]) for i in range(self._order)), arb(direct)]])
+
+    def _outputs(self, num: Poly, state: arb_mat, count: int) -> list[arb]:
+        row, outputs = self._output_row(num), []
         for _ in range(count):
             outputs.append((row * state)[0, 0])
             state = self._transition * state
         return outputs
 
-    def _from_step(self, num: Poly, state: arb_mat) -> list[arb]:
+    def _from_step(self, step: list[arb]) -> list[arb]:
         """(1 − q) a(q) times the sampled step response is a polynomial of degree n."""
-        step = arb_poly(self._outputs(num, state, self._order + 1))
-        return (self._a * arb_poly([1, -1]) * step).coeffs()[: self._order + 1]
+        return (self._a * arb_poly([1, -1]) * arb_poly(step)).coeffs()[: self._order + 1]
+
+
+def _sizes(matrix: arb_mat) -> Floats:
+    """Upper bounds on the sizes of the entries."""
+    sizes = np.array([float(x.abs_upper()) for x in matrix.entries()])
+    return sizes.reshape(matrix.nrows(), -1) * (1 + 2.0**-40) + 1e-300
+
+
+class Flow:
+    """The state x(t) = e^(Gt) x(0) of a plant after a unit step, from `start` to `end` samples.
+
+    λ runs from 0 to 1 over that time. Its intervals are those that halving gives.
+    """
+
+    def __init__(self, sampler: Hold, start: fmpq, end: fmpq) -> None:
+        order, den, self._precision = sampler._order, sampler._den, sampler._bits
+        # Halve until the fastest pole, whose size this estimates, hardly moves in an interval.
+        fastest = max([0, *(magnitude(den[j]) // (order - j) for j in range(order) if den[j])])
+        self._halvings = fastest + 12
+        with sampler._precise():
+            self._states = {0.0: (sampler._generator * arb(start)).exp() * sampler._unit_input()}
+            self._generator = sampler._generator * arb(end - start)
+        self._flow = cache(self._flow_over)
+        self._interval = cache(self._over)
+        # `_hulls[d]` bounds the entries of e^(Gt) for all t up to 2^-d of the time. On the shortest
+        # interval e^(|G|t) does; the second half of a longer one is the first carried forward.
+        with ctx.workprec(self._precision):
+            sizes = arb_mat(order + 1, order + 1, list(map(abs, self._generator.entries())))
+            hull = _sizes((sizes / 2**self._halvings).exp())
+        self._hulls = [hull]
+        for depth in range(self._halvings, 0, -1):
+            hull = np.maximum(hull, _sizes(self._flow(depth)) @ hull)
+            self._hulls.insert(0, hull)
+
+    def weights(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+        """x at both ends of intervals of λ, and how far it strays from the chord between."""
+        # No two such intervals have the same middle.
+        _, first, where = np.unique(low + high, return_index=True, return_inverse=True)
+        table = np.array([self._interval(float(low[i]), float(high[i])) for i in first])[where].T
+        return table[:, :2], table[:, 2]
+
+    def _flow_over(self, depth: int) -> arb_mat:
+        with ctx.workprec(self._precision):
+            if depth < self._halvings:
+                half = self._flow(depth + 1)
+                return half * half
+            return (self._generator / 2**depth).exp()
+
+    def _state(self, at: float) -> arb_mat:
+        if at not in self._states:
+            parts = at.as_integer_ratio()[1]
+            self._states[at] = self._flow(parts.bit_length() - 1) * self._state(at - 1 / parts)
+        return self._states[at]
+
+    def _over(self, low: float, high: float) -> Floats:
+        width = high - low
+        hull = self._hulls[min(round(-math.log2(width)), self._halvings)]
+        with ctx.workprec(self._precision):
+            x, last = self._state(low), self._state(high)
+            slope = self._generator * x
+            size, speed, bend = (
+                hull @ _sizes(v)[:, 0] for v in (x, slope, self._generator * slope)
+            )
+            ends = [[float(entry) for entry in v.entries()] for v in (x, last)]
+            radii = [
+                float(p.rad() + q.rad()) for p, q in zip(x.entries(), last.entries(), strict=True)
+            ]
+        # The first two bounds are the better ones while a stiff pole's mode is dying out.
+        stray = np.min([2 * size, width / 2 * speed, width**2 / 8 * bend], axis=0)
+        return np.array([*ends, (stray + radii) * (1 + 2.0**-40)])
