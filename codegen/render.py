@@ -129,7 +129,7 @@ def render(
         "signals": require_signals(problem),
         "sample_time": float(problem.plant.sample_time),
         "missed": missed,
-        "assumptions": getattr(problem, "assumptions", []),
+        "assumptions": problem.assumptions,
     }
     return rendered("controller", context, implementation.version)
 

@@ -121,7 +121,7 @@ def budget_checks(spec: Spec, costs: Costs) -> list[Check]:
 
 def design_warnings(problem: Problem, controller: Controller, figures: dict[str, Any]) -> list[str]:
     found = list(_design_warnings(problem, controller, figures)) if figures["stable"] else []
-    return found + getattr(problem, "assumptions", [])
+    return found + problem.assumptions
 
 
 def _design_warnings(

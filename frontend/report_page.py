@@ -173,7 +173,7 @@ def page(result: Result, files: Mapping[str, bytes], designed: Controller | None
         "signals": require_signals(problem),
         "sample_time": float(problem.plant.sample_time),
         "has_ball": problem.uncertainty.has_ball,
-        "assumptions": getattr(problem, "assumptions", []),
+        "assumptions": problem.assumptions,
         "plants": len(loops),
         "warnings": _warnings(result, nominal.controller),
         "responses": _responses(result, files),

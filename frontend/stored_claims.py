@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..codegen.certificate import AND
+from ..designer.modes import MERGED_POLE
 from ..firmware_sim.checks import Check
 from .manifest import Manifest, Stored
 
@@ -66,6 +67,8 @@ def _differences(stored: Stored, claims: Manifest, verdict: str) -> Iterator[_Di
         # Where no condition is left, every step of the spec is free of it.
         largest = proved["largest_step"] if proved["condition"] else stored.spec.steps
         yield from _limit("largest_step", proof.get("largest_step"), largest, -1)
+    if given["format_version"] == 1 and MERGED_POLE in stored.spec.described.assumptions:
+        yield _Difference(f"its header does not say that {MERGED_POLE}", harmless=True)
     said = given.get("verdict")
     if said not in _VERDICTS[_VERDICTS.index(verdict) :]:
         yield _Difference(f'the verdict is "{said}" in the manifest, but "{verdict}" is right')

@@ -44,7 +44,9 @@ class Sampled(NamedTuple):
 
 def radius(a, b, R, T):
     """The largest closed-loop pole."""
-    return np.abs(np.roots(np.polynomial.polynomial.polyadd(np.convolve(a, R), np.convolve(b, T)))).max()
+    return np.abs(
+        np.roots(np.polynomial.polynomial.polyadd(np.convolve(a, R), np.convolve(b, T)))
+    ).max()
 
 
 def at(p, omega):

@@ -66,6 +66,8 @@ class _Feedback:
     def solved(self, solution: Solution) -> MatrixController:
         structure, (A, B) = self._structure, self._plant.right
         F, T = (PolyMatrix(map(solution.poly, row) for row in x) for x in (self.F, self.T))
+        if F[0, 0][0] == 0:
+            raise SolverError("the solver returned no usable controller; scale the plant's gains")
         F, T = (_cleaned(M * (1 / F[0, 0][0])) for M in (F, T))
         R = (F - F.at(0) + PolyMatrix.identity(len(self.F))) * structure.model
         if structure.dof == 1 or structure.integrators > 1:

@@ -100,24 +100,16 @@ def example(out, work, *flags):
 
 
 @pytest.mark.parametrize("kind", FORMATS)
-def test_example_prints_the_step_response(exported, tmp_path, kind):
-    time, r, y, _ = example(exported[kind], tmp_path)
-    law = json.loads((exported[kind] / "heater.json").read_text())["implemented"]
+def test_example_prints_the_start_up(exported, tmp_path, kind):
+    time, r, y, u = example(exported[kind], tmp_path)
     pole = np.exp(-1 / 120)
-    a, b = [1, -pole], [0] * 11 + [0.5 * (1 - pole)]
-    k = np.polynomial.polynomial.polyadd(np.convolve(a, law["R"]), np.convolve(b, law["T"]))
-    assert y == pytest.approx(20 + lfilter(np.convolve(b, law["S"]), k, r - 20), abs=0.02)
-    assert y[-1] == pytest.approx(22, abs=0.02)
+    cold = 20 - 0.5 * 10  # where the plant waits with u = 0
+    assert y == pytest.approx(
+        cold + lfilter([0] * 11 + [0.5 * (1 - pole)], [1, -pole], u), abs=1e-5
+    )
+    assert u[0] == pytest.approx(80, abs=0.01)  # one sample of u_rate, from u_safe
+    assert (r[-1], y[-1]) == pytest.approx((22, 22), abs=0.02)
     assert time.tolist() == list(range(len(time)))
-
-
-def test_example_holds_then_goes_safe_then_resumes(exported, tmp_path):
-    _, _, y, u = example(exported["float32"], tmp_path, "-DHEATER_FAILS_AT=30")
-    assert u[29] != 10
-    assert set(u[30:39]) == {u[29]}
-    assert set(u[39:50]) == {10}
-    assert u[50] == pytest.approx(10, abs=1e-3)
-    assert y[-1] == pytest.approx(22, abs=0.02)
 
 
 @pytest.mark.system

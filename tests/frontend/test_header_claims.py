@@ -108,3 +108,9 @@ def test_generated_c_without_its_manifest_fails(kept, tmp_path):
     for name in kept:
         (tmp_path / name).write_text(generate(spec(name="fan")).files[name])
     assert "fan.json is missing" in cli_json("verify", tmp_path, "--strict", status=2)["error"]
+
+
+def test_a_merged_unstable_pole_is_named_in_a_warning_and_in_the_header():
+    result = generate(ROOT / "tests/faults/hidden_mode_in_a_sum.toml")
+    assert any("one physical mode" in warning for warning in result.manifest["warnings"])
+    assert "one physical mode" in " ".join(result.files["twin.h"].replace("\n *", " ").split())
