@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import cache
 
@@ -164,7 +164,7 @@ class Hold:
 def _sizes(matrix: arb_mat) -> Floats:
     """Upper bounds on the sizes of the entries."""
     sizes = np.array([float(x.abs_upper()) for x in matrix.entries()])
-    return sizes.reshape(matrix.nrows(), -1) * (1 + 2.0**-40) + 1e-300
+    return np.asarray(sizes.reshape(matrix.nrows(), -1) * (1 + 2.0**-40) + 1e-300)
 
 
 class Flow:
@@ -181,7 +181,7 @@ class Flow:
         with sampler._precise():
             self._states = {0.0: (sampler._generator * arb(start)).exp() * sampler._unit_input()}
             self._generator = sampler._generator * arb(end - start)
-        self._flow = cache(self._flow_over)
+        self._flow: Callable[[int], arb_mat] = cache(self._flow_over)
         self._interval = cache(self._over)
         # `_hulls[d]` bounds the entries of e^(Gt) for all t up to 2^-d of the time. On the shortest
         # interval e^(|G|t) does; the second half of a longer one is the first carried forward.

@@ -80,8 +80,8 @@ NO_LIMITS = Limits()
 class UnstableMemberError(UnstableError):
     """The loop is not proved stable with `plant`, which lies within the ranges."""
 
-    def __init__(self, place: str, plant: Plant) -> None:
-        super().__init__(f"a pole reaches the unit circle for {place}")
+    def __init__(self, cause: str, plant: Plant) -> None:
+        super().__init__(cause)
         self.plant = plant
 
 
@@ -179,7 +179,9 @@ def _over_ranges(
     # An unstable loop has a frequency response too, so a small peak alone would prove nothing.
     if found := worst_case.instability(plant, uncertainty, controller):
         place = name_member(index, found.gain, float(found.delay) * h)
-        raise UnstableMemberError(place, found.member(plant))
+        raise UnstableMemberError(
+            f"a pole reaches the unit circle for {place}", found.member(plant)
+        )
     for band in limits.all_bands:
         found = worst_case.peak(plant, uncertainty, controller, band.of, band.radians(h), band.max)
         peak = Measurement(band.name, found.bound, band.max, False, found.member(plant), scope)
@@ -205,10 +207,13 @@ def measure(
     """The worst value of each limit. `loops` are the `sampled_loops` of `uncertainty`.
 
     The peaks in frequency and the delay margin are bounds over the whole ranges. The responses in
-    time are those of `loops`. Raises `UnstableError` if a loop is found that is not stable.
+    time are those of `loops`. Raises `UnstableMemberError` if a loop is not proved stable.
     """
     for loop in loops:
-        _ = loop.inverse  # The ranges are proved stable outwards from these.
+        try:
+            _ = loop.inverse  # The ranges are proved stable outwards from these.
+        except UnstableError as error:
+            raise UnstableMemberError(str(error), loop.plant) from None
     scope = ""
     if uncertainty.ranges:
         scope = f"tried at {len(loops)} plants across the range of {uncertainty.ranges}"

@@ -44,7 +44,9 @@ class Sampled(NamedTuple):
 
 def radius(a, b, R, T):
     """The largest closed-loop pole."""
-    return np.abs(np.roots(np.polynomial.polynomial.polyadd(np.convolve(a, R), np.convolve(b, T)))).max()
+    return np.abs(
+        np.roots(np.polynomial.polynomial.polyadd(np.convolve(a, R), np.convolve(b, T)))
+    ).max()
 
 
 def at(p, omega):
@@ -52,7 +54,7 @@ def at(p, omega):
 
 
 def resonant(seed):
-    """A lag and a light resonance, often above half the sample rate, under a PI; and a dead time."""
+    """A lag and a light resonance, often above half the sample rate, under a PI; a dead time."""
     random = np.random.default_rng(seed)
     while True:
         lag, speed = random.uniform(2, 10), random.uniform(0.5, 9)

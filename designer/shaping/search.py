@@ -11,6 +11,8 @@ import numpy as np
 from ..analysis import Loop
 from ..controller import Controller, Structure
 from ..errors import UnstableError
+from ..limits import UnstableMemberError
+from ..plant import Plant
 from ..poly import Floats, Poly
 from ..worst_case import folded
 from . import starts
@@ -93,8 +95,12 @@ class Search:
                 fresh = list(self._descents(goal, frame, [theta]))
             trials += fresh
         for trial in sorted(trials, key=lambda trial: round(trial.merit, 4)):
-            if found := self.finished(trial):
-                return found
+            try:
+                if found := self.finished(trial):
+                    return found
+            except UnstableMemberError as error:
+                if wider := _widened(self.brief, error.plant):
+                    return replace(self, brief=wider)._best(seeds, last, stable)
         return None
 
     def _frame(self, brief: Brief, seeds: list[Found]) -> Frame:
@@ -129,9 +135,13 @@ class Search:
                 yield _settled(goal, start.point, tolerance=2e-3)
 
     def finished(self, trial: Trial, brief: Brief | None = None) -> Found | None:
-        """Polish a descent's result, measure it exactly, and mend what the measurement finds."""
+        """Polish a descent's result, measure it exactly, and mend what the measurement finds.
+
+        A descent cannot leave an unstable loop, so if the first result is unstable on a plant that
+        the search did not have, this raises `UnstableMemberError`.
+        """
         brief, stable = brief or self.brief, trial.goal.stable_controller
-        found = None
+        found = safe = None
         for _ in range(_MENDS):
             if not trial.feasible and not brief.emphasis:
                 brief = brief.insisting()
@@ -144,15 +154,22 @@ class Search:
             controller = point.frame.space.controller(point.theta)
             try:
                 verdict = judge(brief, controller, self.joint)
+            except UnstableMemberError as error:
+                if safe is None:
+                    raise
+                if not (wider := _widened(brief, error.plant)):
+                    break
+                brief, point = wider, safe
             except UnstableError:
-                return found
-            learnt = replace(brief, emphasis={})
-            found = better(
-                Found(verdict, learnt, starts.crossover(point), point.frame.length), found
-            )
-            if not trial.feasible or not verdict.missed():
                 break
-            brief = _mended(brief, verdict)
+            else:
+                learnt = replace(brief, emphasis={})
+                found = better(
+                    Found(verdict, learnt, starts.crossover(point), point.frame.length), found
+                )
+                if not trial.feasible or not verdict.missed():
+                    break
+                brief, safe = _mended(brief, verdict), point
             frame = replace(point.frame, space=Space(brief.plants, self.structure, self.joint))
             trial = Trial(brief.goal(self.structure, stable, self.joint), Point(frame, point.theta))
             trial = descend(trial, 60, 5e-4, radius=0.05)
@@ -165,7 +182,10 @@ class Search:
             self.structure, has_stable_controller(found.controller, self.structure), self.joint
         )
         trials = self._descents(goal, frame, [frame.space.theta(found.controller)])
-        return next((self.finished(trial) for trial in trials), None)
+        try:
+            return next((self.finished(trial) for trial in trials), None)
+        except UnstableMemberError:
+            return None
 
     def prefiltered(self, found: Found) -> tuple[Found, float]:
         """The feedback with its best S, and the move of u that S was allowed."""
@@ -210,6 +230,14 @@ def _settled(goal: Goal, point: Point, tolerance: float) -> Trial:
         if not any(demand.name == "decay" and excess > -0.05 for demand, excess in pairs):
             break
     return trial
+
+
+def _widened(brief: Brief, plant: Plant) -> Brief | None:
+    """With a plant on which the loop was unstable; None if that is no news, or there are many."""
+    known = any((plant.a, plant.b) == (other.a, other.b) for other in brief.plants)
+    if known or len(brief.extra_plants) >= 2 * _MENDS:
+        return None
+    return replace(brief, extra_plants=(*brief.extra_plants, plant))
 
 
 def _mended(brief: Brief, verdict: Verdict) -> Brief:
