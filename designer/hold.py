@@ -205,7 +205,8 @@ class Flow:
             if depth < self._halvings:
                 half = self._flow(depth + 1)
                 return half * half
-            return (self._generator / 2**depth).exp()
+            flow: arb_mat = (self._generator / 2**depth).exp()
+            return flow
 
     def _state(self, at: float) -> arb_mat:
         if at not in self._states:
