@@ -216,14 +216,15 @@ def with_runs(
 
 def _produce(spec: Spec, directory: Folder | None, compiled: bool) -> Result:
     folder = None if directory is None else Path(directory)
-    earlier = folder is not None and has_output(folder, spec.name)
+    if folder is not None:
+        has_output(folder, spec.name)  # Refuses the user's own files before the long work.
     with in_file(spec.origin):
         result = _with_files(_designed(spec, with_code=True))
     if compiled:  # Written again, so that the header names a check that the compiled C has failed.
         result = _with_files(with_runs(result, result.files))
     if folder is None:
         return result
-    if earlier and not result.passed:
+    if has_output(folder, spec.name) and not result.passed:
         folder /= FAILED_FOLDER
         has_output(folder, spec.name)
     write_all(folder, result.files | {f"{spec.name}.json": manifest.dumps(result.manifest)})

@@ -88,7 +88,7 @@ def _limit(name: str, old: object, new: object, weaker: int) -> Iterator[_Differ
         if (old - new) * weaker > 0:
             yield _Difference(f"{name} is {old}, and {new} can be proved", harmless=True)
         else:
-            yield _Difference(f"{name} is {old} in the manifest, but only {new} can be proved")
+            yield _Difference(f"{name} in the manifest is better than the {new} that can be proved")
 
 
 def _condition(old: object, new: str | None, names_every_limit: bool) -> Iterator[_Difference]:

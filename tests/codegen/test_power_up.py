@@ -84,7 +84,8 @@ def test_a_matrix_controller_starts_safely(format_name, tmp_path):
     u = printed(
         tmp_path,
         "two_heaters",
-        f"""{kind} y[] = {{{cold}, {cold}}}, bad[] = {{{cold}, {"NAN" * (kind == "float") or 0}}}, u[2];
+        f"""{kind} y[] = {{{cold}, {cold}}}, u[2];
+        {kind} bad[] = {{{cold}, {"NAN" * (kind == "float") or 0}}};
         two_heaters_start(&s, {first});
         for (int t = 0; t < 50; t++) {{
             two_heaters_step(&s, y, t ? y : {first}, u); SHOW(u[0]); SHOW(u[1]);
