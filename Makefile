@@ -25,8 +25,9 @@ test-bare: $(VENV)/.has-test
 		TESTS="$(or $(TESTS),--ignore=tests/designer)"
 
 # Between them, these use every library whose least version pyproject.toml declares.
-SAMPLE := $(addprefix tests/frontend/test_,commands.py forms.py identify.py logs.py output.py \
-	report.py schema.py spec_errors.py sweep.py) tests/designer/test_published_tables.py \
+SAMPLE := tests/frontend/spec $(addprefix tests/frontend/commands/test_,commands.py output.py \
+	report.py sweep.py) $(addprefix tests/frontend/logs/test_,identify.py logs.py) \
+	tests/designer/methods/test_published_tables.py \
 	tests/firmware_sim/test_bootloader.py \
 	tests/firmware_sim/test_targets.py::test_every_format_agrees_on_every_target
 

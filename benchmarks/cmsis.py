@@ -17,11 +17,12 @@ from common import ROOT, Targets
 import numpy as np
 from scipy.signal import lfilter, tf2sos
 
-from superstable.firmware_sim import Simulator, toolchain
+from superstable.firmware_sim import Simulator
 from superstable.firmware_sim.calls import INIT, steps
-from superstable.firmware_sim.cross import Compiler, Image
-from superstable.firmware_sim.emulator import DATA, Emulator
-from superstable.firmware_sim.targets import check_on_target
+from superstable.firmware_sim.host import compiler as toolchain
+from superstable.firmware_sim.targets.costs import check_on_target
+from superstable.firmware_sim.targets.cross_compiler import Compiler, Image
+from superstable.firmware_sim.targets.unicorn_runner import DATA, Emulator
 from superstable.frontend import Spec, generate
 
 GOALS = {

@@ -10,11 +10,13 @@ from common import Targets, published_plants, side_by_side
 import numpy as np
 from shaped import plant_of
 
-from superstable.codegen import certify, implement, ranges, render
-from superstable.designer import Limits, Loop, Problem, Signals, Structure, series, shaped
+from superstable.codegen import certify, implement, render
+from superstable.codegen.proof import overflow
+from superstable.designer import Limits, Loop, Problem, Signals, Structure, shaped
+from superstable.designer.polynomials import response_bounds
 from superstable.firmware_sim import Simulator
-from superstable.firmware_sim.checks import run_checks
-from superstable.frontend.assess import proof_checks
+from superstable.firmware_sim.checks.on_host import run_checks
+from superstable.frontend.results.checks import proof_checks
 
 
 def designed(entry: dict, faster: float = 1):
@@ -57,8 +59,8 @@ def certificate_seconds(problem: Problem, design) -> float:
     implementation = implement(problem, design, "float32").implementation
 
     def afresh() -> None:
-        series.invert.cache_clear()
-        ranges._gains.cache_clear()
+        response_bounds.invert.cache_clear()
+        overflow._gains.cache_clear()
         certify(problem, implementation)
 
     return side_by_side(afresh, repeats=3)[0]

@@ -9,8 +9,8 @@ from common import Targets, side_by_side
 import numpy as np
 from scipy import sparse
 
-from superstable.designer.highs import Model, solve
-from superstable.designer.iterative import Banded, least_l1, least_linf
+from superstable.designer.solvers.highs import Model, solve
+from superstable.designer.solvers.reweighted_least_squares import Banded, least_l1, least_linf
 
 DEGREES = (2, 20, 200, 2000)
 

@@ -18,7 +18,7 @@ from scipy.optimize import differential_evolution
 from scipy.signal import lfilter
 
 from superstable.designer import Limits, Loop, Plant, Problem, Structure, shaped
-from superstable.designer.limits import measure
+from superstable.designer.analysis.limit_measurement import measure
 
 
 def plant_of(entry: dict, faster: float = 1, longer: float = 1) -> Plant:

@@ -1,9 +1,25 @@
 """Choose a structure and number formats, prove bounds for them, and render the C."""
 
-from .certificate import Certificate, certify
-from .implementation import Implementation
-from .options import Options
-from .render import render
-from .selection import implement
+from typing import TYPE_CHECKING
+
+from ..designer.lazy import export_lazily
+
+if TYPE_CHECKING:
+    from .emit.files import render
+    from .emit.options import Options
+    from .proof.certificate import Certificate, certify
+    from .quantisation.selection import implement
+    from .structure.implementation import Implementation
 
 __all__ = ["Certificate", "Implementation", "Options", "certify", "implement", "render"]
+
+export_lazily(
+    __name__,
+    {
+        "emit.files": "render",
+        "emit.options": "Options",
+        "proof.certificate": "Certificate certify",
+        "quantisation.selection": "implement",
+        "structure.implementation": "Implementation",
+    },
+)

@@ -12,14 +12,15 @@ from functools import cached_property
 
 from flint import fmpq
 
-from ..designer.controller import Controller
-from ..designer.multivariable import MatrixController, PolyMatrix
-from ..designer.multivariable.channels import MatrixProblem
-from ..designer.poly import ZERO, Poly, delta_basis, expand
-from .formats import Format, Scaling, scale
-from .implementation import Implementation
-from .rounding import Widths, rounded_floats, rounded_integers
-from .windup import windup_polynomial
+from ..designer.models.controller import Controller, MatrixController
+from ..designer.models.loop_model import MatrixProblem
+from ..designer.polynomials.delta_basis import delta_basis, expand
+from ..designer.polynomials.matrix import PolyMatrix
+from ..designer.polynomials.poly import ZERO, Poly
+from .quantisation.anti_windup import windup_polynomial
+from .quantisation.comparison import Widths, rounded_floats, rounded_integers
+from .structure.formats import Format, Scaling, scale
+from .structure.implementation import Implementation
 
 
 @dataclass(frozen=True)

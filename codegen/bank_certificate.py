@@ -10,14 +10,16 @@ from functools import cached_property
 from flint import fmpq
 
 from ..designer.errors import InfeasibleError, UnstableError
-from ..designer.multivariable import MatrixDesign, MatrixLoop, PolyMatrix
-from ..designer.multivariable.channels import MatrixProblem
-from ..designer.poly import rational
-from ..designer.series import Response, upward
+from ..designer.models.closed_loop import MatrixLoop
+from ..designer.models.loop_model import MatrixProblem
+from ..designer.multivariable.design import MatrixDesign
+from ..designer.polynomials.matrix import PolyMatrix
+from ..designer.polynomials.rationals import rational
+from ..designer.polynomials.response_bounds import Response, upward
 from .bank import Bank, Scalings, candidates
-from .certificate import AND, leaves, short
-from .ranges import Ranges, Sizes, overflows, preset_input, ranges
-from .rounding import TOLERANCE
+from .proof.certificate import AND, leaves, short
+from .proof.overflow import Ranges, Sizes, overflows, preset_input, ranges
+from .quantisation.comparison import TOLERANCE
 
 Vector = list[fmpq]
 

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 
 from flint import fmpq
 
-from ..designer.multivariable.channels import MatrixProblem
+from ..designer.models.loop_model import MatrixProblem
 from .bank import Bank
 from .bank_certificate import BankCertificate
-from .render import Files, check_name, rendered
-from .source import Source
+from .emit.files import Files, rendered
+from .emit.options import check_name
+from .emit.statements import Source
 
 
 @dataclass(frozen=True)

@@ -1,31 +1,37 @@
 """Plants, controllers, design methods and analysis. Nothing here touches a file."""
 
-from .analysis import Loop, beta, contraction, decay, gamma, norm
-from .command import Command
-from .controller import Controller, Design, Structure
-from .equalized import GeneralPlant, equalized
-from .errors import (
-    InfeasibleError,
-    InputError,
-    MissingToolError,
-    SolverError,
-    SuperstableError,
-    UnstableError,
-)
-from .family import Uncertainty
-from .fixed_poles import fixed_poles
-from .interop import controller_from, plant_from, to_control, to_scipy
-from .interpolation import Interpolation
-from .least_peak import least_peak
-from .limits import Band, Limits
-from .min_peak import min_peak
-from .plant import Plant
-from .poly import Poly, from_poles
-from .problem import Problem
-from .robust import robust
-from .shaping.method import shaped
-from .signals import Signals
-from .tracking import peak_tracking
+from typing import TYPE_CHECKING
+
+from .lazy import export_lazily
+
+if TYPE_CHECKING:
+    from .analysis.interpolation import Interpolation
+    from .analysis.least_peak import least_peak
+    from .analysis.loop import Loop, beta, contraction, decay, gamma, norm
+    from .errors import (
+        InfeasibleError,
+        InputError,
+        MissingToolError,
+        SolverError,
+        SuperstableError,
+        UnstableError,
+    )
+    from .interop import controller_from, plant_from, to_control, to_scipy
+    from .methods.equalized import GeneralPlant, equalized
+    from .methods.fixed_poles import fixed_poles
+    from .methods.min_peak import min_peak
+    from .methods.peak_tracking import peak_tracking
+    from .methods.robust import robust
+    from .methods.structure import Design, Structure
+    from .models.controller import Controller
+    from .models.limits import Band, Limits
+    from .models.problem import Problem
+    from .models.reference_signal import Command
+    from .models.signals import Signals
+    from .plants.plant import Plant
+    from .plants.uncertainty import Uncertainty
+    from .polynomials.poly import Poly, from_poles
+    from .shaping.method import shaped
 
 __all__ = [
     "Band",
@@ -66,3 +72,31 @@ __all__ = [
     "to_control",
     "to_scipy",
 ]
+
+export_lazily(
+    __name__,
+    {
+        "analysis.interpolation": "Interpolation",
+        "analysis.least_peak": "least_peak",
+        "analysis.loop": "Loop beta contraction decay gamma norm",
+        "errors": (
+            "InfeasibleError InputError MissingToolError SolverError SuperstableError UnstableError"
+        ),
+        "interop": "controller_from plant_from to_control to_scipy",
+        "methods.equalized": "GeneralPlant equalized",
+        "methods.fixed_poles": "fixed_poles",
+        "methods.min_peak": "min_peak",
+        "methods.peak_tracking": "peak_tracking",
+        "methods.robust": "robust",
+        "methods.structure": "Design Structure",
+        "models.controller": "Controller",
+        "models.limits": "Band Limits",
+        "models.problem": "Problem",
+        "models.reference_signal": "Command",
+        "models.signals": "Signals",
+        "plants.plant": "Plant",
+        "plants.uncertainty": "Uncertainty",
+        "polynomials.poly": "Poly from_poles",
+        "shaping.method": "shaped",
+    },
+)

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from .controller import Controller
 from .errors import InputError, MissingToolError
-from .plant import Plant
-from .poly import Poly, delta_basis, expand
-from .transfer import Transfer
+from .models.controller import Controller
+from .plants.plant import Plant
+from .plants.transfer import Transfer
+from .polynomials.delta_basis import delta_basis, expand
+from .polynomials.poly import Poly
 
 
 def _variable(system: Any) -> str:

@@ -1,8 +1,8 @@
 """The Python reference, and the compiled C run against it."""
 
-from .checks import Check
+from .checks.result import Check
+from .host.compiler import FirmwareError
+from .host.simulator import Simulator, Trace
 from .reference import Reference
-from .simulator import Simulator, Trace
-from .toolchain import FirmwareError
 
 __all__ = ["Check", "FirmwareError", "Reference", "Simulator", "Trace"]

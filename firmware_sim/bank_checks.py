@@ -13,18 +13,21 @@ from flint import fmpq
 
 from ..codegen.bank import Bank
 from ..codegen.bank_certificate import BankCertificate
-from ..codegen.ranges import Sizes, output_error
-from ..codegen.render import templates
-from ..designer.multivariable import MatrixLoop, PolyMatrix
-from ..designer.multivariable.channels import MatrixProblem
-from ..designer.poly import Floats, binary
+from ..codegen.emit.environment import templates
+from ..codegen.proof.overflow import Sizes, output_error
+from ..designer.models.closed_loop import MatrixLoop
+from ..designer.models.loop_model import MatrixProblem
+from ..designer.polynomials.matrix import PolyMatrix
+from ..designer.polynomials.poly import Floats
+from ..designer.polynomials.rationals import binary
 from .calls import INIT, PRESET, START, STEP, Answers, Calls, state_type
-from .checks import RUNS, Check, Findings, agreed, untested
-from .process import Process
+from .checks.on_host import RUNS, agreed, untested
+from .checks.result import Check, Findings
+from .checks.saturation import FullSizeRun, first_failure
+from .checks.worst_cases import lifetime
+from .host.child_process import Process
+from .host.compiler import FirmwareError
 from .reference import Reference
-from .saturation import FullSizeRun, first_failure
-from .scenarios import lifetime
-from .toolchain import FirmwareError
 
 
 class BankSimulator(Process):
@@ -32,7 +35,7 @@ class BankSimulator(Process):
 
     def __init__(self, name: str, files: Mapping[str, str | bytes], bank: Bank) -> None:
         self.bank, self._signal = bank, np.dtype(bank.format.name)
-        page = templates().get_template("matrix_loop.c.j2")
+        page = templates().get_template("harness/matrix_loop.c.j2")
         codes = {"STEP": STEP, "PRESET": PRESET, "START": START}
         has_start = bank.channels[0].has_start
         driver = page.render(

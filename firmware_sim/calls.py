@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from ..codegen.implementation import Implementation
+from ..codegen.structure.implementation import Implementation
 
 STEP, PRESET, INIT, START = 0, 1, 2, 4  # On a serial link, 3 is the handshake.
 NAMES = {STEP: "step", PRESET: "preset", INIT: "init", START: "start"}

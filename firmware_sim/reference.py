@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 from flint import fmpq
 
-from ..codegen.implementation import Implementation
-from ..codegen.ranges import Sizes, output_error
-from ..designer.poly import binary, expand, magnitude, two_to
+from ..codegen.proof.overflow import Sizes, output_error
+from ..codegen.structure.implementation import Implementation
+from ..designer.polynomials.delta_basis import expand
+from ..designer.polynomials.rationals import binary, magnitude, two_to
 from .calls import INIT, PRESET, START, STEP, Answers, Calls
 
 

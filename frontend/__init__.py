@@ -1,19 +1,20 @@
 """Spec files, the steps of the command line as functions, and the command line itself."""
 
-from importlib import import_module
 from typing import TYPE_CHECKING
 
+from ..designer.lazy import export_lazily
+
 if TYPE_CHECKING:
-    from .board import hil, replay
-    from .exporting import export
-    from .gate import assert_verified
-    from .identifying import identify
-    from .limiting import limit
-    from .pipeline import Result, build, design, generate
-    from .reporting import report
-    from .spec import Spec, load_spec
-    from .sweeping import sweep
-    from .verification import verify
+    from .commands.board import hil, replay
+    from .commands.build import Result, build, design, generate
+    from .commands.ci_gate import assert_verified
+    from .commands.export import export
+    from .commands.identify import identify
+    from .commands.limit import limit
+    from .commands.report import report
+    from .commands.sweep import sweep
+    from .commands.verify import verify
+    from .spec.load import Spec, load_spec
 
 __all__ = [
     "Result",
@@ -33,23 +34,18 @@ __all__ = [
     "verify",
 ]
 
-_MODULES = {
-    "Spec": "spec",
-    "assert_verified": "gate",
-    "export": "exporting",
-    "hil": "board",
-    "identify": "identifying",
-    "limit": "limiting",
-    "load_spec": "spec",
-    "replay": "board",
-    "report": "reporting",
-    "sweep": "sweeping",
-    "verify": "verification",
-}
-
-
-def __getattr__(name: str) -> object:
-    """Import on first use, so that `superstable --help` does not wait for numpy."""
-    if name not in __all__:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f".{_MODULES.get(name, 'pipeline')}", __name__), name)
+export_lazily(
+    __name__,
+    {
+        "commands.board": "hil replay",
+        "commands.build": "Result build design generate",
+        "commands.ci_gate": "assert_verified",
+        "commands.export": "export",
+        "commands.identify": "identify",
+        "commands.limit": "limit",
+        "commands.report": "report",
+        "commands.sweep": "sweep",
+        "commands.verify": "verify",
+        "spec.load": "Spec load_spec",
+    },
+)

@@ -6,15 +6,17 @@ from typing import Any
 
 from ..codegen.bank import Bank
 from ..codegen.bank_certificate import BankCertificate
-from ..designer import InputError, Structure
-from ..designer.multivariable import MatrixDesign, MatrixLoop, l1_optimal, super_stable
-from ..designer.multivariable.channels import MatrixProblem
-from ..designer.superstable_lp import MARGIN
-from ..firmware_sim.checks import Check
-from .assess import beyond_range, refuse_gain
-from .manifest import Manifest, polynomials
-from .methods import characteristic
-from .spec import Spec, within
+from ..designer.errors import InputError
+from ..designer.methods.ratio_program import MARGIN
+from ..designer.methods.structure import Structure
+from ..designer.models.closed_loop import MatrixLoop
+from ..designer.models.loop_model import MatrixProblem
+from ..designer.multivariable.design import MatrixDesign, l1_optimal, super_stable
+from ..firmware_sim.checks.result import Check
+from .results.checks import beyond_range, refuse_gain
+from .results.manifest import Manifest, polynomials
+from .spec.load import Spec, within
+from .spec.method_dispatch import characteristic
 
 _UNUSED = {"fixed-poles": {"margin"}, "equalized": {"poles", "characteristic"}}
 

@@ -38,7 +38,7 @@ def test_heavy_libraries_stay_off_the_start_up_path():
     code = "import sys, superstable.frontend.{}; print(*sys.modules)"
     assert "numpy" not in python("-c", code.format("cli")).split()
     heavy = {"scipy", "matplotlib", "control", "unicorn"}
-    assert not heavy & set(python("-c", code.format("pipeline")).split())
+    assert not heavy & set(python("-c", code.format("commands.build")).split())
 
 
 @pytest.mark.parametrize("route", ["wheel", pytest.param("git", marks=pytest.mark.system)])

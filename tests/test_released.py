@@ -10,7 +10,7 @@ import pytest
 import typer
 
 from superstable.frontend import build, export, load_spec, report, verify
-from superstable.frontend.cli import app
+from superstable.frontend.cli.application import app
 
 from support import ROOT, STRICT, cc, cli_json, failed, run
 

@@ -5,8 +5,9 @@ import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
-from superstable.firmware_sim import process
-from superstable.frontend import build, sweeping
+from superstable.firmware_sim.host import child_process
+from superstable.frontend import build
+from superstable.frontend.commands import sweep
 
 from support import script, spec
 
@@ -18,8 +19,8 @@ print(status, os.path.exists(sys.argv[-1]), file=open(sys.argv[0] + ".log", "a")
 
 def test_a_worker_behind_a_launcher_has_ended_before_its_library_is_deleted(tmp_path, monkeypatch):
     launcher = script(tmp_path / "python", LAUNCHER)
-    monkeypatch.setattr(process, "sys", SimpleNamespace(executable=str(launcher)))
-    monkeypatch.setattr(process, "_GRACE", 60)
+    monkeypatch.setattr(child_process, "sys", SimpleNamespace(executable=str(launcher)))
+    monkeypatch.setattr(child_process, "_GRACE", 60)
     assert build(spec()).verdict == "proved"
     assert set((tmp_path / "python.log").read_text().splitlines()) == {"0 True"}
 
@@ -46,9 +47,9 @@ def test_a_sweep_starts_at_most_61_workers(monkeypatch):
         sizes.append(workers)
         return ThreadPoolExecutor(1)
 
-    monkeypatch.setattr(sweeping, "ProcessPoolExecutor", pool)
-    monkeypatch.setattr(sweeping, "_row", lambda data, value: {"value": value})
+    monkeypatch.setattr(sweep, "ProcessPoolExecutor", pool)
+    monkeypatch.setattr(sweep, "_row", lambda data, value: {"value": value})
     for platform in ("win32", "linux"):
-        monkeypatch.setattr(sweeping, "sys", SimpleNamespace(platform=platform))
-        assert len(sweeping.sweep(spec(), "sensitivity", range(2, 66), jobs=128)["rows"]) == 64
+        monkeypatch.setattr(sweep, "sys", SimpleNamespace(platform=platform))
+        assert len(sweep.sweep(spec(), "sensitivity", range(2, 66), jobs=128)["rows"]) == 64
     assert sizes == [61, 64]

@@ -4,8 +4,8 @@ V. Kučera, "Algebraic Design Methods". The loop is u = −Cy, so C is the negat
 """
 
 from .designs import deadbeat, h2_optimal, internal_model, most_robust
-from .factors import h2_norm, inner_outer, spectral_factor
 from .rational import Rational
+from .spectral_factors import h2_norm, inner_outer, spectral_factor
 from .stabilizing import Stabilizing, bezout, coprime_fraction, internally_stable
 
 __all__ = [

@@ -5,14 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from ..analysis.coprime_margin import coprime_norm, widest_margin
 from ..errors import InfeasibleError, InputError
-from ..fixed_poles import diophantine
-from ..margin import coprime_norm, widest_margin
-from ..poly import ONE, Number, Poly, from_poles, two_to
-from ..roots import is_schur
-from ..transfer import Transfer
-from .factors import BITS, h2_norm, inner_outer, spectral_factor, stable_part
+from ..plants.transfer import Transfer
+from ..polynomials.diophantine import diophantine
+from ..polynomials.poly import ONE, Poly, from_poles
+from ..polynomials.rationals import Number, two_to
+from ..polynomials.roots import is_schur
 from .rational import Rational
+from .spectral_factors import BITS, h2_norm, inner_outer, spectral_factor, stable_part
 from .stabilizing import Stabilizing, plant_on_disc
 
 

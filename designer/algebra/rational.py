@@ -11,10 +11,11 @@ from dataclasses import dataclass
 from flint import fmpq
 
 from ..errors import InputError
-from ..modes import has_unstable_root
-from ..poly import DIFFERENCE, ONE, ZERO, Number, Poly, rational
-from ..roots import is_schur
-from ..transfer import Transfer
+from ..plants.hidden_modes import has_unstable_root
+from ..plants.transfer import Transfer
+from ..polynomials.poly import DIFFERENCE, ONE, ZERO, Poly
+from ..polynomials.rationals import Number, rational
+from ..polynomials.roots import is_schur
 
 _SUM = Poly([1, 1])
 

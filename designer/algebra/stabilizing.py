@@ -5,11 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from ..errors import InfeasibleError, InputError
-from ..fixed_poles import diophantine
-from ..modes import has_unstable_root, name_unstable_factor
-from ..poly import ONE, Number, Poly
-from ..roots import is_schur
-from ..transfer import Transfer
+from ..plants.hidden_modes import has_unstable_root, name_unstable_factor
+from ..plants.transfer import Transfer
+from ..polynomials.diophantine import diophantine
+from ..polynomials.poly import ONE, Poly
+from ..polynomials.rationals import Number
+from ..polynomials.roots import is_schur
 from .rational import Rational
 
 

@@ -8,14 +8,16 @@ from functools import partial
 
 import numpy as np
 
-from ..controller import Structure
 from ..errors import InfeasibleError, InputError, SolverError, UnstableError
-from ..lp import Affine, LinearProgram, Solution, l1
-from ..poly import ONE, ZERO, Floats, Poly, PolyLike, from_poles
-from ..series import invert, is_stable
-from ..superstable_lp import MARGIN, Ratios, checked_objective, minimize_ratio
-from .matrix import PolyMatrix
-from .system import MatrixController, MatrixLoop, MatrixPlant
+from ..methods.ratio_program import MARGIN, Ratios, checked_objective, minimize_ratio
+from ..methods.structure import Structure
+from ..models.closed_loop import MatrixLoop
+from ..models.controller import MatrixController
+from ..plants.matrix_plant import MatrixPlant
+from ..polynomials.matrix import PolyMatrix
+from ..polynomials.poly import ONE, ZERO, Floats, Poly, PolyLike, from_poles
+from ..polynomials.response_bounds import invert, is_stable
+from ..solvers.linear_program import Affine, LinearProgram, Solution, l1
 
 _Unknowns = list[list[Affine]]
 _Pose = Callable[[LinearProgram, MatrixPlant, "_Feedback", Poly], _Unknowns]

@@ -6,16 +6,17 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from ..analysis import Loop
-from ..controller import Design, Structure
+from ..analysis.limit_measurement import Measurement
+from ..analysis.loop import Loop
 from ..errors import InfeasibleError, InputError
-from ..limits import NO_LIMITS, Measurement
-from ..plant import MAX_DELAY_SAMPLES
-from ..problem import Problem
-from ..superstable_lp import refuse_blocked_model
-from .brief import BALL, BALL_CEILING, OBJECTIVES, OVERSHOOT, Brief, default_limits
-from .judge import shortfall
-from .search import Found, Search, better, has_stable_controller
+from ..methods.ratio_program import refuse_blocked_model
+from ..methods.structure import Design, Structure
+from ..models.limits import NO_LIMITS
+from ..models.problem import Problem
+from ..plants.plant import MAX_DELAY_SAMPLES
+from .exact_check import shortfall
+from .order_search import Found, Search, better, has_stable_controller
+from .requirements import BALL, BALL_CEILING, OBJECTIVES, OVERSHOOT, Brief, default_limits
 
 _WORTH_AN_ORDER = 1.05
 _ON_CIRCLE = 1e-9  # the growth per sample of a pole that counts as on the unit circle

@@ -8,14 +8,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from superstable.codegen import Options
-from superstable.codegen.options import TARGETS
-from superstable.codegen.ranges import Sizes, ranges
+from superstable.codegen.emit.options import TARGETS
+from superstable.codegen.proof.overflow import Sizes, ranges
 from superstable.firmware_sim import Simulator
 from superstable.firmware_sim.calls import INIT, PRESET, steps
+from superstable.firmware_sim.checks.open_loop import open_loop_calls
+from superstable.firmware_sim.host.compiler import zig
+from superstable.firmware_sim.host.simulator import harness
 from superstable.firmware_sim.reference import first_mismatch
-from superstable.firmware_sim.simulator import harness
-from superstable.firmware_sim.toolchain import zig
-from superstable.firmware_sim.vectors import open_loop_calls
 from superstable.frontend import generate
 
 from random_code import files_for, implementations
@@ -56,7 +56,7 @@ def test_equals_the_reference_with_no_warning_or_undefined_behaviour(
     for size, bound, stage in zip(states, proved, implementation.stages[1:], strict=True):
         assert size <= float(bound) * 2.0**stage.fraction
 
-    files["main.c"] = harness("script.c.j2", "unit", implementation) + MAIN % len(calls)
+    files["main.c"] = harness("harness/call_list.c.j2", "unit", implementation) + MAIN % len(calls)
     for name, text in files.items():
         (folder / name).write_text(text)
     sanitise = ["-fsanitize=undefined,float-cast-overflow", "-fno-sanitize-recover=all"]

@@ -5,7 +5,7 @@ import pytest
 from scipy.signal import lsim
 
 from superstable.designer import InputError
-from superstable.designer.identification import identify_model
+from superstable.designer.identification.model_selection import identify_model
 
 H = 0.5
 

@@ -8,8 +8,8 @@ import threading
 import pytest
 import serial
 
-from superstable.firmware_sim import link
-from superstable.frontend.board import hil
+from superstable.firmware_sim.board import serial_link
+from superstable.frontend.commands.board import hil
 
 from hil_support import host_firmware, process, project, pty
 
@@ -58,7 +58,7 @@ def test_silence_lets_the_firmware_start(built, monkeypatch):
 
 def test_a_bootloader_that_caught_a_greeting_is_outwaited(built, monkeypatch):
     folder, program = built
-    monkeypatch.setattr(link, "_BOOT_SILENCE", 0)
-    monkeypatch.setattr(link, "_LONGEST_WAIT", 0.1)
+    monkeypatch.setattr(serial_link, "_BOOT_SILENCE", 0)
+    monkeypatch.setattr(serial_link, "_LONGEST_WAIT", 0.1)
     with mega(program, monkeypatch, first_wait=60, later_wait=0.7) as port:
         assert hil(folder, port, steps=20).verdict == "proved"

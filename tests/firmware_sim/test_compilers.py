@@ -4,7 +4,7 @@ import itertools
 
 import pytest
 
-from superstable.firmware_sim import toolchain
+from superstable.firmware_sim.host import compiler
 from superstable.frontend import export, generate
 
 from support import FORMATS, STRICT, cc, run, spec
@@ -36,7 +36,7 @@ def test_clang_finds_nothing_unused(target, tmp_path):
     sources = tuned_sources(target, tmp_path)
     (tmp_path / "all.c").write_text("".join((tmp_path / name).read_text() for name in sources))
     for flags in ([], ARM[target]):  # ziglang is clang, for the host and for the target.
-        run(*toolchain.zig(), *flags, *STRICT, "-O2", "-ffreestanding", "-c", "all.c", cwd=tmp_path)
+        run(*compiler.zig(), *flags, *STRICT, "-O2", "-ffreestanding", "-c", "all.c", cwd=tmp_path)
 
 
 def test_no_builtin_that_gcc_7_lacks(tmp_path):

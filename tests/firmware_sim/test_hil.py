@@ -10,16 +10,16 @@ import numpy as np
 import pytest
 
 from superstable.firmware_sim import Reference, Simulator
-from superstable.firmware_sim import link_frames as frames
-from superstable.firmware_sim.board import Board
-from superstable.firmware_sim.board_files import board_files, identity
+from superstable.firmware_sim.board import frames
+from superstable.firmware_sim.board.firmware_files import board_files, identity
+from superstable.firmware_sim.board.frames import Decoder, Frame
+from superstable.firmware_sim.board.runner import Board
+from superstable.firmware_sim.board.serial_link import Link, open_port
 from superstable.firmware_sim.calls import STEP
-from superstable.firmware_sim.checks import agreement
-from superstable.firmware_sim.link import Link, open_port
-from superstable.firmware_sim.link_frames import Decoder, Frame
-from superstable.firmware_sim.vectors import open_loop_calls
+from superstable.firmware_sim.checks.on_host import agreement
+from superstable.firmware_sim.checks.open_loop import open_loop_calls
 from superstable.frontend import generate, verify
-from superstable.frontend.board import hil, replay
+from superstable.frontend.commands.board import hil, replay
 
 from hil_support import (
     command,
@@ -36,7 +36,7 @@ from support import FORMATS, STRICT, failed, run, spec
 
 @pytest.fixture(autouse=True)
 def no_bootloader(monkeypatch):
-    monkeypatch.setattr("superstable.firmware_sim.link._BOOT_SILENCE", 0)
+    monkeypatch.setattr("superstable.firmware_sim.board.serial_link._BOOT_SILENCE", 0)
 
 
 @pytest.fixture(scope="module")

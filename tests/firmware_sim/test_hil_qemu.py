@@ -6,7 +6,7 @@ from collections import Counter
 
 import pytest
 
-from superstable.frontend.board import hil
+from superstable.frontend.commands.board import hil
 
 from hil_support import arm_firmware, command, faulty_line, on_qemu, project
 from support import failed

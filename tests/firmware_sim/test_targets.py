@@ -8,10 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from superstable.codegen import Options
-from superstable.codegen.options import TARGETS
-from superstable.firmware_sim import cross, toolchain
-from superstable.firmware_sim.emulator import DATA, Emulator
-from superstable.firmware_sim.targets import check_on_target
+from superstable.codegen.emit.options import TARGETS
+from superstable.firmware_sim.host import compiler as toolchain
+from superstable.firmware_sim.targets import cross_compiler
+from superstable.firmware_sim.targets.costs import check_on_target
+from superstable.firmware_sim.targets.unicorn_runner import DATA, Emulator
 from superstable.frontend import build, generate
 
 from random_code import files_for, implementations
@@ -57,7 +58,7 @@ def test_random_controllers_agree(target, data, tmp_path_factory):
     files = files_for(problem, implementation, Options(target, data.draw(st.booleans())))
     check, _ = check_on_target(target, "unit", files, implementation)
     assert check.passed, check.detail
-    folder, compiler = tmp_path_factory.mktemp("c"), cross.Compiler.find(target)
+    folder, compiler = tmp_path_factory.mktemp("c"), cross_compiler.Compiler.find(target)
     toolchain.write(folder, files)
     for level in ("-O0", "-Og", "-Os"):
         run(*compiler.command, *STRICT, level, "-ffreestanding", "-c", "unit.c", cwd=folder)
@@ -77,7 +78,9 @@ def test_the_software_multiply_gives_the_bits_of_the_hardware(target, tmp_path):
     bits[::7] |= 0x7FFFF0  # Roundings that carry into the exponent.
     bits |= random.integers([1, 0], 190, bits.shape, dtype="u4") << 23
     pairs = (bits | random.integers(0, 2, bits.shape, dtype="u4") << 31).view("f4")
-    image = cross.Image.read(cross.Compiler.find(target).link(tmp_path, ["all.c"], ["products"]))
+    image = cross_compiler.Image.read(
+        cross_compiler.Compiler.find(target).link(tmp_path, ["all.c"], ["products"])
+    )
     emulator = Emulator(target, image, pairs.nbytes)
     emulator.core.mem_write(DATA, pairs.tobytes())
     emulator.call("products", DATA, 10**9)

@@ -4,7 +4,8 @@ import sys
 import pytest
 
 from superstable.designer import MissingToolError
-from superstable.firmware_sim import cross, toolchain
+from superstable.firmware_sim.host import compiler as toolchain
+from superstable.firmware_sim.targets import cross_compiler
 from superstable.frontend import build, generate
 
 from support import cli, script, spec, spec_file
@@ -89,13 +90,13 @@ def test_a_broken_cross_gcc_does_not_hide_ziglang(tools, text):
 def test_a_broken_avr_gcc_is_named_with_its_complaint(tools):
     script(tools / "avr-gcc", "exit('error: stdint.h: No such file')")
     with pytest.raises(MissingToolError, match=r"avr-gcc .*stdint.h.* avr-libc"):
-        cross.Compiler.find("avr")
+        cross_compiler.Compiler.find("avr")
 
 
 @pytest.mark.system
 @pytest.mark.parametrize("target", ["cortex-m0plus", "cortex-m4f", "avr"])
 def test_a_working_cross_gcc_is_taken(target):
-    assert cross.Compiler.find(target).name.endswith("-gcc")
+    assert cross_compiler.Compiler.find(target).name.endswith("-gcc")
 
 
 @pytest.mark.system

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from sampled_oracle import at, radius
 
-from superstable.designer.limits import Measurement
+from superstable.designer.analysis.limit_measurement import Measurement
 from superstable.frontend import design, generate, load_spec
 
 from support import ROOT, failed, spec

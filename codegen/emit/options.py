@@ -1,0 +1,55 @@
+"""Choices that change the text of the C, and never the numbers that it computes."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+
+from ...designer.errors import InputError
+
+TARGETS = ("cortex-m0plus", "cortex-m4f", "rv32imc", "avr")
+
+
+@dataclass(frozen=True)
+class Options:
+    target: str | None = None  # add code tuned for it, behind feature tests
+    split: bool = False  # add _output and _update, the two halves of _step
+
+
+PORTABLE = Options()
+
+
+def check_target(target: str, format_name: str) -> None:
+    if target not in TARGETS:
+        raise InputError(f"{target!r} is not one of {', '.join(TARGETS)}", "code.target")
+    if (target, format_name) == ("avr", "float64"):
+        raise InputError(
+            'a double has 32 bits on avr, so it has no float64; use format = "float32"',
+            "code.format",
+        )
+
+
+_KEYWORDS = """
+    auto break case char const continue default do double else enum extern float for goto if inline
+    int long register restrict return short signed sizeof static struct switch typedef union
+    unsigned void volatile while
+"""
+
+
+# NAME.h on the include path would hide these.
+_HEADERS = """
+    assert complex ctype errno features fenv inttypes iso646 limits locale math setjmp signal stdarg
+    stdbool stddef stdint stdio stdlib string tgmath time wchar wctype
+"""
+
+
+def check_name(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,63}", name) or name in _KEYWORDS.split():
+        raise InputError(
+            f"{name!r} is not a usable C identifier; start with a letter, use at most 64 ASCII "
+            "letters, digits and underscores, and avoid keywords",
+            "name",
+        )
+    if name.lower() in _HEADERS.split():
+        raise InputError(f"{name}.h would hide a standard C header; choose another name", "name")
+    return name

@@ -1,0 +1,1 @@
+"""The prover. It imports no design method, solver or template."""

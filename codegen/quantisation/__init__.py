@@ -1,0 +1,1 @@
+"""The search for a good rounding. Nothing here is trusted: its result is proved afresh."""

@@ -1,0 +1,1 @@
+"""Norms, margins and limits of a given loop, and the best that any controller can do."""

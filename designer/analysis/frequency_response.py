@@ -1,0 +1,78 @@
+"""Frequency responses that stay accurate under fast sampling, and bounds on their peaks."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from ..polynomials.delta_basis import delta_basis, expand
+from ..polynomials.poly import Complexes, Floats, Poly
+from ..polynomials.response_bounds import Response
+
+_MAX_DELTA_ORDER = 64
+_MAX_FFT = 1 << 23
+
+
+@lru_cache(maxsize=256)
+def _expansions(p: Poly) -> tuple[int, Floats, Floats | None]:
+    core = p.shifted(-p.delay)
+    if not 0 < core.degree <= _MAX_DELTA_ORDER:
+        return p.delay, np.asarray(core), None
+    weights = expand(core, delta_basis(core.degree, core.degree))
+    return p.delay, np.asarray(core), np.array([float(x) for x in weights])
+
+
+def evaluate(p: Poly, omega: Floats, growth: float = 0.0) -> Complexes:
+    """p at z = e^(growth + jω), from whichever expansion loses fewer digits at each point."""
+    delay, powers, deltas = _expansions(p)
+    exponent = -growth - 1j * omega
+    q = np.exp(exponent)
+    value = np.polyval(powers[::-1], q)
+    if deltas is not None:
+        ratio = np.expm1(-exponent)  # (1 − q)/q
+        near = np.polyval(np.abs(deltas), np.abs(ratio)) < np.polyval(
+            np.abs(powers), math.exp(growth)
+        )
+        value[near] = np.polyval(deltas, ratio[near]) * q[near] ** (len(deltas) - 1)
+    return np.asarray(value * np.exp(delay * exponent), dtype=complex)
+
+
+def grid(lowest: float, delay: int, per_decade: int = 60) -> Floats:
+    """Frequencies in (0, π]: logarithmic from `lowest`, but never too coarse for the dead time."""
+    spacing = math.pi / (8 * delay + 48)
+    ratio = math.log(10) / per_decade
+    corner = min(spacing / ratio, math.pi)
+    below = np.exp(np.arange(math.log(min(lowest, corner / 2)), math.log(corner), ratio))
+    above = np.linspace(corner, math.pi, math.ceil((math.pi - corner) / spacing) + 1)
+    return np.concatenate([below, above])
+
+
+def peak_gain(response: Response, low: float = 0.0, high: float = math.pi) -> float:
+    """An upper bound on |H(ω)| for all low ≤ ω ≤ high, within about 0.002 % of the peak.
+
+    Between two points Δ apart, H is within Δ²/8 · Σ (t − t₀)²|h_t| of its chord, for any delay t₀.
+    """
+    size = np.abs(response.values)
+    total = float(size.sum())
+    if total == 0:
+        return float(response.error)
+    tails = np.cumsum(size[::-1])[::-1]
+    count = int(np.count_nonzero(tails > 1e-9 * total))
+    h, t = response.values[:count], np.arange(count)
+    centre = (t @ size[:count]) / total
+    curvature = float((t - centre) ** 2 @ size[:count])
+    ends = float(np.abs(np.exp(-1j * np.outer([low, high], t)) @ h).max())
+    # The last term covers the dropped tail and the transform's round-off.
+    error = float(response.error) + 2e-9 * total
+    length = max(64, 1 << count.bit_length())
+    while True:
+        spacing = 2 * math.pi / length
+        inside = np.fft.rfft(h, length)[math.ceil(low / spacing) : math.floor(high / spacing) + 1]
+        peak = max(ends, float(np.abs(inside).max(initial=0.0)))
+        slack = curvature * spacing**2 / 8
+        wanted = max(2e-5 * peak, error)
+        if slack <= wanted or length >= _MAX_FFT:
+            return peak + slack + error
+        length = min(length << math.ceil(math.log2(slack / wanted) / 2), _MAX_FFT)

@@ -1,0 +1,1 @@
+"""Fit a plant to a logged experiment."""

@@ -1,0 +1,118 @@
+"""Least response to disturbances with the closed-loop poles fixed."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..analysis.loop import contraction, norm
+from ..errors import InfeasibleError, InputError, SolverError
+from ..models.controller import Controller
+from ..plants.plant import Plant
+from ..polynomials.delta_basis import combine, delta_basis
+from ..polynomials.diophantine import diophantine
+from ..polynomials.poly import ONE, Floats, Poly, PolyLike
+from ..polynomials.response_bounds import invert, is_stable
+from ..solvers.linear_program import LinearProgram, l1, linf
+from ..solvers.reweighted_least_squares import Banded, Columns, Dense, least_l1, least_linf
+from .ratio_program import refuse_blocked_model
+from .structure import Design, Structure
+
+_BITS = 160  # kept of each exact coefficient; far more than any implementation holds
+
+
+def least_orders(plant: Plant, model: Poly, k: Poly = ONE) -> tuple[int, int]:
+    """The least r_order and t_order that place the poles of k."""
+    t_order = max(plant.a.degree + model.degree - 1, 0)
+    return max(plant.b.degree - 1 + model.degree, k.degree - plant.a.degree), t_order
+
+
+def fixed_poles(
+    plant: Plant,
+    structure: Structure,
+    characteristic: PolyLike = ONE,
+    kind: str = "l1",
+    solver: str = "highs",
+) -> Design:
+    """Minimise the "l1", "linf" or "h2" norm of cR/k over all controllers with aR + bT = k.
+
+    `characteristic` is k, ascending in q; the default is deadbeat. `solver` is "highs" or
+    "iterative"; either raises `SolverError` if it does not reach the optimum. "h2" needs neither.
+    """
+    if solver not in ("highs", "iterative"):
+        raise InputError(f'must be "highs" or "iterative", not {solver!r}', "solver")
+    k = Poly(characteristic)
+    if not k or not is_stable(k):
+        raise InputError("every closed-loop pole must lie inside the unit circle", "characteristic")
+    refuse_blocked_model([plant], structure)
+    k, model = k / k[0], structure.model
+    a, b = plant.a * model, plant.b
+    f_order = structure.r_order - model.degree
+    F, T = diophantine(a, b, k)
+    if F.degree > f_order:
+        T, F = diophantine(b, a, k)
+    if F.degree > f_order or T.degree > structure.t_order:
+        r_order, t_order = least_orders(plant, model, k)
+        raise InfeasibleError(
+            f"placing these poles takes r_order = {r_order} and t_order = {t_order}; "
+            f"order = {max(r_order, t_order)} would do"
+        )
+    common = a.gcd(b)
+    a, b = a // common, b // common
+    free = min(f_order - b.degree, structure.t_order - a.degree)
+    if free >= 0:
+        v, u = plant.c * model * F, plant.c * model * b
+        X = _best_free_polynomial(v, u, k, free, kind, solver == "iterative" and kind != "h2")
+        F, T = F - b * X, T + a * X
+    R, T = model * F.rounded(_BITS), T.rounded(_BITS)
+    controller = Controller(R, T, structure.plain_prefilter(plant, R, T))
+    objective = norm(plant.c * controller.R, controller.characteristic(plant), kind)
+    return Design("fixed-poles", controller, objective, super_stable=contraction(k) < 1)
+
+
+def _best_free_polynomial(v: Poly, u: Poly, k: Poly, degree: int, kind: str, iterate: bool) -> Poly:
+    """The X that minimises the norm of (v − uX)/k."""
+    if iterate and k.degree == 0:
+        return _banded_fit(v.shifted(-u.delay), u.shifted(-u.delay), degree, kind)
+    inverse = invert(k)
+    # Under slow poles, successive delays of one response are almost parallel; differences are not.
+    basis = delta_basis(degree, min(degree, k.degree) if len(inverse) > 50 * len(k) else 0)
+    responses = [inverse.impulse(p) for p in (v, *(u * member for member in basis))]
+    samples = np.column_stack([r.samples(max(len(r.values) for r in responses)) for r in responses])
+    sizes = np.abs(samples).max(axis=0)
+    # Samples before u can act are fixed; ℓ∞ must minimise the rest all the same.
+    samples = samples[u.delay :] / sizes
+    samples = samples[: np.flatnonzero(np.abs(samples).max(axis=1) > 1e-10)[-1] + 1]
+    target, U = samples[:, 0], samples[:, 1:]
+    x = _iterate(target, Dense(U), kind) if iterate else _fit(target, U, kind)
+    return combine(x * sizes[0] / sizes[1:], basis)
+
+
+def _banded_fit(v: Poly, u: Poly, degree: int, kind: str) -> Poly:
+    """The X that minimises the norm of the polynomial v − uX."""
+    rows = max(len(v), len(u) + degree)
+    U = Banded(np.pad(np.asarray(u), (0, rows - degree - len(u))), degree + 1)
+    return Poly(_iterate(np.pad(np.asarray(v), (0, rows - len(v))), U, kind))
+
+
+def _iterate(v: Floats, U: Columns, kind: str) -> Floats:
+    fit = (least_l1 if kind == "l1" else least_linf)(v, U)
+    if not fit.converged:
+        raise SolverError(
+            f"the iterative solver has not converged after {fit.steps} steps, so its answer is not "
+            'known to be optimal; use solver = "highs" or a lower order'
+        )
+    return fit.x
+
+
+def _fit(v: Floats, U: Floats, kind: str) -> Floats:
+    """Minimise ‖v − Ux‖, starting from least squares so that the LP only finds a correction."""
+    orthonormal, triangle = np.linalg.qr(U)
+    x = orthonormal.T @ v
+    rest = v - orthonormal @ x
+    size = np.abs(rest).max()
+    if kind != "h2" and size > 0:
+        lp = LinearProgram()
+        change = lp.unknowns(len(x))
+        error = orthonormal @ change - rest / size
+        x = x + size * lp.minimize(l1(error) if kind == "l1" else linf(error), scale=False)[change]
+    return np.asarray(np.linalg.solve(triangle, x), dtype=float)

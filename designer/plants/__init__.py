@@ -1,0 +1,1 @@
+"""Plants in every form, sampled exactly, and sets of them. The proof rests on this package."""

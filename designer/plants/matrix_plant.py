@@ -1,0 +1,189 @@
+"""The plant A y = B u + C w, the controller R u = S r − T y, and their loop."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+from flint import fmpq
+
+from ..errors import InputError
+from ..polynomials.matrix import PolyMatrix
+from ..polynomials.matrix_fractions import left_fraction, right_fraction
+from ..polynomials.poly import ONE, ZERO, Poly
+from ..polynomials.rationals import rational
+from .hidden_modes import (
+    has_unstable_root,
+    name_unstable_factor,
+    refuse_bad_sampling,
+    refuse_shared_factor,
+)
+from .plant import MAX_DELAY_SAMPLES, MAX_ORDER, hold, refuse_extreme_gain
+from .transfer import Transfer
+
+MAX_CHANNELS = 8
+
+
+@dataclass(frozen=True)
+class MatrixPlant:
+    """A(0) = I and B(0) = 0. `error` bounds the ℓ1 error of each entry from sampling."""
+
+    A: PolyMatrix
+    B: PolyMatrix
+    C: PolyMatrix
+    sample_time: float
+    error: fmpq
+    shared_pole: bool = False  # like unstable poles may have been merged to give this model
+    shared_by: tuple[str, ...] = ("entries",)  # if so: by "entries", by the "terms" of one, or both
+
+    @classmethod
+    def from_transfers(
+        cls,
+        entries: Sequence[Sequence[Transfer]],
+        sample_time: float = 1.0,
+        disturbances: Sequence[int | Sequence[Transfer]] | None = None,
+    ) -> MatrixPlant:
+        """`entries[i][j]` leads from u_j to y_i. All must be in s, or all in z and q.
+
+        A disturbance is a transfer function to each output, or the index of an input to which it
+        adds. By default one adds to each input.
+        """
+        inputs = len(entries[0]) if entries else 0
+        if not 0 < min(inputs, len(entries)) <= max(inputs, len(entries)) <= MAX_CHANNELS:
+            raise InputError(f"must have from 1 to {MAX_CHANNELS} rows and columns", "tf")
+        columns = list(disturbances or range(inputs))
+        if any(len(row) != inputs for row in entries) or any(
+            not isinstance(column, int) and len(column) != len(entries) for column in columns
+        ):
+            raise InputError("needs one entry for each output, in each column", "tf")
+        rows = [
+            [*row, *(row[c] if isinstance(c, int) else c[i] for c in columns)]
+            for i, row in enumerate(entries)
+        ]
+        kinds = {entry.variable == "s" for row in rows for entry in row if entry.num}
+        if len(kinds) != 1:
+            raise InputError("the entries must all be in s, or all in z or q", "tf")
+        variable = "s" if True in kinds else "z"
+        # A disturbance that adds to an input has no modes of its own.
+        own = [
+            [*row, *(c[i] for c in columns if not isinstance(c, int))]
+            for i, row in enumerate(entries)
+        ]
+        for i, row in enumerate(own):
+            _refuse_hidden_modes(row, inputs, i, variable)
+        sampled = [(_held if variable == "s" else _discrete)(row, sample_time) for row in rows]
+        for p in (p for a, row, _ in sampled for p in (a, *row) if p):
+            refuse_extreme_gain(p, "tf")
+        size = len(rows)
+        A = PolyMatrix(
+            [a if i == j else ZERO for j in range(size)] for i, (a, _, _) in enumerate(sampled)
+        )
+        rest, error = PolyMatrix(row for _, row, _ in sampled), max(e for _, _, e in sampled)
+        if variable == "z":  # Rows that share an unstable pole would each keep a copy of it.
+            A, rest = left_fraction(*right_fraction(A, rest))
+        B = rest.part(columns=slice(inputs))
+        if B.at(0).degree >= 0:
+            raise InputError("an entry passes u to y with no delay; give it a dead time", "tf")
+        C = rest.part(columns=slice(inputs, None))
+        if shared_by := _shared_by([entry for row in own for entry in row], variable):
+            return cls(A, B, C, sample_time, error, True, shared_by)
+        return cls(A, B, C, sample_time, error)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of outputs and of inputs."""
+        return self.B.shape
+
+    @cached_property
+    def right(self) -> tuple[PolyMatrix, PolyMatrix]:
+        """A_R and B_R of the coprime right fraction."""
+        return right_fraction(self.A, self.B, exact=not self.error)
+
+
+def _poles(entry: Transfer) -> Poly:
+    """The denominator, ascending in s or z."""
+    return entry.den.mirrored(entry.den.degree) if entry.variable == "q" else entry.den
+
+
+def _multiple(denominators: Iterable[Poly]) -> Poly:
+    common = ONE
+    for den in denominators:
+        common *= den // common.gcd(den)
+    return common
+
+
+def _refuse_high_order(den: Poly) -> None:
+    if den.degree > MAX_ORDER:
+        raise InputError(f"a row's order is above the limit of {MAX_ORDER}", "tf")
+
+
+def _refuse_hidden_modes(row: Sequence[Transfer], inputs: int, output: int, variable: str) -> None:
+    """`row` has an entry for each input, then for each disturbance."""
+    poles = _multiple(map(_poles, row))
+    if variable == "s":  # In s every test isolates the roots, which is slow at a high order.
+        _refuse_high_order(poles)
+    for j, entry in enumerate(row):
+        try:
+            refuse_shared_factor(entry.den, entry.num, entry.variable)
+        except InputError as error:
+            source = f"input {j}" if j < inputs else "a disturbance"
+            raise InputError(f"from {source} to output {output}, {error.cause}", "tf") from None
+    unreached = poles // _multiple(map(_poles, row[:inputs]))
+    if has_unstable_root(unreached, variable):
+        raise InputError(
+            f"a disturbance of output {output} has {name_unstable_factor(unreached, variable)}, "
+            "which no input reaches, so no controller can move it; give the disturbance only "
+            "stable poles and those of its row",
+            "tf",
+        )
+
+
+def _shared_by(entries: Sequence[Transfer], variable: str) -> tuple[str, ...]:
+    shared = {first.gcd(second) for first, second in combinations(map(_poles, entries), 2)}
+    found = {
+        "entries": any(has_unstable_root(common, variable) for common in shared),
+        "terms": any(entry.shared_pole for entry in entries),
+    }
+    return tuple(where for where, shares in found.items() if shares)
+
+
+def _common(fractions: list[tuple[Poly, Poly]]) -> tuple[Poly, list[Poly]]:
+    common = _multiple(den for _, den in fractions)
+    _refuse_high_order(common)
+    return common, [num * (common // den) for num, den in fractions]
+
+
+def _refuse_improper(row: Sequence[Transfer]) -> None:
+    for entry in row:
+        if entry.den[0] == 0 if entry.variable == "q" else entry.num.degree > entry.den.degree:
+            raise InputError("an entry is improper, so it would need future samples", "tf")
+
+
+def _discrete(row: Sequence[Transfer], sample_time: float) -> tuple[Poly, list[Poly], fmpq]:
+    _refuse_improper(row)
+    if any(entry.delay for entry in row):
+        raise InputError("an entry in z or q takes its dead time as a power of z or q", "tf")
+    pairs = [
+        (x.num, x.den)
+        if x.variable == "q"
+        else tuple(p.mirrored(x.den.degree) for p in (x.num, x.den))
+        for x in row
+    ]
+    a, numerators = _common([(num, den) for num, den in pairs])
+    return a / a[0], [b / a[0] for b in numerators], fmpq()
+
+
+def _held(row: Sequence[Transfer], sample_time: float) -> tuple[Poly, list[Poly], fmpq]:
+    _refuse_improper(row)
+    h = rational(sample_time)
+    if any(entry.delay > MAX_DELAY_SAMPLES / 100 * sample_time for entry in row):
+        raise InputError(f"a dead time is above {MAX_DELAY_SAMPLES // 100} samples", "tf")
+    den, numerators = _common([(entry.num, entry.den) for entry in row])
+    refuse_bad_sampling(den, sample_time)
+    sampler = hold(den, h)
+    found = [
+        sampler.numerator(n, rational(x.delay) / h) for n, x in zip(numerators, row, strict=True)
+    ]
+    return sampler.a, [b for b, _ in found], max(sampler.a_error, *(error for _, error in found))

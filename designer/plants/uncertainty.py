@@ -1,0 +1,97 @@
+"""The set of plants that one controller must handle."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from flint import fmpq
+
+from ..errors import InputError
+from ..polynomials.rationals import rational
+from .plant import Plant
+
+MAX_DELAY_SPAN = 1_000  # samples
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """What may differ from the nominal plant. Each range applies to every listed plant.
+
+    `num_l1` and `den_l1` bound ‖δb‖₁ and ‖δa‖₁, with δb(0) = δa(0) = 0. `gain` is relative and
+    `delay` is in seconds, both ±.
+    """
+
+    num_l1: float = 0.0
+    den_l1: float = 0.0
+    gain: float = 0.0
+    delay: float = 0.0
+    plants: tuple[Plant, ...] = ()
+
+    def __post_init__(self) -> None:
+        for key in ("num_l1", "den_l1", "delay"):
+            if not getattr(self, key) >= 0:
+                raise InputError("must not be negative", f"uncertainty.{key}")
+        if not 0 <= self.gain < 1:
+            raise InputError("must be at least 0 and below 1; 0.2 means ±20 %", "uncertainty.gain")
+
+    @property
+    def has_ball(self) -> bool:
+        return self.num_l1 > 0 or self.den_l1 > 0
+
+    @property
+    def ranges(self) -> str:
+        """Which of gain and dead time have a range, in words; empty if neither has."""
+        names = (("gain", self.gain), ("dead time", self.delay))
+        return " and ".join(name for name, spread in names if spread)
+
+    def gains(self, count: int = 2) -> list[fmpq]:
+        """`count` evenly spaced gains from the lowest to the highest."""
+        spread = rational(self.gain)
+        if not spread:
+            return [fmpq(1)]
+        return [1 + spread * fmpq(2 * i - count + 1, count - 1) for i in range(count)]
+
+    def delays(self, plant: Plant) -> list[fmpq]:
+        """The ends of the dead-time range and every whole sample between them, in samples."""
+        spread = rational(self.delay) / rational(plant.sample_time)
+        if not spread:
+            return [plant.delay]
+        if 2 * spread > MAX_DELAY_SPAN:
+            raise InputError(f"spans more than {MAX_DELAY_SPAN} samples", "uncertainty.delay")
+        if plant.continuous is None:
+            if spread.q != 1:
+                raise InputError("must be whole samples for a plant in z or q", "uncertainty.delay")
+            low = plant.delay - min(spread, fmpq(plant.b.delay - 1))
+        elif plant.continuous[0].degree == plant.continuous[1].degree:
+            raise InputError(
+                "needs a plant whose num is of lower degree than its den", "uncertainty.delay"
+            )
+        else:
+            low = max(plant.delay - spread, fmpq())
+        high = plant.delay + spread
+        return sorted({low, high, *map(fmpq, range(int(low.ceil()), int(high.ceil())))})
+
+    def members(self, nominal: Plant, gains: int = 2, delays: int | None = None) -> list[Plant]:
+        """The nominal plant, then each listed plant on a grid of gains and dead times.
+
+        With the defaults these are the vertices. `delays` thins the dead times to that many.
+        """
+        found = [nominal]
+        for plant in (nominal, *self.plants):
+            times = self.delays(plant)
+            if delays is not None and len(times) > delays:
+                times = [times[i * (len(times) - 1) // (delays - 1)] for i in range(delays)]
+            for samples in times:
+                delayed = plant if samples == plant.delay else plant.with_delay(samples)
+                found += [delayed.with_gain(gain) for gain in self.gains(gains)]
+        return list({(p.a, p.b, p.c): p for p in found}.values())
+
+
+CERTAIN = Uncertainty()
+
+
+def name_member(index: int, gain: float, delay: float) -> str:
+    """A listed plant (0 is the nominal one) at a relative gain and a dead time in seconds."""
+    where = f"further plant {index}" if index else "the plant"
+    at_gain = f" at {gain:.4g} times its gain" if gain != 1 else ""
+    return where + at_gain + (f" with a dead time of {delay:.4g} s" if delay else "")

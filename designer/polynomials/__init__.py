@@ -1,0 +1,1 @@
+"""Exact polynomials and their responses. The proof rests on this package."""

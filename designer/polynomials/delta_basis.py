@@ -1,0 +1,34 @@
+"""Polynomials in powers of q and of 1 − q, which keeps their digits under fast sampling."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+from flint import fmpq
+
+from .poly import DIFFERENCE, ZERO, Poly
+from .rationals import Number
+
+
+def delta_basis(order: int, accumulating: int) -> list[Poly]:
+    """B_i = q^i (1 − q)^min(order − i, accumulating) for i = 0 … order.
+
+    With no accumulating stage these are the powers of q. With all, the coefficients of a
+    polynomial are its expansion about q = 1, which stays accurate when its roots crowd there.
+    """
+    return [(DIFFERENCE ** min(order - i, accumulating)).shifted(i) for i in range(order + 1)]
+
+
+def expand(p: Poly, basis: Sequence[Poly]) -> list[fmpq]:
+    """The coefficients of p in a basis whose member i starts with q^i."""
+    weights = []
+    for i, member in enumerate(basis):
+        weights.append(p[i])
+        p -= member * p[i]
+    if p:
+        raise ValueError("the polynomial is of higher degree than the basis")
+    return weights
+
+
+def combine(weights: Iterable[Number], basis: Sequence[Poly]) -> Poly:
+    return sum((member * weight for weight, member in zip(weights, basis, strict=True)), ZERO)

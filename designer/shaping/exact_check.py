@@ -1,0 +1,94 @@
+"""Measure a controller from its exact polynomials. The search's own figures are never reported."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from ..analysis.limit_measurement import Measurement, measure, sampled_loops, worst_of
+from ..analysis.loop import Loop
+from ..models.controller import Controller
+from ..polynomials.poly import Poly
+from .requirements import BALL, BALL_CEILING, ON_REFERENCE, Brief
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A controller with the worst value of each limit."""
+
+    controller: Controller
+    objective: float
+    measurements: list[Measurement]
+    defaults: frozenset[str]
+
+    def missed(self, defaults: bool | None = None) -> list[Measurement]:
+        """The limits that are not met: the user's, the defaults, or both."""
+        return [
+            m
+            for m in self.measurements
+            if not m.met and defaults in (None, m.name in self.defaults)
+        ]
+
+    def value(self, name: str) -> float:
+        return next(m.value for m in self.measurements if m.name == name)
+
+    @property
+    def rank(self) -> tuple[float, float, float]:
+        """Lower is better: the user's limits count first, then the defaults, then the objective."""
+        hard, soft = (sum(map(shortfall, self.missed(kind))) for kind in (False, True))
+        return hard, soft, self.objective
+
+
+def shortfall(measurement: Measurement) -> float:
+    """The excess as a share of the limit, up to 10; negative inside the limit."""
+    scale = max(measurement.limit, 0.2) if measurement.name == "overshoot" else measurement.limit
+    return min(measurement.excess / scale, 10.0)
+
+
+def _ball_and_errors(brief: Brief, loop: Loop) -> Iterator[Measurement]:
+    """The certificate's bounds, with an allowance for the rounding that is still to come."""
+    uncertainty, signals, limits = brief.problem.uncertainty, brief.problem.signals, brief.limits
+    plant, R, T = loop.plant, loop.controller.R, loop.controller.T
+
+    def gain(n: Poly) -> float:
+        return float(loop.inverse.impulse(n).l1)
+
+    small_gain = to_y = 0.0
+    if uncertainty.has_ball:
+        to_y = gain(R)
+        small_gain = uncertainty.num_l1 * gain(T) + uncertainty.den_l1 * to_y
+        yield Measurement(BALL, small_gain, brief.defaults.get(BALL, BALL_CEILING))
+    if signals is None or (limits.steady_error is None and limits.tracking_error is None):
+        return
+    sensor, w = (signals.y_lsb or 0) / 2, signals.disturbance
+    y = w * gain(plant.c * R) + (signals.noise + sensor) * gain(plant.b * T) + sensor
+    y += (signals.u_lsb or 0) * 0.5 * gain(plant.b * R)
+    u = w * gain(plant.c * T) + (signals.noise + sensor) * gain(plant.a * T) + w
+    slack = 1.03 if uncertainty.gain or uncertainty.delay else 1.01
+    for name, step in (("steady_error", 0.0), ("tracking_error", signals.step + sensor)):
+        if (limit := getattr(limits, name)) is not None:
+            peak = step * float(loop.error.peak)
+            changed = uncertainty.num_l1 * (u + step * float(loop.effort.peak))
+            changed += uncertainty.den_l1 * (y + step * float(1 - loop.error.lowest))
+            changed *= to_y / (1 - small_gain) if small_gain < 1 else math.inf
+            final = abs(float(loop.error.final)) * signals.step
+            own = slack * (y + changed) + max(peak * (slack - 0.009), final)
+            yield Measurement(name, own, limit)
+
+
+def judge(brief: Brief, controller: Controller, with_reference: bool) -> Verdict:
+    """Raises `UnstableError` unless the loop is proved stable across the ranges."""
+    problem = brief.problem
+    loops = sampled_loops(problem.plant, problem.uncertainty, controller)
+    found = measure(loops, brief.limits, problem.step, problem.uncertainty)
+    found += worst_of(
+        [replace(m, plant=loop.plant) for m in _ball_and_errors(brief, loop)] for loop in loops
+    )
+    worst = [m for m in found if with_reference or m.name not in ON_REFERENCE]
+    nominal = loops[0]
+    if brief.objective == "peak-error" and with_reference:
+        objective = nominal.error.peak
+    else:
+        objective = (nominal.load if brief.objective == "load" else nominal.disturbance).l1
+    return Verdict(controller, float(objective), worst, frozenset(brief.defaults))

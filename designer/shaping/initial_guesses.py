@@ -1,0 +1,176 @@
+"""Stabilising controllers to start from."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+
+from ..methods.fixed_poles import least_orders
+from ..models.controller import Controller
+from ..plants.plant import Plant
+from ..polynomials.diophantine import diophantine
+from ..polynomials.poly import ONE, Complexes, Floats, Poly, from_poles
+from . import constraints
+from .parameters import encloses_nothing, pole_distance
+from .responses import Frame, Point
+from .trust_region import Goal, Trial, descend
+
+# Speeds relative to the crossover: the zeros that pair with the internal model (0 for none), then
+# a further zero and a further pole (0 for none).
+_SHAPES = (
+    (0, 0, 0),
+    (0.2, 0, 0),
+    (0.8, 0, 0),
+    (0, 0, 3),
+    (0.3, 0, 4),
+    (0.25, 0.6, 5),
+    (0.12, 0.3, 4),
+    (0.08, 0.25, 12),
+    (1.0, 2.0, 12),
+)
+
+
+def _shapes(frame: Frame, crossover: float) -> Iterator[tuple[list[complex], list[complex]]]:
+    """Zeros and poles, in z, of the PI- and PID-like controllers that the order allows."""
+    structure = frame.space.structure
+    for paired, zero, pole in _SHAPES:
+        zeros: list[complex] = []
+        if paired:
+            zeros += [math.exp(-paired * crossover)] * structure.integrators
+        elif structure.integrators > 1:
+            zeros += [math.exp(-crossover / 8)] * (structure.integrators - 1)
+        for frequency in structure.sinusoids:
+            omega = 2 * math.pi * frequency
+            z = np.exp(-(paired or 0.1) * min(crossover, omega) / 2 + 1j * omega)
+            zeros += [z, z.conjugate()]
+        zeros += [math.exp(-zero * crossover)] if zero else []
+        poles: list[complex] = [math.exp(-pole * crossover)] if pole else []
+        if len(poles) > structure.r_order - structure.model.degree:
+            poles = []
+        if len(zeros) <= structure.t_order:
+            yield zeros, poles
+
+
+def _factors(roots: list[complex], q: Complexes) -> Complexes:
+    return np.asarray(np.prod(1 - np.outer(roots, q), axis=0), dtype=complex)
+
+
+def scan(frame: Frame, sensitivity: float, noise_gain: float, count: int) -> list[Floats]:
+    """The most promising of a few hundred simple controllers that stabilise every plant."""
+    at, space = frame.circle, frame.space
+    q = np.exp(-1j * at.omega)
+    model = Point(frame, space.theta(Controller(space.structure.model, ONE))).circle.R
+    load = at.c[0] * (at.summing if space.structure.integrators else 1)
+    found = []
+    lowest = at.omega[1] * 10
+    for crossover in np.geomspace(lowest, 2.0, math.ceil(2.2 * math.log(2.0 / lowest))):
+        shapes = list(_shapes(frame, crossover))
+        if not shapes:
+            break
+        R = np.array([model * _factors(poles, q) for _, poles in shapes])
+        T = np.array([_factors(zeros, q) for zeros, _ in shapes])
+        i = np.searchsorted(at.omega, crossover)
+        sizes = np.abs(at.a[0, i] * R[:, i]) / (np.abs(at.b[0, i] * T[:, i]) + 1e-300)
+        for sign, j in product((1, -1), range(len(shapes))):
+            if np.any((at.a[:, 0] * R[j, 0] + sign * sizes[j] * at.b[:, 0] * T[j, 0]).real <= 0):
+                continue  # k(1) must be positive.
+            k = at.a * R[j] + (sign * sizes[j] * T[j]) * at.b
+            turns = np.angle(k[:, 1:] * k[:, :-1].conj())
+            if np.abs(turns).max() > 2.5 or np.abs(turns.sum(axis=1)).max() > 1:
+                continue
+            inverse = np.abs(at.a / k).max(axis=0)
+            peaks = (inverse * np.abs(R[j])).max(), (inverse * np.abs(T[j])).max() * sizes[j]
+            excess = np.log(np.maximum(np.divide(peaks, (sensitivity, noise_gain)), 1)).sum()
+            score = math.log(np.abs(load * R[j] / k[0]).max()) + 6 * excess
+            found.append((score, sign * sizes[j], *shapes[j]))
+    found.sort(key=lambda entry: entry[0])
+    return [
+        space.theta(Controller(space.structure.model * from_poles(p), from_poles(z) * float(gain)))
+        for _, gain, z, p in found[:count]
+    ]
+
+
+def needs_unstable_controller(plant: Plant, model: Poly) -> bool:
+    """Youla's parity test: k keeps its sign on −1 ≤ q ≤ 1, and is a·model·F where b is zero."""
+    zeros = [1 / z.real for z in plant.b.poles() if z.imag == 0 and abs(z) >= 1]
+    return any((plant.a * model)(float(q)) < 0 for q in zeros)
+
+
+def placed(frame: Frame) -> Iterator[Floats]:
+    """Where the order lets every pole be placed: mirror the unstable ones, and place the rest."""
+    plant, structure = frame.space.plants[0], frame.space.structure
+    r_order, t_order = least_orders(plant, structure.model)
+    a = plant.a * structure.model
+    if r_order > structure.r_order or t_order > structure.t_order or a.gcd(plant.b).degree:
+        return
+    own = np.log(plant.a.poles())
+    base = max(np.abs(own[own.real > -1e-9]).max(initial=0.0), 100 * frame.omega[1])
+    for speed in base * np.array([0.3, 1, 3]):
+        # A slow pole beside a zero takes a huge gain to move, so stable ones stay.
+        poles = np.exp(
+            np.where(own.real < -1e-9, own.real, -np.maximum(own.real, speed)) + 1j * own.imag
+        )
+        rest = Poly([1, -math.exp(-speed)]) ** structure.model.degree
+        rest *= Poly([1, -math.exp(-3 * speed)]) ** max(t_order - structure.model.degree, 0)
+        negative = np.abs(poles.imag) < 1e-12 * np.abs(poles)
+        F, T = diophantine(a, plant.b, from_poles(np.where(negative, poles.real, poles)) * rest)
+        if F.degree <= structure.r_order - structure.model.degree:
+            yield frame.space.theta(Controller(structure.model * F, T))
+
+
+def stabilise(frame: Frame, stable_controller: bool) -> Floats | None:
+    """Start with no feedback on a circle that holds every pole, and draw the circle in.
+
+    On each circle a few steps move the poles away from it, which makes room to shrink it.
+    """
+    space = frame.space
+    growth = max(map(_instability, space.plants))
+    growth = 1.5 * growth + 1 / (2 * max(p.b.degree for p in space.plants) + 4) / 8
+    theta = space.theta(Controller(space.structure.model, Poly()))
+    nearness = constraints.nearness(["k", "F"] if stable_controller else ["k"])
+    goal = Goal(
+        (constraints.Demand("nearness", nearness),), (), stable_controller, stabilising=True
+    )
+    trial = _on_circle(Trial(goal, Point(frame, theta)), growth, frame.omega)
+    history = [growth]
+    for _ in range(200):
+        trial = descend(trial, steps=3, tolerance=1e-3, radius=0.2)
+        room = pole_distance(trial.guarded(), trial.point.frame.omega)
+        for share in (0.7, 0.3, 0.1, 0.0):
+            growth = max(history[-1] - share * room, 0.0)
+            closer = _on_circle(trial, growth, frame.omega)
+            if encloses_nothing(closer.guarded()):
+                break
+        trial = closer
+        if growth == 0:
+            point = descend(trial, steps=4, tolerance=1e-3).point
+            # Where the order is too low, the poles can creep just inside and no further.
+            marginal = pole_distance(point.circle.k, point.frame.omega) < crossover(point) / 5000
+            return None if marginal else point.theta
+        history.append(growth)
+        if len(history) > 12 and growth > 0.98 * history[-12]:
+            break
+    return None
+
+
+def _on_circle(trial: Trial, growth: float, omega: Floats) -> Trial:
+    frame = trial.point.frame
+    moved = replace(frame, omega=omega, growth=growth, decay=frame.decay or 1e-5 * growth)
+    return Trial(trial.goal, Point(moved, trial.point.theta)).resolved()
+
+
+def crossover(point: Point) -> float:
+    """The loop's speed: where the sensitivity first passes 0.7, or that of an unstable pole."""
+    values, frame = point.circle, point.frame
+    sensitivity = np.abs(frame.circle.a[0] * values.R / values.k[0])
+    passes = np.flatnonzero(np.diff(sensitivity > 0.7))
+    own = frame.omega[passes[0] + 1] if len(passes) else pole_distance(values.k, frame.omega)
+    return float(max(own, min(_instability(frame.space.plants[0]), 1.0)))
+
+
+def _instability(plant: Plant) -> float:
+    return math.log(np.abs(plant.a.poles()).max(initial=1.0))

@@ -1,0 +1,124 @@
+"""The two kinds of figure that demands are made of, and their linear models."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..polynomials.poly import Floats
+from ..solvers.linear_program import Affine, l1
+
+Indices: TypeAlias = NDArray[np.intp]
+_ROWS = 48  # of one peak in the LP, apart from its summits
+_BLOCKS = 24
+_SHARES = np.linspace(0, 1, 14)
+
+
+def summits(values: Floats) -> Indices:
+    padded = np.concatenate([[-np.inf], values, [-np.inf]])
+    return np.flatnonzero((values >= padded[:-2]) & (values > padded[2:]))
+
+
+@dataclass(frozen=True)
+class Peak:
+    """The largest of some values. `slopes` gives the derivatives of chosen ones, a row each."""
+
+    values: Floats
+    slopes: Callable[[Indices], Floats]
+
+    @cached_property
+    def value(self) -> float:
+        return float(self.values.max(initial=-np.inf))
+
+    @cached_property
+    def _linear(self) -> tuple[Floats, Floats]:
+        """Rows for the summits and their flanks, and a thin cover of all else that is near."""
+        near = self.values > min(self.value, 0) - max(1, self.value / 4)
+        tops = summits(self.values)
+        tops = tops[np.argsort(-self.values[tops], kind="stable")[:16]]
+        tops = tops[near[tops]]
+        flanks = (tops[:6, None] + [-4, -2, -1, 1, 2, 4]).clip(0, len(self.values) - 1)
+        others = np.flatnonzero(near)
+        # Responses in time change fastest at their start.
+        early = (len(others) ** _SHARES).astype(int) - 1
+        spread = [*others[:: len(others) // _ROWS + 1], *others[early]]
+        rows = np.unique(np.concatenate([tops, flanks.ravel(), spread]))
+        return self.values[rows], self.slopes(rows)
+
+    def model(self, z: Affine, directions: Floats, radius: float, floor: float) -> Affine | None:
+        """The rows that can rise above `floor`, and above the others, within the radius."""
+        values, slopes = self._linear
+        slopes = slopes @ directions
+        reach = radius * np.abs(slopes).sum(axis=1)
+        kept = values + reach >= max(floor, (values - reach).max())
+        return slopes[kept] @ z + values[kept] if kept.any() else None
+
+
+@dataclass(frozen=True)
+class Sum:
+    """`weight` times the ℓ1 norm of a series. `slopes` has a row per parameter."""
+
+    series: Floats
+    slopes: Callable[[], Floats]
+    weight: float
+
+    @cached_property
+    def value(self) -> float:
+        return float(np.abs(self.series).sum()) * self.weight
+
+    @cached_property
+    def _linear(self) -> tuple[Floats, Floats]:
+        """Sums over blocks of one sign, short where the series is near a change of sign."""
+        count, size = len(self.series), np.abs(self.series)
+        live = int(np.searchsorted(np.cumsum(size), size.sum() * (1 - 1e-4))) + 2
+        crossings = np.flatnonzero(np.diff(self.series[:live] > 0))[:400] + 1
+        first = crossings[:6]
+        width = np.maximum(np.diff(first, prepend=0)[:, None] * [0.04, 0.15], [1, 2])
+        flanks = np.concatenate([first[:, None] - width, first[:, None] + width]).ravel()
+        even = min(2 * live, count) * np.arange(_BLOCKS) / _BLOCKS
+        early = live**_SHARES
+        edges = np.concatenate([crossings, flanks, even, early]).astype(int)
+        edges = np.unique(edges.clip(0, count - 1))
+        sums = np.add.reduceat(self.series, edges) * self.weight
+        return sums, np.add.reduceat(self.slopes(), edges, axis=1).T * self.weight
+
+    def model(self, z: Affine, directions: Floats, radius: float) -> Affine:
+        sums, slopes = self._linear
+        slopes = slopes @ directions
+        # A block that cannot change sign within the radius needs no row of its own.
+        open_ = np.abs(sums) < radius * np.abs(slopes).sum(axis=1)
+        signs = np.sign(sums) * ~open_
+        total: Affine = (signs @ slopes)[None] @ z + float(signs @ sums)
+        return total + l1(slopes[open_] @ z + sums[open_]) if open_.any() else total
+
+
+@dataclass(frozen=True)
+class Figure:
+    """A peak, or none, plus some sums, plus a constant."""
+
+    peak: Peak | None = None
+    sums: tuple[Sum, ...] = ()
+    offset: float = 0.0
+
+    @cached_property
+    def value(self) -> float:
+        peak = self.peak.value if self.peak else 0.0
+        return peak + sum(term.value for term in self.sums) + self.offset
+
+    def model(self, z: Affine, directions: Floats, radius: float, floor: float) -> Affine | None:
+        """Rows whose largest is the figure to first order; None if it stays below `floor`."""
+        rows = None
+        if self.peak:
+            rows = self.peak.model(
+                z, directions, radius, -np.inf if self.sums else floor - self.offset
+            )
+        if self.sums:
+            parts = [term.model(z, directions, radius) for term in self.sums]
+            total = sum(parts[1:], parts[0])
+            rows = total if rows is None else rows + np.ones((len(rows), 1)) @ total
+        return rows if rows is None or not self.offset else rows + np.full(len(rows), self.offset)

@@ -1,0 +1,241 @@
+"""What a search is asked for: the user's limits and the defaults, as goals for the descent."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..analysis.frequency_response import evaluate
+from ..analysis.limit_measurement import LEAST_OVERSHOOT, first_sample
+from ..analysis.loop import Loop
+from ..methods.structure import Structure
+from ..models.controller import Controller
+from ..models.limits import NO_LIMITS, Limits
+from ..models.problem import Problem
+from ..plants.plant import Plant
+from ..polynomials.response_bounds import MAX_TERMS
+from . import constraints
+from .constraints import Demand, Figures
+from .trust_region import Goal
+
+OBJECTIVES = {"load": "load", "persistent": "disturbance", "peak-error": "peak"}
+OVERSHOOT = 0.05  # what the prefilter aims for when there are no limits at all
+BALL = "l1_small_gain"
+BALL_CEILING = 0.96  # leaves the proof its own slack below 1
+ON_REFERENCE = {"overshoot", "settling_time", "control_peak", "tracking_error"}
+
+_WEIGHT = 12.0  # above the price that the objective usually puts on a limit
+_INSIDE = 5e-4  # room for the gaps between frequencies, and for rounding the coefficients
+
+
+def default_limits(problem: Problem) -> dict[str, float]:
+    """Limits that the user left open. They give way where they cannot be met."""
+    limits, signals, found = problem.limits, problem.signals, {}
+    if limits.sensitivity is None:
+        found["sensitivity"] = 1.6
+    if limits.noise_gain is None and signals:
+        # The sensor's noise may use a twentieth of the actuator's range.
+        noise = (signals.noise or signals.y_span / 1000) + (signals.y_lsb or 0) / 2
+        found["noise_gain"] = signals.u_span / 20 / noise
+    elif limits.noise_gain is None:
+        found["noise_gain"] = 20 / _typical_gain(problem.plant)
+    if problem.uncertainty.has_ball:
+        found[BALL] = 0.8
+    return found
+
+
+def _typical_gain(plant: Plant) -> float:
+    """The static gain; without one, the gain at a frequency that the sampling resolves well."""
+    if plant.a(1) and plant.b(1) and (np.abs(plant.a.poles()) < 1).all():
+        return abs(float(plant.b(1) / plant.a(1)))
+    omega = np.array([0.04, 0.05, 0.06])
+    return float(np.median(np.abs(evaluate(plant.b, omega) / evaluate(plant.a, omega))))
+
+
+@dataclass(frozen=True)
+class Brief:
+    problem: Problem
+    objective: str
+    defaults: Mapping[str, float]
+    extra_plants: tuple[Plant, ...] = ()  # found to be worse than the corners of the ranges
+    # Plants that missed the delay margin, each with the fraction of a sample that was added to it.
+    delayed_plants: tuple[tuple[Plant, float], ...] = ()
+    tightening: Mapping[str, float] = field(default_factory=dict)  # limit → further shift
+    emphasis: Mapping[str, float] = field(default_factory=dict)  # limit → its weight
+
+    @cached_property
+    def limits(self) -> Limits:
+        given, defaults = self.problem.limits, self.defaults
+        return replace(
+            given,
+            sensitivity=defaults.get("sensitivity", given.sensitivity),
+            noise_gain=defaults.get("noise_gain", given.noise_gain),
+            control_peak=defaults.get("control_peak", given.control_peak),
+        )
+
+    @cached_property
+    def _centres(self) -> list[Plant]:
+        uncertainty = replace(self.problem.uncertainty, gain=0.0)
+        return uncertainty.members(self.problem.plant, delays=3)
+
+    @cached_property
+    def plants(self) -> list[Plant]:
+        """Each plant at the middle of the gain range, then at its ends, then the extra ones."""
+        gains = self.problem.uncertainty.gains() if self.problem.uncertainty.gain else []
+        ends = [plant.with_gain(gain) for plant in self._centres for gain in gains]
+        return [*self._centres, *ends, *self.extra_plants]
+
+    @property
+    def asks_of_reference(self) -> bool:
+        return any(getattr(self.limits, name) is not None for name in ON_REFERENCE)
+
+    def within_actuator(self, controller: Controller) -> Brief:
+        """With a default `control_peak`: a prefilter can meet most limits by brute force."""
+        if self.problem.signals is None or self.problem.limits.control_peak is not None:
+            return self
+        peak = self._available(Loop(self.problem.plant, controller))
+        return replace(self, defaults={**self.defaults, "control_peak": peak})
+
+    def insisting(self) -> Brief:
+        """Weights that put the user's limits first, then the defaults, then the objective."""
+        soft = {"sensitivity": 40.0, BALL: 40.0, "control_peak": 20.0, "noise_gain": 13.0}
+        names = (demand.name for demand in self._limits(with_reference=True))
+        weights = {name: soft[name] if name in self.defaults else 300.0 for name in names}
+        return replace(self, emphasis=weights)
+
+    def goal(self, structure: Structure, stable_controller: bool, with_reference: bool) -> Goal:
+        """For the feedback; `with_reference` if the limits on the response to r are its too."""
+        objectives = [Demand("objective", constraints.objective(OBJECTIVES[self.objective]))]
+        if self.objective == "peak-error":
+            # The first sample of the error is always 1, so many controllers tie.
+            objectives.append(Demand("tie", constraints.objective("disturbance"), 0.01))
+            objectives = objectives if with_reference else [replace(objectives[1], weight=1.0)]
+        if structure.model.degree > 1:
+            # A step hardly stirs the rest of the internal model, which would be left to idle.
+            objectives.append(Demand("modes", constraints.objective("modes"), 0.1))
+        limits = [*self._limits(with_reference), Demand("decay", constraints.decay("k"), 3.0)]
+        if stable_controller:
+            limits.append(Demand("decay", constraints.decay("F"), 3.0))
+        noise_gain = self.limits.noise_gain or math.inf
+        effort = (self.limits.control_peak or math.inf) / (self.problem.step or 1.0)
+        return Goal(
+            tuple(objectives),
+            tuple(limits),
+            stable_controller,
+            noise_gain=noise_gain,
+            effort=min(effort, noise_gain),
+        )
+
+    def prefilter_goal(self, loop: Loop) -> tuple[Goal, float]:
+        """For S alone, and the most that the step may move u."""
+        step, signals = self.problem.step or 1.0, self.problem.signals
+        limits = [
+            replace(demand, weight=_WEIGHT if demand.name in self.defaults else 300.0)
+            for demand in self._limits(with_reference=True)
+            if demand.name in ON_REFERENCE
+        ]
+        peak = self.limits.control_peak
+        if peak is None:
+            peak = self._available(loop)
+            limits.append(Demand("actuator", constraints.envelope("effort", peak / step), _WEIGHT))
+        if self.problem.limits == NO_LIMITS:
+            modest = constraints.envelope("error", OVERSHOOT, sides=[-1])
+            limits.append(Demand("modest", modest, _WEIGHT / 4))
+        if signals and signals.u_rate:
+            rate = signals.u_rate * loop.plant.sample_time / step
+            # Leave the other half to noise and disturbances, if there are any.
+            rate *= 0.5 if signals.noise or signals.disturbance else 0.95
+            limits.append(Demand("rate", constraints.envelope("effort change", rate), _WEIGHT))
+        objectives = [Demand("tracking", constraints.objective("error"))]
+        if self.objective == "peak-error":
+            objectives.append(Demand("objective", constraints.objective("peak"), 30.0))
+        goal = Goal(tuple(objectives), tuple(limits), prefilter_only=True, effort=peak / step)
+        return goal, peak
+
+    def _available(self, loop: Loop) -> float:
+        """What the step may ask of the actuator, where the user has not said."""
+        signals, step = self.problem.signals, self.problem.step or 1.0
+        plant, controller = loop.plant, loop.controller
+        steady = abs(float(plant.a(1) / plant.b(1))) * step if plant.b(1) else 0.0
+        if signals is None:
+            own = float(loop.inverse.step(plant.a * controller.T).peak)
+            return max(self.limits.noise_gain or 0.0, own) * step
+        used = 0.0
+        for member in self.plants:
+            other = Loop(member, controller)
+            to_u = other.inverse.impulse(member.c * controller.T).l1, other.noise_gain.l1
+            noise = signals.noise + (signals.y_lsb or 0) / 2
+            used = max(used, signals.disturbance * float(to_u[0]) + noise * float(to_u[1]))
+        # The rest is for rounding, and for the proof's slack over a set of plants.
+        free = 0.93 * signals.headroom - 1.03 * used
+        if free > 1.02 * steady:
+            return free
+        low, high = signals.u_range
+        one_way = max(high - signals.u_rest, signals.u_rest - low)
+        return max(min(0.93 * one_way, signals.u_span), 1.5 * steady)
+
+    def _limits(self, with_reference: bool) -> Iterator[Demand]:
+        for name, figures, inside in self._figures(with_reference):
+            shift = inside + self.tightening.get(name, 0.0)
+            yield Demand(name, figures, self.emphasis.get(name, _WEIGHT), shift)
+
+    def _figures(self, with_reference: bool) -> Iterator[tuple[str, Figures, float]]:
+        limits, problem = self.limits, self.problem
+        h, step, uncertainty = problem.plant.sample_time, problem.step, problem.uncertainty
+        spreads = dict.fromkeys(range(len(self._centres)), uncertainty.gain)
+        spreads |= dict.fromkeys(
+            range(len(self.plants) - len(self.extra_plants), len(self.plants)), 0.0
+        )
+        for band in limits.all_bands:
+            yield band.name, constraints.band(band.of, *band.radians(h), band.max, spreads), _INSIDE
+        if limits.rejection_time is not None:
+            start = first_sample(limits.rejection_time, h)
+            yield (
+                "rejection_time",
+                constraints.rejection(limits.rejection_band * 0.99, start),
+                _INSIDE,
+            )
+        if limits.delay_margin is not None:
+            samples = min(limits.delay_margin / h, MAX_TERMS)
+            yield (
+                "delay_margin",
+                constraints.delay_margin(samples, self.delayed_plants),
+                4 * _INSIDE,
+            )
+        if uncertainty.has_ball:
+            weights = {"T": uncertainty.num_l1, "R": uncertainty.den_l1}
+            yield BALL, constraints.norms(weights, self.defaults.get(BALL, BALL_CEILING)), _INSIDE
+        yield from self._error_figures(with_reference)
+        if not with_reference:
+            return
+        if limits.overshoot is not None:
+            allowed = max(limits.overshoot * 0.995, LEAST_OVERSHOOT * 0.7)
+            yield "overshoot", constraints.envelope("error", allowed, sides=[-1]), 2e-4
+        if limits.settling_time is not None:
+            start = first_sample(limits.settling_time, h)
+            within = constraints.envelope("error", limits.settling_band * 0.99, start)
+            yield "settling_time", within, _INSIDE
+        if limits.control_peak is not None and step:
+            yield (
+                "control_peak",
+                constraints.envelope("effort", limits.control_peak / step),
+                2 * _INSIDE,
+            )
+
+    def _error_figures(self, with_reference: bool) -> Iterator[tuple[str, Figures, float]]:
+        signals, limits = self.problem.signals, self.limits
+        if signals is None or not (signals.disturbance or signals.noise or with_reference):
+            return
+        weights = {"disturbance": signals.disturbance, "noise": signals.noise}
+        if limits.steady_error is not None and any(weights.values()):
+            yield "steady_error", constraints.norms(weights, limits.steady_error), _INSIDE
+        if limits.tracking_error is not None and with_reference:
+            total = constraints.norms(weights, limits.tracking_error, signals.step)
+            yield "tracking_error", total, _INSIDE
+        elif limits.tracking_error is not None and limits.tracking_error > signals.step:
+            rest = constraints.norms(weights, limits.tracking_error - signals.step)
+            yield "tracking_error", rest, _INSIDE

@@ -1,0 +1,116 @@
+"""One controller's closed-loop responses, and their derivatives with respect to θ."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from ..polynomials.poly import Complexes, Floats
+from .parameters import Samples, Space, Values
+
+MAX_LENGTH = 1 << 21
+
+# Numerators over k. Each is linear in R, T and S, so it serves for values and for derivatives.
+_Numerator = Callable[[Complexes, Complexes, Complexes, Values | Samples], Complexes]
+_STEPS: dict[str, _Numerator] = {
+    "load": lambda a, b, c, x: c * x.R,
+    "error": lambda a, b, c, x: a * x.R + b * (x.T - x.S),
+    "effort": lambda a, b, c, x: a * x.S,
+}
+_IMPULSES: dict[str, _Numerator] = {
+    "effort change": _STEPS["effort"],
+    "disturbance": _STEPS["load"],
+    "noise": lambda a, b, c, x: b * x.T,
+    "modes": lambda a, b, c, x: c * x.F,  # y after the w that the internal model describes
+    "R": lambda a, b, c, x: x.R,
+    "T": lambda a, b, c, x: x.T,
+}
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Where a search looks: its frequencies, on the circle and just inside, and its time span."""
+
+    space: Space
+    omega: Floats
+    length: int
+    decay: float  # poles are kept about twice this far inside the circle
+    growth: float = 0.0  # the circle is |z| = e^growth; above 0 only while seeking stability
+
+    @cached_property
+    def circle(self) -> Samples:
+        return self.space.sample(self.omega, self.growth)
+
+    @cached_property
+    def inner(self) -> Samples:
+        return self.space.sample(self.omega, self.growth - self.decay)
+
+    def lasting(self, length: int) -> Frame:
+        """The same frequencies, already evaluated, with another time span."""
+        frame = Frame(self.space, self.omega, length, self.decay, self.growth)
+        frame.__dict__.update({k: v for k, v in vars(self).items() if k in ("circle", "inner")})
+        return frame
+
+
+@dataclass(frozen=True)
+class Point:
+    frame: Frame
+    theta: Floats
+    _series: dict[tuple[str, int], Floats] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def circle(self) -> Values:
+        return Values(self.frame.circle, self.theta)
+
+    @cached_property
+    def inner(self) -> Values:
+        return Values(self.frame.inner, self.theta)
+
+    @cached_property
+    def _even(self) -> Values:
+        return Values(self.frame.space.even(self.frame.length), self.theta)
+
+    def series(self, name: str, plant: int) -> Floats:
+        """A step or impulse response. What lies beyond the span wraps round, so sums are exact."""
+        if (name, plant) not in self._series:
+            spectrum = self._numerator(name, plant, self._even) / self._even.k[plant]
+            self._series[name, plant] = self._in_time(name, spectrum)
+        return self._series[name, plant]
+
+    def slopes(self, name: str, plant: int) -> Floats:
+        """The derivatives of `series`, one row per parameter."""
+        values = self._even
+        at, inverse = values.at, 1 / values.k[plant]
+        response = self._numerator(name, plant, values) * inverse
+        spectra = self._numerator(name, plant, at) - (response * at.a[plant]) * at.R
+        spectra -= (response * at.b[plant]) * at.T
+        spectra *= inverse
+        return self._in_time(name, spectra)
+
+    def _numerator(self, name: str, plant: int, of: Values | Samples) -> Complexes:
+        at = self._even.at
+        return (_STEPS | _IMPULSES)[name](at.a[plant], at.b[plant], at.c[plant], of)
+
+    def _in_time(self, name: str, spectra: Complexes) -> Floats:
+        if name not in _STEPS:
+            return np.fft.irfft(spectra)
+        final = spectra[..., :1].real
+        return np.asarray(np.fft.irfft((spectra - final) * self._even.at.summing) + final)
+
+    def wanted_length(self) -> int:
+        """The span that the responses used so far need: this one, its double or its half."""
+        length, late, early = self.frame.length, 0.0, 0.0
+        for (name, _), series in self._series.items():
+            size = np.abs(series - series[-1] if name == "effort" else series)
+            if name == "error" and not self.frame.space.structure.integrators:
+                size = np.abs(series - series[-1])
+            sums = size.reshape(8, -1).sum(axis=1)
+            total = sums.sum() * (0.1 if name == "error" else 1) + 1e-300
+            late, early = max(late, sums[6:].sum() / total), max(early, sums[3:].sum() / total)
+        if late > 3e-4:
+            return min(2 * length, MAX_LENGTH)
+        shortest = 4 * max(plant.b.degree for plant in self.frame.space.plants) + 64
+        return length // 2 if early < 1e-4 and length >= 2 * shortest else length

@@ -1,0 +1,1 @@
+"""Linear programs and iterations, with no knowledge of control."""

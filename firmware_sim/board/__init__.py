@@ -1,0 +1,1 @@
+"""Call the C on a real board, over a serial line."""

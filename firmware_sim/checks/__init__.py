@@ -1,0 +1,1 @@
+"""Tests of a running controller against the reference and against its bounds."""

@@ -1,0 +1,97 @@
+"""A compiled controller in a child process, which may crash or hang without harm."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import pickle
+import signal
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from ..calls import Values
+from . import compiler
+from .compiler import FirmwareError
+
+_PATIENCE = 10.0  # seconds, before the time that a long run is allowed
+_GRACE = 2.0  # seconds for the worker to end by itself
+
+
+class Process:
+    """NAME.c from `files`, linked with the C text `driver`. Use it in a `with` block."""
+
+    def __init__(self, name: str, files: Mapping[str, str | bytes], driver: str) -> None:
+        with contextlib.ExitStack() as stack:
+            # A fresh folder per build: loading a rebuilt library from one path runs the old code.
+            # Windows cannot delete a library that a dying worker or a virus scanner still holds.
+            scratch = tempfile.TemporaryDirectory(prefix="superstable-", ignore_cleanup_errors=True)
+            folder = Path(stack.enter_context(scratch))
+            compiler.write(folder, {**files, "harness-0.c": driver})
+            library = compiler.build_library(folder, [f"{name}.c", "harness-0.c"])
+            command = [
+                sys.executable,
+                "-P",
+                str(Path(__file__).with_name("worker.py")),
+                str(library),
+            ]
+            self._child = subprocess.Popen(
+                command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+            )
+            stack.callback(self._stop)
+            self._cleanup = stack.pop_all()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._cleanup.close()
+
+    def _call(
+        self, function: str, inputs: Sequence[Values], outputs: Sequence[tuple[np.dtype[Any], int]]
+    ) -> list[Values]:
+        child = self._child
+        assert child.stdin is not None
+        assert isinstance(child.stdout, io.BufferedReader)
+        results = [np.empty(count, kind) for kind, count in outputs]
+        sizes = [x.nbytes for x in results]
+        seconds = _PATIENCE + 1e-6 * sum(sizes)
+        watchdog = threading.Timer(seconds, child.kill)
+        watchdog.start()
+        try:
+            with contextlib.suppress(OSError):
+                pickle.dump((function, [x.nbytes for x in inputs], sizes), child.stdin)
+                child.stdin.writelines(np.ascontiguousarray(x).data.cast("B") for x in inputs)
+                child.stdin.flush()
+                if [child.stdout.readinto(x.data.cast("B")) for x in results] == sizes:
+                    return results
+            status = child.wait()
+            if watchdog.finished.wait(0.2):
+                raise FirmwareError(f"the C hung: no answer in {seconds:.0f} s")
+            raise FirmwareError(f"the C crashed: {_cause(status)}")
+        finally:
+            watchdog.cancel()
+
+    def _stop(self) -> None:
+        # In a Windows venv the child is a launcher. Killing it would not wait for the worker to
+        # unload the library, so the worker is first told to end, by the end of its input.
+        watchdog = threading.Timer(_GRACE, self._child.kill)
+        watchdog.start()
+        try:
+            with contextlib.suppress(OSError), self._child:
+                pass  # Leaving the block closes the pipes and waits.
+        finally:
+            watchdog.cancel()
+            self._child.kill()  # After an interrupt, the block does not wait.
+
+
+def _cause(status: int) -> str:
+    if status == -signal.SIGILL:
+        return "undefined behaviour or an illegal instruction"
+    return (signal.strsignal(-status) if status < 0 else None) or f"exit status {status}"

@@ -1,0 +1,130 @@
+"""Find a C compiler and run it."""
+
+from __future__ import annotations
+
+import importlib.util
+import os
+import shlex
+import shutil
+import struct
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+
+from ...designer.errors import MissingToolError, SuperstableError
+
+# Fused multiply-adds stay inside the proved bounds, but would make results differ by machine.
+PORTABLE_FLAGS = ("-std=c99", "-O2", "-ffp-contract=off")
+_TRAP_UNDEFINED = ("-fsanitize=undefined", "-fsanitize-undefined-trap-on-error")
+_SECONDS = 300
+_LIBRARY = "library.dll" if os.name == "nt" else "library.so"
+# Python cannot load a library of another word size, such as that of a 32-bit MinGW.
+_HOST_PROBE = f"""#include <stdint.h>
+typedef char pointers_as_wide_as_pythons[sizeof(void *) == {struct.calcsize("P")} ? 1 : -1];
+int32_t probe(void) {{ return 0; }}
+"""
+
+_working: set[tuple[str, ...]] = set()  # Failures are not kept: the user may mend the compiler.
+
+
+class FirmwareError(SuperstableError):
+    """The C did not compile, or it crashed or hung."""
+
+
+def zig() -> list[str] | None:
+    found = importlib.util.find_spec("ziglang")
+    return [sys.executable, "-m", "ziglang", "cc"] if found else None
+
+
+def host_compiler() -> list[str]:
+    """`CC`, else the first of the system's compilers that works, else the `ziglang` package."""
+    if setting := os.environ.get("CC", "").strip():
+        try:
+            words = (
+                [setting] if shutil.which(setting) else shlex.split(setting, posix=os.name != "nt")
+            )
+        except ValueError as error:
+            raise MissingToolError(f"CC = {setting!r} cannot be read: {error}") from None
+        path = shutil.which(words[0].strip('"'))
+        if not path:
+            raise MissingToolError(f"CC = {setting!r} was not found; correct it or unset it")
+        return [os.path.abspath(path), *words[1:]]
+    cause = ""
+    for path in filter(None, map(shutil.which, ("cc", "gcc", "clang"))):
+        command = [os.path.abspath(path)]
+        if tuple(command) in _working or not (defect := _host_defect(command)):
+            _working.add(tuple(command))
+            return command
+        cause = cause or defect
+    if packaged := zig():
+        return packaged
+    raise MissingToolError(
+        f"{cause or 'no C compiler was found'}; install gcc or clang, set CC, or run: "
+        "pip install ziglang"
+    )
+
+
+def probe(source: str, output: str, build: Callable[[Path], str]) -> str:
+    """Have `build` turn probe.c, which holds `source`, into `output` in a scratch folder.
+
+    Returns the compiler's complaint, which is empty if it works.
+    """
+    with tempfile.TemporaryDirectory(prefix="superstable-") as scratch:
+        folder = Path(scratch)
+        write(folder, {"probe.c": source})
+        try:
+            return build(folder) or ("" if (folder / output).exists() else "it wrote none")
+        except MissingToolError as error:
+            return str(error)
+
+
+def write(folder: Path, files: Mapping[str, str | bytes]) -> None:
+    for name, content in files.items():
+        (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
+
+
+def run(command: Sequence[str], folder: Path) -> str:
+    """Run a compiler. Returns its complaint, which is empty if it succeeded."""
+    try:
+        done = subprocess.run(command, cwd=folder, capture_output=True, timeout=_SECONDS)
+    except subprocess.TimeoutExpired:
+        return f"the compiler did not finish in {_SECONDS} s"
+    except OSError as error:
+        raise MissingToolError(f"{command[0]} cannot be run: {error.strerror}") from None
+    if done.returncode == 0:
+        return ""
+    lines = (done.stderr + done.stdout).decode(errors="replace").splitlines()
+    errors = [line.strip() for line in lines if "error" in line or "undefined" in line] or lines
+    return errors[0] if errors else f"exit status {done.returncode}"
+
+
+def _library_command(compiler: list[str]) -> list[str]:
+    command = [*compiler, *PORTABLE_FLAGS, "-shared", "-o", _LIBRARY]
+    command += [] if os.name == "nt" else ["-fPIC"]
+    if compiler == zig() and sys.platform == "linux":
+        command += ["-nostdlib", "-ffreestanding"]  # Else zig first spends half a minute on libc.
+    return command
+
+
+def _host_defect(compiler: list[str]) -> str:
+    """Why the compiler cannot build a shared library; empty if it can."""
+    command = [*_library_command(compiler), "probe.c"]
+    complaint = probe(_HOST_PROBE, _LIBRARY, lambda folder: run(command, folder))
+    return complaint and f"{shlex.join(compiler)} cannot build a shared library ({complaint})"
+
+
+def build_library(folder: Path, sources: Sequence[str]) -> Path:
+    """Compile a shared library that traps on undefined behaviour, where the compiler can."""
+    compiler = host_compiler()
+    command = _library_command(compiler)
+    complaint = run([*command, *_TRAP_UNDEFINED, *sources], folder)
+    complaint = complaint and run([*command, *sources], folder)
+    if not complaint and (folder / _LIBRARY).exists():
+        return folder / _LIBRARY
+    if defect := _host_defect(compiler):
+        raise MissingToolError(
+            f"{defect}; set CC to gcc or clang, or unset it and run: pip install ziglang"
+        )
+    raise FirmwareError(f"the C does not compile: {complaint}")

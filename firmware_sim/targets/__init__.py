@@ -1,0 +1,1 @@
+"""Compile the C for a microcontroller, and run it in an emulator."""

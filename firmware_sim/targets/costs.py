@@ -1,0 +1,120 @@
+"""Check a controller's machine code for a microcontroller, and measure what it costs."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ...codegen.emit.options import check_target
+from ...codegen.structure.implementation import Implementation
+from ..calls import Answers, Calls, state_type
+from ..checks.on_host import agreement
+from ..checks.open_loop import open_loop_calls
+from ..checks.result import Check
+from ..host import compiler as toolchain
+from ..host.compiler import FirmwareError
+from ..host.simulator import harness
+from . import simavr_runner
+from .cross_compiler import Compiler, Image
+from .unicorn_runner import DATA, Emulator
+
+_PATIENCE = 2_000  # instructions per call and order, beyond which the code has hung
+
+
+@dataclass(frozen=True)
+class Costs:
+    """`instructions` is the most that a step took on the test vectors. They are not cycles."""
+
+    name: str
+    compiler: str
+    instructions: int
+    cycles: int | None  # only where the simulator counts them
+    flash_bytes: int  # all functions, with the compiler's arithmetic helpers
+    ram_bytes: int
+    stack_bytes: int
+
+
+def check_on_target(
+    target: str,
+    name: str,
+    files: Mapping[str, str | bytes],
+    implementation: Implementation,
+    calls: Calls | None = None,
+) -> tuple[Check, Costs | None]:
+    """Make the calls, those of the host's closed-loop runs included, on the target's own code."""
+    check_target(target, implementation.format.name)
+    compiler = Compiler.find(target)
+    measured = open_loop_calls(implementation, length=16)
+    calls = measured if calls is None else np.concatenate([measured, calls])
+    with tempfile.TemporaryDirectory(prefix="superstable-") as scratch:
+        folder = Path(scratch)
+        toolchain.write(folder, files)
+        try:
+            split = f"{name}_update".encode() in (folder / f"{name}.h").read_bytes()
+            endings = ["step", "init", "preset", *(["output", "update"] if split else [])]
+            endings += ["start"] if implementation.has_start else []
+            functions = [f"{name}_{ending}" for ending in endings]
+            alone = Image.read(compiler.link(folder, [f"{name}.c"], functions))
+            if target == "avr":
+                calls, answers, found = simavr_runner.run(
+                    compiler, folder, name, implementation, calls
+                )
+            else:
+                answers, found = _emulate(
+                    compiler, folder, name, implementation, calls, len(measured)
+                )
+        except FirmwareError as error:
+            return Check(target, False, str(error)), None
+    costs = Costs(
+        target,
+        compiler.name,
+        found["instructions"],
+        found.get("cycles"),
+        alone.flash_bytes,
+        alone.ram_bytes + found["state_bytes"],
+        found["stack_bytes"],
+    )
+    return agreement(target, implementation, calls, answers), costs
+
+
+def _emulate(
+    compiler: Compiler,
+    folder: Path,
+    name: str,
+    implementation: Implementation,
+    calls: Calls,
+    measured: int,
+) -> tuple[Answers, dict[str, int]]:
+    toolchain.write(folder, {"harness-0.c": harness("harness/unicorn.c.j2", name, implementation)})
+    image = Image.read(compiler.link(folder, [f"{name}.c", "harness-0.c"], ["superstable_main"]))
+    count, order = len(calls), implementation.order
+    results = [
+        np.empty(count, calls.dtype),
+        np.empty(count, "<u4"),
+        np.empty((count, order), state_type(implementation)),
+    ]
+    # A table of five pointers, then the count, the calls and the three results.
+    sizes = [20, 4, calls.nbytes, *(result.nbytes for result in results)]
+    *places, end = DATA + np.cumsum([(size + 7) & ~7 for size in sizes])
+    emulator = Emulator(compiler.target, image, int(end) - DATA)
+    core, limit = emulator.core, count * (order + 1) * _PATIENCE
+    core.mem_write(DATA, np.array(places, "<u4").tobytes())
+    core.mem_write(int(places[1]), calls.tobytes())
+    core.mem_write(int(places[0]), count.to_bytes(4, "little"))
+    emulator.call("superstable_main", DATA, limit)
+    for result, place in zip(results, places[2:], strict=True):
+        result.ravel()[:] = np.frombuffer(core.mem_read(int(place), result.nbytes), result.dtype)
+    core.mem_write(int(places[0]), measured.to_bytes(4, "little"))
+    callees = [f"{name}_{ending}" for ending in ("step", "preset", "init")]
+    callees += [f"{name}_start"] if implementation.has_start else []
+    counts, stack = emulator.measure("superstable_main", DATA, limit, callees)
+    state = image.symbols["superstable_state_size"][1]
+    return Answers(*results), {
+        "instructions": max(counts),
+        "stack_bytes": stack,
+        "state_bytes": state,
+    }

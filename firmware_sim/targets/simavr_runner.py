@@ -1,0 +1,85 @@
+"""Run a controller on an 8-bit AVR under simavr."""
+
+from __future__ import annotations
+
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+
+from ...codegen.structure.implementation import Implementation
+from ...designer.errors import MissingToolError
+from ..calls import INIT, Answers, Calls, state_type
+from ..host import compiler as toolchain
+from ..host.compiler import FirmwareError
+from ..host.simulator import harness
+from .cross_compiler import AVR_PACKAGES, Compiler, Image
+
+_MAX_BYTES = 32_000  # of one array in flash
+_SECONDS = 60
+_RETURN_CYCLES = 4
+_HEX = str.maketrans("ABCDEFGHIJKLMNOP", "0123456789abcdef")
+
+
+def _pieces(calls: Calls) -> list[Calls]:
+    """Lists that each start with INIT and fit in flash. A longer run is cut short."""
+    most, pieces = _MAX_BYTES // calls[0].nbytes, list[Calls]()
+    for run in np.split(calls, np.flatnonzero(calls[:, 0] == INIT)[1:]):
+        if pieces and len(pieces[-1]) + len(run) <= most:
+            pieces[-1] = np.concatenate([pieces[-1], run])
+        else:
+            pieces.append(run[:most])
+    return pieces
+
+
+def _simulate(image: Path) -> bytes:
+    if not (simavr := shutil.which("simavr")):
+        raise MissingToolError(f"simavr was not found; run: {AVR_PACKAGES}")
+    command = [simavr, "--mcu", "atmega1284p", "--freq", "16000000", image.name]
+    try:
+        done = subprocess.run(
+            command,
+            cwd=image.parent,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            timeout=_SECONDS,
+        )
+    except subprocess.TimeoutExpired:
+        raise FirmwareError(f"the C hung or crashed: simavr ran for {_SECONDS} s") from None
+    text = re.sub(r"\x1b\[\d*m", "", (done.stderr + done.stdout).decode(errors="replace"))
+    return bytes.fromhex("".join(re.findall(r"^([A-P]+)\.*$", text, re.MULTILINE)).translate(_HEX))
+
+
+def run(
+    compiler: Compiler, folder: Path, name: str, implementation: Implementation, calls: Calls
+) -> tuple[Calls, Answers, dict[str, int]]:
+    """The calls that were made, their answers, and what was measured on the first of them."""
+    state = state_type(implementation), (implementation.order,)
+    record = np.dtype([("output", calls.dtype), ("faults", "<u4"), ("x", *state)])
+    pieces, answers, costs = _pieces(calls), [], dict[str, int]()
+    for piece in pieces:
+        source = harness(
+            "harness/simavr.c.j2", name, implementation, data=piece.tobytes(), measure=not costs
+        )
+        toolchain.write(folder, {"harness-0.c": source})
+        image = compiler.link(folder, [f"{name}.c", "harness-0.c"], [])
+        data = _simulate(image)
+        if len(data) != len(piece) * record.itemsize + 12:
+            raise FirmwareError("the C crashed: simavr stopped before the last call")
+        answers.append(np.frombuffer(data[:-12], record))
+        if not costs:
+            steps, cycles, stack, one, four, idle = np.frombuffer(data[-12:], "<u2").tolist()
+            if four - one not in (3, 6):
+                raise MissingToolError(
+                    "this simavr cannot be stepped by interrupts; use 1.6 or 1.7"
+                )
+            costs = {
+                "instructions": (steps - one) * 3 // (four - one) + 1,
+                "cycles": cycles - idle + _RETURN_CYCLES,
+                "stack_bytes": stack,
+                "state_bytes": Image.read(image).symbols["superstable_state_size"][1],
+            }
+    whole = np.concatenate(answers)
+    return np.concatenate(pieces), Answers(whole["output"], whole["faults"], whole["x"]), costs

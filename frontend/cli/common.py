@@ -1,0 +1,97 @@
+"""What the commands share: options, error reporting and the printing of results."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import sys
+from collections.abc import Iterator
+from itertools import pairwise
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer.core import TyperGroup
+
+if TYPE_CHECKING:
+    from ..commands.build import Result
+
+SpecPath = Annotated[Path, typer.Argument(metavar="SPEC", help="The spec file.")]
+Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The folder that build wrote.")]
+Output = Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="Where to write.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+Strict = Annotated[bool, typer.Option("--strict", help='Accept only the verdict "proved".')]
+Junit = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the checks as JUnit XML.")]
+Name = Annotated[str | None, typer.Option(help="Which controller, if DIR holds several.")]
+
+
+class Commands(TyperGroup):
+    """Deletes an old JUnit file before parsing, since a mistyped command line runs no command."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        paths = [value for flag, value in pairwise(args) if flag == "--junit"]
+        paths += [word.partition("=")[2] for word in args if word.startswith("--junit=")]
+        if paths and "--help" not in args:
+            from ...designer.errors import InputError
+            from ..commands.ci_gate import clear_junit
+
+            with contextlib.suppress(InputError):  # The command reports it.
+                clear_junit(Path(paths[-1]))
+        return super().parse_args(ctx, args)
+
+
+def print_json(value: object) -> None:
+    print(json.dumps(value, indent=2, allow_nan=False))
+
+
+@contextlib.contextmanager
+def reporting(as_json: bool, junit: Path | None = None) -> Iterator[None]:
+    """End with a message and an exit status, in place of a traceback, and with no old `junit`."""
+    from ...designer.errors import SuperstableError
+
+    try:
+        if junit:
+            from ..commands.ci_gate import clear_junit
+
+            clear_junit(junit)
+        yield
+    except SuperstableError as error:
+        print(f"error: {error}", file=sys.stderr)
+        if as_json:
+            print_json({"error": str(error), "exit_status": error.exit_status})
+        raise typer.Exit(error.exit_status) from None
+
+
+def finish(
+    results: list[Result],
+    as_json: bool,
+    *,
+    designed: bool = True,
+    strict: bool = False,
+    junit: Path | None = None,
+) -> None:
+    from ...designer.errors import InputError
+    from ..commands import ci_gate
+
+    results = [ci_gate.strictly(result) if strict else result for result in results]
+    if junit:
+        ci_gate.save_junit(results, junit)
+    for result in results:
+        try:
+            if path := ci_gate.save_failing_input(result):
+                print(f"The failing input is in {path}; verify --replay takes it.", file=sys.stderr)
+        except InputError as error:  # A read-only folder must not hide the verdict.
+            print(f"The failing input was not saved: {error}", file=sys.stderr)
+    if not as_json:
+        from .terminal import show
+
+        for result in results:
+            show(result, designed)
+    elif len(results) == 1:
+        print_json(results[0].manifest)
+    else:
+        verdicts = [str(result.verdict) for result in results]
+        worst = max(verdicts, key=["proved", "conditional", "failed"].index)
+        print_json({"verdict": worst, "controllers": [result.manifest for result in results]})
+    if not all(result.passed for result in results):
+        raise typer.Exit(1)

@@ -1,0 +1,164 @@
+"""The short, readable account of a result."""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+from rich.console import Console, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from ...designer.models.controller import EQUATION, MatrixController
+from ..commands.build import Result
+
+_COLOURS = {"proved": "bold green", "conditional": "bold yellow", "failed": "bold red"}
+_FIGURES = (
+    ("sensitivity", "peak sensitivity {:.4g}"),
+    ("noise_gain", "noise gain {:.4g}"),
+    ("phase_margin", "phase margin {:.3g} deg"),
+    ("gain_margin", "gain margin {:.3g}"),
+)
+
+
+def emit(*parts: RenderableType) -> None:
+    """Print, without the padding that a table leaves at the ends of its lines."""
+    console = Console(width=None if sys.stdout.isatty() else 100)
+    with console.capture() as capture:
+        console.print(*parts)
+    print("\n".join(line.rstrip() for line in capture.get().splitlines()))
+
+
+@contextlib.contextmanager
+def progress(label: str) -> Iterator[Callable[[float], None]]:
+    """A bar on standard error, if that is a terminal. Yields a function of the share done."""
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task(label, total=1.0)
+        yield lambda share: bar.update(task, completed=share)
+
+
+def _numbers(values: Iterable[float]) -> str:
+    return "[" + ", ".join(f"{value:.7g}" for value in values) + "]"
+
+
+def _pairs(values: dict[str, Any], digits: int = 5) -> str:
+    return ", ".join(f"{name} = {value:.{digits}g}" for name, value in values.items())
+
+
+def _design_rows(result: Result) -> Iterator[tuple[str, str]]:
+    found, controller = result.manifest, result.controller
+    yield "controller", f"{EQUATION}, order {controller.order}"
+    for name in "RST":
+        yield "", f"{name} = {_numbers(getattr(controller, name))}"
+    if found.get("pid"):
+        yield "as a PID", _pairs(found["pid"])
+    if found.get("defaults"):
+        yield "defaults", _pairs(found["defaults"])
+    if found["objective"] is not None:
+        yield "objective", f"{found['objective']:.6g}"
+    if (best := found.get("optimum")) and best["ratio"]:
+        what, least = ("peak error", best["nu"]) if "nu" in best else ("l1 norm", best["l1"])
+        yield "optimum", f"{best['ratio']:.5g} times the least possible {what}, {least:.6g}"
+    figures = found["analysis"]
+    if shown := [text.format(figures[key]) for key, text in _FIGURES if figures.get(key)]:
+        yield "loop", ", ".join(shown)
+
+
+def _code_rows(result: Result) -> Iterator[tuple[str, str]]:
+    code, certificate = result.manifest["code"], result.certificate
+    sums = f", {code['accumulator_bits']}-bit sums" if code["accumulator_bits"] else ""
+    yield "code", f"{code['format']}{sums}, {code['structure']}"
+    if sums:
+        yield "", f"y_lsb = {code['y_lsb']:.10g}, u_lsb = {code['u_lsb']:.10g}"
+    if cost := result.manifest.get("target"):
+        cycles = f"{cost['cycles']} cycles" if cost["cycles"] else "not cycles"
+        sizes = ", ".join(f"{cost[f'{x.lower()}_bytes']} {x}" for x in ("flash", "RAM", "stack"))
+        yield cost["name"], f"{cost['instructions']} instructions per step ({cycles})"
+        yield "", f"bytes: {sizes}; compiled by {cost['compiler']}"
+    if certificate and certificate.bounds:
+        yield "bounds", _pairs(certificate.bounds, 7)
+        budget, total = certificate.budget["steady_error"], certificate.bounds["steady_error"]
+        shares = [
+            f"{source.replace('_', ' ')} {100 * size / total:.0f} %"
+            for source, size in sorted(budget.items(), key=lambda entry: -entry[1])
+            if size > total / 200
+        ]
+        yield "steady error", "from " + ", ".join(shares)
+
+
+def _matrix_rows(result: Result, designed: bool) -> Iterator[tuple[str, str]]:
+    found = result.manifest
+    if designed:
+        yield "controller", f"{EQUATION}, order {result.law.order}"
+        for name in "RST":
+            for i, row in enumerate(found["controller"][name]):
+                yield "", f"{name}[{i}] = {', '.join(_numbers(entry or [0]) for entry in row)}"
+        yield "objective", f"{found['objective']:.6g}"
+    if result.verdict:
+        yield "code", f"{found['code']['format']}, {found['code']['structure']}"
+        for i, (name, values) in enumerate(found["bounds"].items()):
+            yield "" if i else "bounds", f"{name} = {_numbers(values)}"
+
+
+def _verdict(result: Result) -> Text:
+    verdict, certificate = result.verdict or "", result.proof
+    text = Text(verdict, _COLOURS[verdict])
+    if certificate and verdict == "conditional":
+        step = certificate.largest_step
+        size = _numbers(step) if isinstance(step, list) else f"{step or 0:.7g}"
+        scope = (
+            f"The largest proved step is {size}."
+            if step
+            else "That may happen even at a constant setpoint. Widen the range, move the operating "
+            "point, or reduce the disturbance."
+        )
+        text.append(f": {certificate.condition}. {scope}", "not bold")
+    return text
+
+
+def print_checks(table: Table, checks: Iterable[dict[str, Any]]) -> None:
+    for check in checks:
+        mark = Text("ok", "green") if check["passed"] else Text("FAILED", "bold red")
+        named = check["name"].startswith("limits.")
+        table.add_row(
+            mark, Text(check["detail"] if named else f"{check['name']}: {check['detail']}")
+        )
+
+
+def show(result: Result, designed: bool = True) -> None:
+    """Without `designed`, leave out the stored account of the design, which was not rechecked."""
+    found = result.manifest
+    table = Table.grid(padding=(0, 2))
+    table.add_column(style="dim", no_wrap=True)
+    table.add_column(overflow="fold")
+    if isinstance(result.law, MatrixController):
+        rows = list(_matrix_rows(result, designed))
+    else:
+        rows = list(_design_rows(result)) if designed else []
+        rows += _code_rows(result) if result.verdict else []
+    for label, text in rows:
+        table.add_row(label, Text(text))
+    print_checks(table, found["checks"])
+    for warning in found["warnings"] if designed else []:
+        table.add_row(Text("warning", "yellow"), Text(warning))
+    if result.directory and designed:
+        table.add_row("wrote", Text(f"{result.directory / found['name']}.h, .c and .json"))
+    if result.verdict:
+        table.add_row("verdict", _verdict(result))
+    emit(Text(f"{found['name']} ({found.get('method')})", "bold"), table)
+
+
+def show_sweep(sweep: dict[str, Any]) -> None:
+    figures = ("sensitivity", "noise_gain", "overshoot", "control_peak")
+    table = Table(f"{sweep['vary']} =", "objective", *figures, "note", box=None)
+    for row in sweep["rows"]:
+        values = [row["objective"], *(row["analysis"].get(name) for name in figures)]
+        note = row["problem"] or (_pairs(row["pid"], 4) if row["pid"] else "")
+        cells = ("" if value is None else f"{value:.5g}" for value in values)
+        table.add_row(f"{row['value']:g}", *cells, Text(note))
+    emit(table)

@@ -1,0 +1,125 @@
+"""Check a controller that runs on a board: live in the loop, or from its log."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+from ...codegen.structure.implementation import Implementation
+from ...designer.errors import InputError
+from ...firmware_sim.board.checks import run_board_checks
+from ...firmware_sim.board.firmware_files import BAUD
+from ...firmware_sim.board.log_comparison import follow
+from ...firmware_sim.board.serial_link import Link, open_port
+from ...firmware_sim.calls import STEP
+from ...firmware_sim.checks.result import Check
+from ...firmware_sim.reference import first_mismatch
+from ..logs.call_trace import Log, load_log
+from ..results import manifest
+from ..results.manifest import Manifest
+from ..spec.load import in_file
+from .build import Folder, Result
+from .verify import only_manifest, recheck
+
+
+def hil(
+    directory: Folder,
+    port: str,
+    name: str | None = None,
+    *,
+    steps: int = 10_000,
+    baud: int = BAUD,
+    timeout: float = 10.0,
+    progress: Callable[[float], None] = lambda share: None,
+) -> Result:
+    """Prove the bounds again, and test the controller on the board at the serial port.
+
+    The loop is closed for `steps` samples. The board may take `timeout` seconds over any one reply.
+    `progress` is told the share that is done. Whatever goes wrong on an open port fails a check.
+    """
+    if steps < 1:
+        raise InputError(f"must be at least 1, not {steps}", "steps")
+    stored = only_manifest(directory, name)
+    result, _ = recheck(stored)
+    assert result.certificate is not None
+    with open_port(port, baud, timeout) as line:
+        link = Link(line, timeout)
+        found = run_board_checks(
+            link, stored.spec.problem, stored.implementation, result.certificate, steps, progress
+        )
+    counts = {"steps": found.steps, "calls": link.calls, "retries": link.retries}
+    report = {"reached": found.reached, "hil": counts | {"corrupt_replies": link.corrupt}}
+    return _extended(result, found.checks, report)
+
+
+def replay(
+    directory: Folder,
+    log: Folder,
+    name: str | None = None,
+    *,
+    physical: bool = False,
+    mid_run: bool = False,
+    tolerance: float = 0.0,
+) -> Result:
+    """Prove the bounds again, and check a CSV log of r, y and u against the reference.
+
+    The log is in counts unless `physical`, and starts right after `_init` unless `mid_run`.
+    `tolerance` is a further error to allow in u, in the log's units.
+    """
+    if not (math.isfinite(tolerance) and tolerance >= 0):
+        raise InputError(f"must be a finite number, 0 or more, not {tolerance:g}", "tolerance")
+    stored = only_manifest(directory, name)
+    result, _ = recheck(stored)
+    implementation = stored.implementation
+    recorded = load_log(Path(log), implementation.scaling, physical)
+    assert result.certificate is not None
+    if result.certificate.ranges is None:  # A check has failed, and no rounding error is proved.
+        return result
+    extra = tolerance / float(implementation.scaling.u_lsb) if physical else tolerance
+    with in_file(str(log)):
+        if mid_run or tolerance:
+            check = _approximately(implementation, recorded, mid_run, extra)
+        else:
+            check = _exactly(implementation, recorded, physical)
+    return _extended(result, [check], {})
+
+
+def _exactly(implementation: Implementation, log: Log, physical: bool) -> Check:
+    is_float = implementation.format.is_float
+    mismatch = first_mismatch(implementation, log.calls, log.answers)
+    if mismatch is None:
+        how = "within the proved rounding error" if is_float else "bit for bit"
+        return Check("replay", True, f"{len(log.calls)} calls agree with the reference, {how}")
+    detail = f"line {log.lines[mismatch.call]}: {_in_counts(implementation)}{mismatch.detail}"
+    # A wrong state shows in u within as many steps as there are stages.
+    if log.calls[0, 0] == STEP and mismatch.call <= implementation.order:
+        detail += "; if the log does not start right after _init, add --mid-run"
+    if is_float or physical:
+        detail += "; if its numbers were rounded for printing, give --tolerance"
+    return Check("replay", False, detail)
+
+
+def _approximately(implementation: Implementation, log: Log, mid_run: bool, extra: float) -> Check:
+    found = follow(implementation, log.calls, log.answers, mid_run, extra)
+    if mismatch := found.mismatch:
+        where = f"line {log.lines[mismatch.call]}: {_in_counts(implementation)}"
+        return Check("replay", False, where + mismatch.detail)
+    unit = "" if implementation.format.is_float else " counts"
+    compared = len(log.calls) - found.warm_up
+    detail = f"{compared} calls agree with the reference, within {found.allowed:.2g}{unit}"
+    if mid_run:
+        detail += f", after {found.warm_up} steps for the unknown start to fade"
+    return Check("replay", True, detail)
+
+
+def _in_counts(implementation: Implementation) -> str:
+    return "" if implementation.format.is_float else "in counts, "
+
+
+def _extended(result: Result, more: list[Check], report: Manifest) -> Result:
+    assert result.certificate is not None
+    checks = result.checks + more
+    whole = result.manifest | manifest.outcome(result.certificate, checks) | report
+    return replace(result, checks=checks, manifest=whole)

@@ -1,0 +1,133 @@
+"""What a CI gate needs beyond `verify`: strictness, staleness, JUnit XML and failing inputs."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from xml.etree import ElementTree
+
+from ...designer.errors import InputError
+from ...firmware_sim.checks.result import Check
+from ..files.read import read_text
+from ..files.write import require_replaceable, write_one
+from ..logs import call_trace
+from ..results import manifest
+from ..spec.load import SpecLike
+from .build import FAILED_FOLDER, Folder, Result, generate
+from .verify import verify
+
+# These depend on whether the C was compiled, and not on the spec.
+_FROM_TESTING = ("checks", "verdict", "reached", "target")
+_SAVED_INPUT = re.compile(rb"call,r,y,u\r?\n(?:(?:step|preset|init)(?:,[-+.\w]+){3}\r?\n)*+")
+_SUITE = "superstable."
+_NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
+
+
+def _with(result: Result, check: Check) -> Result:
+    """A further check on the run. The verdict is about the loop, and stays."""
+    checks = [*result.checks, check]
+    update = {"checks": manifest.check_list(checks)}
+    return replace(result, checks=checks, manifest=result.manifest | update)
+
+
+def strictly(result: Result) -> Result:
+    """The result with a check that only the verdict "proved" passes."""
+    detail = f'the verdict is "{result.verdict}"'
+    return _with(result, Check("strict", result.verdict == "proved", detail))
+
+
+def check_current(spec: SpecLike, directory: Folder) -> Result:
+    """Generate in memory, and check that the folder holds the same. Writes nothing."""
+    result = generate(spec)
+    expected = result.files | {f"{result.spec.name}.json": manifest.dumps(result.manifest)}
+    stale = [name for name, text in expected.items() if not _holds(Path(directory) / name, text)]
+    detail = f"{', '.join(stale)} in {directory} must be generated again"
+    return _with(result, Check("current", not stale, detail if stale else "the files are current"))
+
+
+def _holds(path: Path, expected: str) -> bool:
+    try:
+        found = read_text(path)  # Line ends are git's to change.
+        if path.suffix != ".json":
+            return found == expected
+        blank = dict.fromkeys(_FROM_TESTING)
+        return bool(json.loads(found) | blank == json.loads(expected) | blank)
+    except (InputError, ValueError, TypeError):
+        return False
+
+
+def save_failing_input(result: Result) -> Path | None:
+    """Write the calls that led to the first failure, for `verify --replay`."""
+    failing = next((check.failing for check in result.checks if check.failing), None)
+    if failing is None or result.directory is None:
+        return None
+    folder = result.directory
+    path = folder if folder.name == FAILED_FOLDER else folder / FAILED_FOLDER
+    path /= f"{result.spec.name}-input.csv"
+    require_replaceable(path, "a failing input", lambda data: bool(_SAVED_INPUT.fullmatch(data)))
+    write_one(path, call_trace.dumps(*failing))
+    return path
+
+
+def junit(results: Sequence[Result]) -> bytes:
+    root = ElementTree.Element("testsuites")
+    for result in results:
+        failures = sum(not check.passed for check in result.checks)
+        counts = {"tests": str(len(result.checks)), "failures": str(failures), "errors": "0"}
+        name = _SUITE + result.spec.name
+        suite = ElementTree.SubElement(root, "testsuite", counts, name=name)
+        for check in result.checks:
+            detail = _NOT_XML.sub("?", check.detail)
+            case = ElementTree.SubElement(suite, "testcase", classname=name, name=check.name)
+            if check.passed:
+                ElementTree.SubElement(case, "system-out").text = detail
+            else:
+                ElementTree.SubElement(case, "failure", message=detail).text = detail
+    ElementTree.indent(root)
+    return bytes(ElementTree.tostring(root, encoding="utf-8", xml_declaration=True))
+
+
+def _is_our_junit(data: bytes) -> bool:
+    try:
+        root = ElementTree.fromstring(data)
+    except (ElementTree.ParseError, LookupError, ValueError):  # The last two: unknown encodings.
+        return False
+    ours = [suite.get("name", "").startswith(_SUITE) for suite in root]
+    return root.tag == "testsuites" and bool(ours) and all(ours)
+
+
+def clear_junit(path: Path) -> None:
+    """Delete an earlier run's JUnit file, so that it cannot pass for this run's. Refuses others."""
+    require_replaceable(path, "a JUnit file", _is_our_junit)
+    if path.suffix.lower() in (".c", ".h"):
+        raise InputError(f"{path}: is a name for C, not for a JUnit file; end it in .xml")
+    try:
+        if os.path.exists(path) and path.stat().st_size:
+            path.resolve().unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be replaced: {error.strerror}") from None
+
+
+def save_junit(results: Sequence[Result], path: Path) -> None:
+    clear_junit(path)  # This very run may have written something else there.
+    write_one(Path(os.path.realpath(path)) if os.path.islink(path) else path, junit(results))
+
+
+def assert_verified(
+    directory: Folder, spec: SpecLike | None = None, *, name: str | None = None, strict: bool = True
+) -> Result:
+    """For a pytest test: fail unless the C in the folder verifies, and is current for `spec`."""
+    __tracebackhide__ = True
+    checks = []
+    if spec is not None:
+        current = check_current(spec, directory)
+        name, checks = current.spec.name, current.checks[-1:]
+    result = verify(directory, name)
+    result = strictly(result) if strict else result
+    if failures := [f"{c.name}: {c.detail}" for c in (*checks, *result.checks) if not c.passed]:
+        raise AssertionError("\n".join([f"{directory} does not verify:", *failures]))
+    return result

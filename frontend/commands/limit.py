@@ -1,0 +1,50 @@
+"""What any controller can achieve on a spec's plant, and how far a design is from that."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ...designer.analysis.interpolation import Cause, Interpolation
+from ...designer.analysis.least_peak import least_peak
+from ..spec.load import SpecLike, in_file, load_spec
+from ..spec.reference_signal import read_command
+
+_LISTED = 64  # the most samples of the optimal error that are reported
+
+
+def _root(cause: Cause) -> dict[str, Any]:
+    return {"kind": cause.kind, "z": [cause.z.real, cause.z.imag]}
+
+
+def limit(spec: SpecLike, *, skip_delay: bool = False) -> dict[str, Any]:
+    """The least peak of |r − y| on the nominal plant, for the spec's `command` and `dof`.
+
+    No stabilising linear controller has a peak below `lower`, for a command of size one.
+    `skip_delay` leaves out the samples that come before u can act.
+    """
+    spec = load_spec(spec)
+    with in_file(spec.origin):
+        plant, table = spec.problem.plant, spec.tables.design
+        problem = Interpolation.tracking(plant.a, plant.b, read_command(spec), table.dof)
+        least = least_peak(problem, skip_delay=skip_delay)
+    response, fixed = least.response, float(problem.fixed.linf())
+    by_delay = not skip_delay and fixed >= least.nu * (1 - 1e-8)
+    return {
+        "name": spec.name,
+        "nu": least.nu,
+        "lower": least.lower,
+        "upper": least.upper,
+        "aligned": least.aligned,
+        "command": table.command,
+        "dof": table.dof,
+        "set_by": "delay" if by_delay else "roots" if least.nu else None,
+        "delay": {"samples": problem.delay, "peak": fixed, "counted": not skip_delay},
+        "causes": [_root(cause) for cause in problem.causes],
+        "on_unit_circle": [_root(cause) for cause in problem.marginal],
+        "error": {
+            "m": response.m,
+            "head": response.head[:_LISTED].tolist(),
+            "cycle": response.cycle.tolist(),
+            "pole": response.pole,
+        },
+    }

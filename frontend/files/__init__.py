@@ -1,0 +1,1 @@
+"""Read text however it was saved, and write files without losing any."""

@@ -1,0 +1,1 @@
+"""Read logged experiments and recorded calls."""

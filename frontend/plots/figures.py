@@ -1,0 +1,189 @@
+"""The figures of a report and of a sweep. Lines differ in style as well as in colour."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ...designer.analysis.frequency_response import evaluate, grid
+from ...designer.analysis.loop import Loop
+from ...designer.models.limits import Limits
+from ...designer.polynomials.poly import Complexes, Floats
+from .report_runs import EXTREME, LISTED, NOMINAL, Experiment
+from .style import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, RED, SKY, new_figure, styled
+
+_SIZE = (4.6, 4.8)  # inches: narrow, so that the text is still legible on a phone
+_BUCKETS = 500
+_LONGEST_UNIT = 16
+_LINES: dict[str, dict[str, Any]] = {
+    NOMINAL: {"color": BLUE, "linewidth": 1.7, "zorder": 4},
+    LISTED: {"color": PURPLE, "linewidth": 1.2, "linestyle": "-.", "zorder": 3},
+    EXTREME: {"color": SKY, "linewidth": 0.8, "zorder": 2},
+}
+_LIMIT: dict[str, Any] = {"color": RED, "linestyle": "--", "linewidth": 1.2}
+
+
+def _label(quantity: str, unit: str, per: str = "") -> str:
+    unit = unit if len(unit) <= _LONGEST_UNIT else unit[: _LONGEST_UNIT - 1] + "…"
+    return f"{quantity}\n({unit}{per})" if unit else quantity
+
+
+def _thinned(x: Floats, y: Floats) -> tuple[Floats, Floats]:
+    """Fewer points that draw the same picture: each bucket keeps its lowest and its highest."""
+    x, y = x[np.isfinite(y)], y[np.isfinite(y)]
+    if len(y) <= 2 * _BUCKETS:
+        return x, y
+    buckets = np.array_split(np.arange(len(y)), _BUCKETS)
+    extremes = [b[pick(y[b])] for b in buckets for pick in (np.argmin, np.argmax)]
+    kept = np.unique([0, *extremes, len(y) - 1])
+    return x[kept], y[kept]
+
+
+def _legend(figure: Figure) -> None:
+    entries = {
+        label: handle
+        for axes in figure.axes
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    if entries:
+        figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=2)
+
+
+def _envelope(axes: Axes, experiment: Experiment) -> None:
+    certificate, time, r = experiment.certificate, experiment.time, experiment.r
+    if certificate is None:
+        return
+    bound, covered = certificate.bounds["tracking_error"], experiment.covered
+    look: dict[str, Any] = {"color": GREEN, "alpha": 0.16, "label": "proved envelope"}
+    if certificate.condition:
+        look = {"facecolor": "none", "edgecolor": ORANGE, "hatch": "///", "alpha": 0.6}
+        look["label"] = "bound until a clamp acts"
+    if covered:
+        corners = np.unique([0, min(int(np.searchsorted(time, 0)), covered - 1), covered - 1])
+        at, centre = time[corners], r[corners]
+        axes.fill_between(at, centre - bound, centre + bound, step="post", linewidth=0, **look)
+    if covered < len(time):
+        axes.axvline(time[covered], color=ORANGE, linewidth=1.6, label="a clamp may act from here")
+    elif not certificate.condition:
+        # A limit as time grows holds at no finite time, so it stands beside the time axis.
+        steady = certificate.bounds["steady_error"]
+        axes.plot(
+            [1.025, 1.025], [r[-1] - steady, r[-1] + steady], transform=axes.get_yaxis_transform(),
+            color=GREEN, marker="_", markersize=7, markeredgewidth=1.4, clip_on=False,
+            label="proved limit as t → ∞",
+        )  # fmt: skip
+
+
+@styled()
+def response_figure(experiment: Experiment, limits: Limits) -> Figure:
+    """y inside what is proved of it, above u and its rate against their limits."""
+    signals, time = experiment.signals, experiment.time
+    figure, (output, effort, *rate) = new_figure(3 if signals.u_rate else 2)
+    figure.set_size_inches(_SIZE[0], _SIZE[1] + len(rate))
+    effort.get_gridspec().set_height_ratios([3, 2, *[1.5] * len(rate)])  # type: ignore[union-attr]
+    for run in experiment.runs:
+        line = _LINES[run.kind]
+        output.plot(*_thinned(time, run.y), label=run.kind, **line)
+        effort.plot(*_thinned(time, run.u), drawstyle="steps-post", **line)
+        for axes in rate:
+            change = np.diff(run.u, prepend=signals.u_rest) / (time[1] - time[0])
+            axes.plot(*_thinned(time, change), drawstyle="steps-post", **line)
+    before, after = experiment.r[[0, -1]]
+    path = [time[0], 0, 0, time[-1]], [before, before, after, after]
+    output.plot(*path, color=INK, linestyle=":", linewidth=1.1, label="reference r")
+    _envelope(output, experiment)
+    for level in signals.u_range:
+        effort.axhline(level, label="actuator limits", **_LIMIT)
+    if limits.control_peak is not None and experiment.name == "step":
+        for sign in (-1, 1):
+            level = signals.u_rest + sign * limits.control_peak
+            effort.axhline(level, color=GREY, linestyle="-.", linewidth=1, label="control_peak")
+    for axes in rate:
+        for sign in (-1, 1):
+            axes.axhline(sign * (signals.u_rate or 0), **_LIMIT)
+        axes.set_ylabel(_label("du/dt", signals.u_unit, "/s"))
+    output.set(ylabel=_label("output y", signals.y_unit), xlim=(time[0], time[-1]))
+    effort.set_ylabel(_label("control u", signals.u_unit))
+    figure.axes[-1].set_xlabel("time (s)")
+    figure.axes[-1].xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    figure.align_ylabels()
+    _legend(figure)
+    return figure
+
+
+@styled()
+def sensitivity_figure(loops: Sequence[tuple[str, Loop]], limits: Limits, unit: str) -> Figure:
+    """|aR/k| and |aT/k| of stable loops. `unit` is that of the second."""
+    figure, both = new_figure(2)
+    figure.set_size_inches(*_SIZE)
+    rows = dict(zip(("sensitivity", "noise_gain"), both, strict=True))
+    to_hz = 1 / (2 * math.pi * loops[0][1].plant.sample_time)
+    edges = [hz / to_hz / 2 for band in limits.bands for hz in band.hz if hz > 0]
+    lowest = min(0.03, *(1 / len(loop.inverse) for _, loop in loops), *edges)
+    for kind, loop in loops:
+        omega = grid(lowest, loop.k.degree, per_decade=150)
+        common = evaluate(loop.plant.a, omega) / evaluate(loop.k, omega)
+        for axes, p in zip(both, (loop.controller.R, loop.controller.T), strict=True):
+            gain = np.abs(common * evaluate(p, omega))
+            axes.plot(*_thinned(omega * to_hz, gain), label=kind, **_LINES[kind])
+    span = lowest * to_hz, math.pi * to_hz
+    for band in limits.all_bands:
+        rows[band.of].plot(np.clip(band.hz, *span), [band.max] * 2, label="limit", **_LIMIT)
+    rows["sensitivity"].set(ylabel="sensitivity |aR/k|", ylim=(0, None))
+    rows["noise_gain"].set(ylabel=_label("noise gain |aT/k|", unit))
+    rows["noise_gain"].set(xscale="log", xlim=span, xlabel="frequency (Hz)", ylim=(0, None))
+    figure.align_ylabels()
+    _legend(figure)
+    return figure
+
+
+@styled()
+def pole_figure(designed: Complexes | None, rounded: Complexes) -> Figure:
+    figure, (axes,) = new_figure()
+    figure.set_size_inches(*_SIZE)
+    circle = np.exp(2j * np.pi * np.linspace(0, 1, 241))
+    axes.plot(circle.real, circle.imag, color=GREY, linewidth=1, label="unit circle")
+    if designed is not None:
+        look: dict[str, Any] = {"color": ORANGE, "fillstyle": "none", "markersize": 9}
+        axes.plot(designed.real, designed.imag, "o", label="before rounding", **look)
+    axes.plot(rounded.real, rounded.imag, "x", color=BLUE, label="after rounding")
+    axes.set(xlabel="Re z", ylabel="Im z")
+    axes.locator_params(nbins=5)
+    axes.set_aspect("equal", adjustable="datalim")
+    _legend(figure)
+    return figure
+
+
+@styled()
+def sweep_figure(sweep: dict[str, Any]) -> Figure:
+    """The objective and the peak sensitivity of each row of a sweep."""
+    figure, (objective, peak) = new_figure(2)
+    rows = sorted(sweep["rows"], key=lambda row: row["value"])
+    values = np.array([row["value"] for row in rows], float)
+    met = np.array([row["feasible"] for row in rows])
+    for axes, label, column in (
+        (objective, "objective", [row["objective"] for row in rows]),
+        (peak, "peak sensitivity", [row["analysis"].get("sensitivity") for row in rows]),
+    ):
+        found = np.array(column, float)  # None becomes NaN, which leaves a gap.
+        if met.any():
+            axes.plot(values, np.where(met, found, np.nan), "o-", label="meets the limits")
+        if (missed := ~met & np.isfinite(found)).any():
+            axes.plot(values[missed], found[missed], "x", color=RED, label="misses a limit")
+        for row in rows:
+            if row["controller"] is None:
+                axes.axvline(row["value"], color=GREY, linestyle=":", label="no controller found")
+        axes.set_ylabel(label)
+    objective.set_title(sweep["name"])
+    peak.set_xlabel("order" if sweep["vary"] == "order" else f"limits.{sweep['vary']}")
+    if sweep["vary"] == "order":
+        peak.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    figure.align_ylabels()
+    _legend(figure)
+    return figure

@@ -1,0 +1,1 @@
+"""What a command finds: checks, warnings, and the manifest that stores them."""

@@ -1,0 +1,1 @@
+"""Read and check a spec file, and run the design method that it names."""

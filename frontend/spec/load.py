@@ -1,0 +1,174 @@
+"""Read a spec file into the designer's objects."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from ...codegen.emit.options import Options, check_name, check_target
+from ...designer.errors import InputError, SuperstableError
+from ...designer.models.limits import Band, Limits
+from ...designer.models.loop_model import MatrixProblem
+from ...designer.models.problem import Problem
+from ...designer.models.signals import Signals
+from ...designer.plants.plant import Plant
+from ...designer.plants.uncertainty import Uncertainty
+from ..files.read import read_text
+from . import systems
+from .channel_tables import CHANNEL_TABLES, matrix_problem
+from .error_messages import explain
+from .schema import PlantTable, SpecFile
+
+ONLY_SCALAR = (
+    "this needs a plant with one input and one output; one with several can be designed, "
+    "generated, built and verified on the host"
+)
+_SLIPS = (
+    ("[“”‘’]", "Use straight quotes."),
+    ("[\xa0\u2009\u202f\u200b]", "The line holds a special space; type it again."),
+    ("[−–]", "Use a plain hyphen as the minus sign."),
+    (r"=\s*[-+]?\d+,\d", "Write decimals with a point."),
+    (r"(?<!\d)\.\d|\d\.(?!\d)", "TOML needs a digit on both sides of a decimal point."),
+    (
+        r"\[[^,\]]*\d\s+[-\d]",
+        'Separate the numbers with commas, or put the list in quotes: "[1 2 3]".',
+    ),
+    (r"=\s*[\d.]*\s*[A-Za-zµ]", "Put text and durations in quotes."),
+)
+
+
+@contextlib.contextmanager
+def within(table: str) -> Iterator[None]:
+    """Put the table's name before the key of an error raised inside."""
+    try:
+        yield
+    except InputError as error:
+        if "." in error.key or error.key == "sample_time":
+            raise
+        raise InputError(error.cause, f"{table}.{error.key}".rstrip(".")) from None
+
+
+@contextlib.contextmanager
+def in_file(origin: str) -> Iterator[None]:
+    """Put the file's name before the message of an error raised inside."""
+    try:
+        yield
+    except SuperstableError as error:
+        if origin and error.exit_status in (2, 3) and not str(error).startswith(origin):
+            error.args = (f"{origin}: {error}",)
+        raise
+
+
+@dataclass(frozen=True)
+class Spec:
+    """A checked spec: the tables as written, and the problem that they describe."""
+
+    tables: SpecFile
+    described: Problem | MatrixProblem
+    origin: str = ""  # the file, for messages
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any], origin: str = "") -> Spec:
+        """From the tables of a spec file, as `tomllib` gives them."""
+        with in_file(origin):
+            try:
+                tables = SpecFile.model_validate(dict(data))
+            except ValidationError as failure:
+                raise explain(SpecFile, failure) from None
+            check_name(tables.name)
+            if tables.code.target:
+                check_target(tables.code.target, tables.code.format)
+            return cls(tables, _problem(tables), origin)
+
+    def to_dict(self) -> dict[str, Any]:
+        return self.tables.model_dump(exclude_unset=True, exclude_none=True)
+
+    @property
+    def problem(self) -> Problem:
+        """Raises `InputError` where the plant has several inputs and outputs."""
+        if isinstance(self.described, MatrixProblem):
+            raise InputError(ONLY_SCALAR)
+        return self.described
+
+    @property
+    def steps(self) -> float | list[float]:
+        """The size of the step in r; for a matrix plant, a list."""
+        if isinstance(self.described, MatrixProblem):
+            return [output.step for output in self.described.outputs]
+        return self.described.step
+
+    @property
+    def name(self) -> str:
+        return self.tables.name
+
+    @property
+    def options(self) -> Options:
+        return Options(self.tables.code.target, self.tables.code.split)
+
+
+SpecLike = Spec | str | PathLike[str]
+
+
+def load_spec(source: SpecLike) -> Spec:
+    """Read and check a spec file. Raises `InputError` with the file, key, cause and remedy."""
+    if isinstance(source, Spec):
+        return source
+    path = Path(source)
+    text = read_text(path, limit=4 << 20)
+    try:
+        data = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: is not valid TOML: {error}{_hint(text, error)}") from None
+    return Spec.from_dict(data, str(path))
+
+
+def _hint(text: str, error: Exception) -> str:
+    """The line that TOML could not read, and the usual reason."""
+    if not (place := re.search(r"at line (\d+)", str(error))):
+        return ""
+    line = text.split("\n")[int(place[1]) - 1]
+    reasons = (reason for pattern, reason in _SLIPS if re.search(pattern, line.partition("#")[0]))
+    return "".join(f"\n  {part}" for part in (line.strip()[:200], next(reasons, "")) if part)
+
+
+def _plant(table: PlantTable, sample_time: float, where: str) -> Plant:
+    with within(where):
+        return systems.plant(table, sample_time)
+
+
+def _problem(tables: SpecFile) -> Problem | MatrixProblem:
+    if isinstance(tables.plant.tf, list):
+        return matrix_problem(tables, tables.plant.tf)
+    if stray := [key for key in CHANNEL_TABLES if getattr(tables, key)]:
+        raise InputError("needs a matrix as plant.tf; for a single loop use [signals]", stray[0])
+    h = tables.sample_time
+    plant = _plant(tables.plant, h, "plant")
+    further = tuple(
+        _plant(table, h, f"uncertainty.plants[{i}]")
+        for i, table in enumerate(tables.uncertainty.plants)
+    )
+    uncertainty = Uncertainty(**tables.uncertainty.model_dump(exclude={"plants"}), plants=further)
+    for listed in (plant, *further):
+        uncertainty.delays(listed)
+    signals = None
+    if tables.signals:
+        given = tables.signals.model_dump()
+        for x in "yu":  # An offset inside the range is an operating point; at its end, a zero.
+            (low, high), offset = given[f"{x}_range"], given[f"{x}_offset"]
+            given[f"{x}_range"] = low, high
+            if f"{x}_rest" not in tables.signals.model_fields_set and low < offset < high:
+                given[f"{x}_rest"] = offset
+        signals = Signals(**given)
+    bands = tuple(Band(b.of, (b.hz[0], b.hz[1]), b.max) for b in tables.limits.bands)
+    for band in bands:
+        band.radians(h)
+    limits = Limits(**tables.limits.model_dump(exclude={"bands"}), bands=bands)
+    return Problem(plant, uncertainty, signals, limits)

@@ -1,0 +1,133 @@
+"""Run the design method that a spec names."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from ...codegen.structure.formats import scale
+from ...designer.errors import InputError
+from ...designer.methods.equalized import equalized
+from ...designer.methods.fixed_poles import fixed_poles, least_orders
+from ...designer.methods.min_peak import TOLERANCE, min_peak
+from ...designer.methods.peak_tracking import peak_tracking
+from ...designer.methods.ratio_program import MARGIN
+from ...designer.methods.robust import free_orders, robust
+from ...designer.methods.structure import Design, Structure, following
+from ...designer.models.reference_signal import STEP, Command
+from ...designer.polynomials.poly import ONE, Poly, from_poles
+from ...designer.shaping.method import shaped
+from . import systems
+from .load import Spec, within
+from .reference_signal import read_command
+
+_ORDER_KEYS = {"order", "r_order", "t_order", "s_order"}
+_STRUCTURE_KEYS = _ORDER_KEYS | {"dof", "integrators", "sinusoids_hz", "follow"}
+
+
+def _structure(
+    spec: Spec, default: Callable[[Poly], tuple[int, int]], command: Command = STEP
+) -> Structure:
+    """`default` gives r_order and t_order for an internal model, where the spec does not."""
+    table = spec.tables.design
+    tones = tuple(dict.fromkeys(hz * spec.tables.sample_time for hz in table.sinusoids_hz))
+    blank = Structure(200, 0, table.s_order, table.dof, table.integrators, tones, table.follow)
+    blank = following(blank, command)
+    orders = default(blank.model) if table.order is None else (table.order, table.order)
+    r_order = orders[0] if table.r_order is None else table.r_order
+    t_order = orders[1] if table.t_order is None else table.t_order
+    return replace(blank, r_order=r_order, t_order=t_order)
+
+
+def _full_order(spec: Spec, k: Poly = ONE) -> Structure:
+    return _structure(spec, lambda model: least_orders(spec.problem.plant, model, k))
+
+
+def _shaped(spec: Spec) -> Design:
+    table, problem = spec.tables.design, spec.problem
+    structure = _structure(spec, lambda model: (max(model.degree + 2, 4),) * 2)
+    if problem.signals and (problem.limits.steady_error or problem.limits.tracking_error):
+        # These limits are on bounds that include the resolution of the signals.
+        scaling = scale(problem.signals, problem.plant.sample_time, spec.tables.code.format)
+        if not scaling.format.is_float:
+            lsbs = float(scaling.y_lsb), float(scaling.u_lsb)
+            problem = replace(
+                problem, signals=replace(problem.signals, y_lsb=lsbs[0], u_lsb=lsbs[1])
+            )
+    free = table.order is None and table.r_order is None and table.t_order is None
+    return shaped(problem, structure, table.objective, up_to=free)
+
+
+def _peak_tracking(spec: Spec) -> Design:
+    problem, margin = spec.problem, spec.tables.design.margin or MARGIN
+    command = read_command(spec)
+    structure = _structure(spec, lambda model: least_orders(problem.plant, model), command)
+    return peak_tracking(problem.plant, structure, problem.uncertainty, margin, command)
+
+
+def _min_peak(spec: Spec) -> Design:
+    tolerance = spec.tables.design.tolerance or TOLERANCE
+    table = spec.tables.design.model_copy(update=dict.fromkeys(_ORDER_KEYS))
+    free = replace(spec, tables=spec.tables.model_copy(update={"design": table}))
+    structure = _structure(free, lambda model: (model.degree, model.degree))
+    return min_peak(spec.problem.plant, structure, tolerance, read_command(spec))
+
+
+def _equalized(spec: Spec) -> Design:
+    problem, margin = spec.problem, spec.tables.design.margin or MARGIN
+    return equalized(problem.plant, _full_order(spec), problem.uncertainty, margin)
+
+
+def characteristic(spec: Spec) -> Poly:
+    table = spec.tables.design
+    if table.poles is not None and table.characteristic is not None:
+        raise InputError("give poles or characteristic, not both", "poles")
+    poles = [complex(*pole) for pole in table.poles or []]
+    if any(abs(pole) >= 1 for pole in poles):
+        raise InputError(
+            "each must lie inside the unit circle; they are in z, where z = exp(s·sample_time)",
+            "poles",
+        )
+    return Poly(table.characteristic) if table.characteristic else from_poles(poles)
+
+
+def _fixed_poles(spec: Spec) -> Design:
+    table, k = spec.tables.design, characteristic(spec)
+    return fixed_poles(
+        spec.problem.plant, _full_order(spec, k), k, table.norm or "l1", table.solver
+    )
+
+
+def _robust(spec: Spec) -> Design:
+    plant = spec.problem.plant
+    return robust(plant, _structure(spec, lambda model: free_orders(plant, model)))
+
+
+def _given(spec: Spec) -> Design:
+    with within("controller"):
+        return Design("given", systems.controller(spec.tables.controller, spec.tables.sample_time))
+
+
+_METHODS: dict[str, tuple[Callable[[Spec], Design], set[str]]] = {
+    "shaped": (_shaped, _STRUCTURE_KEYS | {"objective"}),
+    "peak-tracking": (_peak_tracking, _STRUCTURE_KEYS | {"margin"}),
+    "min-peak": (_min_peak, _STRUCTURE_KEYS - _ORDER_KEYS | {"tolerance"}),
+    "equalized": (_equalized, _STRUCTURE_KEYS | {"margin"}),
+    "fixed-poles": (_fixed_poles, _STRUCTURE_KEYS | {"characteristic", "poles", "norm", "solver"}),
+    "robust": (_robust, _STRUCTURE_KEYS),
+    "given": (_given, set()),
+}
+
+
+def run_method(spec: Spec) -> Design:
+    name = spec.tables.design.method or ("given" if spec.tables.controller else "shaped")
+    method, keys = _METHODS[name]
+    read_command(spec)  # Every method is checked against it, so report a slip before designing.
+    with within("design"):
+        design = method(spec)
+    unused = [f"design.{key}" for key in sorted(spec.tables.design.model_fields_set - keys)]
+    unused = [key for key in unused if key not in ("design.method", "design.command")]
+    if spec.tables.controller and name != "given":
+        unused.append("[controller]")
+    notes = tuple(f'{key} has no effect with method = "{name}"' for key in unused)
+    return replace(design, notes=design.notes + notes)

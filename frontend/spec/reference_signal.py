@@ -1,0 +1,40 @@
+"""Read a spec's `command`: the reference signal that the loop should follow."""
+
+from __future__ import annotations
+
+import re
+
+from ...designer.errors import InputError
+from ...designer.models.reference_signal import STEP, Command
+from .expression import parse
+from .load import Spec
+
+_KEY = "design.command"
+
+
+_SINE = re.compile(r"sin(?:e|usoid)?\s*((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{1,2})?)\s*(k?)hz")
+
+
+_FORMS = 'write "step", "ramp", "sine 5 Hz", or a transform in z or q such as "z/(z-0.9)"'
+
+
+def read_command(spec: Spec) -> Command:
+    """For a size of one: a ramp rises by one per second, and a sine has amplitude one."""
+    written, h = spec.tables.design.command.strip(), spec.tables.sample_time
+    text = written.lower()
+    try:
+        if text in ("step", "ramp"):
+            return STEP if text == "step" else Command.ramp(h)
+        # In lower case, millihertz and megahertz would look the same; neither is accepted.
+        if match := _SINE.fullmatch(text):
+            return Command.sine(float(match[1]) * (1000 if match[2] else 1) * h)
+        if re.search(r"[a-z]{2}|s", text):
+            raise InputError(f"{written!r} is not understood; {_FORMS}")
+        transform = parse(text, None if re.search("[zq]", text) else "q")
+        num, den = transform.num, transform.den
+        order = max(num.degree, den.degree)
+        if transform.variable == "z":
+            num, den = num.mirrored(order), den.mirrored(order)
+        return Command(num, den)
+    except InputError as error:
+        raise InputError(error.cause, _KEY) from None

@@ -1,0 +1,250 @@
+"""The keys of a spec file and their types."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from .value_types import (
+    Budget,
+    Coefficients,
+    Count,
+    Delay,
+    Duration,
+    Keyword,
+    Matrix,
+    Pair,
+    Period,
+    Positive,
+    Real,
+    Roots,
+    Share,
+    Size,
+)
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid",
+        strict=True,
+        allow_inf_nan=False,
+        frozen=True,
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _any_case(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        known = {name.lower(): name for name in cls.model_fields}
+        table = {}
+        for key, value in given.items():
+            name = known.get(str(key).lower(), key)
+            if name in table:
+                raise ValueError(f"{name} is given twice, in different letter case; remove one")
+            table[name] = value
+        return table
+
+
+class SystemTable(Table):
+    """A transfer function, in one of four forms."""
+
+    variable: Keyword[Literal["s", "z", "q"]] | None = Field(
+        default=None, description='"s" or "z" with descending powers, or "q" with ascending ones'
+    )
+    num: Coefficients | None = Field(default=None, description="the numerator's coefficients")
+    den: Coefficients | None = Field(default=None, description="the denominator's coefficients")
+    tf: str | Real | None = Field(default=None, description='an expression such as "2/(5*s+1)"')
+    zeros: Roots | None = Field(default=None, description="in s or z")
+    poles: Roots | None = Field(default=None, description="in s or z")
+    gain: Real | None = Field(default=None, description="the factor before the zeros and poles")
+    A: Matrix | None = Field(default=None, description="the state matrix")
+    B: Coefficients | None = Field(default=None, description="the input's column")
+    C: Coefficients | None = Field(default=None, description="the output's row")
+    D: Coefficients | None = Field(default=None, description="the direct term")
+
+
+class PlantTable(SystemTable):
+    delay: Delay = Field(default=0.0, description="dead time in seconds")
+    disturbance: Coefficients | None = Field(
+        default=None, description="the numerator of w over den; by default w adds to u"
+    )
+
+
+class MainPlantTable(PlantTable):
+    tf: str | Real | list[list[str | Real]] | None = Field(  # type: ignore[assignment]
+        default=None,
+        description='an expression such as "2/(5*s+1)", or a row of them for each output',
+    )
+
+
+class ChannelTable(Table):
+    range: Pair = Field(description="[low, high]")
+    lsb: Positive | None = Field(default=None, description="units per count")
+    rest: Real = Field(default=0.0, description="the value at the operating point")
+
+
+class OutputTable(ChannelTable):
+    step: Size = Field(default=1.0, description="the largest step of its r from rest, up or down")
+    noise: Size = Field(default=0.0, description="the largest sensor error")
+
+
+class InputTable(ChannelTable):
+    disturbance: Size = Field(default=0.0, description="the largest |w| that adds to it")
+    safe: Real | None = Field(
+        default=None, description="the value at power-up and after sensor faults"
+    )
+
+
+class DisturbanceTable(Table):
+    size: Size = Field(description="the largest |w|")
+    tf: list[str | Real] = Field(description="an expression for each output")
+
+
+class UncertaintyTable(Table):
+    num_l1: Size = Field(default=0.0, description="the largest l1 norm of a change in b")
+    den_l1: Size = Field(default=0.0, description="the largest l1 norm of a change in a")
+    gain: Size = Field(default=0.0, description="relative range of the gain: 0.2 is ±20 %")
+    delay: Delay = Field(default=0.0, description="range of the dead time, ± seconds")
+    plants: list[PlantTable] = Field(default=[], max_length=64, description="further plants")
+
+
+class SignalsTable(Table):
+    y_range: Pair = Field(description="[low, high] of y and r")
+    u_range: Pair = Field(description="[low, high] of the actuator")
+    y_lsb: Positive | None = Field(default=None, description="units of y per count")
+    u_lsb: Positive | None = Field(default=None, description="units of u per count")
+    u_rate: Positive | None = Field(default=None, description="the largest change of u per second")
+    step: Size = Field(default=1.0, description="the largest step of r from rest, up or down")
+    disturbance: Size = Field(default=0.0, description="the largest |w|")
+    noise: Size = Field(default=0.0, description="the largest sensor error")
+    y_rest: Real = Field(default=0.0, description="r and y at rest")
+    u_rest: Real = Field(default=0.0, description="the u that holds y at y_rest")
+    u_safe: Real | None = Field(
+        default=None, description="the u at power-up and after sensor faults"
+    )
+    y_offset: Real = Field(default=0.0, description="the y at a count of zero")
+    u_offset: Real = Field(default=0.0, description="the u at a count of zero")
+    y_unit: str = Field(default="", max_length=80, description="the name of y's unit")
+    u_unit: str = Field(default="", max_length=80, description="the name of u's unit")
+
+
+Method = Literal[
+    "shaped", "peak-tracking", "min-peak", "equalized", "fixed-poles", "robust", "given"
+]
+
+
+class DesignTable(Table):
+    method: Keyword[Method] | None = Field(default=None, description="the design method")
+    order: Count | None = Field(
+        default=None, description="degree of R, integrators included, and of T"
+    )
+    r_order: Count | None = Field(default=None, description="degree of R")
+    t_order: Count | None = Field(default=None, description="degree of T")
+    s_order: Count | None = Field(default=None, description="degree of S; by default that of T")
+    dof: Annotated[Literal[1, 2], BeforeValidator(lambda x: "true" if x is True else x)] = Field(
+        default=2, description="1 makes S equal to T"
+    )
+    integrators: Count = Field(default=1, description="factors 1 - q in R")
+    sinusoids_hz: list[Positive] = Field(
+        default=[], max_length=20, description="frequencies that are rejected without error"
+    )
+    follow: bool = Field(default=True, description="r may hold those ramps and sinusoids too")
+    objective: Keyword[Literal["load", "persistent", "peak-error"]] | None = Field(
+        default=None, description="what shaped minimises"
+    )
+    margin: Share | None = Field(default=None, description="how far inside super-stability to stay")
+    command: str = Field(
+        default="step", description='r: "step", "ramp", "sine 5 Hz", or a transform in z or q'
+    )
+    tolerance: Positive | None = Field(default=None, description="share above the least peak error")
+    characteristic: Coefficients | None = Field(default=None, description="k, ascending in q")
+    poles: Roots | None = Field(default=None, description="closed-loop poles in z")
+    norm: Keyword[Literal["l1", "linf", "h2"]] | None = Field(default=None, description="of w to y")
+    solver: Keyword[Literal["highs", "iterative"]] = Field(
+        default="highs", description="what minimises that norm"
+    )
+
+
+class BandTable(Table):
+    of: Keyword[Literal["sensitivity", "noise_gain"]] = Field(description="what is limited")
+    hz: Pair = Field(description="[low, high] in hertz")
+    max: Positive = Field(description="the largest gain, as a ratio")
+
+
+class LimitsTable(Table):
+    sensitivity: Positive | None = Field(default=None, description="peak of |aR/k|")
+    noise_gain: Positive | None = Field(default=None, description="peak of |aT/k|")
+    overshoot: Size | None = Field(default=None, description="as a fraction of the step")
+    settling_time: Duration | None = Field(default=None, description="seconds, after a step in r")
+    settling_band: Share = Field(default=0.02, description="as a fraction of the step")
+    rejection_time: Duration | None = Field(default=None, description="seconds, after a step in w")
+    rejection_band: Share = Field(default=0.1, description="as a fraction of the response's peak")
+    delay_margin: Duration | None = Field(default=None, description="seconds")
+    control_peak: Positive | None = Field(
+        default=None, description="the most that the step moves u"
+    )
+    tracking_error: Positive | None = Field(default=None, description="limit on the proved bound")
+    steady_error: Positive | None = Field(default=None, description="limit on the proved bound")
+    bands: list[BandTable] = Field(default=[], description="limits over part of the frequencies")
+
+
+def _plain(value: object) -> object:
+    return value.replace("å", "a").replace("ö", "o") if isinstance(value, str) else value
+
+
+class ControllerTable(SystemTable):
+    """A PID, whose tf is its filter's time constant; R, S and T; or a transfer function."""
+
+    letters: (
+        Keyword[Annotated[Literal["superstable", "landau", "astrom"], BeforeValidator(_plain)]]
+        | None
+    ) = Field(default=None, description="whose names R, S and T have")
+    discretise: Keyword[Literal["tustin", "backward", "zoh"]] | None = Field(
+        default=None, description="how a controller in s is sampled"
+    )
+    R: Coefficients | None = Field(default=None, description="ascending in q; R u = S r - T y")
+    T: Coefficients | None = Field(default=None, description="ascending in q")
+    S: Coefficients | None = Field(default=None, description="ascending in q; by default T")
+    kp: Real | None = Field(default=None, description="proportional gain")
+    ki: Real | None = Field(default=None, description="integral gain, per second")
+    kd: Real | None = Field(default=None, description="derivative gain, in seconds")
+    p_weight: Real | None = Field(default=None, description="weight of r in the proportional term")
+    d_weight: Real | None = Field(default=None, description="weight of r in the derivative term")
+
+
+class CodeTable(Table):
+    format: Keyword[Literal["int16", "int32", "float32", "float64"]] = Field(
+        default="float32", description="the type of r, y and u"
+    )
+    target: Keyword[Literal["cortex-m0plus", "cortex-m4f", "rv32imc", "avr"]] | None = Field(
+        default=None, description="the processor to tune for and to verify on"
+    )
+    split: bool = Field(default=False, description="add the two halves of the step")
+    max_instructions: Budget = Field(default=None, description="per step, on the target")
+    max_flash_bytes: Budget = Field(default=None, description="on the target")
+    max_ram_bytes: Budget = Field(default=None, description="on the target")
+    max_stack_bytes: Budget = Field(default=None, description="on the target")
+    accumulator: Literal[32, 64] | None = Field(
+        default=None, description="the widest integer sum, in bits"
+    )
+
+
+class SpecFile(Table):
+    """A superstable spec."""
+
+    name: str = Field(description="a C identifier, which prefixes every file and symbol")
+    sample_time: Period = Field(description="the time between samples, in seconds")
+    plant: MainPlantTable = Field(description="a table with tf, or with variable, num and den")
+    uncertainty: UncertaintyTable = UncertaintyTable()
+    signals: SignalsTable | None = None
+    outputs: list[OutputTable] = Field(default=[], description="where plant.tf is a matrix")
+    inputs: list[InputTable] = Field(default=[], description="where plant.tf is a matrix")
+    disturbances: list[DisturbanceTable] = Field(
+        default=[], max_length=16, description="where plant.tf is a matrix"
+    )
+    design: DesignTable = DesignTable()
+    controller: ControllerTable | None = None
+    limits: LimitsTable = LimitsTable()
+    code: CodeTable = CodeTable()

@@ -1,0 +1,38 @@
+"""Random implementations, stable or not, for properties of the C itself."""
+
+import numpy as np
+from hypothesis import strategies as st
+
+from superstable.codegen import Certificate, render
+from superstable.codegen.proof.overflow import Sizes, ranges
+from superstable.codegen.quantisation.selection import candidates
+from superstable.codegen.structure.formats import scale
+from superstable.designer import Controller, Design, Plant, Poly, Problem, Signals
+
+from support import stable_polynomial
+
+
+@st.composite
+def implementations(draw, format_name):
+    random = np.random.default_rng(draw(st.integers(0, 2**32)))
+    order = draw(st.integers(0, 6))
+    integrators = draw(st.integers(0, min(order, 2)))
+    F = stable_polynomial(random, order - integrators, draw(st.sampled_from([0.5, 0.98, 2.0])))
+    T = Poly(random.normal(size=order + 1) * 10 ** draw(st.floats(-2, 2)))
+    S = T + Poly(random.normal(size=order)) * Poly([1, -1]) * draw(st.sampled_from([0, 1]))
+    controller = Controller(Poly(F) * Poly([1, -1]) ** integrators, T, S)
+    signals = Signals(
+        y_range=(-10, 10),
+        u_range=draw(st.sampled_from([(-10, 10), (0, 10), (2, 7), (-9, -1)])),
+        y_lsb=draw(st.sampled_from([None, 0.01, 1e-8 if format_name == "int32" else None])),
+        u_lsb=draw(st.sampled_from([None, 0.01, 5e-9 if format_name == "int32" else None])),
+        u_rate=draw(st.sampled_from([None, None, 0.5])),
+    )
+    options = list(candidates(Design("given", controller), scale(signals, 1.0, format_name), 64))
+    problem = Problem(Plant.from_q([0, 1], [1]), signals=signals)
+    return problem, options[draw(st.integers(0, 100)) % len(options)]
+
+
+def files_for(problem, implementation, options):
+    inside = ranges(implementation, Sizes.any_input(implementation))
+    return render("unit", problem, implementation, Certificate("", inside, "no plant"), (), options)
