@@ -2,33 +2,67 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..codegen.structure.implementation import Implementation
+from ..codegen.emit.environment import fill
+from ..codegen.emit.interface import Interface
+from ..codegen.structure.formats import Scale, Scaling
+from ..codegen.structure.implementation import Program
+from ..designer.polynomials.poly import Floats
 
 STEP, PRESET, INIT, START = 0, 1, 2, 4  # On a serial link, 3 is the handshake.
 NAMES = {STEP: "step", PRESET: "preset", INIT: "init", START: "start"}
 Values: TypeAlias = NDArray[Any]  # in the signal type
-Calls: TypeAlias = NDArray[Any]  # rows of (one of the four above, r, y, u), in the signal type
+Calls: TypeAlias = NDArray[Any]  # rows of (one of the four above, each r, each y, each u), likewise
 
 
 @dataclass(frozen=True)
 class Answers:
-    """One entry per call. `outputs` is 0 for a call that is not a step."""
+    """One row per call. `outputs` has an entry for each u, and is 0 unless the call is a step."""
 
     outputs: Values
     faults: Values | None = None  # None where they cannot be seen, as in a log
-    states: Values | None = None
+    states: Values | None = None  # of one channel after the other
 
 
-def steps(r: Values, y: Values) -> Calls:
-    return np.column_stack([np.full_like(r, STEP), r, y, np.zeros_like(r)])
+def table(what: int, r: Values, y: Values, u: Values) -> Calls:
+    """One kind of call, from a row of each signal per call."""
+    return np.column_stack([np.full(len(r), what, r.dtype), r, y, u])
 
 
-def state_type(implementation: Implementation) -> np.dtype[Any]:
-    bits = implementation.accumulator_bits
-    return np.dtype(f"int{bits}" if bits else implementation.format.name)
+def steps(r: Values, y: Values, inputs: int = 1) -> Calls:
+    return table(STEP, r, y, np.zeros((len(r), inputs), r.dtype))
+
+
+def arguments(calls: Calls, scaling: Scaling) -> list[Values]:
+    """The columns of r, of y and of u."""
+    count = len(scaling.outputs)
+    return np.split(calls[:, 1:], [count, 2 * count], axis=1)
+
+
+def rows(values: Values) -> Values:
+    """A signal with a column for each of its entries, also where a single loop gives it flat."""
+    return values.reshape(len(values), -1) if len(values) else np.zeros((0, 1), values.dtype)
+
+
+def floats(scales: Iterable[Scale], field: str) -> Floats:
+    """One field of each signal's scale. A rate that has no limit is infinite."""
+    values = (getattr(each, field) for each in scales)
+    return np.array([math.inf if value is None else float(value) for value in values])
+
+
+def state_type(program: Program) -> np.dtype[Any]:
+    bits = program.channels[0].accumulator_bits
+    return np.dtype(f"int{bits}" if bits else program.format.name)
+
+
+def harness(template: str, name: str, program: Program, **more: object) -> str:
+    """C that calls the controller, from a template that may use the numbers of the calls."""
+    codes = {label.upper(): code for code, label in NAMES.items()}
+    return fill(template, Interface(name, program).context | codes | more)

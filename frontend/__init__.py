@@ -6,7 +6,7 @@ from ..designer.lazy import export_lazily
 
 if TYPE_CHECKING:
     from .commands.board import hil, replay
-    from .commands.build import Result, build, design, generate
+    from .commands.build import build, design, generate
     from .commands.ci_gate import assert_verified
     from .commands.export import export
     from .commands.identify import identify
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .commands.report import report
     from .commands.sweep import sweep
     from .commands.verify import verify
+    from .results.result import Result
     from .spec.load import Spec, load_spec
 
 __all__ = [
@@ -38,7 +39,7 @@ export_lazily(
     __name__,
     {
         "commands.board": "hil replay",
-        "commands.build": "Result build design generate",
+        "commands.build": "build design generate",
         "commands.ci_gate": "assert_verified",
         "commands.export": "export",
         "commands.identify": "identify",
@@ -46,6 +47,7 @@ export_lazily(
         "commands.report": "report",
         "commands.sweep": "sweep",
         "commands.verify": "verify",
+        "results.result": "Result",
         "spec.load": "Spec load_spec",
     },
 )

@@ -3,6 +3,7 @@
 import ast
 import doctest
 import importlib
+import re
 import shutil
 import sysconfig
 
@@ -27,6 +28,43 @@ def test_imports_run_one_way():
                 assert node.module.split(".")[0] in MAY_IMPORT[parts[0]], path
 
 
+def loaded_by(module):
+    return python("-c", f"import sys, superstable.{module}; print(*sys.modules)").split()
+
+
+def test_the_prover_needs_only_the_files_that_its_manual_names():
+    modules = [f"codegen.proof.{path.stem}" for path in (ROOT / "codegen/proof").glob("[a-z]*.py")]
+    loaded = loaded_by(", superstable.".join(modules))
+    assert not {"highspy", "jinja2", "cffi", "pydantic"} & set(loaded)
+    ours = {name.partition(".")[2] for name in loaded if name.startswith("superstable.")}
+    assert {".".join(name.split(".")[:2]) for name in ours} == {
+        *("designer", "designer.errors", "designer.lazy"),
+        *("designer.models", "designer.plants", "designer.polynomials"),
+        *("codegen", "codegen.proof", "codegen.structure"),
+    }
+    manual = (ROOT / "docs/proof.md").read_text(encoding="utf-8")
+    for name in ours:
+        path = ROOT / f"{name.replace('.', '/')}.py"
+        assert not path.exists() or f"`{path.name}`" in manual, name
+
+
+@pytest.mark.parametrize("first", ["superstable.designer.least_peak", "superstable.designer"])
+def test_a_function_and_its_released_module_share_a_name(first):
+    code = "from superstable.designer.least_peak import least_peak as f"
+    code += "; from superstable.designer import least_peak as g; print(f is g)"
+    assert python("-c", f"import {first}; {code}").strip() == "True"
+
+
+def test_the_source_map_names_every_file_and_no_other():
+    manual = (ROOT / "docs/development.md").read_text(encoding="utf-8")
+    listed = {
+        ROOT / folder / name
+        for folder, text in re.findall(r"^\| `(\S+/)` \|(.*)", manual, re.MULTILINE)
+        for name in re.findall(r"`(\w+\.py)`", text)
+    }
+    assert listed == {path for path in SOURCES if not path.name.startswith("__")}
+
+
 def test_docstring_examples():
     names = (".".join(path.relative_to(ROOT).with_suffix("").parts) for path in SOURCES)
     results = [doctest.testmod(importlib.import_module(f"superstable.{name}")) for name in names]
@@ -35,10 +73,9 @@ def test_docstring_examples():
 
 
 def test_heavy_libraries_stay_off_the_start_up_path():
-    code = "import sys, superstable.frontend.{}; print(*sys.modules)"
-    assert "numpy" not in python("-c", code.format("cli")).split()
+    assert "numpy" not in loaded_by("frontend.cli")
     heavy = {"scipy", "matplotlib", "control", "unicorn"}
-    assert not heavy & set(python("-c", code.format("commands.build")).split())
+    assert not heavy & set(loaded_by("frontend.commands.build"))
 
 
 @pytest.mark.parametrize("route", ["wheel", pytest.param("git", marks=pytest.mark.system)])

@@ -39,19 +39,18 @@ def detail(result, name):
 def test_output_verifies_reports_and_exports(source, tmp_path):
     out = shutil.copytree(source, tmp_path / "out")
     stored = json.loads(manifest_path(out).read_text())
-    name, single = stored["name"], isinstance(stored["implementation"], dict)
+    name = stored["name"]
     assert load_spec(out / "spec.toml").to_dict() == stored["spec"]
-    result = report(out) if single else verify(out)
+    result = report(out)
     assert not failed(result)
     assert result.verdict in (stored["verdict"], "proved")
-    if single:
-        export(out)
-        assert (out / f"arduino/{name}/src/{name}.c").read_text() == (out / f"{name}.c").read_text()
-        selftest = [f"-D{name.upper()}_SELFTEST_MAIN", f"selftest/{name}_selftest.c"]
-        for more in (selftest, [f"example/{name}_main.c"]):
-            cc(*STRICT, "-I.", f"{name}.c", *more, "-o", "program", cwd=out)
-            run(out / "program")
-        cc(*STRICT, "-c", f"hil/{name}_hil/{name}_hil.c", "-o", "hil.o", cwd=out)
+    export(out)
+    assert (out / f"arduino/{name}/src/{name}.c").read_text() == (out / f"{name}.c").read_text()
+    selftest = [f"-D{name.upper()}_SELFTEST_MAIN", f"selftest/{name}_selftest.c"]
+    for more in (selftest, [f"example/{name}_main.c"]):
+        cc(*STRICT, "-I.", f"{name}.c", *more, "-o", "program", cwd=out)
+        run(out / "program")
+    cc(*STRICT, "-c", f"hil/{name}_hil/{name}_hil.c", "-o", "hil.o", cwd=out)
 
 
 def test_the_example_for_format_1_starts_safely(tmp_path):

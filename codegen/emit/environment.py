@@ -5,7 +5,9 @@ from __future__ import annotations
 import re
 import textwrap
 import unicodedata
+from collections.abc import Mapping
 from functools import cache
+from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
@@ -50,10 +52,6 @@ def comment(text: str, hanging: int = 0) -> str:
     return ("\n * " + " " * hanging).join(re.sub(r"\\$", r"\\ *", line) for line in lines)
 
 
-def _digits(value: float | list[float]) -> str:
-    return ", ".join(f"{x:.7g}" for x in (value if isinstance(value, list) else [value]))
-
-
 def _polynomial(p: Poly) -> str:
     return "[" + ", ".join(f"{x:.10g}" for x in p) + "]"
 
@@ -68,6 +66,11 @@ def templates() -> Environment:
         keep_trailing_newline=True,
         autoescape=lambda name: bool(name and ".html" in name),
     )
-    environment.filters.update(comment=comment, polynomial=_polynomial, real=float, digits=_digits)
+    environment.filters.update(comment=comment, polynomial=_polynomial, real=float)
     environment.globals.update(marker=MARKER, equation=EQUATION)
     return environment
+
+
+def fill(template: str, context: Mapping[str, Any]) -> str:
+    """The text of templates/TEMPLATE.j2."""
+    return templates().get_template(f"{template}.j2").render(context)

@@ -1,56 +1,68 @@
-"""Render the header and source of a certified implementation."""
+"""Render the header and source of a certified controller."""
 
 from __future__ import annotations
 
 from typing import Any
 
 from ...designer.errors import InputError
+from ...designer.models.loop_model import LoopModel
 from ...designer.models.problem import Problem
-from ..proof.certificate import Certificate, require_signals
-from ..structure.implementation import Implementation
-from .environment import templates
+from ..proof.certificate import Certificate
+from ..proof.claims import assumed, proved
+from ..structure.implementation import Code, Program
+from .environment import fill
 from .options import PORTABLE, Options, check_name
 from .target_tuning import source_for
 
 
-class Files(dict[str, str]):
-    """The text of NAME.h and NAME.c, by file name."""
-
-    older_comments = ""  # those of NAME.h as the release that wrote its format worded them
-
-
 def render(
     name: str,
-    problem: Problem,
-    implementation: Implementation,
+    problem: Problem | LoopModel,
+    implementation: Code,
     certificate: Certificate,
     missed: tuple[str, ...] = (),
     options: Options = PORTABLE,
-) -> Files:
-    """The text of NAME.h and NAME.c. `missed` lists the limits that the loop does not meet."""
-    if certificate.ranges is None:
+) -> dict[str, str]:
+    """The text of NAME.h and NAME.c, by file name.
+
+    Args:
+        name: a C identifier, which prefixes every symbol.
+        problem: the plants and signals, for the header's comment.
+        implementation: the controller, from `implement`.
+        certificate: what is proved of it. It must at least rule out overflow.
+        missed: the limits and checks that the loop misses, which the header lists as failures.
+        options: a processor to tune for, and whether to split the step.
+    """
+    context = _context(name, problem.model, implementation.program, certificate, missed, options)
+    return {f"{name}.{x}": fill(f"controller/controller.{x}", context) for x in "hc"}
+
+
+def header_comments(
+    name: str, model: LoopModel, program: Program, certificate: Certificate, missed: tuple[str, ...]
+) -> list[str]:
+    """Texts that hold every comment which NAME.h may have, in its format, for these claims."""
+    context = _context(name, model, program, certificate, missed, Options(split=True))
+    pages = ["controller.h", *(["format1.h"] if context["version"] == 1 else [])]
+    return [fill(f"controller/{page}", context) for page in pages]
+
+
+def _context(
+    name: str,
+    model: LoopModel,
+    program: Program,
+    certificate: Certificate,
+    missed: tuple[str, ...],
+    options: Options,
+) -> dict[str, Any]:
+    if (inside := certificate.ranges) is None:
         raise InputError(f"this implementation cannot be written as C: {certificate.failure}")
-    context = {
-        "name": check_name(name),
-        "c": source_for(options.target, name, implementation, certificate.ranges),
+    inside = inside if isinstance(inside, tuple) else (inside,)
+    return source_for(check_name(name), program, inside, options).context | {
         "options": options,
-        "implementation": implementation,
-        "scaling": implementation.scaling,
-        "kind": implementation.format,
+        "model": model,
         "certificate": certificate,
-        "signals": require_signals(problem),
-        "sample_time": float(problem.plant.sample_time),
+        "sample_time": float(model.plant.sample_time),
         "missed": missed,
-        "assumptions": problem.assumptions,
+        "proved": [] if certificate.failure else list(proved(model, certificate)),
+        "assumed": list(assumed(name, model, program.format)),
     }
-    return rendered("controller", context, implementation.version)
-
-
-def rendered(template: str, context: dict[str, Any], version: int) -> Files:
-    texts = (
-        templates().get_template(f"controller/{template}.{x}.j2").render(context) for x in "hc"
-    )
-    files = Files(zip((f"{context['name']}.{x}" for x in "hc"), texts, strict=True))
-    if version == 1:
-        files.older_comments = templates().get_template("controller/format1.h.j2").render(context)
-    return files

@@ -1,266 +1,363 @@
-"""Turn an implementation into the names, constants and statements that the C templates lay out."""
+"""Turn a controller into the constants and statements that the C templates lay out."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from flint import fmpq
 
 from ...designer.polynomials.rationals import two_to
-from ..proof.overflow import Ranges, Sizes
-from ..structure.formats import Format
-from ..structure.implementation import TERMS, Implementation
+from ..proof.overflow import Ranges
+from ..structure.formats import Scale
+from ..structure.implementation import FEEDBACK, WINDUP, Implementation, Operand, Sizes
+from .interface import Interface
+from .options import Options
 
-_LETTERS = dict(zip(TERMS, "EPFW", strict=True))
+_LETTERS = {"error": "E", "reference": "P", "input": "U", "feedback": "F", "windup": "W"}
+_VARIABLES = {"error": "e", "reference": "ref", "input": "u"}
 
 
-@dataclass(frozen=True)
-class Constant:
+class Constant(NamedTuple):
     name: str
     literal: str
     comment: str
 
 
-@dataclass(frozen=True)
-class Statement:
-    """`start`, then an expression in parts that may go on lines of their own."""
+class Statement(NamedTuple):
+    """`start`, then an expression in parts that may go on lines of their own. Blank by default."""
 
-    start: str
-    parts: list[str]
+    start: str = ""
+    parts: Sequence[str] = ()
     comment: str = ""
 
 
 class Product(NamedTuple):
-    term: str
-    stage: int
-    operand: str
-
-
-def literal(kind: Format, value: fmpq) -> str:
-    """A C constant of exactly this value; integers are 32 bits wide unless they need 64."""
-    if kind.is_float:
-        size = float(abs(value))
-        text = f"{np.float32(size)!s}f" if kind.bits == 32 else repr(size)
-    elif value == -(2**31):
-        return "(-INT32_C(2147483647) - 1)"
-    else:
-        text = f"INT{32 if abs(value) < 2**31 else 64}_C({abs(value)})"
-    return f"(-{text})" if value < 0 else text
+    constant: str
+    variable: str
+    operand: Operand
 
 
 @dataclass(frozen=True)
-class Source:
-    name: str
-    implementation: Implementation
-    ranges: Ranges
+class Source(Interface):
+    """Portable C. The methods that take `stages` look only at those."""
 
-    all_stages: ClassVar = slice(None)
-    output_stage: ClassVar = slice(1)
-    update_stages: ClassVar = slice(1, None)
-    preset_stages: ClassVar = slice(-1)
-    inner_stages: ClassVar = slice(1, -1)
+    ranges: tuple[Ranges, ...]
+    options: Options
+
+    # Types, names and constants.
+
+    @cached_property
+    def _words(self) -> tuple[str, str]:
+        """The type of r and e, and the type of w, v, u and cut."""
+        if self.program.format.is_float or (self.arrays and not self.program.has_start):
+            return self.accumulator, self.accumulator
+        reading = max(Sizes.any_input(self.program.scaling).error)
+        output = max(
+            max(found.cut * two_to(c.feedback_bits), c.actuator.size + (c.actuator.rate or 0))
+            for c, found in zip(self.program.channels, self.ranges, strict=True)
+        )
+        if self.arrays:  # One clamp serves them all.
+            reading = output = max(reading, output)
+        return f"int{32 if reading < 2**31 else 64}_t", f"int{32 if output < 2**31 else 64}_t"
+
+    @property
+    def input_word(self) -> str:
+        return self._words[0]
+
+    @property
+    def output_word(self) -> str:
+        return self._words[1]
+
+    def word(self, operand: Operand) -> str:
+        return self.input_word if operand.kind in ("error", "reference") else self.output_word
+
+    def cast(self, to: str, of: str, text: str) -> str:
+        return text if to == of else f"({to}){text}"
+
+    def bits(self, value: fmpq | str) -> str:
+        """The bits of a float or of "inf", shifted left past the sign."""
+        kind = self.program.format
+        pattern = int(np.array(float(value), kind.name).view(f"u{kind.bits // 8}"))
+        return f"{2 * pattern:#x}{'u' if kind.bits == 32 else 'uLL'}"
+
+    @property
+    def keeps_u(self) -> bool:
+        """Whether the state holds the last output."""
+        return self.program.format.is_float or any(u.rate for u in self.program.scaling.inputs)
+
+    @property
+    def reads_through_clamp(self) -> bool:
+        """Whether a single loop needs NAME_input."""
+        scaling, kinds = self.program.scaling, {each.operand.kind for each in self.used()}
+        reads = bool(kinds & {"error", "reference"})
+        return reads and not self.arrays and scaling.clamps(scaling.outputs[0])
+
+    def resting(self, scales: Iterable[Scale]) -> str:
+        """The signals' counts at the operating point, as a list in C."""
+        plain = not (self.arrays or self.program.format.is_float)
+        return ", ".join(str(x.rest) if plain else self.literal(x.rest) for x in scales)
+
+    @property
+    def waiting(self) -> str:
+        """The field that is zero while a float controller waits for its first good y, if any.
+
+        In a single loop it is the limit on the inputs, so that the step needs no further test.
+        """
+        if not (self.program.format.is_float and self.program.has_start):
+            return ""
+        return "started" if self.arrays else "limit"
+
+    def constant(self, channel: Implementation, operand: Operand, stage: int) -> str:
+        if not self.arrays:
+            return f"{self.macro}_{_LETTERS[operand.kind]}{stage}"
+        letters = (
+            self._drive(operand).upper() if operand in channel.drives else _LETTERS[operand.kind]
+        )
+        return f"{self.macro}_{channel.index}_{letters}_{stage}"
+
+    def constants(self, channel: Implementation) -> Iterator[Constant]:
+        operands = channel.terms
+        if self.arrays:
+            operands = FEEDBACK, WINDUP, *channel.drives
+        for i, operand in product(range(channel.order + 1), operands):
+            if (value := channel.weight(i, operand)) and (i or operand != FEEDBACK):
+                comment = f"{float(value):.9g} * 2^{channel.fraction(i, operand)}"
+                text = self.literal(channel.stored(i, operand))
+                name = self.constant(channel, operand, i)
+                yield Constant(name, text, "" if channel.format.is_float else comment)
+
+    def _drive(self, operand: Operand) -> str:
+        return _VARIABLES[operand.kind] + self.number(operand.signal)
+
+    def products(self, channel: Implementation, stage: int, held: str = "") -> list[Product]:
+        """The stage's products with a weight other than zero. In a preset, u is `held`."""
+        n = self.number(channel.index)
+        variables = {drive: self._drive(drive) for drive in channel.drives}
+        variables[FEEDBACK] = f"w{n}" if channel.feedback_bits else held or f"v{n}"
+        if not held:
+            variables[WINDUP] = f"cut{n}"
+        return [
+            Product(self.constant(channel, operand, stage), variable, operand)
+            for operand, variable in variables.items()
+            if channel.weight(stage, operand) and (stage or operand != FEEDBACK)
+        ]
+
+    def used(self, stages: slice = slice(None)) -> list[Product]:
+        every = product(self.program.channels, range(self.program.order + 1)[stages])
+        return [each for channel, stage in every for each in self.products(channel, stage)]
+
+    @property
+    def kept(self) -> dict[str, str]:
+        """The variables that the second half of a split step needs, with their types."""
+        kinds = list(_LETTERS)
+        needed = sorted(self.used(slice(1, None)), key=lambda each: kinds.index(each.operand.kind))
+        return {each.variable: self.word(each.operand) for each in needed}
+
+    # What tuned code does differently.
 
     @property
     def table(self) -> list[str]:
         """Portable code has its coefficients in the statements, and no table."""
         return []
 
-    @property
-    def limits(self) -> list[str]:
-        return [f"{self.macro}_U_MIN", f"{self.macro}_U_MAX"]
+    def load_table(self, stages: slice) -> list[Statement]:
+        return []
 
-    @property
-    def state(self) -> str:
-        return "s->x"
-
-    @property
-    def held(self) -> dict[str, str]:
-        """The operands of `_preset` by term, and under "u" the clamped output."""
-        feedback = "w" if self.implementation.feedback_bits else "held"
-        return {"error": "e", "reference": "ref", "feedback": feedback, "u": "held"}
-
-    @property
-    def macro(self) -> str:
-        return self.name.upper()
-
-    @property
-    def signal(self) -> str:
-        return self.implementation.format.c_type
-
-    @property
-    def accumulator(self) -> str:
-        bits = self.implementation.accumulator_bits
-        return f"int{bits}_t" if bits else self.signal
-
-    def _word(self, size: fmpq) -> str:
-        if self.implementation.format.is_float:
-            return self.signal
-        return "int32_t" if size < 2**31 else "int64_t"
-
-    @cached_property
-    def input_word(self) -> str:
-        """The type of r and e."""
-        return self._word(Sizes.any_input(self.implementation).e)
-
-    @cached_property
-    def output_word(self) -> str:
-        """The type of w, v, u and cut."""
-        scaling = self.implementation.scaling
-        feedback = self.ranges.cut * two_to(self.implementation.feedback_bits)
-        return self._word(max(feedback, scaling.u_size + (scaling.u_rate or 0)))
-
-    def literal(self, value: fmpq | int) -> str:
-        return literal(self.implementation.format, fmpq(value))
-
-    @property
-    def rest(self) -> list[str]:
-        """r, y and u at rest."""
-        scaling = self.implementation.scaling
-        values = (scaling.y_rest, scaling.y_rest, scaling.u_rest)
-        return [self.literal(x) if scaling.format.is_float else str(x) for x in values]
-
-    def uses(self, term: str, stages: slice = slice(None)) -> bool:
-        return any(self.implementation.column(term)[stages])
-
-    def constant(self, term: str, stage: int) -> str:
-        return f"{self.macro}_{_LETTERS[term]}{stage}"
-
-    @property
-    def constants(self) -> list[Constant]:
-        found = []
-        for i in range(self.implementation.order + 1):
-            for term in self.implementation.terms:
-                if (value := self.implementation.column(term)[i]) and (i or term != "feedback"):
-                    scale = f" * 2^{self.implementation.fraction(i, term)}"
-                    comment = "" if self.implementation.format.is_float else f"{float(value):.9g}"
-                    text = self.literal(self.implementation.stored(i, term))
-                    found.append(
-                        Constant(self.constant(term, i), text, comment and comment + scale)
-                    )
-        return found
-
-    def cast(self, to: str, of: str, text: str) -> str:
-        return text if to == of else f"({to}){text}"
-
-    def products(self, stage: int, operands: dict[str, str]) -> list[Product]:
-        """The stage's products with a coefficient other than zero."""
-        return [
-            Product(term, stage, operand)
-            for term, operand in operands.items()
-            if self.implementation.column(term)[stage] and (stage or term != "feedback")
-        ]
-
-    def ahead(self, stage: int) -> list[str]:
-        """x_(stage + 1), at the stage's binary point."""
-        if stage == self.implementation.order:
-            return []
-        shift = self.implementation.shift(stage)
-        return [f"({self.state}[{stage}] >> {shift})" if shift else f"{self.state}[{stage}]"]
+    def limits(self, channel: int) -> list[str]:
+        return [self.defined("U", channel, end) for end in ("MIN", "MAX")]
 
     def total(self, bases: list[str], products: list[Product], negated: bool = False) -> list[str]:
         """The parts of the expression Σ bases + Σ products; with `negated`, − Σ products."""
         parts = [f"+ {base}" for base in bases]
-        for term, stage, operand in products:
-            word = self.input_word if term in TERMS[:2] else self.output_word
-            sign = "-" if (term == "feedback") != negated else "+"
-            widened = self.cast(self.accumulator, word, operand)
-            parts.append(f"{sign} ({self.constant(term, stage)} * {widened})")
+        for constant, variable, operand in products:
+            sign = "-" if (operand == FEEDBACK) != negated else "+"
+            widened = self.cast(self.accumulator, self.word(operand), variable)
+            parts.append(f"{sign} ({constant} * {widened})")
         first, *rest = parts or [f"+ {self.literal(0)}"]
         return [first[2:] if first[0] == "+" else f"-{first[2:]}", *rest]
 
-    def range_note(self, stage: int) -> str:
-        implementation, size = self.implementation, self.ranges.sums[stage]
-        if implementation.format.is_float:
+    def accumulate(self, state: str, bases: list[str], products: list[Product]) -> Statement:
+        return Statement(f"{state} +=", self.total(bases, products))
+
+    # The bodies of the functions.
+
+    def _let(self, variable: str, value: str) -> Statement:
+        return Statement(f"const {self.output_word} {variable} =", [value])
+
+    def _clamped(self, value: str, limits: Iterable[str]) -> str:
+        return f"{self.name}_clamp({', '.join([value, *limits])})"
+
+    def _state(self, channel: Implementation, stage: int) -> str:
+        """x_stage."""
+        return f"s->x{self.at(channel.index)}[{stage - 1}]"
+
+    def _ahead(self, channel: Implementation, stage: int) -> list[str]:
+        """x_(stage + 1), at the stage's binary point."""
+        if stage == channel.order:
+            return []
+        state, shift = self._state(channel, stage + 1), channel.shift(stage)
+        return [f"({state} >> {shift})" if shift else state]
+
+    def _range_note(self, channel: Implementation, stage: int) -> str:
+        size = self.ranges[channel.index].sums[stage]
+        if channel.format.is_float:
             return f"every partial sum is within +/-{float(size) * 1.01:.3g}"
-        fraction = implementation.stages[stage].fraction
-        share = size * two_to(fraction - implementation.accumulator_bits + 1)
+        fraction = channel.stages[stage].fraction
+        percent = (100 * size * two_to(fraction - channel.accumulator_bits + 1)).ceil()
         return (
-            f"counts * 2^{fraction}; every partial sum is within "
-            f"{(100 * share).ceil()} % of the range of {self.accumulator}"
+            f"counts * 2^{fraction}; every partial sum is within {percent} % of the range of "
+            f"{self.accumulator}"
         )
 
-    @property
-    def operands(self) -> dict[str, str]:
-        feedback = "w" if self.implementation.feedback_bits else "v"
-        return dict(zip(TERMS, ("e", "ref", feedback, "cut"), strict=True))
-
-    @property
-    def output(self) -> Statement:
-        return self.output_as("v" if self.implementation.format.is_float else "sum")
-
-    def output_as(self, name: str) -> Statement:
-        parts = self.total(self.ahead(0), self.products(0, self.operands))
-        return Statement(f"const {self.accumulator} {name} =", parts, self.range_note(0))
-
-    @property
-    def kept(self) -> dict[str, str]:
-        """The variables that the updates need, with their types."""
-        words = (self.input_word, self.input_word, self.output_word, self.output_word)
-        return {
-            variable: word
-            for (term, variable), word in zip(self.operands.items(), words, strict=True)
-            if self.uses(term, self.update_stages)
-        }
-
-    @property
-    def roundings(self) -> list[tuple[str, str]]:
-        """The variables between the integer sum and v, with their values."""
-        implementation, word = self.implementation, self.output_word
-        below = implementation.feedback_bits
-        shift = implementation.stages[0].fraction - below
-        value = f"(sum + {self.literal(2 ** (shift - 1))}) >> {shift}"
-        value = value if word == self.accumulator else f"({word})({value})"
-        if not below:
-            return [("v", value)]
-        return [("w", value), ("v", f"(w + {self.literal(2 ** (below - 1))}) >> {below}")]
-
-    def update(self, stage: int) -> list[Statement]:
-        state, note = f"{self.state}[{stage - 1}]", self.range_note(stage)
-        bases, products = self.ahead(stage), self.products(stage, self.operands)
-        if stage == self.implementation.order and self.implementation.carry:
-            return [
-                Statement(f"const {self.signal} add =", self.total(["s->carry"], products), note),
-                Statement(f"const {self.signal} total =", [f"{state} + add"]),
-                Statement("s->carry =", [f"add - (total - {state})"], "what that sum lost"),
-                Statement(f"{state} =", ["total"]),
-            ]
-        operator = "+=" if self.implementation.accumulates(stage) else "="
-        return [Statement(f"{state} {operator}", self.total(bases, products), note)]
-
-    @property
-    def updates(self) -> list[Statement]:
-        return [line for i in range(self.implementation.order) for line in self.update(i + 1)]
-
-    @property
-    def presets(self) -> list[Statement]:
-        """Each stage's equation at a standstill, solved for the next state."""
-        implementation = self.implementation
-        operands = dict(self.held)
-        held = self.cast(self.accumulator, self.output_word, operands.pop("u"))
-        if not implementation.format.is_float:
-            held = f"({held} * {self.literal(2 ** implementation.stages[0].fraction)})"
-        found = []
-        for i in range(implementation.order):
-            bases = (
-                [] if implementation.accumulates(i) else [f"{self.state}[{i - 1}]" if i else held]
+    def _reading(self, argument: str, j: int) -> str:
+        y = self.program.scaling.outputs[j]
+        if not self.program.scaling.clamps(y):
+            return (
+                argument + self.at(j)
+                if self.arrays
+                else self.cast(self.input_word, self.signal, argument)
             )
-            parts = self.total(bases, self.products(i, operands), negated=True)
-            if shift := implementation.shift(i):
-                parts[0] = f"({parts[0]}"
-                parts[-1] += f") * {self.literal(2**shift)}"
-            found.append(Statement(f"{self.state}[{i}] =", parts))
-        return found
+        if self.arrays:
+            return self._clamped(argument + self.at(j), map(self.literal, (-y.limit, y.limit - 1)))
+        return f"{self.name}_input({argument})"
 
-    def bits(self, value: float) -> str:
-        """The bits of a float, shifted left past the sign."""
-        kind = self.implementation.format
-        pattern = int(np.array(value, kind.name).view(f"u{kind.bits // 8}"))
-        return f"{2 * pattern:#x}{'u' if kind.bits == 32 else 'uLL'}"
+    def _readings(self, stages: slice, r: str) -> Iterator[Statement]:
+        """Each setpoint and error. A single loop leaves out what it does not use."""
+        kinds = {each.operand.kind for each in self.used(stages)} | (
+            {"error"} if self.arrays else set()
+        )
+        for j in range(len(self.program.scaling.outputs)):
+            n, start = self.number(j), f"const {self.input_word}"
+            setpoint = Statement(f"{start} ref{n} =", [self._reading(r, j)])
+            error = Statement(f"{start} e{n} =", [f"ref{n} - {self._reading('y', j)}"])
+            yield setpoint if kinds & {"error", "reference"} else Statement("(void)r")
+            yield error if "error" in kinds else Statement("(void)y")
 
-    @property
-    def fault_threshold(self) -> tuple[str, str]:
-        """Those of the input limit, and of infinity."""
-        return self.bits(float(self.implementation.scaling.input_limit)), self.bits(np.inf)
+    def _pause(self) -> Iterator[Statement]:
+        """What stands between the declarations and the assignments."""
+        yield Statement()
+        if self.arrays:
+            unused = "; ".join(f"(void)e{j}" for j in range(len(self.program.scaling.outputs)))
+            yield Statement(unused, comment="All the coefficients of an error may be zero.")
+
+    def _store(
+        self, channel: Implementation, variable: str, output: bool = False
+    ) -> Iterator[Statement]:
+        at, value = self.at(channel.index), self.cast(self.signal, self.output_word, variable)
+        if self.keeps_u:
+            yield Statement(f"s->u{at} =", [value])
+        if output and self.arrays and not channel.format.is_float:
+            yield Statement(f"u{at} =", [value])
+
+    def _output(self, channel: Implementation) -> Iterator[Statement]:
+        """From the first state to u and the part of v that the clamps cut off."""
+        n, is_float = self.number(channel.index), channel.format.is_float
+        parts = self.total(self._ahead(channel, 0), self.products(channel, 0))
+        start = f"const {self.accumulator} {'v' if is_float else 'sum'}{n} ="
+        yield Statement(start, parts, self._range_note(channel, 0))
+        if not is_float:
+            below = channel.feedback_bits
+            shift = channel.stages[0].fraction - below
+            value = f"(sum{n} + {self.literal(2 ** (shift - 1))}) >> {shift}"
+            if self.output_word != self.accumulator:
+                value = f"({self.output_word})({value})"
+            if below:
+                yield self._let(f"w{n}", value)
+                value = f"(w{n} + {self.literal(2 ** (below - 1))}) >> {below}"
+            yield self._let(f"v{n}", value)
+        wanted = f"v{n}"
+        if channel.actuator.rate:
+            last = self.cast(self.output_word, self.signal, f"s->u{self.at(channel.index)}")
+            ends = (f"last{n} {sign} {self.defined('U', channel.index, 'RATE')}" for sign in "-+")
+            yield self._let(f"last{n}", last)
+            yield self._let(wanted := f"slewed{n}", self._clamped(f"v{n}", ends))
+        yield self._let(f"u{n}", self._clamped(wanted, self.limits(channel.index)))
+        if any(channel.column(WINDUP)):
+            yield self._let(f"cut{n}", f"u{n} - v{n}")
+
+    def _updates(self, channel: Implementation) -> Iterator[Statement]:
+        for stage in range(1, channel.order + 1):
+            state, note = self._state(channel, stage), self._range_note(channel, stage)
+            bases, products = self._ahead(channel, stage), self.products(channel, stage)
+            if stage == channel.order and channel.carry:
+                n, carry = self.number(channel.index), f"s->carry{self.at(channel.index)}"
+                yield Statement(
+                    f"const {self.signal} add{n} =", self.total([carry], products), note
+                )
+                yield self._let(f"total{n}", f"{state} + add{n}")
+                yield Statement(
+                    f"{carry} =", [f"add{n} - (total{n} - {state})"], "what that sum lost"
+                )
+                yield Statement(f"{state} =", [f"total{n}"])
+            elif channel.accumulates(stage):
+                yield self.accumulate(state, bases, products)._replace(comment=note)
+            else:
+                yield Statement(f"{state} =", self.total(bases, products), note)
+
+    def step(self) -> Iterator[Statement]:
+        """One sample; with a split step, its first half."""
+        split = self.options.split
+        yield from self.load_table(slice(1 if split else None))
+        yield from self._readings(slice(None), "r")
+        for channel in self.program.channels:
+            yield from self._output(channel)
+        yield from self._pause()
+        if split:
+            yield from (Statement(f"s->{variable} =", [variable]) for variable in self.kept)
+            yield Statement("s->pending = 1u")
+        for channel in self.program.channels:
+            yield from () if split else self._updates(channel)
+            yield from self._store(channel, f"u{self.number(channel.index)}", output=True)
+
+    def update(self) -> Iterator[Statement]:
+        """The second half of a split step."""
+        yield from self.load_table(slice(1, None)) if self.used(slice(1, None)) else ()
+        yield from (Statement(f"const {word} {x} =", [f"s->{x}"]) for x, word in self.kept.items())
+        yield Statement()
+        for channel in self.program.channels:
+            yield from self._updates(channel)
+        yield Statement("s->pending = 0u")
+
+    def preset(self, safe: bool = False) -> Iterator[Statement]:
+        """Each stage's equation at a standstill, solved for the next state.
+
+        With `safe`, r is taken to be y, and u its safe value.
+        """
+        yield from self.load_table(slice(-1))
+        yield from self._readings(slice(-1), "y" if safe else "r")
+        names = [f"u{c.index}" if self.arrays else "held" for c in self.program.channels]
+        for channel, held in zip(self.program.channels, names, strict=True):
+            i = channel.index
+            u = self.defined("U", i, "SAFE") if safe else f"u{self.at(i)}"
+            u = u if self.arrays else self.cast(self.output_word, self.signal, u)
+            yield self._let(held, self._clamped(u, self.limits(i)))
+            if channel.feedback_bits and any(channel.column(FEEDBACK)[1:-1]):
+                yield self._let(
+                    f"w{self.number(i)}", f"{held} * {self.literal(2**channel.feedback_bits)}"
+                )
+        yield from self._pause()
+        for channel, held in zip(self.program.channels, names, strict=True):
+            first = self.cast(self.accumulator, self.output_word, held)
+            if not channel.format.is_float:
+                first = f"({first} * {self.literal(2 ** channel.stages[0].fraction)})"
+            for i in range(channel.order):
+                bases = [] if channel.accumulates(i) else [self._state(channel, i) if i else first]
+                parts = self.total(bases, self.products(channel, i, held), negated=True)
+                if shift := channel.shift(i):
+                    parts[0] = f"({parts[0]}"
+                    parts[-1] += f") * {self.literal(2**shift)}"
+                yield Statement(f"{self._state(channel, i + 1)} =", parts)
+            if channel.carry:
+                yield Statement(f"s->carry{self.at(channel.index)} =", [self.literal(0)])
+            yield from self._store(channel, held)
+        if self.options.split:
+            yield Statement("s->pending = 0u")
+        if self.waiting:
+            yield Statement(
+                f"s->{self.waiting} =", ["1u" if self.arrays else f"{self.macro}_INPUT_LIMIT"]
+            )

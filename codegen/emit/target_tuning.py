@@ -11,12 +11,14 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 from ..proof.overflow import Ranges
-from ..structure.implementation import TERMS, Implementation
+from ..structure.implementation import FEEDBACK, Program
+from .options import Options
 from .statements import Product, Source, Statement
 
-# (target, format of the sums) → the part of tuned.c.j2 to use
+# (target, format of the sums) → the part of target_tuning.c.j2 to use
 _TUNINGS = {
     ("cortex-m0plus", "int32_t"): "table",
     ("cortex-m0plus", "int64_t"): "halves",
@@ -36,26 +38,34 @@ class Tuned(Source):
     tuning: str
 
     @property
-    def word(self) -> str:
+    def factor(self) -> str:
         """The type of the table and of both factors of a product."""
-        return self.signal if self.implementation.format.is_float else "int32_t"
+        return self.signal if self.program.format.is_float else "int32_t"
 
     @cached_property
-    def _places(self) -> dict[tuple[str, int], int]:
-        stages = range(self.implementation.order + 1)
-        products = (product for i in stages for product in self.products(i, self.operands))
-        return {(term, stage): i for i, (term, stage, _) in enumerate(products)}
+    def _places(self) -> dict[str, int]:
+        return {each.constant: i for i, each in enumerate(self.used())}
 
     @property
     def table(self) -> list[str]:
         """The F are negated, so that every product is added."""
-        table = ["-" * (term == "feedback") + self.constant(term, i) for term, i in self._places]
-        return table + super().limits if self.tuning == "vmla" else table
+        table = ["-" * (each.operand == FEEDBACK) + each.constant for each in self.used()]
+        for channel in self.program.channels if self.tuning == "vmla" else ():
+            table += super().limits(channel.index)
+        return table
 
-    @property
-    def limits(self) -> list[str]:
-        count = len(self._places)
-        return [f"k[{count}]", f"k[{count + 1}]"] if self.tuning == "vmla" else super().limits
+    def load_table(self, stages: slice) -> list[Statement]:
+        if self.tuning == "vmla":
+            array = Statement(f"float k[{len(self.table)}]")
+            return [array, Statement(), Statement(f"{self.name}_load(k)")]
+        pointer = Statement(f"const {self.factor} *const k =", [f"{self.name}_table()"])
+        return [pointer] if self.used(stages) else []
+
+    def limits(self, channel: int) -> list[str]:
+        first = len(self._places) + 2 * channel
+        return (
+            [f"k[{first}]", f"k[{first + 1}]"] if self.tuning == "vmla" else super().limits(channel)
+        )
 
     @property
     def first_register(self) -> int:
@@ -63,21 +73,17 @@ class Tuned(Source):
         return max(16 - len(self.table), 4)
 
     def needs(self, helper: str) -> bool:
-        """Whether the C calls "mul", "mac" or "mac2": clang warns of an unused function."""
-        statements = (self.output, *self.updates, *self.presets)
-        called = any(f"{self.name}_{helper}(" in line.parts[0] for line in statements)
-        return called or self.implementation.version == 1
-
-    def multiplies(self, stages: slice) -> bool:
-        wanted = range(self.implementation.order + 1)[stages]
-        return self.tuning == "vmla" or any(stage in wanted for _, stage in self._places)
+        """Whether to define "mul", "mac" or "mac2": clang warns of an unused function."""
+        lines = (*self.step(), *self.update(), *self.preset())
+        called = any(f"{self.name}_{helper}(" in part for line in lines for part in line.parts)
+        return called or self.program.channels[0].version == 1
 
     def total(self, bases: list[str], products: list[Product], negated: bool = False) -> list[str]:
         calls, rest = list[tuple[str, str]](), list(products)
         while rest:
             count = 2 if self.tuning == "pairs" and len(rest) > 1 else 1
-            place = self._places[rest[0].term, rest[0].stage]
-            operands = ", ".join("-" * negated + product.operand for product in rest[:count])
+            place = self._places[rest[0].constant]
+            operands = ", ".join("-" * negated + each.variable for each in rest[:count])
             calls.append(
                 ("mac2", f"k, {place}, {operands})")
                 if count == 2
@@ -85,37 +91,32 @@ class Tuned(Source):
             )
             rest = rest[count:]
         start = " + ".join(bases) or self.literal(0)
-        if not bases and calls and self.implementation.format.is_float:
+        if not bases and calls and self.program.format.is_float:
             start = f"{self.name}_mul({calls.pop(0)[1]}"
         opening = "".join(f"{self.name}_{function}(" for function, _ in reversed(calls))
         parts = [opening + start, *(arguments for _, arguments in calls)]
         return [f"{part}," for part in parts[:-1]] + parts[-1:]
 
-    def update(self, stage: int) -> list[Statement]:
-        implementation = self.implementation
-        if implementation.format.is_float or not implementation.accumulates(stage):
-            return super().update(stage)
+    def accumulate(self, state: str, bases: list[str], products: list[Product]) -> Statement:
+        if self.program.format.is_float:
+            return super().accumulate(state, bases, products)
         # Integer sums are exact in any order, so the state itself can be the accumulator.
-        state = f"s->x[{stage - 1}]"
-        parts = self.total([state, *self.ahead(stage)], self.products(stage, self.operands))
-        return [Statement(f"{state} =", parts, self.range_note(stage))]
+        return Statement(f"{state} =", self.total([state, *bases], products))
 
 
-def source_for(
-    target: str | None, name: str, implementation: Implementation, ranges: Ranges
-) -> Source:
+def source_for(name: str, program: Program, inside: tuple[Ranges, ...], options: Options) -> Source:
     """Tuned code where the target gains by it and every factor has 32 bits; else portable code."""
-    plain = Source(name, implementation, ranges)
-    tuning = _TUNINGS.get((target or "", plain.accumulator))
-    stored = (
-        implementation.stored(i, t) for i in range(1, implementation.order + 1) for t in TERMS
+    plain = Source(name, program, inside, options)
+    tuning = _TUNINGS.get((options.target or "", plain.accumulator))
+    weights = (
+        channel.stored(i, each.operand)
+        for channel, i in product(program.channels, range(program.order + 1))
+        for each in plain.products(channel, i)
     )
-    first = (implementation.stored(0, term) for term in TERMS[:2])
-    narrow = implementation.format.is_float or (
-        plain.input_word == plain.output_word == "int32_t"
-        and all(abs(value) < 2**31 for value in (*first, *stored))
+    narrow = program.format.is_float or (
+        plain.input_word == plain.output_word == "int32_t" and all(abs(x) < 2**31 for x in weights)
     )
-    if not (tuning and narrow and plain.constants):
+    if not (tuning and narrow and plain.used()):
         return plain
-    tuned = Tuned(name, implementation, ranges, tuning)
+    tuned = Tuned(name, program, inside, options, tuning)
     return plain if len(tuned.table) > _LONGEST_TABLE.get(tuning, math.inf) else tuned

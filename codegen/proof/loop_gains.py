@@ -1,125 +1,161 @@
-"""How strongly each source of error reaches y and u, at each corner of the set of plants."""
+"""How strongly each source of error reaches each signal, at each corner of the set of plants.
+
+A `Vector` of gains has an entry for each y, for each u, for each u's change in one sample, and
+last for the sum of the states of a plant in state space.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 from flint import fmpq
+from numpy.typing import NDArray
 
-from ...designer.models.problem import Problem
-from ...designer.polynomials.poly import DIFFERENCE, Poly
+from ...designer.models.loop_model import LoopModel
+from ...designer.polynomials.matrix import PolyMatrix
+from ...designer.polynomials.poly import DIFFERENCE, ZERO
 from ...designer.polynomials.rationals import rational
-from ..structure.implementation import Implementation
-from .plant_boxes import Cell, Numerator, Terms, cover
+from ...designer.polynomials.response_bounds import upward
+from ..structure.implementation import FEEDBACK, Program
+from .plant_boxes import PlantBox, cover
+
+Vector: TypeAlias = NDArray[Any]  # of exact rationals
 
 
-class Reach(NamedTuple):
-    """The most that a unit source moves y (for the step: r − y), u, and u in one sample."""
+class Source(NamedTuple):
+    """Where a bounded signal enters the loop.
 
-    y: fmpq
-    u: fmpq
-    rate: fmpq
+    `kind` is "disturbance", "noise" (added to a y), "load" (added to a u at the plant), "output"
+    (added to a u inside the controller) or "stage" (added to one stage of a channel).
+    """
+
+    kind: str
+    signal: int
+    stage: int = 0
 
 
-NOTHING = Reach(fmpq(), fmpq(), fmpq())
+@dataclass(frozen=True)
+class Perturbation:
+    """A change of the plant, as a signal p with |p| ≤ Σ radius × size over the signals and w."""
+
+    gains: Vector  # from p
+    radii: Vector  # on the signals
+    disturbance_radii: Vector
 
 
 @dataclass(frozen=True)
 class Corner:
-    """Sources are "step", "disturbance", "noise", "actuator", "ball", "chord" or a stage number.
+    """The gains at one corner of a box. The lists have an entry for each setpoint's unit step."""
 
-    A change of the plant is a signal p added to a·y: "ball" is p itself, "chord" is (1 − q)p.
-    """
-
-    reach: dict[str | int, Reach]
-    final_error: fmpq  # after a unit step
-    output_peak: fmpq  # of y after a unit step
-    num_radius: fmpq
-    den_radius: fmpq
-    chord_radius: fmpq
-    disturbance_radius: fmpq  # of c
+    gains: dict[Source, Vector]  # ℓ1 norms
+    step_errors: list[Vector]  # peaks, with that of r − y in the place of y
+    step_signals: list[Vector]  # peaks
+    final_errors: list[Vector]
+    perturbations: list[Perturbation]
 
 
-def _sources(
-    implementation: Implementation, stages: list[int], disturbed: bool, cell: Cell, ball: bool
-) -> dict[str | int, tuple[Numerator, Numerator]]:
-    """The numerators over k from each persistent source to y and to u."""
-    R, T = implementation.controller.R, implementation.controller.T
-
-    def inside(p: Poly) -> tuple[Numerator, Numerator]:
-        """A signal p(q)·x added to R u."""
-        return (lambda plant: plant.b * p), (lambda plant: plant.a * p)
-
-    def outside(p: Poly) -> tuple[Numerator, Numerator]:
-        """A signal p(q)·x added to a·y."""
-        return (lambda plant: plant.one * p * R), (lambda plant: plant.one * p * T)
-
-    sources: dict[str | int, tuple[Numerator, Numerator]] = {
-        "noise": inside(T),
-        "actuator": inside(R),
-        **{i: inside(implementation.basis[i]) for i in stages},
-    }
-    if disturbed:
-        sources["disturbance"] = (lambda plant: plant.c * R), (lambda plant: plant.c * T)
-    if cell.chord_error:
-        sources["chord"] = outside(DIFFERENCE)
-    if ball:
-        sources["ball"] = outside(Poly([1]))
-    return sources
+def vector(values: Iterable[fmpq | float]) -> Vector:
+    return np.array([rational(value) for value in values], object)
 
 
-def _cell_corners(
-    problem: Problem, implementation: Implementation, stages: list[int], cell: Cell
-) -> Iterator[Corner]:
-    controller, uncertainty = implementation.controller, problem.uncertainty
-    count = 2 ** len(cell.changes)
-    limited = implementation.scaling.u_rate is not None
-    disturbed = bool(problem.signals and problem.signals.disturbance)
-    sampling = cell.discretisation_error
-    ball = bool(sampling) or uncertainty.has_ball
+@dataclass(frozen=True)
+class _BoxGains:
+    model: LoopModel
+    program: Program
+    box: PlantBox
 
-    def changes(numerator: Numerator) -> Numerator:
-        return lambda plant: numerator(plant) * DIFFERENCE
+    @cached_property
+    def _into(self) -> dict[bool, list[PolyMatrix]]:
+        """At each corner, the numerators from the plant's rows (True) and the controller's."""
+        return {
+            side: [loop.numerators(side, states=True) for loop in self.box.corners]
+            for side in (True, False)
+        }
 
-    def error(plant: Terms) -> Poly:
-        return plant.a * controller.R + plant.b * (controller.T - controller.S)
+    def _numerators(self, source: Source) -> list[PolyMatrix]:
+        """A column at each corner."""
+        column, law = slice(source.signal, source.signal + 1), self.program.law
+        if source.kind in ("disturbance", "load"):
+            plants = (loop.plant for loop in self.box.corners)
+            entries = (plant.B if source.kind == "load" else plant.C for plant in plants)
+            pairs = zip(self._into[True], entries, strict=True)
+            return [N @ M.part(columns=column) for N, M in pairs]
+        if source.kind in ("noise", "step"):
+            M = (law.T if source.kind == "noise" else law.S).part(columns=column)
+            return [N @ M for N in self._into[False]]
+        channel = self.program.channels[source.signal]
+        p = channel.basis[source.stage] if source.kind == "stage" else channel.polynomial(FEEDBACK)
+        return [N.part(columns=column) * p for N in self._into[False]]
 
-    def effort(plant: Terms) -> Poly:
-        return plant.a * controller.S
+    def _crude(self, columns: list[PolyMatrix], rows: slice) -> fmpq:
+        """‖1/k‖₁‖n‖₁, summed over some rows. It will do where only sampling errors multiply it."""
+        sums = (sum((p.l1() for row in N.rows[rows] for p in row), fmpq()) for N in columns)
+        return upward(self.box.size * max(sums))
 
-    table: dict[str | int, list[Reach]] = {}
-    for name, (to_y, to_u) in _sources(implementation, stages, disturbed, cell, ball).items():
-        if name == "ball" and not uncertainty.has_ball:
-            # The error of sampling is so small that the crudest bound on its gain will do.
-            size = cell.size
-            gains = [size * controller.R.l1(), size * controller.T.l1()]
-            table[name] = [Reach(gains[0], gains[1], 2 * gains[1])] * count
-            continue
-        rates = cell.l1(changes(to_u)) if limited else [fmpq()] * count
-        table[name] = list(map(Reach, cell.l1(to_y), cell.l1(to_u), rates))
-        if name in ("ball", "chord"):
-            # These multiply other gains, and a product need not be largest at a corner.
-            table[name] = [Reach(*map(max, zip(*table[name], strict=True)))] * count
-    errors, efforts = cell.step(error), cell.step(effort)
-    rates = [peak for peak, _ in cell.step(changes(effort))] if limited else [fmpq()] * count
-    table["step"] = [Reach(e[0], u[0], du) for e, u, du in zip(errors, efforts, rates, strict=True)]
-    outputs = cell.step(lambda plant: plant.b * controller.S)
-    for i in range(count):
-        yield Corner(
-            reach={name: column[i] for name, column in table.items()},
-            final_error=errors[i][1],
-            output_peak=outputs[i][0],
-            num_radius=rational(uncertainty.num_l1) + sampling,
-            den_radius=rational(uncertainty.den_l1) + sampling,
-            chord_radius=cell.chord_error,
-            disturbance_radius=sampling
-            + (rational(uncertainty.num_l1) if cell.short.input_disturbance else 0),
-        )
+    def _table(self, columns: list[PolyMatrix], step: bool = False) -> Vector:
+        """The `Vector` of each corner."""
+        outputs, count = len(self.model.outputs), len(self.model.outputs) + len(self.model.inputs)
+        rows = [[N[i, 0] for N in columns] for i in range(count)]
+        for u, row in zip(self.model.inputs, rows[outputs:], strict=True):
+            rows.append([n * DIFFERENCE if u.rate else ZERO for n in row])
+        sizes = [[bound.size for bound in self.box.bounds(row, step)] for row in rows]
+        return np.array([*sizes, [self._crude(columns, slice(count, None))] * len(columns)]).T
+
+    def _perturbations(self) -> Iterator[Perturbation]:
+        """Their gains multiply other gains, so each is the largest over the box."""
+        box, uncertainty, plant = self.box, self.model.uncertainty, self.box.corners[0].plant
+        (outputs, inputs), into_plant = plant.shape, self._into[True]
+
+        def radii(y: fmpq | int, u: Iterable[fmpq | int], states: fmpq | int = 0) -> Vector:
+            return vector([*[y] * outputs, *u, *[0] * inputs, states])
+
+        # δb·u − δa·y + δc·w is added to each row of the plant.
+        error = box.sampling_error
+        if error or uncertainty.has_ball:
+            num, den = rational(uncertainty.num_l1), rational(uncertainty.den_l1)
+            crude = [self._crude(into_plant, slice(i, i + 1)) for i in range(outputs + inputs)]
+            states = self._crude(into_plant, slice(outputs + inputs, None))
+            gains = vector([*crude, *(2 * x for x in crude[outputs:]), states])
+            yield Perturbation(
+                self._table(into_plant).max(axis=0) if uncertainty.has_ball else gains,
+                radii(den + error, [num + error] * inputs, error),
+                vector(error + (0 if j is None else num) for j in plant.adds_to),
+            )
+        if chord := box.chord_error:  # (1 − q)β·(u + w) is added there.
+            gains = self._table([N * DIFFERENCE for N in into_plant]).max(axis=0)
+            yield Perturbation(gains, radii(0, [chord]), vector([chord]))
+        for j, radius in box.gain_radii.items():  # δ·(u_j + w) is added to u_j.
+            yield Perturbation(
+                self._table(self._numerators(Source("load", j)))[0],
+                radii(0, (radius * int(i == j) for i in range(inputs))),
+                vector(radius * int(i == j) for i in plant.adds_to),
+            )
+
+    def corners(self, sources: Iterable[Source]) -> Iterator[Corner]:
+        gains = {source: self._table(self._numerators(source)) for source in sources}
+        errors, signals, finals, outputs = [], [], [], len(self.model.outputs)
+        for j in range(outputs):
+            columns = self._numerators(Source("step", j))
+            signals.append(self._table(columns, step=True))
+            errors.append(signals[-1].copy())
+            finals.append(signals[-1] * 0)
+            for i in range(outputs):
+                pairs = zip(columns, self.box.corners, strict=True)
+                row = [N[i, 0] - loop.k * int(i == j) for N, loop in pairs]
+                errors[-1][:, i], finals[-1][:, i] = zip(*self.box.bounds(row, True), strict=True)
+        perturbations = list(self._perturbations())
+        for i in range(len(self.box.corners)):
+            error, signal, final = ([x[i] for x in each] for each in (errors, signals, finals))
+            yield Corner(
+                {x: table[i] for x, table in gains.items()}, error, signal, final, perturbations
+            )
 
 
-def corners(problem: Problem, implementation: Implementation, stages: list[int]) -> list[Corner]:
-    """Prove every cell stable, or raise `UnstableError`. `stages` are those that add errors."""
-    cells = cover(problem.plant, problem.uncertainty, implementation.controller)
-    return [c for cell in cells for c in _cell_corners(problem, implementation, stages, cell)]
+def corners(model: LoopModel, program: Program, sources: Sequence[Source]) -> list[Corner]:
+    """The gains from `sources`, over every plant. Raises `UnstableError` unless all are stable."""
+    boxes = cover(model, program.law)
+    return [each for box in boxes for each in _BoxGains(model, program, box).corners(sources)]

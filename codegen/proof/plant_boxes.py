@@ -1,196 +1,246 @@
-"""ℓ1 gains and step peaks that hold for every plant in a gain and dead-time range.
+"""ℓ1 gains and step peaks that hold for every plant in a range of gains and dead time.
 
-The range is cut into cells. In a cell b = b₀ + Σ δ_j Δb_j with |δ_j| ≤ 1, and every closed-loop
-map n/k is exactly
+The range is cut into boxes. In a box, each numerator n and the determinant k are affine in each of
+at most two parameters δ ∈ [−1, 1], so n = n₀ + Σ δ_S Δn_S over the products δ_S of those. Exactly,
 
-    n/k = n₀/k₀ + L + L·E,    L = Σ δ_j (Δn_j k₀ − n₀ Δk_j)/k₀²,    ‖E‖₁ ≤ ρ/(1 − ρ),
+    n/k = n₀/k₀ + L + L·E,    L = Σ δ_S (Δn_S k₀ − n₀ Δk_S)/k₀²,    ‖E‖₁ ≤ ρ/(1 − ρ),
 
-where ρ = Σ‖Δk_j/k₀‖₁. ρ < 1 proves the whole cell stable. A norm of n₀/k₀ + L is convex in δ, so
-it is largest at a corner; the last term is of second order. Cells are halved until ρ is small.
+where ρ = Σ‖Δk_S/k₀‖₁. ρ < 1 proves the whole box stable. A norm of n₀/k₀ + L is convex in each δ,
+so it is largest at a corner; the last term is of second order. Boxes are halved until ρ is small.
+
+More than two uncertain gains would take too many corners. A box is then its centre alone, and
+`error_bounds` covers the gains by the small-gain theorem.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
+from operator import attrgetter
 from typing import NamedTuple
 
+import numpy as np
 from flint import fmpq
 
 from ...designer.errors import UnstableError
-from ...designer.models.controller import Controller
+from ...designer.models.closed_loop import MatrixLoop
+from ...designer.models.controller import MatrixController
+from ...designer.models.loop_model import LoopModel
+from ...designer.plants.matrix_plant import MatrixPlant
 from ...designer.plants.plant import Plant
 from ...designer.plants.uncertainty import Uncertainty, name_member
-from ...designer.polynomials.poly import DIFFERENCE, ONE, ZERO, Poly
-from ...designer.polynomials.rationals import rational
-from ...designer.polynomials.response_bounds import Inverse, Response, invert, upward
+from ...designer.polynomials.poly import DIFFERENCE, ZERO, Poly
+from ...designer.polynomials.rationals import binary
+from ...designer.polynomials.response_bounds import Inverse, invert, upward
 
 _SMALL = fmpq(1, 8)  # ρ at which the second-order term is about 2 % of a gain
 _MAX_DEPTH = 14
-_MAX_CELLS = 4_000
+_MAX_BOXES = 4_000
+_DELAY = -1  # the side along the dead time; the others have their actuator's number
 
 
-class Terms(NamedTuple):
-    """A plant (`one` = 1) or a change of a plant (`one` = 0)."""
+class Bound(NamedTuple):
+    """Of one response at one corner."""
 
-    a: Poly
-    b: Poly
-    c: Poly
-    one: Poly
-
-
-Numerator = Callable[[Terms], Poly]  # must be linear in its argument
+    size: fmpq  # the ℓ1 norm of an impulse response, or the peak of a step response
+    final: fmpq  # the size of the value that a step response tends to
 
 
 @dataclass(frozen=True)
-class Cell:
-    """The gains between `gains`, and the dead times between those of `short` and `long`."""
+class PlantBox:
+    """A range of gain for each actuator, and the dead times from that of `short` to `long`'s."""
 
-    controller: Controller
-    short: Plant
-    long: Plant
-    gains: tuple[fmpq, fmpq]
-
-    def _terms(self, b: Poly, centre: bool) -> Terms:
-        plant = self.short
-        c = b if plant.input_disturbance else plant.c if centre else ZERO
-        return Terms(plant.a, b, c, ONE) if centre else Terms(ZERO, b, c, ZERO)
+    controller: MatrixController
+    short: Plant | MatrixPlant
+    long: Plant | MatrixPlant
+    gains: tuple[tuple[fmpq, fmpq], ...]
 
     @cached_property
-    def _factors(self) -> tuple[fmpq, fmpq, Poly, Poly]:
-        low, high = self.gains
-        short, long = self.short.b, self.long.b
-        return (high + low) / 2, (high - low) / 2, (long + short) / 2, (long - short) / 2
+    def gain_radii(self) -> dict[int, fmpq]:
+        """The ranges that the corners leave out, relative to the centre, by actuator."""
+        radii = {j: (b - a) / (b + a) for j, (a, b) in enumerate(self.gains) if a != b}
+        return radii if len(radii) > 2 else {}
 
     @cached_property
-    def centre(self) -> Terms:
-        gain, _, b, _ = self._factors
-        return self._terms(b * gain, centre=True)
+    def _sides(self) -> list[int]:
+        sides = [j for j, (a, b) in enumerate(self.gains) if a != b and j not in self.gain_radii]
+        return sides if self.short is self.long else [*sides, _DELAY]
 
     @cached_property
-    def changes(self) -> list[Terms]:
-        """Along the gain, along the dead time, and their product; those that are not zero."""
-        gain, spread, b, slope = self._factors
-        steps = (b * spread, slope * gain, slope * spread)
-        return [self._terms(step, centre=False) for step in steps if step]
+    def corners(self) -> list[MatrixLoop]:
+        """Bit i of a corner's number is set if it lies at the upper end of side i."""
+        loops = []
+        for number in range(2 ** len(self._sides)):
+            ends = {side: number >> i & 1 for i, side in enumerate(self._sides)}
+            gains = [
+                g[ends[j]] if j in ends else (g[0] + g[1]) / 2 for j, g in enumerate(self.gains)
+            ]
+            plant = MatrixPlant.of(self.long if ends.get(_DELAY) else self.short)
+            loops.append(MatrixLoop(plant.with_gains(gains), self.controller))
+        return loops
 
-    def _k(self, terms: Terms) -> Poly:
-        return terms.a * self.controller.R + terms.b * self.controller.T
+    @cached_property
+    def _k(self) -> list[Poly]:
+        return _expanded([loop.k for loop in self.corners])
 
     @cached_property
     def inverse(self) -> Inverse:
-        return invert(self._k(self.centre))
+        return invert(self._k[0])
 
     @cached_property
     def _squared(self) -> Inverse:
         return self.inverse.squared()
 
     @cached_property
-    def rhos(self) -> list[fmpq]:
-        return [self.inverse.impulse(self._k(change)).l1 for change in self.changes]
+    def _rhos(self) -> list[fmpq]:
+        return [self.inverse.impulse(change).l1 for change in self._k[1:]]
 
     @property
     def size(self) -> fmpq:
-        """A bound on ‖1/k‖₁ over the cell."""
-        return self.inverse.size / (1 - self.inverse.residual) / (1 - sum(self.rhos, fmpq()))
+        """A bound on ‖1/k‖₁ over the box."""
+        return self.inverse.size / (1 - self.inverse.residual) / (1 - sum(self._rhos, fmpq()))
 
     @cached_property
-    def discretisation_error(self) -> fmpq:
-        return max(self.short.error, self.long.error) * max(self.gains[1], fmpq(1))
+    def sampling_error(self) -> fmpq:
+        """The ℓ1 distance of each polynomial from that of the exactly sampled plant."""
+        return max(self.short.error, self.long.error) * max(fmpq(1), *(b for _, b in self.gains))
 
     @cached_property
     def chord_error(self) -> fmpq:
-        """True numerators are those of the cell plus (1 − q)β, with ‖β‖₁ at most this."""
-        return self.short.chord_error(self.short.delay, self.long.delay) * self.gains[1]
+        """True numerators are those of the box plus (1 − q)β, with ‖β‖₁ at most this."""
+        if isinstance(self.short, Plant) and isinstance(self.long, Plant):
+            return self.short.chord_error(self.short.delay, self.long.delay) * self.gains[0][1]
+        return fmpq()
 
-    def _corners(
-        self, numerator: Numerator, respond: Callable[[Inverse, Poly], Response]
-    ) -> tuple[list[Response], list[Response], fmpq]:
-        n, k = numerator(self.centre), self.inverse.k
-        corners, slopes = [respond(self.inverse, n)], []
-        for change in self.changes:
-            slopes.append(respond(self._squared, numerator(change) * k - n * self._k(change)))
-            corners = [corner + side for corner in corners for side in (slopes[-1], -slopes[-1])]
-        rho = sum(self.rhos, fmpq())
-        return corners, slopes, rho / (1 - rho)
+    def bounds(self, numerators: Sequence[Poly], step: bool = False) -> list[Bound]:
+        """Bounds on the impulse or step response of n/k, given n at each corner.
 
-    def l1(self, numerator: Numerator) -> list[fmpq]:
-        """Bounds on ‖n/k‖₁, one per corner. Any sum of such gains is largest at one corner."""
-        corners, slopes, excess = self._corners(numerator, Inverse.impulse)
-        rest = excess * sum((slope.l1 for slope in slopes), fmpq())
-        return [upward(corner.l1 + rest) for corner in corners]
+        There is one for each corner. Any sum of such bounds is largest at one corner.
+        """
+        respond = Inverse.step if step else Inverse.impulse
+        size = attrgetter("peak" if step else "l1")
+        (n, *changes), (k, *k_changes) = _expanded(numerators), self._k
+        pairs = zip(changes, k_changes, strict=True)
+        slopes = [respond(self._squared, dn * k - n * dk) for dn, dk in pairs]
+        rho = sum(self._rhos, fmpq())
+        rest = rho / (1 - rho) * sum(map(size, slopes), fmpq())
+        final = rho / (1 - rho) * sum((abs(slope.final) for slope in slopes), fmpq())
+        centre, found = respond(self.inverse, n), []
+        for number in range(len(numerators)):
+            signed = (x if _sign(S, number) > 0 else -x for S, x in enumerate(slopes, start=1))
+            corner = sum(signed, centre)
+            found.append(Bound(upward(size(corner) + rest), upward(abs(corner.final) + final)))
+        return found
 
-    def step(self, numerator: Numerator) -> list[tuple[fmpq, fmpq]]:
-        """Bounds on the peak and on the final size of the step response, one pair per corner."""
-        corners, slopes, excess = self._corners(numerator, Inverse.step)
-        peak = excess * sum((slope.peak for slope in slopes), fmpq())
-        final = excess * sum((abs(slope.final) for slope in slopes), fmpq())
-        return [(upward(c.peak + peak), upward(abs(c.final) + final)) for c in corners]
+    def nonlinearity(self) -> dict[int, fmpq]:
+        """For each side, how much it loosens the bounds. Raises `UnstableError` as `invert`."""
+        inverse, parts = self.inverse, dict.fromkeys(self._sides, fmpq())
+        for S, rho in enumerate(self._rhos, start=1):
+            parts[self._sides[S.bit_length() - 1]] += rho
+        if self.chord_error:  # It enters the bounds at first order, so it is held smaller.
+            loop_gain = inverse.impulse(self.controller.T[0, 0] * DIFFERENCE).l1
+            parts[_DELAY] += 4 * self.chord_error * loop_gain
+        if radii := self.gain_radii:
+            loop = self.corners[0]
+            N, first = loop.from_plant @ loop.plant.B, loop.plant.shape[0]
+            K = [
+                [float(inverse.impulse(N[first + i, j]).l1 * radii[j]) for j in radii]
+                for i in radii
+            ]
+            # The small-gain theorem needs a spectral radius below 1; aim for a half.
+            side = list(radii)[int(np.argmax(np.diag(K)))]
+            parts[side] = binary(np.abs(np.linalg.eigvals(K)).max()) * 2 * _SMALL
+        return parts
 
-    def halves(self, along_delay: bool) -> tuple[Cell, Cell]:
-        if along_delay:
+    def halves(self, side: int) -> list[PlantBox]:
+        if side == _DELAY:
+            assert isinstance(self.short, Plant)
+            assert isinstance(self.long, Plant)
             middle = self.short.with_delay((self.short.delay + self.long.delay) / 2)
-            return replace(self, long=middle), replace(self, short=middle)
-        low, high = self.gains
-        gain = (low + high) / 2
-        return replace(self, gains=(low, gain)), replace(self, gains=(gain, high))
+            return [replace(self, long=middle), replace(self, short=middle)]
+        (low, high), before, after = self.gains[side], self.gains[:side], self.gains[side + 1 :]
+        parts = (low, (low + high) / 2), ((low + high) / 2, high)
+        return [replace(self, gains=(*before, part, *after)) for part in parts]
+
+    def place(self, index: int) -> str:
+        """Its centre in words; `index` counts the listed plants."""
+        gains = [float(low + high) / 2 for low, high in self.gains]
+        if isinstance(self.short, Plant) and isinstance(self.long, Plant):
+            delay = float(self.short.delay + self.long.delay) / 2 * self.short.sample_time
+            return name_member(index, gains[0], delay)
+        listed = ", ".join(f"{gain:.4g}" for gain in gains)
+        return "the plant" + (f" at {listed} times its gains" if set(gains) != {1} else "")
 
 
-def _refined(cell: Cell, depth: int, index: int) -> Iterator[Cell]:
+def _sign(sides: int, corner: int) -> int:
+    """δ_S at a corner, where `sides` has a bit for each side in S."""
+    return -1 if (sides & ~corner).bit_count() % 2 else 1
+
+
+def _expanded(values: Sequence[Poly]) -> list[Poly]:
+    """p₀ and each Δp_S, from p at the corners."""
+    return [
+        sum((p * _sign(S, corner) for corner, p in enumerate(values)), ZERO) / len(values)
+        for S in range(len(values))
+    ]
+
+
+def _refined(box: PlantBox, depth: int, index: int) -> Iterator[PlantBox]:
     try:
-        inverse = cell.inverse
+        parts = box.nonlinearity()
     except UnstableError as error:
-        raise UnstableError(f"{_place(cell, index)}: {error}") from None
-    gain_part = cell.rhos[0] if cell.gains[0] != cell.gains[1] else fmpq()
-    delay_part = sum(cell.rhos, fmpq()) - gain_part
-    if cell.chord_error:
-        # This part enters the bounds at first order, so it is held smaller.
-        loop = inverse.impulse(cell.controller.T * DIFFERENCE).l1
-        delay_part += 4 * cell.chord_error * loop
-    if gain_part + delay_part <= (_SMALL if depth < _MAX_DEPTH // 2 else 4 * _SMALL):
-        yield cell
+        raise UnstableError(f"{box.place(index)}: {error}") from None
+    if sum(parts.values(), fmpq()) <= (_SMALL if depth < _MAX_DEPTH // 2 else 4 * _SMALL):
+        yield box
     elif depth == _MAX_DEPTH:
-        raise UnstableError(f"{_place(cell, index)}: the loop is too close to instability")
+        raise UnstableError(f"{box.place(index)}: the loop is too close to instability")
     else:
-        for half in cell.halves(along_delay=delay_part > gain_part):
+        for half in box.halves(max(parts, key=lambda side: parts[side])):
             yield from _refined(half, depth + 1, index)
 
 
-def _place(cell: Cell, index: int) -> str:
-    gain = float(cell.gains[0] + cell.gains[1]) / 2
-    delay = float(cell.short.delay + cell.long.delay) / 2 * cell.short.sample_time
-    return name_member(index, gain, delay)
+def _delay_intervals(
+    plant: Plant | MatrixPlant, uncertainty: Uncertainty
+) -> Iterable[tuple[Plant | MatrixPlant, Plant | MatrixPlant]]:
+    """The plant at the ends of each sample interval of dead time; in z, at each whole sample."""
+    if isinstance(plant, MatrixPlant):
+        return [(plant, plant)]
+    delayed = [
+        plant if x == plant.delay else plant.with_delay(x) for x in uncertainty.delays(plant)
+    ]
+    between = plant.continuous is not None and len(delayed) > 1
+    return pairwise(delayed) if between else zip(delayed, delayed, strict=True)
 
 
-def cover(plant: Plant, uncertainty: Uncertainty, controller: Controller) -> Iterator[Cell]:
-    """Cells that hold every listed plant over its ranges. Raises `UnstableError` otherwise."""
-    spread, count = rational(uncertainty.gain), 0
-    for index, listed in enumerate((plant, *uncertainty.plants)):
-        delayed = [
-            listed if samples == listed.delay else listed.with_delay(samples)
-            for samples in uncertainty.delays(listed)
-        ]
-        between = listed.continuous is not None and len(delayed) > 1
-        for short, long in pairwise(delayed) if between else zip(delayed, delayed, strict=True):
-            for cell in _refined(Cell(controller, short, long, (1 - spread, 1 + spread)), 0, index):
+def cover(model: LoopModel, controller: MatrixController) -> Iterator[PlantBox]:
+    """Boxes that hold every listed plant over its ranges. Raises `UnstableError` otherwise."""
+    uncertainty, count = model.uncertainty, 0
+    gains = tuple((1 - x, 1 + x) for x in uncertainty.spreads(len(model.inputs)))
+    for index, listed in enumerate((model.plant, *uncertainty.plants)):
+        for short, long in _delay_intervals(listed, uncertainty):
+            for box in _refined(PlantBox(controller, short, long, gains), 0, index):
                 count += 1
-                if count > _MAX_CELLS:
-                    raise UnstableError(f"the ranges take more than {_MAX_CELLS} pieces to cover")
-                yield cell
+                if count > _MAX_BOXES:
+                    raise UnstableError(f"the ranges take more than {_MAX_BOXES} pieces to cover")
+                yield box
 
 
-def describe(plant: Plant, uncertainty: Uncertainty) -> str:
-    """The set of plants that `cover` and the ℓ1 ball span, in words."""
-    count = len(uncertainty.plants)
+def describe(model: LoopModel) -> str:
+    """The set of plants that `cover` and the ℓ1 ball span. Manifests hold these very words."""
+    uncertainty, count = model.uncertainty, len(model.uncertainty.plants)
     text = (
         f"each of the {count + 1} listed plants (not those between them)" if count else "the plant"
     )
-    if uncertainty.gain:
-        text += f", at every gain within +/-{100 * uncertainty.gain:g} %"
-    if uncertainty.delay:
-        which = "every" if plant.continuous else "every whole-sample"
+    spreads = [f"+/-{100 * float(x):g} %" for x in uncertainty.spreads(len(model.inputs))]
+    if set(spreads) != {"+/-0 %"}:
+        text += (
+            f", at every gain within {spreads[0] if len(set(spreads)) == 1 else ', '.join(spreads)}"
+        )
+        text += " on each actuator" if model.arrays else ""
+    if uncertainty.delay and isinstance(model.plant, Plant):
+        which = "every" if model.plant.continuous else "every whole-sample"
         text += f", with {which} dead time within +/-{uncertainty.delay:g} s"
     if uncertainty.has_ball:
         text += (

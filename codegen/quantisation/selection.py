@@ -3,144 +3,112 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
-from ...designer.analysis.limit_measurement import measure, sampled_loops
+from ...designer.analysis.limit_measurement import measure_limits
 from ...designer.analysis.loop import Loop, contraction
 from ...designer.errors import InfeasibleError, UnstableError
 from ...designer.methods.structure import Design
-from ...designer.models.controller import Controller
+from ...designer.models.closed_loop import MatrixLoop
+from ...designer.models.controller import Law
+from ...designer.models.loop_model import LoopModel
 from ...designer.models.problem import Problem
+from ...designer.multivariable.design import MatrixDesign
+from ...designer.plants.plant import Plant
 from ...designer.plants.uncertainty import CERTAIN
-from ...designer.polynomials.delta_basis import delta_basis
-from ..proof.certificate import Certificate, certify, require_signals
-from ..proof.overflow import Sizes, overflows, ranges
+from ..proof.certificate import BOUNDS, Certificate, certify
 from ..structure.formats import Scaling, scale
-from ..structure.implementation import Implementation
-from .anti_windup import windup_polynomial
-from .comparison import TOLERANCE, Comparison, Widths, rounded_floats, rounded_integers
+from ..structure.implementation import Code, Program
+from .candidates import candidates, fits
+from .comparison import TOLERANCE, Comparison
 
-_WIDTHS = (Widths(32, 32, False), Widths(64, 32, False), Widths(64, 32, True), Widths(64, 64, True))
 _ROUNDING = ("actuator_quantisation", "arithmetic")
-_QUANTISATION = ("sensor_quantisation", *_ROUNDING)
 
 
 @dataclass(frozen=True)
 class Choice:
-    implementation: Implementation
+    implementation: Code
     certificate: Certificate
     notes: tuple[str, ...] = ()
 
 
 def implement(
-    problem: Problem, design: Design, format_name: str = "float32", accumulator: int | None = None
+    problem: Problem | LoopModel,
+    design: Design | MatrixDesign,
+    format_name: str = "float32",
+    accumulator: int | None = None,
 ) -> Choice:
     """Round a design for a signal type, and certify the result.
 
-    `accumulator` (32 or 64) caps the width of integer sums. Raises `InfeasibleError` if rounding
-    loses what the design had. A design that is itself unstable gets a failed certificate.
+    Args:
+        problem: the plants, signals and limits. It needs `signals`.
+        design: a design method's result. If its loop is unstable, the certificate has a `failure`.
+        format_name: "int16", "int32", "float32" or "float64".
+        accumulator: the widest integer sum, 32 or 64 bits; by default 64.
+
+    Raises:
+        InfeasibleError: every rounding loses what the design had.
     """
-    scaling = scale(require_signals(problem), problem.plant.sample_time, format_name)
-    search = _Search(problem, design)
+    model = problem.model
+    scaling, search = scale(model, format_name), _Search(model, design)
     choice = search.best(scaling, accumulator or 64)
     if choice is None:
         raise InfeasibleError(search.advice(scaling, accumulator or 64))
-    _refuse_coarse_signals(problem, choice)
+    if not choice.certificate.failure:
+        _refuse_coarse_signals(model, scaling, choice.certificate)
     return choice
-
-
-def candidates(design: Design, scaling: Scaling, widest: int) -> Iterator[Implementation]:
-    """From the cheapest to run to the dearest."""
-    controller = design.controller
-    order, least = max(controller.order, 1), controller.integrators
-    counts = sorted({least, min(least + 1, order), max(min(order, 12), least)})
-    forms = [
-        Implementation.unrounded(
-            controller, windup_polynomial(controller, delta_basis(order, count)), scaling, count
-        )
-        for count in counts
-    ]
-    if scaling.format.is_float:
-        yield from (rounded_floats(form, carry=False) for form in forms)
-        yield from (rounded_floats(form, carry=True) for form in forms if form.accumulating)
-        return
-    for widths in _WIDTHS:
-        for form in forms if widths.accumulator <= widest else []:
-            for graded in (False, True) if form.accumulating and order > 1 else (False,):
-                for spare in range(3):
-                    found = rounded_integers(form, widths, graded, spare)
-                    if found is None or _fits(found):
-                        break
-                if found:
-                    yield found
-
-
-def _fits(implementation: Implementation) -> bool:
-    try:
-        return not overflows(
-            implementation, ranges(implementation, Sizes.any_input(implementation))
-        )
-    except UnstableError:
-        return False
-
-
-def _share(certificate: Certificate, bound: str, sources: tuple[str, ...]) -> float:
-    return sum(certificate.budget[bound][source] for source in sources)
 
 
 @dataclass(frozen=True)
 class _Search:
-    problem: Problem
-    design: Design
+    model: LoopModel
+    design: Design | MatrixDesign
 
     @cached_property
-    def _loops(self) -> list[Loop]:
-        problem = self.problem
-        members = problem.uncertainty.members(problem.plant, delays=2)
-        return [Loop(member, self.design.controller) for member in members]
+    def _loops(self) -> list[MatrixLoop]:
+        return [MatrixLoop.of(plant, self.design.controller) for plant in self.model.extremes()]
 
     @cached_property
     def _missed(self) -> set[str]:
         """The limits that the design itself misses; rounding is not to blame for those."""
         return self._misses(self.design.controller)
 
-    def _misses(self, controller: Controller) -> set[str]:
-        problem = self.problem
-        loops = sampled_loops(problem.plant, problem.uncertainty, controller)
+    def _misses(self, controller: Law) -> set[str]:
         try:
-            found = measure(loops, problem.limits, problem.step, problem.uncertainty)
-            return {m.name for m in found if not m.met}
+            return {m.name for m in measure_limits(self.model, controller) if not m.met}
         except UnstableError:
             return {"stability"}
 
     def best(self, scaling: Scaling, widest: int) -> Choice | None:
         """The first candidate that loses little, else the one that loses least."""
+        options = candidates(self.design.controller, scaling, widest)
         if not all(loop.stable for loop in self._loops):
-            fitting = [c for c in candidates(self.design, scaling, widest) if _fits(c)]
-            return Choice(fitting[-1], certify(self.problem, fitting[-1])) if fitting else None
-        bands = self.problem.limits.all_bands
-        comparison = Comparison(self._loops, bands)
+            fitting = [each for each in options if all(map(fits, each.channels))]
+            return Choice(fitting[-1].code, certify(self.model, fitting[-1])) if fitting else None
+        comparison = Comparison(self._loops, self.model.limits.all_bands)
         plain = Comparison(self._loops, ())
         if comparison.crosses_limit:
             comparison = plain  # The design itself is on or beyond a limit.
         seen, spare = set(), []
-        for candidate in candidates(self.design, scaling, widest):
+        for candidate in options:
             if candidate in seen:
                 continue
             seen.add(candidate)
-            if not scaling.format.is_float:
-                candidate = comparison.improved(candidate)
+            candidate = comparison.improved(candidate)
             if comparison.score(candidate) > TOLERANCE:
                 spare.append(((plain.score(candidate), math.inf), candidate))
             elif nominal := self._screened(candidate):
-                choice = self._quiet(candidate, nominal) and self._kept(candidate, nominal)
-                if choice and not choice.certificate.failure and not self._marginal(choice):
+                choice = self._quiet(scaling, nominal) and self._kept(candidate, nominal)
+                if choice and not (
+                    choice.certificate.failure or self._marginal(choice.certificate)
+                ):
                     return choice
-                spare.append(((TOLERANCE, _share(nominal, "steady_error", _ROUNDING)), candidate))
+                rounding = float(nominal.each("steady_error", *_ROUNDING).sum())
+                spare.append(((TOLERANCE, rounding), candidate))
         for (change, _), candidate in sorted(spare, key=lambda entry: entry[0])[:3]:
             nominal = self._screened(candidate) if change <= 5 * TOLERANCE else None
             if nominal and (choice := self._kept(candidate, nominal)):
@@ -148,88 +116,83 @@ class _Search:
                 return replace(choice, notes=(note,) if change > TOLERANCE else ())
         return None
 
-    def _screened(self, candidate: Implementation) -> Certificate | None:
+    def _screened(self, candidate: Program) -> Certificate | None:
         """The certificate for the nominal plant, if the candidate keeps the design's promises."""
-        designed, rounded = self.design.controller, candidate.controller
-        if self.design.super_stable and any(
-            contraction(rounded.characteristic(loop.plant)) >= 1 for loop in self._loops
-        ):
-            return None
-        poles = designed.R.poles()
-        tones = np.angle(poles[(np.abs(np.abs(poles) - 1) < 1e-12) & (poles.imag > 0)])
-        forward, back = Loop(self.problem.plant, rounded).gain(np.asarray(tones))
-        if (np.abs(back) > 1e-4 * np.abs(forward)).any():  # The internal model is detuned.
-            return None
-        certificate = certify(replace(self.problem, uncertainty=CERTAIN), candidate)
+        design, plant = self.design, self.model.plant
+        if isinstance(design, Design) and isinstance(plant, Plant):
+            loops = (MatrixLoop(loop.plant, candidate.law) for loop in self._loops)
+            if design.super_stable and any(contraction(loop.k) >= 1 for loop in loops):
+                return None
+            poles = design.controller.R.poles()
+            tones = np.angle(poles[(np.abs(np.abs(poles) - 1) < 1e-12) & (poles.imag > 0)])
+            forward, back = Loop(plant, candidate.channels[0].controller).gain(np.asarray(tones))
+            if (np.abs(back) > 1e-4 * np.abs(forward)).any():  # The internal model is detuned.
+                return None
+        certificate = certify(replace(self.model, uncertainty=CERTAIN), candidate)
         return None if certificate.failure else certificate
 
-    def _quiet(self, candidate: Implementation, certificate: Certificate) -> bool:
+    def _quiet(self, scaling: Scaling, certificate: Certificate) -> bool:
         """Whether rounding adds little to what the signals' own resolution already costs."""
-        y, u = (_share(certificate, bound, _ROUNDING) for bound in ("steady_error", "control"))
-        if candidate.format.is_float:
-            arithmetic = certificate.budget["steady_error"]["arithmetic"]
-            steady = certificate.bounds["steady_error"] - arithmetic
-            return arithmetic <= 5e-4 * (self.problem.step + steady)
-        plain_y, plain_u = certificate.plain_rounding
-        y_lsb, u_lsb = float(candidate.scaling.y_lsb), float(candidate.scaling.u_lsb)
-        return y <= max(y_lsb, 1.5 * plain_y) and u <= max(3 * u_lsb, 1.5 * plain_u)
+        if scaling.format.is_float:
+            arithmetic = certificate.each("steady_error", "arithmetic")
+            others = certificate.each("steady_error") - arithmetic
+            return bool(
+                (arithmetic <= 5e-4 * (others + [y.step for y in self.model.outputs])).all()
+            )
+        counts = [float(y.lsb) for y in scaling.outputs], [3 * float(u.lsb) for u in scaling.inputs]
+        triples = zip(("steady_error", "control"), counts, certificate.plain_rounding, strict=True)
+        return all(
+            (certificate.each(bound, *_ROUNDING) <= np.maximum(few, 1.5 * np.array(plain))).all()
+            for bound, few, plain in triples
+        )
 
-    def _kept(self, candidate: Implementation, nominal: Certificate) -> Choice | None:
+    def _kept(self, candidate: Program, nominal: Certificate) -> Choice | None:
         """The full certificate, unless rounding has pushed the loop over a limit."""
         missed = self._misses(candidate.controller)
         if missed and not missed <= self._missed:
             return None
-        certain = self.problem.uncertainty == CERTAIN
-        return Choice(candidate, nominal if certain else certify(self.problem, candidate))
+        certain = self.model.uncertainty == CERTAIN
+        return Choice(candidate.code, nominal if certain else certify(self.model, candidate))
 
-    def _marginal(self, choice: Choice) -> bool:
+    def _marginal(self, certificate: Certificate) -> bool:
         """Whether less rounding could turn a missed bound, or a condition, into a proof."""
-        certificate, signals = choice.certificate, require_signals(self.problem)
-        limits = self.problem.limits
-        targets = {
-            "tracking_error": limits.tracking_error,
-            "steady_error": limits.steady_error,
-            "control": abs(signals.u_rest) + signals.headroom,
-        }
+        targets = {name: getattr(self.model.limits, name) or math.inf for name in BOUNDS[:2]}
+        targets["control"] = [abs(u.rest) + u.headroom for u in self.model.inputs]
+        excesses = ((name, certificate.each(name) - target) for name, target in targets.items())
         return any(
-            0 < certificate.bounds[bound] - target < _share(certificate, bound, _ROUNDING)
-            for bound, target in targets.items()
-            if target is not None
+            ((x > 0) & (x < certificate.each(name, *_ROUNDING))).any() for name, x in excesses
         )
 
     def advice(self, scaling: Scaling, widest: int) -> str:
-        kind = scaling.format
+        kind, model = scaling.format, self.model
         cause = f"no rounding of this controller for {kind.name} keeps the loop as designed"
         if widest < 64 and not kind.is_float and self.best(scaling, 64):
             return f"{cause} in {widest}-bit sums; 64 bits would, so remove code.accumulator"
-        signals = replace(require_signals(self.problem), y_lsb=None, u_lsb=None)
+        outputs = tuple(replace(y, lsb=None) for y in model.outputs)
+        inputs = tuple(replace(u, lsb=None) for u in model.inputs)
         for name, bits in (("int32", 32), ("float32", 24), ("float64", 53)):
-            other = scale(signals, self.problem.plant.sample_time, name)
+            other = scale(replace(model, outputs=outputs, inputs=inputs), name)
             if other != scaling and self.best(other, 64):
                 return f'{cause}; format = "{name}" ({bits} bits) would, with its default scaling'
-        return f"{cause}, nor for any other format; lower the order or the sample rate"
+        return f"{cause}, nor for any other format; change the order, or lower the sample rate"
 
 
-def _refuse_coarse_signals(problem: Problem, choice: Choice) -> None:
-    """Refuse a format whose resolution alone breaks a limit, or swamps y_range."""
-    certificate, scaling = choice.certificate, choice.implementation.scaling
-    if certificate.failure:
-        return
-    signals, limits = require_signals(problem), problem.limits
-    targets = [(bound, getattr(limits, bound)) for bound in ("tracking_error", "steady_error")]
+def _refuse_coarse_signals(model: LoopModel, scaling: Scaling, certificate: Certificate) -> None:
+    """Refuse a format whose resolution alone breaks a limit, or swamps the range of a y."""
+    kind, limits = scaling.format, [(name, getattr(model.limits, name)) for name in BOUNDS[:2]]
     # With a float, y_lsb and u_lsb describe the hardware, which no format can improve.
-    sources = ("arithmetic",) if scaling.format.is_float else _QUANTISATION
-    for bound, limit in [*(t for t in targets if t[1] is not None), ("steady_error", None)]:
-        share = _share(certificate, bound, sources)
-        room = signals.y_span if limit is None else limit - (certificate.bounds[bound] - share)
-        if 0 < room < share:
-            more = math.ceil(math.log2(share / room))
-            kind = scaling.format
-            counts = max(abs(x - signals.y_offset) for x in signals.y_range) / float(scaling.y_lsb)
+    sources = ("arithmetic",) if kind.is_float else ("sensor_quantisation", *_ROUNDING)
+    targets = [*(each for each in limits if each[1] is not None), ("steady_error", None)]
+    for (bound, limit), (j, y) in product(targets, enumerate(model.outputs)):
+        rounding = certificate.each(bound, *sources)[j]
+        room = y.span if limit is None else limit - (certificate.each(bound)[j] - rounding)
+        if 0 < room < rounding:
+            more = math.ceil(math.log2(rounding / room))
+            counts = max(abs(x - y.offset) for x in y.range) / float(scaling.outputs[j].lsb)
             used = kind.precision or math.ceil(math.log2(counts)) + 1
-            target = "y_range" if limit is None else f"limits.{bound} = {limit:g}"
+            target = y.its("range") if limit is None else f"limits.{bound} = {limit:g}"
             raise InfeasibleError(
-                f"rounding in {kind.name} alone adds {share:.3g} to {bound}, too much for "
+                f"rounding in {kind.name} alone adds {rounding:.3g} to {bound}{y.at}, too much for "
                 f"{target}; {used + more} bits would do, {more} more than now in both y and u, so "
-                "use a wider format, narrower ranges, or a smaller y_lsb and u_lsb"
+                "use a wider format, narrower ranges, or fewer units per count"
             )

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from flint import fmpq
 
 from ...designer.errors import InfeasibleError, InputError
-from ...designer.models.signals import Signals
+from ...designer.models.loop_model import LoopModel
+from ...designer.models.signals import Input, Output, Signal
 from ...designer.polynomials.rationals import magnitude, nearest, rational, significant, two_to
 
 
@@ -61,98 +63,123 @@ _FLOAT_INPUT_BITS = 16  # a float input this many doublings beyond y_range is a 
 
 
 @dataclass(frozen=True)
+class Scale:
+    """One signal in counts: value = offset + count × lsb. A float's count is its value."""
+
+    lsb: fmpq
+    offset: fmpq
+    rest: fmpq
+
+    def value(self, count: fmpq) -> fmpq:
+        """A count in physical units."""
+        return self.offset + count * self.lsb
+
+
+@dataclass(frozen=True)
+class OutputScale(Scale):
+    limit: fmpq  # a power of two; r and y are used as they are while strictly inside ± it
+
+
+@dataclass(frozen=True)
+class InputScale(Scale):
+    low: fmpq
+    high: fmpq
+    rate: fmpq | None  # per sample
+    safe: fmpq
+
+    @property
+    def size(self) -> fmpq:
+        return max(abs(self.low), abs(self.high))
+
+
+@dataclass(frozen=True)
 class Scaling:
-    """Signals in counts: value = offset + count × lsb. A float's count is its value."""
+    """Every signal of a loop in one format."""
 
     format: Format
-    y_lsb: fmpq
-    u_lsb: fmpq
-    u_min: fmpq
-    u_max: fmpq
-    u_rate: fmpq | None  # per sample
-    y_rest: fmpq
-    u_rest: fmpq
-    input_limit: fmpq  # a power of two; r and y are used as they are while strictly inside ± it
-    y_offset: fmpq
-    u_offset: fmpq
-    u_safe: fmpq
+    outputs: tuple[OutputScale, ...]
+    inputs: tuple[InputScale, ...]
+    arrays: bool = False  # whether the C takes r, y and u as arrays
 
-    @property
-    def rest(self) -> tuple[fmpq, fmpq]:
-        """y and u at rest, in physical units."""
-        return self.y_offset + self.y_rest * self.y_lsb, self.u_offset + self.u_rest * self.u_lsb
+    def clamps(self, y: OutputScale) -> bool:
+        """Whether the C must clamp r and y to the limit; it need not if their type does so."""
+        return not self.format.is_float and y.limit < 2 ** (self.format.bits - 1)
 
-    @property
-    def safe(self) -> fmpq:
-        """u at power-up, in physical units."""
-        return self.u_offset + self.u_safe * self.u_lsb
+    def rate_slack(self, u: InputScale) -> fmpq:
+        """How much sooner the rate limit may act, since a float `last + rate` is rounded."""
+        return self.format.roundoff * (u.size + (u.rate or 0))
 
-    @property
-    def u_size(self) -> fmpq:
-        return max(abs(self.u_min), abs(self.u_max))
+    if not TYPE_CHECKING:
 
-    @property
-    def clamps_inputs(self) -> bool:
-        return not self.format.is_float and self.input_limit < 2 ** (self.format.bits - 1)
+        def __getattr__(self, name):
+            """`y_lsb`, `u_max` and so on: the fields of a single loop's y and u."""
+            other = {"u_min": "u_low", "u_max": "u_high", "input_limit": "y_limit"}
+            letter, _, key = other.get(name, name).partition("_")
+            if letter not in ("y", "u"):
+                raise AttributeError(name)
+            return getattr((self.outputs if letter == "y" else self.inputs)[0], key)
 
 
-def scale(signals: Signals, sample_time: float, format_name: str) -> Scaling:
+def scale(model: LoopModel, format_name: str) -> Scaling:
+    """The loop's signals in counts. Raises `InfeasibleError` if the format cannot hold one."""
     if format_name not in FORMATS:
         raise InputError(f"must be one of {', '.join(FORMATS)}", "code.format")
     kind = FORMATS[format_name]
-    offsets = (0, 0) if kind.is_float else (signals.y_offset, signals.u_offset)
-    y_offset, u_offset = map(rational, offsets)
-    y_range = [rational(x) - y_offset for x in signals.y_range]
-    u_range = [rational(x) - u_offset for x in signals.u_range]
-    y_lsb, u_lsb = _lsb("y", y_range, signals.y_lsb, kind), _lsb("u", u_range, signals.u_lsb, kind)
-    low, high = (x / u_lsb for x in u_range)
-    u_min, u_max = -kind.floor(-low), kind.floor(high)
-    if u_min >= u_max:
-        raise InputError(f"holds fewer than two {kind.name} values", "signals.u_range")
-    y_size = max(map(abs, y_range)) / y_lsb
+    outputs = tuple(_output_scale(y, kind) for y in model.outputs)
+    inputs = tuple(_input_scale(u, kind, model.plant.sample_time) for u in model.inputs)
+    return Scaling(kind, outputs, inputs, model.arrays)
+
+
+def _output_scale(y: Output, kind: Format) -> OutputScale:
+    lsb, offset = _lsb_and_offset(y, kind)
+    bits = magnitude(max(abs(rational(end) - offset) for end in y.range) / lsb)
+    rest = kind.nearest((rational(y.rest) - offset) / lsb)
     if kind.is_float:
-        limit = two_to(magnitude(y_size) + _FLOAT_INPUT_BITS)
-    else:
-        limit = two_to(min(max(magnitude(y_size), 1) + 1, kind.bits - 1))
-    u_rest, u_safe = (
-        min(max(kind.nearest((rational(u) - u_offset) / u_lsb), u_min), u_max)
-        for u in (signals.u_rest, signals.u_safe or 0)
-    )
-    y_rest = kind.nearest((rational(signals.y_rest) - y_offset) / y_lsb)
-    y_rest = y_rest if kind.is_float else min(max(y_rest, -limit), limit - 1)
+        return OutputScale(lsb, offset, rest, two_to(bits + _FLOAT_INPUT_BITS))
+    limit = two_to(min(max(bits, 1) + 1, kind.bits - 1))
+    return OutputScale(lsb, offset, min(max(rest, -limit), limit - 1), limit)
+
+
+def _input_scale(u: Input, kind: Format, sample_time: float) -> InputScale:
+    lsb, offset = _lsb_and_offset(u, kind)
+    low, high, rest, safe = ((rational(x) - offset) / lsb for x in (*u.range, u.rest, u.safe or 0))
+    low, high = -kind.floor(-low), kind.floor(high)
+    if low >= high:
+        raise InputError(f"holds fewer than two {kind.name} values", u.key("range"))
+    rest, safe = (min(max(kind.nearest(count), low), high) for count in (rest, safe))
     rate = None
-    if signals.u_rate is not None:
-        wanted = rational(signals.u_rate) * rational(sample_time) / u_lsb
+    if u.rate is not None:
+        wanted = rational(u.rate) * rational(sample_time) / lsb
         # Adding the rate to a float rounds, so it is shortened by that much.
-        rate = kind.floor(wanted - kind.roundoff * (max(-u_min, u_max) + wanted))
+        rate = kind.floor(wanted - kind.roundoff * (max(-low, high) + wanted))
         if rate <= 0:
             raise InfeasibleError(
-                f"signals.u_rate: allows {float(wanted * u_lsb):.3g} per sample, less than "
-                f"{kind.name} resolves; use a smaller u_lsb or a wider format"
+                f"{u.key('rate')}: allows {float(wanted * lsb):.3g} per sample, less than "
+                f"{kind.name} resolves; reduce {u.its('lsb')}, or use a wider format"
             )
-        rate = min(rate, -kind.floor(2 * (u_min - u_max)))
-    return Scaling(
-        kind, y_lsb, u_lsb, u_min, u_max, rate, y_rest, u_rest, limit, y_offset, u_offset, u_safe
-    )
+        rate = min(rate, -kind.floor(2 * (low - high)))
+    return InputScale(lsb, offset, rest, low, high, rate, safe)
 
 
-def _lsb(signal: str, span: list[fmpq], given: float | None, kind: Format) -> fmpq:
-    low, high = span
+def _lsb_and_offset(signal: Signal, kind: Format) -> tuple[fmpq, fmpq]:
+    offset = rational(0 if kind.is_float else signal.offset)
+    low, high = (rational(end) - offset for end in signal.range)
     size = max(abs(low), abs(high))
     if kind.is_float:
         if not two_to(40 - kind.max_exponent) < size < two_to(kind.max_exponent - 40):
             raise InfeasibleError(
-                f"signals.{signal}_range: is too extreme for {kind.name}; choose other units"
+                f"{signal.key('range')}: is too extreme for {kind.name}; choose other units"
             )
-        return fmpq(1)
-    if given is None:
+        return fmpq(1), offset
+    if signal.lsb is None:
         bits = min(kind.bits, _DEFAULT_BITS)
-        return two_to(magnitude(size * fmpq(2**bits, 2**bits - 2)) - bits + 1)
-    lsb = rational(given)
+        return two_to(magnitude(size * fmpq(2**bits, 2**bits - 2)) - bits + 1), offset
+    lsb = rational(signal.lsb)
     if (high / lsb).floor() >= 2 ** (kind.bits - 1) or (low / lsb).ceil() < -(2 ** (kind.bits - 1)):
+        centre = f"set {signal.its('offset')} to the middle of the range, " * (signal.index is None)
         raise InfeasibleError(
-            f"signals.{signal}_lsb: {signal}_range takes {magnitude(size / lsb) + 1} bits at "
-            f"{given:g} per count, and {kind.name} has {kind.bits}; use a larger {signal}_lsb, a "
-            f"{signal}_offset in the middle of the range, or a wider format"
+            f"{signal.key('lsb')}: {signal.its('range')} takes {magnitude(size / lsb) + 1} bits at "
+            f"{signal.lsb:g} per count, and {kind.name} has {kind.bits}; raise "
+            f"{signal.its('lsb')}, {centre}or use a wider format"
         )
-    return lsb
+    return lsb, offset

@@ -1,79 +1,221 @@
-"""The one structure that every generated controller has.
+"""The structure of every generated controller: a chain of stages, called a channel, per actuator.
 
-With e = r − y, all in counts, and the stages i = 1 … n:
+A channel multiplies its operands by constant weights. With all in counts, and stages i = 1 … n:
 
-    w    = x_1 + error_0·e + reference_0·r                     rounded to `feedback_bits`
+    w    = x_1 + Σ weight_0·drive                              rounded to `feedback_bits`
     v    = w rounded to a count;  u = v clamped;  cut = u − v
-    x_i ← [x_i] + x_(i+1) + error_i·e + reference_i·r − feedback_i·w + windup_i·cut
+    x_i ← [x_i] + x_(i+1) + Σ weight_i·drive − feedback_i·w + windup_i·cut
 
-Only the last `accumulating` stages keep their own x_i. With B_i from `delta_basis`:
+The drives are each error e = r − y, each setpoint r, and the other actuators after their clamps.
+Only the last `accumulating` stages keep their own x_i. With B_i from `delta_basis`, the polynomial
+Σ weight_i B_i is T for an error, S − T for a setpoint, −R for another actuator, and R for w. So
 
-    T = Σ error_i B_i     S − T = Σ reference_i B_i     R = Σ feedback_i B_i   (feedback_0 = 1)
+    R w = S r − T y + W cut,    with W = Σ windup_i B_i  and  feedback_0 = 1.
 
-and R w = S r − T y + W cut, with W = Σ windup_i B_i. No accumulating stage gives the transposed
-direct form, one a separate integrator, all the delta form. If the last stage accumulates, its
-coefficients are T(1), S(1) − T(1) and R(1), so rounding cannot disturb a zero there. Rounding w
-enters through B_0, which has the factor 1 − q: it cannot drift or stall the integrator.
+No accumulating stage gives the transposed direct form, one a separate integrator, all the delta
+form. If the last stage accumulates, its weights are T(1), S(1) − T(1) and R(1), so rounding cannot
+disturb a zero there. Rounding w enters through B_0, which has the factor 1 − q: it cannot drift or
+stall the integrator.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 from flint import fmpq
 
-from ...designer.models.controller import Controller
+from ...designer.models.controller import Controller, Law, MatrixController
 from ...designer.polynomials.delta_basis import combine, delta_basis, expand
+from ...designer.polynomials.matrix import PolyMatrix
 from ...designer.polynomials.poly import Poly
 from ...designer.polynomials.rationals import two_to
-from .formats import Format, Scaling
+from .formats import Format, InputScale, Scale, Scaling
 
 FORMAT_VERSION = 2  # of the C and its manifest; format 1 has no `_start`
-TERMS = ("error", "reference", "feedback", "windup")
+
+
+class Operand(NamedTuple):
+    """What a weight multiplies: "error", "reference", "input", "feedback" or "windup"."""
+
+    kind: str
+    signal: int = 0  # which output or input, for the first three
+
+    @staticmethod
+    def of(term: Term) -> Operand:
+        return Operand(term) if isinstance(term, str) else term
+
+
+FEEDBACK, WINDUP = Operand("feedback"), Operand("windup")
+Term = Operand | str  # In a single loop the kind alone will do.
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """Bounds in counts on each |e| and |r|, by output, and on each |u|, by input."""
+
+    error: tuple[fmpq, ...]
+    reference: tuple[fmpq, ...]
+    input: tuple[fmpq, ...]
+
+    @classmethod
+    def any_input(cls, scaling: Scaling) -> Sizes:
+        """The largest that the clamps and types allow."""
+        limits = tuple(y.limit for y in scaling.outputs)
+        return cls(tuple(2 * x for x in limits), limits, tuple(u.size for u in scaling.inputs))
+
+    def __getitem__(self, drive: Operand) -> fmpq:
+        size: fmpq = getattr(self, drive.kind)[drive.signal]
+        return size
 
 
 @dataclass(frozen=True)
 class Stage:
-    """Exact coefficients, in counts. An integer x_i has `fraction` bits below the point."""
+    weights: tuple[fmpq, ...]  # exact, in the order of `Implementation.terms`
+    fraction: int = 0  # bits of an integer x_i below the point
 
-    error: fmpq
-    reference: fmpq
-    feedback: fmpq
-    windup: fmpq
-    fraction: int = 0
-    others: tuple[fmpq, ...] = ()  # for the operands in `Implementation.others`
+    # The four weights of a single loop.
+    error, reference, feedback, windup = (
+        property(lambda self, i=i: self.weights[i])
+        for i in range(4)  # type: ignore[misc]
+    )
 
 
 @dataclass(frozen=True)
 class Implementation:
+    """One channel with its rounded coefficients; for a single loop, the whole controller."""
+
     scaling: Scaling
     stages: tuple[Stage, ...]  # 0 … n; stage 0 forms the output and has no state
     accumulating: int
     accumulator_bits: int = 0  # 32 or 64; 0 for floats
     feedback_bits: int = 0  # bits of w below the point
     carry: bool = False  # floats: the last stage carries its rounding remainder
-    # Further operands with their largest sizes: what one channel of a matrix controller reads.
-    others: tuple[tuple[str, fmpq], ...] = ()
+    others: tuple[Operand, ...] = ()  # the drives besides the errors and setpoints
     version: int = FORMAT_VERSION  # the format in which the C is written
+    index: int = 0  # of the actuator that it drives
+
+    @classmethod
+    def blank(cls, scaling: Scaling, index: int, stages: int, accumulating: int) -> Implementation:
+        """The channel of one actuator, with no weights yet."""
+        others = tuple(Operand("input", j) for j in range(len(scaling.inputs)) if j != index)
+        return cls(scaling, (Stage(()),) * stages, accumulating, others=others, index=index)
 
     @classmethod
     def unrounded(
-        cls, controller: Controller, windup: Poly, scaling: Scaling, accumulating: int
+        cls, controller: Law, windup: Poly, scaling: Scaling, accumulating: int, index: int = 0
     ) -> Implementation:
-        basis = delta_basis(max(controller.order, 1), accumulating)
-        ratio = scaling.y_lsb / scaling.u_lsb
-        polynomials = (controller.T * ratio, (controller.S - controller.T) * ratio, controller.R)
-        columns = [expand(p, basis) for p in (*polynomials, windup)]
-        return cls(scaling, tuple(Stage(*row) for row in zip(*columns, strict=True)), accumulating)
+        """The channel of actuator `index` with exact weights, and `windup` as its W."""
+        law = MatrixController.of(controller)
+        blank = cls.blank(scaling, index, max(law.order, 1) + 1, accumulating)
+        polynomials = {FEEDBACK: law.R[index, index], WINDUP: windup}
+        matrices = {"error": law.T, "reference": law.S - law.T, "input": -law.R}
+        for drive in blank.drives:
+            scales = scaling.inputs if drive.kind == "input" else scaling.outputs
+            ratio = scales[drive.signal].lsb / blank.actuator.lsb
+            polynomials[drive] = matrices[drive.kind][index, drive.signal] * ratio
+        weights = {operand: expand(p, blank.basis) for operand, p in polynomials.items()}
+        return blank.with_coefficients(lambda stage, operand: weights[operand][stage])
+
+    @property
+    def program(self) -> Program:
+        """The controller that consists of this one channel."""
+        return Program((self,))
+
+    @property
+    def controller(self) -> Controller:
+        """What the C of a single loop computes, in physical units."""
+        law = self.program.law
+        return Controller(law.R[0, 0], law.T[0, 0], law.S[0, 0])
+
+    @property
+    def format(self) -> Format:
+        return self.scaling.format
+
+    @property
+    def actuator(self) -> InputScale:
+        return self.scaling.inputs[self.index]
+
+    @property
+    def order(self) -> int:
+        return len(self.stages) - 1
+
+    @cached_property
+    def drives(self) -> tuple[Operand, ...]:
+        """The operands that come from outside the channel."""
+        outputs = range(len(self.scaling.outputs))
+        return *(Operand(kind, j) for kind in ("error", "reference") for j in outputs), *self.others
+
+    @cached_property
+    def terms(self) -> tuple[Operand, ...]:
+        """Every operand."""
+        return *self.drives, FEEDBACK, WINDUP
+
+    @cached_property
+    def basis(self) -> list[Poly]:
+        return delta_basis(self.order, self.accumulating)
+
+    def accumulates(self, stage: int) -> bool:
+        return stage > self.order - self.accumulating
+
+    def shift(self, stage: int) -> int:
+        """Bits dropped from x_(stage + 1) on its way into the stage."""
+        if not 0 < stage < self.order:
+            return 0
+        return self.stages[stage + 1].fraction - self.stages[stage].fraction
+
+    def fraction(self, stage: int, term: Term) -> int:
+        """Bits below the point in an integer weight."""
+        return self.stages[stage].fraction - self.feedback_bits * (Operand.of(term) == FEEDBACK)
+
+    def weight(self, stage: int, term: Term) -> fmpq:
+        return self.stages[stage].weights[self.terms.index(Operand.of(term))]
+
+    def stored(self, stage: int, term: Term) -> fmpq:
+        """A weight as the C holds it."""
+        return self.weight(stage, term) * two_to(self.fraction(stage, term))
+
+    def column(self, term: Term) -> list[fmpq]:
+        """An operand's weight in each stage."""
+        return [self.weight(i, term) for i in range(len(self.stages))]
+
+    def polynomial(self, term: Term) -> Poly:
+        return combine(self.column(term), self.basis)
+
+    def with_coefficients(self, value: Callable[[int, Operand], fmpq]) -> Implementation:
+        """The same structure with `value(stage, operand)` as its weights."""
+        stages = (
+            Stage(tuple(value(i, operand) for operand in self.terms), stage.fraction)
+            for i, stage in enumerate(self.stages)
+        )
+        return replace(self, stages=tuple(stages))
+
+    @cached_property
+    def observer(self) -> Poly:
+        """A = R + W: the channel's own poles while its output is clamped."""
+        return self.polynomial(FEEDBACK) + self.polynomial(WINDUP)
+
+    @property
+    def form(self) -> str:
+        if self.accumulating == 0:
+            return "transposed direct form"
+        if self.accumulating == 1:
+            return "transposed form with a separate accumulator"
+        if self.accumulating == self.order:
+            return "delta form"
+        return f"delta form in the last {self.accumulating} stages"
 
     def defect(self) -> str:
         """Why the C could not compute exactly what these fields say; empty if it can."""
         kind, order = self.format, self.order
         if order < 1 or not 0 <= self.accumulating <= order:
             return "the number of stages is wrong"
-        if self.stages[0].feedback != 1 or self.stages[0].windup:
+        if any(len(stage.weights) != len(self.terms) for stage in self.stages):
+            return "the number of coefficients is wrong"
+        late = [WINDUP, *(each for each in self.others if each.kind == "input")]
+        if self.weight(0, FEEDBACK) != 1 or any(self.weight(0, each) for each in late):
             return "stage 0 must have no feedback"
         fractions = [stage.fraction for stage in self.stages]
         if kind.is_float:
@@ -90,10 +232,36 @@ class Implementation:
             top = two_to(bits - 1)
         if self.carry and not (kind.is_float and self.accumulating):
             return "only an accumulating float stage carries a remainder"
-        stored = (self.stored(i, term) for i in range(order + 1) for term in self.terms)
+        stored = (self.stored(i, each) for i in range(order + 1) for each in self.terms)
         if not all(abs(value) < top and kind.nearest(value) == value for value in stored):
             return f"a coefficient is not a value of {kind.name} arithmetic"
         return ""
+
+
+@dataclass(frozen=True)
+class Program:
+    """A whole controller: a channel for each actuator, all of one order, format and width."""
+
+    channels: tuple[Implementation, ...]
+
+    @property
+    def program(self) -> Program:
+        """Itself, so that a function can take an `Implementation` or a `Program` alike."""
+        return self
+
+    @property
+    def code(self) -> Code:
+        """What users are given: itself, or for a single loop its one channel."""
+        return self if self.scaling.arrays else self.channels[0]
+
+    @property
+    def controller(self) -> Law:
+        """`law` as users see it: a `Controller` for a single loop."""
+        return self.law if self.scaling.arrays else self.channels[0].controller
+
+    @property
+    def scaling(self) -> Scaling:
+        return self.channels[0].scaling
 
     @property
     def format(self) -> Format:
@@ -101,71 +269,41 @@ class Implementation:
 
     @property
     def order(self) -> int:
-        return len(self.stages) - 1
+        return self.channels[0].order
 
     @property
     def has_start(self) -> bool:
-        return self.version >= 2
-
-    def accumulates(self, stage: int) -> bool:
-        return stage > self.order - self.accumulating
-
-    def shift(self, stage: int) -> int:
-        """Bits dropped from x_(stage + 1) on its way into the stage."""
-        if not 0 < stage < self.order:
-            return 0
-        return self.stages[stage + 1].fraction - self.stages[stage].fraction
-
-    def fraction(self, stage: int, term: str) -> int:
-        """Bits below the point in an integer coefficient."""
-        return self.stages[stage].fraction - (self.feedback_bits if term == "feedback" else 0)
-
-    def stored(self, stage: int, term: str) -> fmpq:
-        """A coefficient as the C holds it."""
-        return self.column(term)[stage] * two_to(self.fraction(stage, term))
+        return self.channels[0].version >= 2
 
     @cached_property
-    def terms(self) -> tuple[str, ...]:
-        return (*TERMS, *(name for name, _ in self.others))
-
-    def with_coefficients(self, value: Callable[[int, str], fmpq]) -> Implementation:
-        """The same structure with `value(stage, term)` as its coefficients."""
-        stages = []
-        for i, stage in enumerate(self.stages):
-            e, r, f, w, *others = (value(i, term) for term in self.terms)
-            stages.append(Stage(e, r, f, w, stage.fraction, tuple(others)))
-        return replace(self, stages=tuple(stages))
-
-    @cached_property
-    def basis(self) -> list[Poly]:
-        return delta_basis(self.order, self.accumulating)
-
-    def column(self, term: str) -> list[fmpq]:
-        if term in TERMS:
-            return [getattr(stage, term) for stage in self.stages]
-        return [stage.others[self.terms.index(term) - len(TERMS)] for stage in self.stages]
-
-    def polynomial(self, term: str) -> Poly:
-        return combine(self.column(term), self.basis)
-
-    @cached_property
-    def controller(self) -> Controller:
+    def law(self) -> MatrixController:
         """What the C computes, in physical units."""
-        ratio = self.scaling.u_lsb / self.scaling.y_lsb
-        T = self.polynomial("error") * ratio
-        return Controller(self.polynomial("feedback"), T, T + self.polynomial("reference") * ratio)
 
-    @cached_property
-    def observer(self) -> Poly:
-        """A = R + W: the controller's own poles while its output is clamped."""
-        return self.polynomial("feedback") + self.polynomial("windup")
+        def matrix(kind: str, scales: Sequence[Scale]) -> PolyMatrix:
+            return PolyMatrix(
+                [
+                    -channel.polynomial(FEEDBACK)
+                    if (kind, j) == ("input", channel.index)
+                    else channel.polynomial(Operand(kind, j)) * (channel.actuator.lsb / each.lsb)
+                    for j, each in enumerate(scales)
+                ]
+                for channel in self.channels
+            )
 
-    @property
-    def form(self) -> str:
-        if self.accumulating == 0:
-            return "transposed direct form"
-        if self.accumulating == 1:
-            return "transposed form with a separate accumulator"
-        if self.accumulating == self.order:
-            return "delta form"
-        return f"delta form in the last {self.accumulating} stages"
+        T, gap = (matrix(kind, self.scaling.outputs) for kind in ("error", "reference"))
+        return MatrixController(-matrix("input", self.scaling.inputs), T, T + gap)
+
+    def defect(self) -> str:
+        """Why the C could not compute exactly what the channels say; empty if it can."""
+        if [channel.index for channel in self.channels] != list(range(len(self.scaling.inputs))):
+            return "there must be one channel for each input"
+        shapes = {
+            (c.scaling, c.order, c.accumulating, c.accumulator_bits, c.carry, c.version)
+            for c in self.channels
+        }
+        if len(shapes) > 1:
+            return "the channels differ in their structure"
+        return next(filter(None, (channel.defect() for channel in self.channels)), "")
+
+
+Code = Implementation | Program

@@ -7,7 +7,10 @@ from functools import lru_cache
 
 import numpy as np
 
+from ..models.controller import MatrixController
+from ..plants.matrix_plant import MatrixPlant
 from ..polynomials.delta_basis import delta_basis, expand
+from ..polynomials.matrix import PolyMatrix
 from ..polynomials.poly import Complexes, Floats, Poly
 from ..polynomials.response_bounds import Response
 
@@ -76,3 +79,24 @@ def peak_gain(response: Response, low: float = 0.0, high: float = math.pi) -> fl
         if slack <= wanted or length >= _MAX_FFT:
             return peak + slack + error
         length = min(length << math.ceil(math.log2(slack / wanted) / 2), _MAX_FFT)
+
+
+def closed_loop_maps(plant: MatrixPlant, law: MatrixController, omega: Floats) -> list[Complexes]:
+    """The sensitivity at the actuators, and the gains from noise to u, w to y and r to y.
+
+    For a single loop these are aR/k, aT/k, cR/k and bS/k. Each has a matrix for each frequency.
+    """
+    count = plant.A.shape[0]
+    matrices = plant.A, plant.B, plant.C, plant.H or PolyMatrix.identity(count), law.R, law.T, law.S
+    A, B, C, H, R, T, S = (
+        np.array([[evaluate(p, omega) for p in row] for row in M.rows]).transpose(2, 0, 1)
+        for M in matrices
+    )
+    whole = np.block([[A, -B], [T @ H, R]])
+    if whole.shape[1] == 2:  # The adjugate keeps its digits where a and R nearly vanish.
+        with np.errstate(all="ignore"):
+            inverse = np.block([[R, B], [-T @ H, A]]) / (A @ R + B @ T @ H)
+    else:
+        inverse = np.linalg.inv(whole)
+    to_y, to_u = H @ inverse[:, :count], inverse[:, count:, count:]
+    return [to_u @ R, to_u @ T, to_y[..., :count] @ C, to_y[..., count:] @ S]

@@ -10,8 +10,10 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 import numpy as np
 
 from ..errors import UnstableError
-from ..models.controller import Controller
+from ..models.controller import Controller, Law
 from ..models.limits import Limits
+from ..models.loop_model import LoopModel
+from ..models.problem import Problem
 from ..plants.plant import Plant
 from ..plants.uncertainty import CERTAIN, Uncertainty, name_member
 from ..polynomials.poly import Floats
@@ -183,3 +185,12 @@ def sampled_loops(plant: Plant, uncertainty: Uncertainty, controller: Controller
     """The loops on which responses in time are tried; the nominal one is first."""
     members = uncertainty.members(plant, GAIN_POINTS, DELAY_POINTS)
     return [Loop(member, controller) for member in members]
+
+
+def measure_limits(problem: Problem | LoopModel, controller: Law) -> list[Measurement]:
+    """`measure` for a whole problem. A matrix plant has none of these limits."""
+    plant, uncertainty = problem.plant, problem.uncertainty
+    if not (isinstance(plant, Plant) and isinstance(controller, Controller)):
+        return []
+    step = problem.step if isinstance(problem, Problem) else problem.outputs[0].step
+    return measure(sampled_loops(plant, uncertainty, controller), problem.limits, step, uncertainty)

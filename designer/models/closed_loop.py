@@ -1,4 +1,4 @@
-"""The responses of a closed loop."""
+"""The responses of a closed loop, as polynomial matrices over its characteristic polynomial k."""
 
 from __future__ import annotations
 
@@ -8,59 +8,96 @@ from functools import cached_property
 from flint import fmpq
 
 from ..plants.matrix_plant import MatrixPlant
+from ..plants.plant import Plant
 from ..polynomials.matrix import PolyMatrix
 from ..polynomials.poly import Poly
-from ..polynomials.response_bounds import Inverse, Response, invert
-from .controller import MatrixController
+from ..polynomials.response_bounds import Inverse, Response, invert, is_stable
+from .controller import Law, MatrixController
 
 
 @dataclass(frozen=True)
 class MatrixLoop:
-    """[A −B; T R]·[y; u] = [C w; S r]. Responses have a row for each y, then for each u.
+    """[A −B; T·H R]·[x; u] = [C w; S r] with y = H x. A single loop is the case of 1 × 1 matrices.
 
-    They raise `UnstableError` unless the determinant, and so every mode, is proved stable.
+    Numerators and responses have a row for each y, then for each u. A response raises
+    `UnstableError` unless the determinant k, and so every mode, is proved stable.
     """
 
     plant: MatrixPlant
     controller: MatrixController
 
+    @classmethod
+    def of(cls, plant: Plant | MatrixPlant, controller: Law) -> MatrixLoop:
+        return cls(MatrixPlant.of(plant), MatrixController.of(controller))
+
     @cached_property
     def _solved(self) -> tuple[PolyMatrix, Poly]:
+        """The adjugate of the block matrix, and its determinant."""
         plant, law = self.plant, self.controller
-        N, k = plant.A.beside(-plant.B).above(law.T.beside(law.R)).inverse()
+        T = law.T if plant.H is None else law.T @ plant.H
+        if plant.B.shape == (1, 1):
+            a, b, t, r = (M[0, 0] for M in (plant.A, plant.B, T, law.R))
+            return PolyMatrix([[r, b], [-t, a]]), a * r + b * t
+        N, k = plant.A.beside(-plant.B).above(T.beside(law.R)).inverse()
         return N * (1 / k[0]), k / k[0]
+
+    @property
+    def k(self) -> Poly:
+        return self._solved[1]
 
     @cached_property
     def inverse(self) -> Inverse:
-        return invert(self._solved[1])
+        return invert(self.k)
+
+    @cached_property
+    def stable(self) -> bool:
+        return is_stable(self.k)
+
+    def numerators(self, into_plant: bool, states: bool = False) -> PolyMatrix:
+        """From a signal added to each row of the plant's equation, or else of the controller's.
+
+        With `states`, a plant in state space has a further row for each of its states.
+        """
+        H, count = self.plant.H, self.plant.A.shape[0]
+        N = self._solved[0].part(columns=slice(count) if into_plant else slice(count, None))
+        if H is None:
+            return N
+        x = N.part(slice(count))
+        signals = (H @ x).above(N.part(slice(count, None)))
+        return signals.above(x) if states else signals
 
     @property
     def from_plant(self) -> PolyMatrix:
-        """The numerators for a signal that is added to A·y."""
-        return self._solved[0].part(columns=slice(self.plant.shape[0]))
+        return self.numerators(into_plant=True)
 
     @property
     def from_controller(self) -> PolyMatrix:
-        """The numerators for a signal that is added to R·u."""
-        return self._solved[0].part(columns=slice(self.plant.shape[0], None))
+        return self.numerators(into_plant=False)
 
     def impulses(self, numerators: PolyMatrix) -> list[list[Response]]:
         return [[self.inverse.impulse(n) for n in row] for row in numerators.rows]
 
     @cached_property
     def disturbance(self) -> list[list[Response]]:
+        """The impulse responses from each w."""
         return self.impulses(self.from_plant @ self.plant.C)
 
     @cached_property
     def noise(self) -> list[list[Response]]:
+        """The impulse responses from each sensor's error."""
         return self.impulses(self.from_controller @ -self.controller.T)
+
+    @cached_property
+    def loads(self) -> list[list[Response]]:
+        """The responses to a unit step added to each u."""
+        return [list(map(self.inverse.step, row)) for row in (self.from_plant @ self.plant.B).rows]
 
     @cached_property
     def steps(self) -> list[list[Response]]:
         """y − r and u after a unit step in each reference."""
-        rows, k = (self.from_controller @ self.controller.S).rows, self.inverse.k
+        rows = (self.from_controller @ self.controller.S).rows
         return [
-            [self.inverse.step(n - k if i == j else n) for j, n in enumerate(row)]
+            [self.inverse.step(n - self.k if i == j else n) for j, n in enumerate(row)]
             for i, row in enumerate(rows)
         ]
 

@@ -118,6 +118,13 @@ class MatrixController:
     T: PolyMatrix
     S: PolyMatrix
 
+    @classmethod
+    def of(cls, controller: Law) -> MatrixController:
+        """Any controller as matrices."""
+        if isinstance(controller, MatrixController):
+            return controller
+        return cls(*(PolyMatrix([[p]]) for p in (controller.R, controller.T, controller.S)))
+
     @property
     def order(self) -> int:
         return max(self.R.degree, self.T.degree, self.S.degree)
@@ -126,3 +133,6 @@ class MatrixController:
     def integrators(self) -> int:
         """How often 1 − q divides all of R."""
         return min(p.integrators() for row in self.R.rows for p in row if p)
+
+
+Law = Controller | MatrixController

@@ -1,48 +1,72 @@
-"""The signals of a loop with several inputs and outputs."""
+"""One description of a loop, with any number of sensors and actuators.
+
+The code generator, the prover and the simulator all work from it. `Problem.model` gives it for a
+single loop.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
 
-from ..plants.hidden_modes import MERGED_POLE
 from ..plants.matrix_plant import MatrixPlant
-from .signals import Signals
-
-_SHARED_BY = {
-    "entries": (
-        "an unstable pole that several entries of the plant have is taken as one physical mode "
-        "wherever the matrix allows it"
-    ),
-    "terms": MERGED_POLE,
-}
+from ..plants.plant import Plant
+from ..plants.uncertainty import CERTAIN, Uncertainty
+from .limits import NO_LIMITS, Limits
+from .signals import Input, Output
 
 
 @dataclass(frozen=True)
-class Channel:
-    """One output or input. `step` and `noise` apply to an output."""
-
-    range: tuple[float, float]
-    lsb: float | None = None
-    rest: float = 0.0
-    step: float = 0.0
-    noise: float = 0.0
-    safe: float | None = None
+class Disturbance:
+    size: float  # the largest |w|
+    place: str = ""  # where it enters, in words, if there is more than one choice
 
 
 @dataclass(frozen=True)
-class MatrixProblem:
-    plant: MatrixPlant
-    outputs: tuple[Channel, ...]
-    inputs: tuple[Channel, ...]
-    disturbances: tuple[float, ...]  # the largest size of each
-    origins: tuple[str, ...]  # where each enters, in words
+class LoopModel:
+    """The nominal plant, its signals, the other plants that it stands for, and the limits."""
+
+    plant: Plant | MatrixPlant
+    outputs: tuple[Output, ...]
+    inputs: tuple[Input, ...]
+    disturbances: tuple[Disturbance, ...]
+    uncertainty: Uncertainty = CERTAIN
+    limits: Limits = NO_LIMITS
+    assumptions: tuple[str, ...] = ()  # about the plant, beyond those of the theorem
 
     @property
-    def assumptions(self) -> list[str]:
-        """What every claim about this loop takes for granted of its plant."""
-        return [_SHARED_BY[where] for where in self.plant.shared_by if self.plant.shared_pole]
+    def model(self) -> LoopModel:
+        """Itself, so that a function can take a `Problem` or a `LoopModel` alike."""
+        return self
 
-    @staticmethod
-    def signals(y: Channel, u: Channel) -> Signals:
-        """One output and one input, as a scalar loop would describe them."""
-        return Signals(y.range, u.range, y.lsb, u.lsb, y_rest=y.rest, u_rest=u.rest, u_safe=u.safe)
+    @property
+    def arrays(self) -> bool:
+        """Whether users see r, y and u as arrays, as they do for a matrix plant of any size."""
+        return isinstance(self.plant, MatrixPlant)
+
+    def shaped(self, values: Iterable[object]) -> Any:
+        """One value for each signal as users see it: a list, or a number for a single loop."""
+        listed = list(values)
+        return listed if self.arrays else listed[0]
+
+    def scaled(self, step: float, others: float = 1.0) -> LoopModel:
+        """The loop with its steps multiplied by `step`, and its noise and loads by `others`."""
+        outputs = (replace(y, step=y.step * step, noise=y.noise * others) for y in self.outputs)
+        loads = (replace(w, size=w.size * others) for w in self.disturbances)
+        return replace(self, outputs=tuple(outputs), disturbances=tuple(loads))
+
+    def extremes(self) -> Sequence[Plant | MatrixPlant]:
+        """The nominal plant, then plants at the ends of the ranges of gain and dead time.
+
+        With several actuators, the gains are all low, all high, or alternate between the two.
+        """
+        if isinstance(self.plant, Plant):
+            return self.uncertainty.members(self.plant, delays=2)
+        spreads = self.uncertainty.spreads(len(self.inputs))
+        patterns = (
+            tuple(1 + signs[j % 2] * spread for j, spread in enumerate(spreads))
+            for signs in ((0, 0), *product((-1, 1), repeat=2))
+        )
+        return [self.plant.with_gains(gains) for gains in dict.fromkeys(patterns)]

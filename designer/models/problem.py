@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
+from ..errors import InputError
 from ..plants.hidden_modes import MERGED_POLE
 from ..plants.plant import Plant
 from ..plants.uncertainty import CERTAIN, Uncertainty
 from .limits import NO_LIMITS, Limits
+from .loop_model import Disturbance, LoopModel
 from .signals import Signals
 
 
@@ -29,3 +32,13 @@ class Problem:
     @property
     def step(self) -> float:
         return self.signals.step if self.signals else 1.0
+
+    @cached_property
+    def model(self) -> LoopModel:
+        """The same loop for generating code. Raises `InputError` if it has no `signals`."""
+        if (signals := self.signals) is None:
+            raise InputError(
+                "generating code needs this table, with y_range and u_range", "signals"
+            )
+        ends = (signals.y,), (signals.u,), (Disturbance(signals.disturbance),)
+        return LoopModel(self.plant, *ends, self.uncertainty, self.limits, tuple(self.assumptions))

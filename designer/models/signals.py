@@ -3,8 +3,93 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import ClassVar
+
+from flint import fmpq
 
 from ..errors import InputError
+from ..polynomials.rationals import rational
+
+
+@dataclass(frozen=True)
+class Signal:
+    """The range and operating point of a sensor or an actuator, in physical units."""
+
+    letter: ClassVar[str]
+
+    range: tuple[float, float]
+    lsb: float | None = None
+    rest: float = 0.0
+    offset: float = 0.0  # value = offset + count × lsb
+    unit: str = ""
+    index: int | None = None  # None in a single loop
+
+    @property
+    def span(self) -> float:
+        return self.range[1] - self.range[0]
+
+    @property
+    def at(self) -> str:
+        """The subscript that follows its letter: "[1]", or nothing in a single loop."""
+        return "" if self.index is None else f"[{self.index}]"
+
+    @property
+    def name(self) -> str:
+        return self.letter + self.at
+
+    def its(self, key: str) -> str:
+        """One of its keys in a sentence: "u_range", or "its range"."""
+        return f"{self.letter}_{key}" if self.index is None else f"its {key}"
+
+    def key(self, key: str) -> str:
+        """One of its keys in a spec: "signals.u_range", or "inputs[1].range"."""
+        if self.index is None:
+            return f"signals.{self.its(key)}"
+        return f"{type(self).__name__.lower()}s{self.at}.{key}"
+
+    def holds(self, swing: fmpq) -> bool:
+        """Whether rest ± `swing` lies inside the range."""
+        low, high = map(rational, self.range)
+        return low + swing <= rational(self.rest) <= high - swing
+
+    def __post_init__(self) -> None:
+        low, high = self.range
+        if not low < high:
+            raise InputError("must be [low, high] with low < high", self.key("range"))
+        # A single loop may rest at its default of 0 outside the range; its verdict then says so.
+        if (self.rest or self.index is not None) and not low <= self.rest <= high:
+            cause = f"lies outside {self.its('range')}; give the operating point"
+            raise InputError(cause, self.key("rest"))
+
+
+@dataclass(frozen=True)
+class Output(Signal):
+    """A measured output y, and its setpoint r."""
+
+    letter = "y"
+
+    step: float = 1.0
+    noise: float = 0.0
+
+
+@dataclass(frozen=True)
+class Input(Signal):
+    """An actuator u."""
+
+    letter = "u"
+
+    rate: float | None = None  # per second
+    safe: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.safe is not None and not self.range[0] <= self.safe <= self.range[1]:
+            raise InputError(f"lies outside {self.its('range')}", self.key("safe"))
+
+    @property
+    def headroom(self) -> float:
+        """How far u can move from rest in both directions."""
+        return min(self.range[1] - self.rest, self.rest - self.range[0])
 
 
 @dataclass(frozen=True)
@@ -32,25 +117,26 @@ class Signals:
     u_safe: float | None = None  # at power-up and after sensor faults; by default nearest to 0
 
     def __post_init__(self) -> None:
-        for signal in "yu":
-            low, high = getattr(self, f"{signal}_range")
-            if not low < high:
-                raise InputError("must be [low, high] with low < high", f"signals.{signal}_range")
-            rest = getattr(self, f"{signal}_rest")
-            if rest and not low <= rest <= high:
-                raise InputError(f"lies outside {signal}_range", f"signals.{signal}_rest")
-        if self.u_safe is not None and not self.u_range[0] <= self.u_safe <= self.u_range[1]:
-            raise InputError("lies outside u_range", "signals.u_safe")
+        _ = self.y, self.u  # Each checks its own keys.
+
+    @property
+    def y(self) -> Output:
+        common = self.y_range, self.y_lsb, self.y_rest, self.y_offset, self.y_unit
+        return Output(*common, step=self.step, noise=self.noise)
+
+    @property
+    def u(self) -> Input:
+        common = self.u_range, self.u_lsb, self.u_rest, self.u_offset, self.u_unit
+        return Input(*common, rate=self.u_rate, safe=self.u_safe)
 
     @property
     def u_span(self) -> float:
-        return self.u_range[1] - self.u_range[0]
+        return self.u.span
 
     @property
     def y_span(self) -> float:
-        return self.y_range[1] - self.y_range[0]
+        return self.y.span
 
     @property
     def headroom(self) -> float:
-        """How far u can move from rest in both directions."""
-        return min(self.u_range[1] - self.u_rest, self.u_rest - self.u_range[0])
+        return self.u.headroom

@@ -31,6 +31,7 @@ class MatrixDesign:
     method: str
     controller: MatrixController
     objective: float
+    notes: tuple[str, ...] = ()
 
 
 def _total(parts: Sequence[Affine]) -> Affine:
@@ -227,7 +228,7 @@ def l1_optimal(
     and the plant stable, K = k·A_R, which leaves its poles where they are, is tried too. The
     smaller norm wins, unless its ‖R‖₁ is ten times the other's.
     """
-    k = Poly(characteristic)
+    k, plant = Poly(characteristic), plant.left
     if not k or not is_stable(k):
         raise InputError("every closed-loop pole must lie inside the unit circle", "characteristic")
     k /= k[0]
@@ -266,6 +267,7 @@ def super_stable(
         raise InputError(
             'takes only disturbances that add to an input; use "fixed-poles"', "method"
         )
+    plant = plant.left
     A, B = plant.right
 
     def solve(structure: Structure) -> MatrixDesign:
@@ -294,6 +296,6 @@ def _checked(plant: MatrixPlant, controller: MatrixController) -> MatrixLoop:
         raise SolverError(
             "the loop is not stable when recomputed exactly. The problem may be badly conditioned, "
             "or a disturbance has an unstable pole that u cannot reach, or rows in s share an "
-            "unstable pole; for the last, give the plant in z"
+            "unstable pole; for the last, give the plant in state space or in z"
         ) from None
     return loop

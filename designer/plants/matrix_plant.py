@@ -1,9 +1,9 @@
-"""The plant A y = B u + C w, the controller R u = S r − T y, and their loop."""
+"""A plant with several inputs and outputs, and its construction from transfer functions."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 
@@ -12,23 +12,35 @@ from flint import fmpq
 from ..errors import InputError
 from ..polynomials.matrix import PolyMatrix
 from ..polynomials.matrix_fractions import left_fraction, right_fraction
-from ..polynomials.poly import ONE, ZERO, Poly
+from ..polynomials.poly import ONE, ZERO, Complexes, Poly
 from ..polynomials.rationals import rational
 from .hidden_modes import (
+    MERGED_POLE,
     has_unstable_root,
     name_unstable_factor,
     refuse_bad_sampling,
     refuse_shared_factor,
 )
-from .plant import MAX_DELAY_SAMPLES, MAX_ORDER, hold, refuse_extreme_gain
+from .plant import MAX_ORDER, Plant, hold, refuse_extreme_gain
 from .transfer import Transfer
 
 MAX_CHANNELS = 8
+MAX_MATRIX_DELAY = 200  # samples
+_SHARED_BY = {
+    "entries": (
+        "an unstable pole that several entries of the plant have is taken as one physical mode "
+        "wherever the matrix allows it"
+    ),
+    "terms": MERGED_POLE,
+}
 
 
 @dataclass(frozen=True)
 class MatrixPlant:
-    """A(0) = I and B(0) = 0. `error` bounds the ℓ1 error of each entry from sampling."""
+    """A x = B u + C w and y = H x, with A(0) = I and B(0) = 0. Without `H`, x is y.
+
+    `error` bounds the ℓ1 error of each entry of A, B and C from sampling.
+    """
 
     A: PolyMatrix
     B: PolyMatrix
@@ -37,6 +49,18 @@ class MatrixPlant:
     error: fmpq
     shared_pole: bool = False  # like unstable poles may have been merged to give this model
     shared_by: tuple[str, ...] = ("entries",)  # if so: by "entries", by the "terms" of one, or both
+    loads: tuple[int | None, ...] = ()  # for each w, the input to which it adds, if it does
+    H: PolyMatrix | None = None  # constant
+
+    @classmethod
+    def of(cls, plant: Plant | MatrixPlant) -> MatrixPlant:
+        """Any plant as matrices."""
+        if isinstance(plant, MatrixPlant):
+            return plant
+        A, B, C = (PolyMatrix([[p]]) for p in (plant.a, plant.b, plant.c))
+        return cls(
+            A, B, C, plant.sample_time, plant.error, loads=(0 if plant.input_disturbance else None,)
+        )
 
     @classmethod
     def from_transfers(
@@ -87,19 +111,52 @@ class MatrixPlant:
         if B.at(0).degree >= 0:
             raise InputError("an entry passes u to y with no delay; give it a dead time", "tf")
         C = rest.part(columns=slice(inputs, None))
-        if shared_by := _shared_by([entry for row in own for entry in row], variable):
-            return cls(A, B, C, sample_time, error, True, shared_by)
-        return cls(A, B, C, sample_time, error)
+        shared_by = _shared_by([entry for row in own for entry in row], variable)
+        loads = tuple(column if isinstance(column, int) else None for column in columns)
+        return cls(A, B, C, sample_time, error, bool(shared_by), shared_by, loads)
 
     @property
     def shape(self) -> tuple[int, int]:
         """The numbers of outputs and of inputs."""
-        return self.B.shape
+        return (self.H or self.B).shape[0], self.B.shape[1]
+
+    @property
+    def adds_to(self) -> tuple[int | None, ...]:
+        """`loads`, with an entry for every w."""
+        return self.loads or (None,) * self.C.shape[1]
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        """What every claim takes for granted of this plant."""
+        return tuple(_SHARED_BY[where] for where in self.shared_by if self.shared_pole)
+
+    def poles(self) -> Complexes:
+        return self.A.inverse()[1].poles()
+
+    def with_gains(self, gains: Sequence[fmpq]) -> MatrixPlant:
+        """The plant with the effect of each actuator, and of any w that adds to it, scaled."""
+        if all(gain == 1 for gain in gains):
+            return self
+
+        def scaled(M: PolyMatrix, inputs: Iterable[int | None]) -> PolyMatrix:
+            factors = [1 if j is None else gains[j] for j in inputs]
+            return PolyMatrix([p * x for p, x in zip(row, factors, strict=True)] for row in M.rows)
+
+        B, C = scaled(self.B, range(len(gains))), scaled(self.C, self.adds_to)
+        return replace(self, B=B, C=C, error=self.error * max(fmpq(1), *gains))
+
+    @cached_property
+    def left(self) -> MatrixPlant:
+        """The plant without `H`, for design. Modes that y does not show are dropped."""
+        if self.H is None:
+            return self
+        A, N = left_fraction(self.A, self.H, exact=not self.error)
+        return replace(self, A=A, B=N @ self.B, C=N @ self.C, H=None)
 
     @cached_property
     def right(self) -> tuple[PolyMatrix, PolyMatrix]:
         """A_R and B_R of the coprime right fraction."""
-        return right_fraction(self.A, self.B, exact=not self.error)
+        return right_fraction(self.left.A, self.left.B, exact=not self.error)
 
 
 def _poles(entry: Transfer) -> Poly:
@@ -178,8 +235,8 @@ def _discrete(row: Sequence[Transfer], sample_time: float) -> tuple[Poly, list[P
 def _held(row: Sequence[Transfer], sample_time: float) -> tuple[Poly, list[Poly], fmpq]:
     _refuse_improper(row)
     h = rational(sample_time)
-    if any(entry.delay > MAX_DELAY_SAMPLES / 100 * sample_time for entry in row):
-        raise InputError(f"a dead time is above {MAX_DELAY_SAMPLES // 100} samples", "tf")
+    if any(entry.delay > MAX_MATRIX_DELAY * sample_time for entry in row):
+        raise InputError(f"a dead time is above {MAX_MATRIX_DELAY} samples", "tf")
     den, numerators = _common([(entry.num, entry.den) for entry in row])
     refuse_bad_sampling(den, sample_time)
     sampler = hold(den, h)

@@ -63,7 +63,7 @@ class Plant:
             )
         if max(a.degree, b.degree - b.delay) > MAX_DISCRETE_ORDER:
             raise InputError(f"the order is above the limit of {MAX_DISCRETE_ORDER}", "den")
-        samples = _samples(delay, sample_time)
+        samples = delay_in_samples(delay, sample_time)
         if samples.q != 1:
             raise InputError(
                 f"{delay:g} s is {float(samples):.4g} samples; a plant in z or q takes whole "
@@ -107,7 +107,7 @@ class Plant:
         num_s, den_s, disturbance_s = _proper(num, den, disturbance)
         if den_s.degree > MAX_ORDER:
             raise InputError(f"the order is above the limit of {MAX_ORDER}", "den")
-        samples = _samples(delay, sample_time)
+        samples = delay_in_samples(delay, sample_time)
         refuse_shared_factor(den_s, num_s, "s")
         common = num_s.gcd(den_s).gcd(disturbance_s or num_s)
         num_s, den_s = num_s // common, den_s // common
@@ -198,7 +198,7 @@ def _proper(
     return b, a, c
 
 
-def _samples(delay: float, sample_time: float) -> fmpq:
+def delay_in_samples(delay: float, sample_time: float) -> fmpq:
     if not 0 < sample_time < np.inf:
         raise InputError("must be a positive number of seconds", "sample_time")
     if not 0 <= delay <= MAX_DELAY_SAMPLES * sample_time:

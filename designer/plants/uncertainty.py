@@ -26,12 +26,13 @@ class Uncertainty:
     gain: float = 0.0
     delay: float = 0.0
     plants: tuple[Plant, ...] = ()
+    input_gains: tuple[float, ...] = ()  # in place of `gain`: one for each actuator
 
     def __post_init__(self) -> None:
         for key in ("num_l1", "den_l1", "delay"):
             if not getattr(self, key) >= 0:
                 raise InputError("must not be negative", f"uncertainty.{key}")
-        if not 0 <= self.gain < 1:
+        if not all(0 <= gain < 1 for gain in (self.gain, *self.input_gains)):
             raise InputError("must be at least 0 and below 1; 0.2 means ±20 %", "uncertainty.gain")
 
     @property
@@ -41,8 +42,12 @@ class Uncertainty:
     @property
     def ranges(self) -> str:
         """Which of gain and dead time have a range, in words; empty if neither has."""
-        names = (("gain", self.gain), ("dead time", self.delay))
+        names = (("gain", self.gain or any(self.input_gains)), ("dead time", self.delay))
         return " and ".join(name for name, spread in names if spread)
+
+    def spreads(self, inputs: int) -> list[fmpq]:
+        """The relative range of each actuator's gain. They vary independently."""
+        return list(map(rational, self.input_gains or [self.gain] * inputs))
 
     def gains(self, count: int = 2) -> list[fmpq]:
         """`count` evenly spaced gains from the lowest to the highest."""

@@ -8,8 +8,9 @@ from contextlib import AbstractContextManager
 from functools import cache
 
 import numpy as np
-from flint import arb, arb_mat, arb_poly, ctx, fmpq
+from flint import arb, arb_mat, arb_poly, ctx, fmpq, fmpq_mat
 
+from ..polynomials.matrix import PolyMatrix
 from ..polynomials.poly import DIFFERENCE, ONE, Floats, Poly
 from ..polynomials.rationals import magnitude, significant, two_to
 
@@ -231,3 +232,33 @@ class Flow:
         # The first two bounds are the better ones while a stiff pole's mode is dying out.
         stray = np.min([2 * size, width / 2 * speed, width**2 / 8 * bend], axis=0)
         return np.array([*ends, (stray + radii) * (1 + 2.0**-40)])
+
+
+def hold_state_space(
+    A: fmpq_mat, B: fmpq_mat, sample_time: fmpq, delay: fmpq
+) -> tuple[PolyMatrix, PolyMatrix, fmpq]:
+    """Φ and Γ(q) of x = Φ q x + Γ(q) u, and a bound on the ℓ1 error of any entry.
+
+    `delay` is in samples. With a fraction of one, two successive values of u act in each interval.
+    """
+    count, size, whole = A.nrows(), A.nrows() + B.ncols(), int(delay.floor())
+    rows = [a + b for a, b in zip(A.tolist(), B.tolist(), strict=True)] + [[0] * size] * B.ncols()
+    largest = max(int(abs(x * sample_time).ceil()) for row in rows for x in row)
+    bits = 192 + 4 * count
+    with ctx.workprec(2 * bits + 4 * largest.bit_length()):
+        generator = arb_mat(fmpq_mat(rows) * sample_time)
+        full, late = generator.exp(), (generator * arb(1 + whole - delay)).exp()
+        entries = [
+            [
+                _centre([late[i, j], full[i, j] - late[i, j]] if j >= count else [full[i, j]], bits)
+                for j in range(size)
+            ]
+            for i in range(count)
+        ]
+    both = PolyMatrix([p for p, _ in row] for row in entries)
+    driven = both.part(columns=slice(count, None)).map(lambda p: p.shifted(whole + 1))
+    return (
+        both.part(columns=slice(count)),
+        driven,
+        max(error for row in entries for _, error in row),
+    )

@@ -64,9 +64,11 @@ def right_fraction(
     return both.part(slice(outputs, None)), both.part(slice(outputs))
 
 
-def left_fraction(A: PolyMatrix, B: PolyMatrix) -> tuple[PolyMatrix, PolyMatrix]:
-    """Coprime A_L and B_L with A_L⁻¹B_L = B·A⁻¹ and A_L(0) = I."""
-    first, second = right_fraction(A.transposed(), B.transposed())
+def left_fraction(
+    A: PolyMatrix, B: PolyMatrix, exact: bool = True
+) -> tuple[PolyMatrix, PolyMatrix]:
+    """Coprime A_L and B_L with A_L⁻¹B_L = B·A⁻¹ and A_L(0) = I; `exact` as for `right_fraction`."""
+    first, second = right_fraction(A.transposed(), B.transposed(), exact)
     return first.transposed(), second.transposed()
 
 

@@ -4,39 +4,39 @@ from __future__ import annotations
 
 import hashlib
 
-from ...codegen.emit.environment import templates
 from ...codegen.emit.options import check_name
-from ...codegen.structure.implementation import TERMS, Implementation
-from .. import calls
+from ...codegen.structure.implementation import Code
+from ..calls import harness
 from . import frames
 
 BAUD = 115_200
+_ENDS = ("h", "c", "ino")
 
 
-def identity(implementation: Implementation) -> bytes:
-    """Eight bytes of a hash of all that decides the controller's outputs and their meaning."""
-    scaling = implementation.scaling
-    facts = [
-        *(scaling.format.name, scaling.y_lsb, scaling.u_lsb, scaling.y_rest, scaling.u_rest),
-        *(scaling.u_min, scaling.u_max, scaling.u_rate, scaling.input_limit),
-        *(implementation.accumulating, implementation.accumulator_bits),
-        *(implementation.feedback_bits, implementation.carry),
-        *(getattr(stage, term) for stage in implementation.stages for term in (*TERMS, "fraction")),
-        *([scaling.u_safe] if implementation.has_start else []),
+def identity(implementation: Code) -> bytes:
+    """Eight bytes of a hash of all that decides the controller's outputs and their meaning.
+
+    Boards that are already flashed hold it, so for each format it never changes.
+    """
+    program, scaling = implementation.program, implementation.scaling
+    signals = (*scaling.outputs, *scaling.inputs)
+    facts: list[object] = [
+        scaling.format.name,
+        *(x.lsb for x in signals),
+        *(x.rest for x in signals),
     ]
+    facts += [x for u in scaling.inputs for x in (u.low, u.high, u.rate)]
+    facts += [y.limit for y in scaling.outputs]
+    for c in program.channels:
+        facts += [c.accumulating, c.accumulator_bits, c.feedback_bits, c.carry]
+        facts += [x for stage in c.stages for x in (*stage.weights, stage.fraction)]
+    facts += [u.safe for u in scaling.inputs if program.has_start]
     return hashlib.sha256(" ".join(map(str, facts)).encode()).digest()[:8]
 
 
-def board_files(name: str, implementation: Implementation) -> dict[str, str]:
+def board_files(name: str, implementation: Code) -> dict[str, str]:
     """The files by their paths in DIR/hil. NAME.c and NAME.h belong beside them."""
-    context = {
-        "name": check_name(name),
-        "kind": implementation.format,
-        "identity": identity(implementation),
-        "has_start": implementation.has_start,
-        "baud": BAUD,
-        "calls": calls,
-        "frames": frames,
-    }
-    pages = {end: templates().get_template(f"board/hil.{end}.j2") for end in ("h", "c", "ino")}
-    return {f"{name}_hil/{name}_hil.{end}": page.render(context) for end, page in pages.items()}
+    check_name(name)
+    more = {"identity": identity(implementation), "baud": BAUD, "frames": frames}
+    texts = (harness(f"board/hil.{end}", name, implementation.program, **more) for end in _ENDS)
+    return {f"{name}_hil/{name}_hil.{end}": text for end, text in zip(_ENDS, texts, strict=True)}

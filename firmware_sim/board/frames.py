@@ -16,7 +16,7 @@ END, ESCAPE, FLIP = 0x7E, 0x7D, 0x20  # byte stuffing, as in HDLC
 _HEAD = struct.Struct("<BI")
 _END, _ESCAPE = bytes([END]), bytes([ESCAPE])
 _STUFFED_END, _STUFFED_ESCAPE = bytes([ESCAPE, END ^ FLIP]), bytes([ESCAPE, ESCAPE ^ FLIP])
-_LONGEST = 256  # bytes; far more than any frame
+_LONGEST = 512  # bytes; more than any frame
 
 
 @dataclass(frozen=True)

@@ -2,74 +2,94 @@
 
 from __future__ import annotations
 
-import numpy as np
+from itertools import product
 
-from ...codegen.structure.implementation import Implementation
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...codegen.structure.implementation import Code, Operand
 from ...designer.polynomials.poly import Floats
 from ...designer.polynomials.response_bounds import invert
-from ..calls import INIT, PRESET, START, STEP, Calls
+from ..calls import INIT, PRESET, START, STEP, Calls, floats, table
 
 
-def open_loop_calls(implementation: Implementation, length: int = 64, seed: int = 0) -> Calls:
+def open_loop_calls(implementation: Code, length: int = 64, seed: int = 0) -> Calls:
     """About 30 stretches of `length` steps; the same for the same arguments."""
-    random = np.random.default_rng(seed)
-    scaling, kind = implementation.scaling, implementation.format
-    low, high, limit = float(scaling.u_min), float(scaling.u_max), float(scaling.input_limit)
+    program, random = implementation.program, np.random.default_rng(seed)
+    scaling, kind = program.scaling, program.format
+    low, high = (floats(scaling.inputs, end) for end in ("low", "high"))
+    limit, rest = (floats(scaling.outputs, key) for key in ("limit", "rest"))
+    p, m, middle = len(limit), len(low), (low + high) / 2
     top = float(np.finfo(kind.name).max) if kind.is_float else 2.0 ** (kind.bits - 1) - 1
     bottom = -top - (not kind.is_float)
     usable = limit * (1 - 2.0**-20) if kind.is_float else limit - 1
     everyday = limit / 2**17 if kind.is_float else limit / 4
-    middle, span = (low + high) / 2, high - low
-    error = implementation.polynomial("error")
-    gain = float(error.l1() + implementation.polynomial("reference").l1()) or 1.0
-    rows: list[Floats] = []
+    gains = [
+        [
+            sum(float(c.polynomial(Operand(x, j)).l1()) for x in ("error", "reference"))
+            for j in range(p)
+        ]
+        for c in program.channels
+    ]
+    # The change of each y that takes some u through its whole range.
+    reach = ((high - low)[:, None] / (np.array(gains) + 1e-100)).min(axis=0)
+    blocks: list[Floats] = []
 
-    def call(what: int, r: float = 0, y: float = 0, u: float = 0) -> None:
-        rows.append(np.array([[what, r, y, u]], dtype=float))
+    def call(
+        what: int, r: ArrayLike = 0, y: ArrayLike = 0, u: ArrayLike = 0, count: int = 1
+    ) -> None:
+        signals = (np.broadcast_to(x, (count, n)) for x, n in ((r, p), (y, p), (u, m)))
+        blocks.append(table(what, *(x.astype(float) for x in signals)))
 
-    def run(r: Floats | float, y: Floats | float) -> None:
-        rows.append(np.column_stack(np.broadcast_arrays(STEP, r, y, np.zeros(length))))
+    def run(r: ArrayLike, y: ArrayLike) -> None:
+        call(STEP, r, y, count=length)
 
-    def jitter(size: float) -> Floats:
-        return random.uniform(-1, 1, length) * (size if kind.is_float else max(size, 1.5))
+    def jitter(size: Floats) -> Floats:
+        return random.uniform(-1, 1, (length, p)) * (size if kind.is_float else size.clip(1.5))
 
     call(INIT)
-    run(float(scaling.y_rest), float(scaling.y_rest) + jitter(0))
-    for share in (1 / 512, 1 / 64, 1 / 8, 1, 8):  # From well inside the clamp to far beyond it.
-        size = min(share * span / gain, everyday)
-        for level in (0.0, random.uniform(-1, 1) * everyday):
-            call(PRESET, level, level + jitter(size)[0], middle + span * random.uniform(-0.2, 0.2))
+    run(rest, rest + jitter(0 * rest))
+    for fraction in (1 / 512, 1 / 64, 1 / 8, 1, 8):  # From well inside the clamp to far beyond it.
+        size = np.minimum(fraction * reach, everyday)
+        for level in (0.0, random.uniform(-1, 1, p) * everyday):
+            u = middle + (high - low) * random.uniform(-0.2, 0.2, m)
+            call(PRESET, level, level + jitter(size)[0], u)
             run(level + jitter(size), level + jitter(size))
-    for u, push in ((low, -1), (high, 1), (bottom, 1), (top, -1)):  # Onto and off each limit.
-        call(PRESET, 0, 0, u)
-        run(0.0, push * np.linspace(-1, 1, length) * min(span / gain, everyday) + jitter(0))
-    # The inputs that drive the accumulators furthest.
-    worst = np.sign(invert(implementation.observer).impulse(error).samples(length))[::-1]
-    for sign in (1, -1):
+    ramp = np.linspace(-1, 1, length)[:, None] * np.minimum(reach, everyday)
+    for end, push in ((low, -1), (high, 1), (bottom, 1), (top, -1)):  # Onto and off each limit.
+        call(PRESET, 0, 0, end)
+        run(0, push * ramp + jitter(0 * rest))
+    for channel, sign in product(program.channels, (1, -1)):  # What drives the sums furthest.
+        errors = (channel.polynomial(Operand("error", j)) for j in range(p))
+        pulses = [invert(channel.observer).impulse(n).samples(length) for n in errors]
+        worst = np.sign(pulses).T[::-1]
         call(PRESET, sign * usable, -sign * usable, low if sign > 0 else high)
         run(-sign * usable, sign * usable)
         run(sign * worst * usable, -sign * worst * usable)
+    faulty = [np.nan, np.inf, -np.inf] if kind.is_float else [bottom, top]
+    values: list[ArrayLike] = [bottom, top, -limit - 1, -limit, -usable, usable, limit, 0, 1, -1]
+    values += [float(kind.tiny) / 4, *faulty]
+    edges = np.array([np.broadcast_to(x, p) for x in values])
+
+    def edge(count: int = 1) -> Floats:
+        return np.take_along_axis(edges, random.integers(len(edges), size=(count, p)), axis=0)
+
     call(INIT)
-    edges = [bottom, top, -limit - 1, -limit, -usable, usable, limit, 0, 1, -1]
-    if kind.is_float:
-        edges += [np.nan, np.inf, -np.inf, float(kind.tiny) / 4]
-    run(random.choice(edges, length), random.choice(edges, length))
-    run(jitter(min(top, 2 * limit)), jitter(min(top, 2 * limit)))
+    run(edge(length), edge(length))
+    run(jitter((2 * limit).clip(max=top)), jitter((2 * limit).clip(max=top)))
     for _ in range(length // 4):
-        call(PRESET, *random.choice(edges, 3))
-        call(STEP, *random.choice(edges, 2))
+        call(PRESET, edge(), edge(), random.choice(edges[:, 0], m))
+        call(STEP, edge(), edge())
+    small = np.minimum(reach / 64, everyday)
     if kind.is_float:  # A fault among small signals, where any trace of it would show.
         call(PRESET, 0, 0, middle)
-        small = jitter(min(span / gain / 64, everyday))
-        run(0.0, np.where(np.arange(length) % 5 == 2, random.choice(edges[-4:-1], length), small))
-    if implementation.has_start:
-        level, size = random.uniform(-1, 1) * everyday, min(span / gain / 8, everyday)
-        for first in (level, *edges[-4:-2]):  # For floats, the last two are faulty.
-            call(START, 0, first)
-            call(STEP, level, first)
-            for y in level + jitter(size)[: length // 4]:
-                call(STEP, level, y)
-    table = np.concatenate(rows)
-    if not kind.is_float:
-        table = table.round().clip(bottom, top)
-    return table.astype(kind.name)
+        y, at = jitter(small), np.arange(2, length, 5)
+        y[at, at % p] = random.choice(faulty, len(at))
+        run(0, y)
+    level = random.uniform(-1, 1, p) * everyday
+    for first in (level, *np.array(faulty[:2])) if program.has_start else ():
+        call(START, 0, first)
+        call(STEP, level, first)
+        call(STEP, level, level + jitter(8 * small)[: length // 4], count=length // 4)
+    calls = np.concatenate(blocks)
+    return (calls if kind.is_float else calls.round().clip(bottom, top)).astype(kind.name)

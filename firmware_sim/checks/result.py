@@ -9,15 +9,23 @@ from ..calls import Answers, Calls
 
 @dataclass(frozen=True)
 class Check:
+    """One line of a verdict.
+
+    Args:
+        name: what was checked, such as "overflow" or "limits.sensitivity".
+        passed: whether it holds.
+        detail: what was found, in words.
+        failing: the calls that lead to a failure, with the C's outputs.
+    """
+
     name: str
     passed: bool
     detail: str
-    # The calls that lead to a failure, with the C's outputs.
     failing: tuple[Calls, Answers] | None = field(default=None, compare=False, repr=False)
 
 
 @dataclass(frozen=True)
 class Findings:
     checks: list[Check]
-    reached: dict[str, float] = field(default_factory=dict)  # bound → share that a run reached
-    calls: Calls | None = None  # everything that was compared with the reference
+    reached: dict[str, float] = field(default_factory=dict)  # bound → fraction that a run reached
+    calls: Calls | None = None  # those to compare with the reference

@@ -5,73 +5,107 @@ No bound is claimed for such a run. It is evidence only: passing proves nothing 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from functools import partial
+from itertools import product
 
 import numpy as np
 
+from ...codegen.proof.certificate import Certificate
+from ...designer.models.closed_loop import MatrixLoop
+from ...designer.models.loop_model import LoopModel
+from ...designer.plants.matrix_plant import MatrixPlant
+from ...designer.plants.plant import Plant
 from ...designer.polynomials.poly import Floats
+from ..calls import floats, rows
+from ..host.closed_loop import Runner
+from .bound_test import PLANT_ROUNDOFF, operating_point
+from .result import Check
+from .worst_cases import lifetime, plant_name
 
 _SHORTEST, _LONG, _LONGEST = 256, 1 << 18, 1 << 22  # samples
 _RUNAWAY = 1e6  # spans of y
 
 
-@dataclass(frozen=True)
-class FullSizeRun:
-    """A constant setpoint and load. Arrays have an entry for each output."""
+def at_full_size(runner: Runner, model: LoopModel, certificate: Certificate) -> Check:
+    """The check "saturation": no step, under a constant load, diverges or keeps oscillating."""
+    # Each r steps up and down, as far as its range allows.
+    ways = [
+        [x for x in (y.step, -y.step) if y.range[0] <= y.rest + x <= y.range[1]]
+        or [y.step, -y.step]
+        for y in model.outputs
+    ]
+    steps = [tuple(way[end] for way in ways) for end in (0, -1)]
+    loads = [tuple(sign * w.size + 0.0 for w in model.disturbances) for sign in (0, 1, -1)]
+    remarks = []
+    for i, plant in enumerate(model.extremes()):
+        runs = _Runs(runner, model, certificate, plant)
+        for w, r in dict.fromkeys(product(loads[bool(i) :], steps)):
+            sizes = [", ".join(f"{x:g}" for x in each) for each in (r, w)]
+            name = (
+                f"a step of {sizes[0]}{f' under a load of {sizes[1]}' * any(w)} on {plant_name(i)}"
+            )
+            passed, text = runs.outcome(np.array(r), np.array(w))
+            if not passed:
+                return Check(
+                    "saturation", False, f"at full size, with the clamps acting, {name} {text}"
+                )
+            remarks.append(text and f", but {name} {text}")
+    detail = f"none of {len(remarks)} runs at full size diverges or keeps oscillating"
+    return Check("saturation", True, detail + next(filter(None, remarks), ""))
 
-    name: str
-    # For a number of samples: r − y, with a row for each, and whether a u ends at a limit.
-    errors: Callable[[int], tuple[Floats, bool]]
-    lifetime: int  # samples in which the linear loop settles
-    stable_plant: bool
-    spans: Floats  # of the outputs' ranges
-    ripple: Floats  # the swing that rounding can keep up
-    offset: Floats  # the error that the linear loop may keep
 
+class _Runs:
+    """Constant setpoints and loads on one plant."""
 
-def first_failure(runs: Iterable[FullSizeRun]) -> tuple[bool, str]:
-    """Whether no run diverges or keeps oscillating, and an account of it."""
-    outcomes = []
-    for run in runs:
-        passed, text = _outcome(run)
-        if not passed:
-            return False, f"at full size, with the clamps acting, {run.name} {text}"
-        outcomes.append(text and f"{run.name} {text}")
-    remark = next(filter(None, outcomes), "")
-    detail = f"none of {len(outcomes)} runs at full size diverges or keeps oscillating"
-    return True, f"{detail}, but {remark}" if remark else detail
-
-
-def _outcome(run: FullSizeRun) -> tuple[bool, str]:
-    """Saturation slows a loop down, so the run is made longer until it is decided."""
-    count = max(4 * run.lifetime, _SHORTEST)
-    longest = min(max(16 * count, _LONG), _LONGEST)
-    while True:
-        errors, saturated = run.errors(count)
-        if not (np.abs(errors) <= _RUNAWAY * run.spans + run.offset).all():
-            return False, "diverges"
-        early, late = errors[count // 4 : count // 2], errors[-(count // 4) :]
-        swing, size = np.ptp(late, axis=0), np.abs(late).max(axis=0)
-        moving = swing > np.minimum(run.ripple, run.spans / 20) + size.clip(max=run.spans) / 1000
-        away = size > run.offset + run.ripple
-        # At a limit, a plant that is not stable may drift too slowly to show in a short run.
-        drifting = saturated and not run.stable_plant and swing.any()
-        if not (moving.any() or away.any() or drifting):
-            return True, ""
-        if not moving.any() and run.stable_plant:
-            return True, f"stays {size.max():.3g} off r, where the actuator cannot hold it"
-        if count >= longest:
-            break
-        count = min(4 * count, longest)
-    worst = int(np.argmax(np.where(moving | away | drifting, swing / run.spans, -1)))
-    before, parts = early[:, worst], np.array_split(late[:, worst], 8)
-    if max(map(np.ptp, parts)) <= swing[worst] / 2:  # A drift: no part holds a whole swing.
-        if size[worst] > 1.1 * np.abs(before).max():
-            return False, f"diverges: y drifts {size[worst]:.3g} from r in {count} samples"
-    elif moving[worst] and swing[worst] > 0.7 * np.ptp(before):
-        return False, (
-            f"keeps oscillating, by {swing[worst]:.3g} from peak to peak; ask less of the loop "
-            "or a smaller step, or allow the actuator more"
+    def __init__(
+        self, runner: Runner, model: LoopModel, certificate: Certificate, plant: Plant | MatrixPlant
+    ) -> None:
+        loop, p = MatrixLoop.of(plant, runner.implementation.program.law), len(model.outputs)
+        self._run = partial(runner.loop, plant, rest=operating_point(model))
+        self._inputs = runner.implementation.scaling.inputs
+        self._count = max(
+            4 * lifetime(loop.steps[:p], loop.loads[:p], loop.disturbance[:p]), _SHORTEST
         )
-    return True, f"is still {size[worst]:.3g} off r after {count} samples"
+        self._stable_plant = bool((np.abs(loop.plant.poles()) < 1 - 1e-12).all())
+        self._spans = np.array([y.span for y in model.outputs])
+        self._offset = certificate.each("steady_error")  # the error that the linear loop may keep
+        rounding = "sensor_quantisation", "actuator_quantisation", "arithmetic"
+        self._ripple = (
+            2 * certificate.each("steady_error", *rounding) + PLANT_ROUNDOFF * self._spans
+        )
+        self._ripple += [y.step / 1000 for y in model.outputs]
+
+    def outcome(self, r: Floats, w: Floats) -> tuple[bool, str]:
+        """Whether the run passes, and what is notable. It is made longer until that is decided."""
+        count, spans, ripple = self._count, self._spans, self._ripple
+        longest = min(max(16 * count, _LONG), _LONGEST)
+        ends = np.array([floats(self._inputs, end) for end in ("low", "high")])
+        while True:
+            trace = self._run(np.tile(r, (count, 1)), w[None])
+            errors = r - rows(trace.output)
+            if not (np.abs(errors) <= _RUNAWAY * spans + self._offset).all():
+                return False, "diverges"
+            early, late = errors[count // 4 : count // 2], errors[-(count // 4) :]
+            swing, size = np.ptp(late, axis=0), np.abs(late).max(axis=0)
+            moving = swing > np.minimum(ripple, spans / 20) + size.clip(max=spans) / 1000
+            away = size > self._offset + ripple
+            # At a limit, a plant that is not stable may drift too slowly to show in a short run.
+            drifting = not self._stable_plant and (trace.u[-1] == ends).any() and swing.any()
+            if not (moving.any() or away.any() or drifting):
+                return True, ""
+            if not moving.any() and self._stable_plant:
+                return True, f"stays {size.max():.3g} off r, where the actuator cannot hold it"
+            if count >= longest:
+                break
+            count = min(4 * count, longest)
+        worst = int(np.argmax(np.where(moving | away | drifting, swing / spans, -1)))
+        before, parts = early[:, worst], np.array_split(late[:, worst], 8)
+        if max(map(np.ptp, parts)) <= swing[worst] / 2:  # A drift: no part holds a whole swing.
+            if size[worst] > 1.1 * np.abs(before).max():
+                return False, f"diverges: y drifts {size[worst]:.3g} from r in {count} samples"
+        elif moving[worst] and swing[worst] > 0.7 * np.ptp(before):
+            return False, (
+                f"keeps oscillating, by {swing[worst]:.3g} from peak to peak; ask less of the loop "
+                "or a smaller step, or allow the actuator more"
+            )
+        return True, f"is still {size[worst]:.3g} off r after {count} samples"

@@ -2,145 +2,129 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from ...codegen.emit.environment import templates
 from ...codegen.structure.formats import Format
-from ...codegen.structure.implementation import Implementation
+from ...codegen.structure.implementation import WINDUP, Code, Operand, Program
+from ...designer.polynomials.poly import Floats
 from ...designer.polynomials.response_bounds import invert
-from ..calls import INIT, PRESET, START, STEP, Answers, Calls
-from ..reference import Reference, tolerances
+from ..calls import START, STEP, Calls, Values, arguments, floats, harness
+from ..reference import Reference
+from .agreement import tolerances
 from .open_loop import open_loop_calls
 
 
-@dataclass(frozen=True)
-class Vector:
-    """A call, and for a step the least and greatest right answer. A preset has its u in both."""
+class _Outcome(NamedTuple):
+    """What the reference did in one call. Arrays have an entry for each u."""
 
-    what: int
-    r: float
-    y: float
-    low: float
-    high: float
-    faults: int
-
-
-@dataclass(frozen=True)
-class _Call:
-    """What the reference did in one call."""
-
-    before: float
-    unclamped: float
-    output: float
+    before: Floats
+    unclamped: Floats
+    output: Floats
     faults: int
     ignored: bool  # for a faulty input
     restarted: bool  # the state was set afresh
 
 
-def vectors(implementation: Implementation) -> list[Vector]:
-    """The stretches of `open_loop_calls`, just long enough for the last stage to reach u."""
-    kind = implementation.format
-    calls = open_loop_calls(implementation, length=max(16, implementation.order + 8))
-    trace = _trace(implementation, calls)
-    widths = _widths(implementation, calls, trace) if kind.is_float else [0.0] * len(trace)
-    found = []
-    for (what, r, y, u), call, width in zip(calls.tolist(), trace, widths, strict=True):
-        low = high = call.output if what == STEP else u
-        if what == STEP and width:
-            low = max(_outward(kind, low - width, -math.inf), float(implementation.scaling.u_min))
-            high = min(_outward(kind, high + width, math.inf), float(implementation.scaling.u_max))
-        found.append(Vector(int(what), r, y, low, high, call.faults))
-    return found
+def selftest_files(name: str, implementation: Code) -> dict[str, str]:
+    """The text of NAME_selftest.h and NAME_selftest.c.
+
+    The calls are stretches of `open_loop_calls`, just long enough for the last stage to reach u.
+    """
+    program, kind, inputs = (
+        implementation.program,
+        implementation.format,
+        implementation.scaling.inputs,
+    )
+    calls = open_loop_calls(program, length=max(16, program.order + 8))
+    trace, (r, y, u) = list(_trace(program, calls)), arguments(calls, program.scaling)
+    stepping = calls[:, :1] == STEP
+    # A step must give a u between `low` and `high`. A preset has its argument in both.
+    low = high = np.where(stepping, [call.output for call in trace], u)
+    if kind.is_float:
+        widths = _widths(program, calls, trace) * stepping
+        ends = floats(inputs, "low"), floats(inputs, "high")
+        moved = {x: (low + x * widths).clip(*ends).astype(kind.name) for x in (-1, 1)}
+        outward = (np.nextafter(end, x * np.inf) for x, end in moved.items())
+        low, high = (np.where(widths > 0, x.clip(*ends), low) for x in outward)
+    lines = []
+    for t, call in enumerate(trace):
+        fields = [_words(kind, x[t]) for x in (r, y, low, high)[: 3 + kind.is_float]]
+        fields += [str(int(calls[t, 0])), *([str(call.faults % 256)] if kind.is_float else [])]
+        shown = ", ".join(f"{x:.6g}" for x in (*r[t], *y[t], *(low[t] / 2 + high[t] / 2)))
+        lines.append("{" + ", ".join(fields) + "}," + f" /* {shown} */" * kind.is_float)
+    return {
+        f"{name}_selftest.{x}": harness(f"export/selftest.{x}", name, program, rows=lines)
+        for x in "hc"
+    }
 
 
-def _trace(implementation: Implementation, calls: Calls) -> list[_Call]:
-    reference, trace = Reference(implementation), []
-    for what, r, y, u in calls.tolist():
-        before, faults, waiting = reference.output, reference.faults, reference.waiting
-        reference.call(what, r, y, u)
+def _trace(program: Program, calls: Calls) -> Iterator[_Outcome]:
+    reference = Reference(program)
+    for what, *values in calls.tolist():
+        before, faults, waiting = np.ravel(reference.output), reference.faults, reference.waiting
+        output = np.array(reference.call(what, values))
         ignored = reference.faults > faults
         restarted = what == START or ((what != STEP or waiting) and not ignored)
-        found = reference.unclamped, reference.output, reference.faults
-        trace.append(_Call(before, *found, ignored, restarted))
-    return trace
+        yield _Outcome(
+            before, np.ravel(reference.unclamped), output, reference.faults, ignored, restarted
+        )
 
 
-def _widths(implementation: Implementation, calls: Calls, trace: list[_Call]) -> list[float]:
-    """How far a right float u can be from a reference that never sees it.
+def _widths(program: Program, calls: Calls, trace: list[_Outcome]) -> Floats:
+    """How far each right float u can be from a reference that never sees it.
 
-    Since the last preset, δv = ε + (W/A) δu, with |ε| within `tolerances`. Where neither side can
-    be clamped δu = δv, and where both must be δu = 0. δu is kept as a weighted sum of one unknown
-    in [−1, 1] per sample: a bound on its size alone would grow by ‖W/A‖₁ with every step.
+    Since the last preset, δv = ε + (W/A) δu, and likewise from the other actuators, with |ε| within
+    `tolerances`. Where neither side can be clamped δu = δv, and where both must be δu = 0. δu is
+    kept as a weighted sum of one unknown in [−1, 1] per sample and actuator: a bound on its size
+    alone would grow by ‖W/A‖₁ with every step.
     """
-    scaling = implementation.scaling
-    low, high = float(scaling.u_min), float(scaling.u_max)
-    rate = math.inf if scaling.u_rate is None else float(scaling.u_rate)
-    outputs = np.where(calls[:, 0] == STEP, [call.output for call in trace], 0.0)
-    errors = tolerances(implementation, calls, Answers(outputs))
-    restarts = [call.restarted for call in trace]
-    longest = int(np.diff([*np.flatnonzero(restarts), len(trace)]).max())
-    windup = implementation.polynomial("windup")
-    echo = invert(implementation.observer).impulse(windup).samples(longest + 1)
-    weights = np.zeros((longest, longest))  # row t is δu at step t
-    t, width, widths = 0, 0.0, []
-    for call, error, restart in zip(trace, errors, restarts, strict=True):
-        if restart:
-            t, width = 0, 0.0
+    low, high, rate = (floats(program.scaling.inputs, key) for key in ("low", "high", "rate"))
+    errors = tolerances(
+        program, calls, np.where(calls[:, :1] == STEP, [x.output for x in trace], 0)
+    )
+    longest = int(np.diff([*np.flatnonzero([x.restarted for x in trace]), len(trace)]).max())
+    m = len(low)
+    paths = (
+        (c, WINDUP if j == c.index else Operand("input", j))
+        for c in program.channels
+        for j in range(m)
+    )
+    echo = np.reshape(
+        [invert(c.observer).impulse(c.polynomial(x)).samples(longest + 1) for c, x in paths],
+        (m, m, -1),
+    )
+    weights = np.zeros((longest, m, longest * m))  # entry t is each δu at step t
+    t, width, widths = 0, np.zeros(m), []
+    for call, error in zip(trace, errors, strict=True):
+        if call.restarted:
+            t, width = 0, np.zeros(m)
         elif not call.ignored:
-            moved = echo[t:0:-1] @ weights[:t]
-            moved[t] = error
-            v, spread = call.unclamped, float(np.abs(moved).sum())
-            slewed = min(max(v, call.before - rate), call.before + rate)
-            free = abs(v - call.before) + spread + width + error < rate
-            width = spread if free else max(spread, width + error)
-            weights[t] = 0
-            if free and low <= v - spread and v + spread <= high:
-                weights[t] = moved
-            elif low < slewed + width and slewed - width < high:
-                weights[t, t] = width  # A clamp may act, but none widens a difference.
-            else:
-                width = 0.0
+            own = np.eye(m, longest * m, t * m)
+            moved = np.einsum("ijt,tjk->ik", echo[..., t:0:-1], weights[:t]) + own * error[:, None]
+            v, spread = call.unclamped, np.abs(moved).sum(axis=1)
+            slewed = v.clip(call.before - rate, call.before + rate)
+            free = np.abs(v - call.before) + spread + width + error < rate
+            width = np.where(free, spread, np.maximum(spread, width + error))
+            linear = free & (low <= v - spread) & (v + spread <= high)
+            # Otherwise a clamp may act, but none widens a difference.
+            width = width * (linear | ((low < slewed + width) & (slewed - width < high)))
+            weights[t] = np.where(linear[:, None], moved, own * width[:, None])
             t += 1
         widths.append(width)
-    return widths
+    return np.array(widths)
 
 
-def _outward(kind: Format, value: float, direction: float) -> float:
-    number = np.dtype(kind.name).type
-    return float(np.nextafter(number(value), number(direction)))
-
-
-def _word(kind: Format, value: float) -> str:
+def _words(kind: Format, values: Values) -> str:
     """A float goes by its bits, since C has no constant for NaN without <math.h>."""
     if kind.is_float:
-        bits = int(np.array(value, kind.name).view(f"uint{kind.bits}"))
-        return f"0x{bits:0{kind.bits // 4}x}u"
-    return f"INT{kind.bits}_MIN" if value == -(2 ** (kind.bits - 1)) else str(value)
-
-
-def _row(kind: Format, vector: Vector) -> str:
-    letter = {STEP: "s", PRESET: "p", INIT: "i", START: "t"}[vector.what]
-    values = [vector.r, vector.y, vector.low, vector.high][: 4 if kind.is_float else 3]
-    fields = [*(_word(kind, value) for value in values), f"'{letter}'"]
-    if not kind.is_float:
-        return "{" + ", ".join(fields) + "},"
-    middle = vector.low / 2 + vector.high / 2
-    shown = ", ".join(f"{value:.6g}" for value in (vector.r, vector.y, middle))
-    return "{" + ", ".join(fields) + f", {vector.faults % 256}}}, /* {shown} */"
-
-
-def selftest_files(name: str, implementation: Implementation) -> dict[str, str]:
-    """The text of NAME_selftest.h and NAME_selftest.c."""
-    kind = implementation.format
-    rows = [_row(kind, vector) for vector in vectors(implementation)]
-    context = {"name": name, "M": name.upper(), "kind": kind, "rows": rows}
-    context["has_start"] = implementation.has_start
-    return {
-        f"{name}_selftest.{suffix}": templates()
-        .get_template(f"export/selftest.{suffix}.j2")
-        .render(context)
-        for suffix in "hc"
-    }
+        bits = values.astype(kind.name).view(f"uint{kind.bits}").tolist()
+        return "{" + ", ".join(f"0x{x:0{kind.bits // 4}x}u" for x in bits) + "}"
+    least = -(2 ** (kind.bits - 1))
+    return (
+        "{"
+        + ", ".join(f"INT{kind.bits}_MIN" if x == least else str(x) for x in values.tolist())
+        + "}"
+    )

@@ -2,60 +2,66 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...codegen.proof.certificate import require_signals
-from ...designer.analysis.loop import Loop
-from ...designer.models.controller import Controller
-from ...designer.models.problem import Problem
-from ...designer.models.signals import Signals
+from ...codegen.structure.implementation import Program
+from ...designer.models.closed_loop import MatrixLoop
+from ...designer.models.controller import MatrixController
+from ...designer.models.loop_model import LoopModel
+from ...designer.plants.matrix_plant import MatrixPlant
 from ...designer.plants.plant import Plant
 from ...designer.polynomials.poly import Floats, Poly
 from ...designer.polynomials.response_bounds import Response
-from ..host.simulator import PlantModel
+from ..host.plant_model import plant_model
 
 _MAX_SAMPLES = 1_000_000
 
 
 @dataclass(frozen=True)
-class Scenario:
-    """Signals as deviations from rest. From sample `settled` on, `steady_error` applies."""
+class Stimulus:
+    """The inputs of one run, as deviations from rest, with a row for each sample."""
 
     name: str
-    plant: Plant
+    plant: Plant | MatrixPlant
     reference: Floats
-    disturbance: Floats | float = 0.0
-    noise: Floats | float = 0.0
-    settled: int = 0
-    leftover: float = 0.0  # what remains of the transient from `settled` on, at most
-    fading: float = 0.0  # the same for a unit load on u, as a rest between counts gives
+    disturbance: Floats
+    noise: Floats
+    settled: int  # from this sample on, `steady_error` applies
+    leftover: Floats | float = 0.0  # the most that remains of each y's transient by then
     initial: float = 0.0
-    allowance: tuple[float, float] = (0.0, 0.0)  # what `initial` can add to y and to u
+    allowance: Floats | float = 0.0  # what `initial` can add to each y and each u
 
 
-def lifetime(*responses: Response) -> int:
+def lifetime(*tables: Iterable[Iterable[Response]]) -> int:
     """Samples until each response has spent all but 0.01 % of its ℓ1 norm."""
     lengths = [8]
-    for response in responses:
+    for response in (each for table in tables for row in table for each in row):
         tails = np.cumsum(np.abs(response.values[::-1]))
         lengths.append(int(np.count_nonzero(tails > 1e-4 * tails.max(initial=0.0))))
     return min(max(lengths) + 1, _MAX_SAMPLES // 2)
 
 
-def _leftover(response: Response, settled: int) -> float:
-    return float(np.abs(response.values[settled:]).max(initial=0.0) + float(response.error))
+def _leftover(table: Sequence[Sequence[Response]], settled: int) -> Floats:
+    return np.array(
+        [
+            [np.abs(x.values[settled:]).max(initial=0.0) + float(x.error) for x in row]
+            for row in table
+        ]
+    )
 
 
-def _plants(problem: Problem, random: np.random.Generator) -> Iterator[tuple[str, Plant]]:
-    uncertainty = problem.uncertainty
-    members = uncertainty.members(problem.plant, delays=2)
+def _plants(
+    model: LoopModel, random: np.random.Generator
+) -> Iterator[tuple[str, Plant | MatrixPlant]]:
+    members, uncertainty = model.extremes(), model.uncertainty
     for i, member in enumerate(members):
-        yield f"plant {i} of the set" if i else "the nominal plant", member
+        yield plant_name(i), member
     for i in range(4 if uncertainty.has_ball else 0):  # Vertices of the ℓ1 ball.
         plant = members[int(random.integers(len(members)))]
+        assert isinstance(plant, Plant)
         signs = (-1) ** i, (-1) ** (i // 2)
         places = [int(random.integers(1, max(p.degree, 1) + 1)) for p in (plant.a, plant.b)]
         a = plant.a + Poly([signs[0] * uncertainty.den_l1]).shifted(places[0])
@@ -65,81 +71,94 @@ def _plants(problem: Problem, random: np.random.Generator) -> Iterator[tuple[str
             yield f"vertex {i} of the l1 ball", replace(plant, a=a, b=b, c=c, continuous=None)
 
 
-def scenarios(
-    problem: Problem, controller: Controller, u_spare: float = 0.0, seed: int = 0
-) -> Iterator[Scenario]:
-    """Steps, worst-case and random inputs on each plant, and a start away from rest.
+def plant_name(index: int) -> str:
+    """One of `LoopModel.extremes`, in words."""
+    return f"plant {index} of the set" if index else "the nominal plant"
 
-    `u_spare` is how much of the actuator the last of these may use.
-    """
-    signals, random = require_signals(problem), np.random.default_rng(seed)
-    for label, plant in _plants(problem, random):
-        yield from _on_plant(label, Loop(plant, controller), signals, random)
-    if u_spare > 0:
-        size = signals.step or signals.y_span / 100
-        yield _from_initial_state(problem.plant, controller, size, u_spare)
+
+def worst_cases(model: LoopModel, program: Program, seed: int = 0) -> Iterator[Stimulus]:
+    """Steps, worst-case and random inputs on each plant, and a start away from rest."""
+    random = np.random.default_rng(seed)
+    pairs = zip(model.inputs, program.scaling.inputs, strict=True)
+    offsets = np.array([abs(u.rest - float(x.value(x.rest))) for u, x in pairs])  # constant loads
+    for label, plant in _plants(model, random):
+        yield from _on_plant(model, label, plant, program.law, offsets, random)
+    spare = np.array([min(u.headroom, u.rate or u.span) / 4 for u in model.inputs])
+    if (spare > 0).all():
+        yield _from_initial_state(model, program.law, offsets, spare)
 
 
 def _on_plant(
-    label: str, loop: Loop, signals: Signals, random: np.random.Generator
-) -> Iterator[Scenario]:
-    plant, R, T = loop.plant, loop.controller.R, loop.controller.T
-    # From w and from noise, to r − y and to u.
-    to_error = -loop.disturbance, loop.inverse.impulse(plant.b * T)
-    to_u = -loop.inverse.impulse(plant.c * T), -loop.noise_gain
-    load = loop.inverse.step(plant.b * R)
-    settled = lifetime(loop.error, load, *to_error, *to_u)
-    count, sizes = 2 * settled, (signals.disturbance, signals.noise)
-    leftovers = _leftover(loop.error, settled) * signals.step, _leftover(load, settled)
+    model: LoopModel,
+    label: str,
+    plant: Plant | MatrixPlant,
+    law: MatrixController,
+    offsets: Floats,
+    random: np.random.Generator,
+) -> Iterator[Stimulus]:
+    loop, p = MatrixLoop.of(plant, law), len(model.outputs)
+    settled = lifetime(loop.steps[:p], loop.loads[:p], loop.disturbance, loop.noise)
+    count, steps = 2 * settled, np.array([y.step for y in model.outputs])
+    sizes = (
+        np.array([w.size for w in model.disturbances]),
+        np.array([y.noise for y in model.outputs]),
+    )
+    transient, fading = (_leftover(table[:p], settled) for table in (loop.steps, loop.loads))
 
-    def stepped(name: str, sign: int, w: Floats | float, n: Floats | float) -> Scenario:
-        r = np.full(count, sign * signals.step)
-        return Scenario(f"{name} on {label}", plant, r, w, n, settled, *leftovers)
-
-    def worst(responses: tuple[Response, Response]) -> list[Floats]:
-        """Each input takes the sign of its effect on the last sample."""
-        return [s * np.sign(h.samples(count))[::-1] for s, h in zip(sizes, responses, strict=True)]
-
-    yield stepped("a step", 1, 0.0, 0.0)
-    if not any(sizes):
-        yield stepped("a step down", -1, 0.0, 0.0)
-        return
-    w, n = (size * random.choice([-1.0, 1.0], count) for size in sizes)
-    yield stepped("a step down among random inputs", -1, w, n)
-    w, n = worst(to_error)
-    for sign in (1, -1):  # A bias from rounding or from the operating point favours one side.
-        case = stepped("the worst case for steady_error", sign, sign * w, sign * n)
-        # A step that leaves no error would only blur the result with its transient.
-        lasting = float(np.sign(float(loop.error.final)))
-        yield replace(
-            case, reference=case.reference * lasting, leftover=case.leftover * abs(lasting)
+    def stepped(name: str, r: Floats, w: Floats, noise: Floats) -> Stimulus:
+        leftover = transient @ np.abs(r) + fading @ offsets
+        return Stimulus(
+            f"{name} on {label}", plant, np.tile(r, (count, 1)), w, noise, settled, leftover
         )
-    for target, kick, responses in (
-        ("tracking_error", loop.error, to_error),
-        ("control", loop.effort, to_u),
-    ):
-        samples, r = kick.samples(count), np.zeros(count)
-        peak = int(np.argmax(np.abs(samples)))
-        r[count - 1 - peak :] = signals.step * np.sign(samples[peak])
-        w, n = worst(responses)
-        yield Scenario(f"the worst case for {target} on {label}", plant, r, w, n, settled=count)
+
+    def worst(row: int) -> list[Floats]:
+        """Each input takes the sign that raises this y or u at the last sample."""
+        pairs = zip(sizes, (loop.disturbance[row], loop.noise[row]), strict=True)
+        return [x * np.sign([h.samples(count) for h in each]).T[::-1] for x, each in pairs]
+
+    quiet = [0 * size[None] for size in sizes]
+    yield stepped("a step", steps, *quiet)
+    if not any(map(any, sizes)) and p == 1:
+        yield stepped("a step down", -steps, *quiet)
+        return
+    w, noise = (size * random.choice([-1.0, 1.0], (count, len(size))) for size in sizes)
+    yield stepped("a step down among random inputs", -steps, w, noise)
+    for row, signal in enumerate((*model.outputs, *model.inputs)):
+        (w, noise), r = worst(row), np.zeros((count, p))
+        # A step that leaves no error would only blur the result with its transient.
+        lasting = steps * np.sign([float(response.final) for response in loop.steps[row]])
+        for sign in (1, -1) if row < p else ():  # A bias from rounding favours one side.
+            name = f"the worst case for steady_error{signal.at}"
+            yield stepped(name, sign * lasting, sign * w, sign * noise)
+        for j, samples in enumerate(response.samples(count) for response in loop.steps[row]):
+            peak = int(np.argmax(np.abs(samples)))
+            r[count - 1 - peak :, j] = steps[j] * np.sign(samples[peak])
+        name = f"the worst case for {'tracking_error' if row < p else 'control'}{signal.at}"
+        yield Stimulus(f"{name} on {label}", plant, r, w, noise, settled=count)
 
 
 def _from_initial_state(
-    plant: Plant, controller: Controller, size: float, spare: float
-) -> Scenario:
-    inverse, start = Loop(plant, controller).inverse, PlantModel.of(plant).start
-    y, u = (inverse.impulse(start * p) for p in (controller.R, controller.T))
-    initial = min(size / float(y.peak), spare / (float(u.peak) or 1.0))
-    load = inverse.step(plant.b * controller.R)
-    settled = lifetime(y, u, load)
-    return Scenario(
+    model: LoopModel, law: MatrixController, offsets: Floats, spare: Floats
+) -> Stimulus:
+    """`spare` is how much of each actuator the run may use."""
+    loop, p = MatrixLoop.of(model.plant, law), len(model.outputs)
+    kicked = loop.impulses(loop.from_plant.part(columns=slice(1)) * plant_model(model.plant).start)
+    peaks = np.array([float(response.peak) for (response,) in kicked])
+    room = np.append([y.step or y.span / 100 for y in model.outputs], spare)
+    initial, settled = 1 / float(max(peaks / room) or 1), lifetime(kicked, loop.loads[:p])
+    leftover = (
+        _leftover(kicked[:p], settled)[:, 0] * initial
+        + _leftover(loop.loads[:p], settled) @ offsets
+    )
+    r, w = np.zeros((2 * settled, p)), np.zeros((1, len(model.disturbances)))
+    return Stimulus(
         "a start away from rest",
-        plant,
-        np.zeros(2 * settled),
-        settled=settled,
-        leftover=_leftover(y, settled) * initial,
-        fading=_leftover(load, settled),
-        initial=initial,
-        allowance=(float(y.peak) * initial, float(u.peak) * initial),
+        model.plant,
+        r,
+        w,
+        r[:1],
+        settled,
+        leftover,
+        initial,
+        peaks * initial,
     )

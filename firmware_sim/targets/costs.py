@@ -10,14 +10,13 @@ from pathlib import Path
 import numpy as np
 
 from ...codegen.emit.options import check_target
-from ...codegen.structure.implementation import Implementation
-from ..calls import Answers, Calls, state_type
-from ..checks.on_host import agreement
+from ...codegen.structure.implementation import Code, Program
+from ..calls import Answers, Calls, harness, state_type
+from ..checks.agreement import agreement
 from ..checks.open_loop import open_loop_calls
 from ..checks.result import Check
 from ..host import compiler as toolchain
 from ..host.compiler import FirmwareError
-from ..host.simulator import harness
 from . import simavr_runner
 from .cross_compiler import Compiler, Image
 from .unicorn_runner import DATA, Emulator
@@ -42,12 +41,12 @@ def check_on_target(
     target: str,
     name: str,
     files: Mapping[str, str | bytes],
-    implementation: Implementation,
+    implementation: Code,
     calls: Calls | None = None,
 ) -> tuple[Check, Costs | None]:
     """Make the calls, those of the host's closed-loop runs included, on the target's own code."""
     check_target(target, implementation.format.name)
-    compiler = Compiler.find(target)
+    compiler, program = Compiler.find(target), implementation.program
     measured = open_loop_calls(implementation, length=16)
     calls = measured if calls is None else np.concatenate([measured, calls])
     with tempfile.TemporaryDirectory(prefix="superstable-") as scratch:
@@ -56,17 +55,13 @@ def check_on_target(
         try:
             split = f"{name}_update".encode() in (folder / f"{name}.h").read_bytes()
             endings = ["step", "init", "preset", *(["output", "update"] if split else [])]
-            endings += ["start"] if implementation.has_start else []
+            endings += ["start"] if program.has_start else []
             functions = [f"{name}_{ending}" for ending in endings]
             alone = Image.read(compiler.link(folder, [f"{name}.c"], functions))
             if target == "avr":
-                calls, answers, found = simavr_runner.run(
-                    compiler, folder, name, implementation, calls
-                )
+                calls, answers, found = simavr_runner.run(compiler, folder, name, program, calls)
             else:
-                answers, found = _emulate(
-                    compiler, folder, name, implementation, calls, len(measured)
-                )
+                answers, found = _emulate(compiler, folder, name, program, calls, len(measured))
         except FirmwareError as error:
             return Check(target, False, str(error)), None
     costs = Costs(
@@ -85,23 +80,24 @@ def _emulate(
     compiler: Compiler,
     folder: Path,
     name: str,
-    implementation: Implementation,
+    program: Program,
     calls: Calls,
     measured: int,
 ) -> tuple[Answers, dict[str, int]]:
-    toolchain.write(folder, {"harness-0.c": harness("harness/unicorn.c.j2", name, implementation)})
+    toolchain.write(folder, {"harness-0.c": harness("harness/unicorn.c", name, program)})
     image = Image.read(compiler.link(folder, [f"{name}.c", "harness-0.c"], ["superstable_main"]))
-    count, order = len(calls), implementation.order
+    count, inputs = len(calls), len(program.channels)
     results = [
-        np.empty(count, calls.dtype),
+        np.empty((count, inputs), calls.dtype),
         np.empty(count, "<u4"),
-        np.empty((count, order), state_type(implementation)),
+        np.empty((count, inputs * program.order), state_type(program)),
     ]
     # A table of five pointers, then the count, the calls and the three results.
     sizes = [20, 4, calls.nbytes, *(result.nbytes for result in results)]
     *places, end = DATA + np.cumsum([(size + 7) & ~7 for size in sizes])
     emulator = Emulator(compiler.target, image, int(end) - DATA)
-    core, limit = emulator.core, count * (order + 1) * _PATIENCE
+    core, limit = emulator.core, count * (program.order + 1) * _PATIENCE
+    limit *= inputs * len(program.channels[0].drives) // 2
     core.mem_write(DATA, np.array(places, "<u4").tobytes())
     core.mem_write(int(places[1]), calls.tobytes())
     core.mem_write(int(places[0]), count.to_bytes(4, "little"))
@@ -110,7 +106,7 @@ def _emulate(
         result.ravel()[:] = np.frombuffer(core.mem_read(int(place), result.nbytes), result.dtype)
     core.mem_write(int(places[0]), measured.to_bytes(4, "little"))
     callees = [f"{name}_{ending}" for ending in ("step", "preset", "init")]
-    callees += [f"{name}_start"] if implementation.has_start else []
+    callees += [f"{name}_start"] if program.has_start else []
     counts, stack = emulator.measure("superstable_main", DATA, limit, callees)
     state = image.symbols["superstable_state_size"][1]
     return Answers(*results), {

@@ -9,12 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ...codegen.structure.implementation import Implementation
+from ...codegen.structure.implementation import Program
 from ...designer.errors import MissingToolError
-from ..calls import INIT, Answers, Calls, state_type
+from ..calls import INIT, Answers, Calls, harness, state_type
 from ..host import compiler as toolchain
 from ..host.compiler import FirmwareError
-from ..host.simulator import harness
 from .cross_compiler import AVR_PACKAGES, Compiler, Image
 
 _MAX_BYTES = 32_000  # of one array in flash
@@ -53,16 +52,15 @@ def _simulate(image: Path) -> bytes:
 
 
 def run(
-    compiler: Compiler, folder: Path, name: str, implementation: Implementation, calls: Calls
+    compiler: Compiler, folder: Path, name: str, program: Program, calls: Calls
 ) -> tuple[Calls, Answers, dict[str, int]]:
     """The calls that were made, their answers, and what was measured on the first of them."""
-    state = state_type(implementation), (implementation.order,)
-    record = np.dtype([("output", calls.dtype), ("faults", "<u4"), ("x", *state)])
+    inputs = len(program.channels)
+    state = state_type(program), (inputs * program.order,)
+    record = np.dtype([("output", calls.dtype, (inputs,)), ("faults", "<u4"), ("x", *state)])
     pieces, answers, costs = _pieces(calls), [], dict[str, int]()
     for piece in pieces:
-        source = harness(
-            "harness/simavr.c.j2", name, implementation, data=piece.tobytes(), measure=not costs
-        )
+        source = harness("harness/simavr.c", name, program, data=piece.tobytes(), measure=not costs)
         toolchain.write(folder, {"harness-0.c": source})
         image = compiler.link(folder, [f"{name}.c", "harness-0.c"], [])
         data = _simulate(image)

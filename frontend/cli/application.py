@@ -104,9 +104,11 @@ def verify(
     """Check the C that is in DIR now; solves no design problem."""
     with reporting(as_json, junit):
         from ..commands import verify as verify_command
-        from ..results import manifest
+        from ..results import manifest_reader
 
-        names = [name] if replay else [p.stem for p in manifest.find_manifests(directory, name)]
+        names = (
+            [name] if replay else [p.stem for p in manifest_reader.find_manifests(directory, name)]
+        )
         results = [
             verify_command.verify(directory, each, replay=replay, target=target) for each in names
         ]

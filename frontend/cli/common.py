@@ -14,7 +14,7 @@ import typer
 from typer.core import TyperGroup
 
 if TYPE_CHECKING:
-    from ..commands.build import Result
+    from ..results.result import Result
 
 SpecPath = Annotated[Path, typer.Argument(metavar="SPEC", help="The spec file.")]
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The folder that build wrote.")]

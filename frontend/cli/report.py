@@ -40,7 +40,7 @@ def report(
     """Verify the C in DIR, and write the findings as one HTML page."""
     with reporting(as_json):
         from ..commands.report import report as write
-        from ..results.manifest import find_manifests
+        from ..results.manifest_reader import find_manifests
 
         names = [name] if output else [path.stem for path in find_manifests(directory, name)]
         results = [write(directory, each, output=output, target=target) for each in names]

@@ -11,15 +11,17 @@ from rich.console import Console, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from ...codegen.proof.error_bounds import SOURCES
+from ...designer.analysis.limit_measurement import rounded
 from ...designer.models.controller import EQUATION, MatrixController
-from ..commands.build import Result
+from ..results.result import Result
 
 _COLOURS = {"proved": "bold green", "conditional": "bold yellow", "failed": "bold red"}
 _FIGURES = (
     ("sensitivity", "peak sensitivity {:.4g}"),
     ("noise_gain", "noise gain {:.4g}"),
-    ("phase_margin", "phase margin {:.3g} deg"),
-    ("gain_margin", "gain margin {:.3g}"),
+    ("phase_margin", "phase margin {:.4g} deg"),
+    ("gain_margin", "gain margin {:.4g}"),
 )
 
 
@@ -42,19 +44,23 @@ def progress(label: str) -> Iterator[Callable[[float], None]]:
         yield lambda share: bar.update(task, completed=share)
 
 
-def _numbers(values: Iterable[float]) -> str:
-    return "[" + ", ".join(f"{value:.7g}" for value in values) + "]"
+def _numbers(values: float | Iterable[float], digits: int = 7) -> str:
+    """A number, or a list of them."""
+    if isinstance(values, Iterable):
+        return "[" + ", ".join(_numbers(value, digits) for value in values) + "]"
+    return f"{values:.{digits}g}"
 
 
 def _pairs(values: dict[str, Any], digits: int = 5) -> str:
-    return ", ".join(f"{name} = {value:.{digits}g}" for name, value in values.items())
+    return ", ".join(f"{name} = {_numbers(value, digits)}" for name, value in values.items())
 
 
 def _design_rows(result: Result) -> Iterator[tuple[str, str]]:
-    found, controller = result.manifest, result.controller
-    yield "controller", f"{EQUATION}, order {controller.order}"
+    found, law = result.manifest, MatrixController.of(result.law)
+    yield "controller", f"{EQUATION}, order {law.order}"
     for name in "RST":
-        yield "", f"{name} = {_numbers(getattr(controller, name))}"
+        for i, row in enumerate(getattr(law, name).rows):
+            yield "", f"{name}{f'[{i}]' * (law is result.law)} = {', '.join(map(_numbers, row))}"
     if found.get("pid"):
         yield "as a PID", _pairs(found["pid"])
     if found.get("defaults"):
@@ -65,44 +71,35 @@ def _design_rows(result: Result) -> Iterator[tuple[str, str]]:
         what, least = ("peak error", best["nu"]) if "nu" in best else ("l1 norm", best["l1"])
         yield "optimum", f"{best['ratio']:.5g} times the least possible {what}, {least:.6g}"
     figures = found["analysis"]
-    if shown := [text.format(figures[key]) for key, text in _FIGURES if figures.get(key)]:
+    if shown := [
+        text.format(rounded(figures[key], 4, up="margin" not in key))
+        for key, text in _FIGURES
+        if figures.get(key)
+    ]:
         yield "loop", ", ".join(shown)
 
 
 def _code_rows(result: Result) -> Iterator[tuple[str, str]]:
-    code, certificate = result.manifest["code"], result.certificate
+    code, (model, _, certificate) = result.manifest["code"], result.certified
     sums = f", {code['accumulator_bits']}-bit sums" if code["accumulator_bits"] else ""
     yield "code", f"{code['format']}{sums}, {code['structure']}"
     if sums:
-        yield "", f"y_lsb = {code['y_lsb']:.10g}, u_lsb = {code['u_lsb']:.10g}"
+        yield "", _pairs({key: code[key] for key in ("y_lsb", "u_lsb")}, 10)
     if cost := result.manifest.get("target"):
         cycles = f"{cost['cycles']} cycles" if cost["cycles"] else "not cycles"
         sizes = ", ".join(f"{cost[f'{x.lower()}_bytes']} {x}" for x in ("flash", "RAM", "stack"))
         yield cost["name"], f"{cost['instructions']} instructions per step ({cycles})"
         yield "", f"bytes: {sizes}; compiled by {cost['compiler']}"
-    if certificate and certificate.bounds:
+    if certificate.bounds:
         yield "bounds", _pairs(certificate.bounds, 7)
-        budget, total = certificate.budget["steady_error"], certificate.bounds["steady_error"]
-        shares = [
-            f"{source.replace('_', ' ')} {100 * size / total:.0f} %"
-            for source, size in sorted(budget.items(), key=lambda entry: -entry[1])
-            if size > total / 200
-        ]
-        yield "steady error", "from " + ", ".join(shares)
-
-
-def _matrix_rows(result: Result, designed: bool) -> Iterator[tuple[str, str]]:
-    found = result.manifest
-    if designed:
-        yield "controller", f"{EQUATION}, order {result.law.order}"
-        for name in "RST":
-            for i, row in enumerate(found["controller"][name]):
-                yield "", f"{name}[{i}] = {', '.join(_numbers(entry or [0]) for entry in row)}"
-        yield "objective", f"{found['objective']:.6g}"
-    if result.verdict:
-        yield "code", f"{found['code']['format']}, {found['code']['structure']}"
-        for i, (name, values) in enumerate(found["bounds"].items()):
-            yield "" if i else "bounds", f"{name} = {_numbers(values)}"
+        for j, total in enumerate(certificate.each("steady_error")):
+            parts = sorted((-certificate.each("steady_error", x)[j], x) for x in SOURCES)
+            listed = (
+                f"{x.replace('_', ' ')} {-100 * size / total:.0f} %"
+                for size, x in parts
+                if -size > total / 200
+            )
+            yield f"steady error{model.outputs[j].at}", "from " + ", ".join(listed)
 
 
 def _verdict(result: Result) -> Text:
@@ -110,9 +107,8 @@ def _verdict(result: Result) -> Text:
     text = Text(verdict, _COLOURS[verdict])
     if certificate and verdict == "conditional":
         step = certificate.largest_step
-        size = _numbers(step) if isinstance(step, list) else f"{step or 0:.7g}"
         scope = (
-            f"The largest proved step is {size}."
+            f"The largest proved step is {_numbers(step)}."
             if step
             else "That may happen even at a constant setpoint. Widen the range, move the operating "
             "point, or reduce the disturbance."
@@ -136,13 +132,12 @@ def show(result: Result, designed: bool = True) -> None:
     table = Table.grid(padding=(0, 2))
     table.add_column(style="dim", no_wrap=True)
     table.add_column(overflow="fold")
-    if isinstance(result.law, MatrixController):
-        rows = list(_matrix_rows(result, designed))
-    else:
-        rows = list(_design_rows(result)) if designed else []
-        rows += _code_rows(result) if result.verdict else []
+    rows = [
+        *(_design_rows(result) if designed else ()),
+        *(_code_rows(result) if result.verdict else ()),
+    ]
     for label, text in rows:
-        table.add_row(label, Text(text))
+        table.add_row(Text(label), Text(text))
     print_checks(table, found["checks"])
     for warning in found["warnings"] if designed else []:
         table.add_row(Text("warning", "yellow"), Text(warning))

@@ -4,24 +4,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 
-from ...codegen.structure.implementation import Implementation
+from ...codegen.structure.implementation import Program
 from ...designer.errors import InputError
+from ...designer.polynomials.poly import Floats
 from ...firmware_sim.board.checks import run_board_checks
 from ...firmware_sim.board.firmware_files import BAUD
 from ...firmware_sim.board.log_comparison import follow
 from ...firmware_sim.board.serial_link import Link, open_port
-from ...firmware_sim.calls import STEP
+from ...firmware_sim.calls import STEP, floats
+from ...firmware_sim.checks.agreement import first_mismatch
 from ...firmware_sim.checks.result import Check
-from ...firmware_sim.reference import first_mismatch
 from ..logs.call_trace import Log, load_log
-from ..results import manifest
-from ..results.manifest import Manifest
+from ..results.manifest_reader import only_manifest
+from ..results.result import Folder, Result
 from ..spec.load import in_file
-from .build import Folder, Result
-from .verify import only_manifest, recheck
+from .verify import recheck
 
 
 def hil(
@@ -43,15 +42,12 @@ def hil(
         raise InputError(f"must be at least 1, not {steps}", "steps")
     stored = only_manifest(directory, name)
     result, _ = recheck(stored)
-    assert result.certificate is not None
     with open_port(port, baud, timeout) as line:
         link = Link(line, timeout)
-        found = run_board_checks(
-            link, stored.spec.problem, stored.implementation, result.certificate, steps, progress
-        )
+        found = run_board_checks(link, *result.certified, steps, progress)
     counts = {"steps": found.steps, "calls": link.calls, "retries": link.retries}
-    report = {"reached": found.reached, "hil": counts | {"corrupt_replies": link.corrupt}}
-    return _extended(result, found.checks, report)
+    counts["corrupt_replies"] = link.corrupt
+    return result.with_checks(result.checks + found.checks, reached=found.reached, hil=counts)
 
 
 def replay(
@@ -72,41 +68,40 @@ def replay(
         raise InputError(f"must be a finite number, 0 or more, not {tolerance:g}", "tolerance")
     stored = only_manifest(directory, name)
     result, _ = recheck(stored)
-    implementation = stored.implementation
-    recorded = load_log(Path(log), implementation.scaling, physical)
-    assert result.certificate is not None
-    if result.certificate.ranges is None:  # A check has failed, and no rounding error is proved.
+    _, program, certificate = result.certified
+    recorded = load_log(Path(log), program.scaling, physical)
+    if certificate.ranges is None:  # A check has failed, and no rounding error is proved.
         return result
-    extra = tolerance / float(implementation.scaling.u_lsb) if physical else tolerance
+    extra = tolerance / floats(program.scaling.inputs, "lsb") ** physical
     with in_file(str(log)):
         if mid_run or tolerance:
-            check = _approximately(implementation, recorded, mid_run, extra)
+            check = _approximately(program, recorded, mid_run, extra)
         else:
-            check = _exactly(implementation, recorded, physical)
-    return _extended(result, [check], {})
+            check = _exactly(program, recorded, physical)
+    return result.with_checks([*result.checks, check])
 
 
-def _exactly(implementation: Implementation, log: Log, physical: bool) -> Check:
-    is_float = implementation.format.is_float
-    mismatch = first_mismatch(implementation, log.calls, log.answers)
+def _exactly(program: Program, log: Log, physical: bool) -> Check:
+    is_float = program.format.is_float
+    mismatch = first_mismatch(program, log.calls, log.answers)
     if mismatch is None:
         how = "within the proved rounding error" if is_float else "bit for bit"
         return Check("replay", True, f"{len(log.calls)} calls agree with the reference, {how}")
-    detail = f"line {log.lines[mismatch.call]}: {_in_counts(implementation)}{mismatch.detail}"
+    detail = f"line {log.lines[mismatch.call]}: {_in_counts(program)}{mismatch.detail}"
     # A wrong state shows in u within as many steps as there are stages.
-    if log.calls[0, 0] == STEP and mismatch.call <= implementation.order:
+    if log.calls[0, 0] == STEP and mismatch.call <= program.order:
         detail += "; if the log does not start right after _init, add --mid-run"
     if is_float or physical:
         detail += "; if its numbers were rounded for printing, give --tolerance"
     return Check("replay", False, detail)
 
 
-def _approximately(implementation: Implementation, log: Log, mid_run: bool, extra: float) -> Check:
-    found = follow(implementation, log.calls, log.answers, mid_run, extra)
+def _approximately(program: Program, log: Log, mid_run: bool, extra: Floats) -> Check:
+    found = follow(program, log.calls, log.answers, mid_run, extra)
     if mismatch := found.mismatch:
-        where = f"line {log.lines[mismatch.call]}: {_in_counts(implementation)}"
+        where = f"line {log.lines[mismatch.call]}: {_in_counts(program)}"
         return Check("replay", False, where + mismatch.detail)
-    unit = "" if implementation.format.is_float else " counts"
+    unit = "" if program.format.is_float else " counts"
     compared = len(log.calls) - found.warm_up
     detail = f"{compared} calls agree with the reference, within {found.allowed:.2g}{unit}"
     if mid_run:
@@ -114,12 +109,5 @@ def _approximately(implementation: Implementation, log: Log, mid_run: bool, extr
     return Check("replay", True, detail)
 
 
-def _in_counts(implementation: Implementation) -> str:
-    return "" if implementation.format.is_float else "in counts, "
-
-
-def _extended(result: Result, more: list[Check], report: Manifest) -> Result:
-    assert result.certificate is not None
-    checks = result.checks + more
-    whole = result.manifest | manifest.outcome(result.certificate, checks) | report
-    return replace(result, checks=checks, manifest=whole)
+def _in_counts(program: Program) -> str:
+    return "" if program.format.is_float else "in counts, "

@@ -16,13 +16,16 @@ from ..files.read import read_text
 from ..files.write import require_replaceable, write_one
 from ..logs import call_trace
 from ..results import manifest
+from ..results.result import FAILED_FOLDER, Folder, Result
 from ..spec.load import SpecLike
-from .build import FAILED_FOLDER, Folder, Result, generate
+from .build import generate
 from .verify import verify
 
 # These depend on whether the C was compiled, and not on the spec.
 _FROM_TESTING = ("checks", "verdict", "reached", "target")
-_SAVED_INPUT = re.compile(rb"call,r,y,u\r?\n(?:(?:step|preset|init)(?:,[-+.\w]+){3}\r?\n)*+")
+_SAVED_INPUT = re.compile(
+    rb"call(?:,[ryu]\d?)+\r?\n(?:(?:step|preset|init|start)(?:,[-+.\w]+)+\r?\n)*+"
+)
 _SUITE = "superstable."
 _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
@@ -69,7 +72,7 @@ def save_failing_input(result: Result) -> Path | None:
     path = folder if folder.name == FAILED_FOLDER else folder / FAILED_FOLDER
     path /= f"{result.spec.name}-input.csv"
     require_replaceable(path, "a failing input", lambda data: bool(_SAVED_INPUT.fullmatch(data)))
-    write_one(path, call_trace.dumps(*failing))
+    write_one(path, call_trace.dumps(*failing, result.certified[1].scaling))
     return path
 
 

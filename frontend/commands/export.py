@@ -9,23 +9,25 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from flint import fmpq
 
-from ...codegen.emit.environment import MARKER, templates
-from ...codegen.emit.statements import literal
-from ...codegen.proof.certificate import require_signals
-from ...designer.analysis.loop import Loop
+from ...codegen.emit.environment import MARKER, fill
+from ...codegen.emit.interface import Interface, literal
 from ...designer.errors import InputError, SuperstableError
+from ...designer.models.closed_loop import MatrixLoop
+from ...designer.polynomials.matrix import PolyMatrix
+from ...designer.polynomials.poly import ONE
 from ...designer.polynomials.rationals import rational
 from ...designer.polynomials.response_bounds import invert, is_stable
 from ...firmware_sim.board.firmware_files import board_files
+from ...firmware_sim.checks.bound_test import operating_point
 from ...firmware_sim.checks.selftest import selftest_files
 from ...firmware_sim.checks.worst_cases import lifetime
+from ...firmware_sim.host.plant_model import plant_model
 from ..files.read import is_generated
 from ..files.write import write_all
-from ..results.manifest import Stored
-from .build import Folder
-from .verify import only_manifest, recheck
+from ..results.manifest_reader import Stored, only_manifest
+from ..results.result import Folder
+from .verify import recheck
 
 Files = dict[str, str]
 
@@ -63,64 +65,64 @@ class _Package:
         return _under(name, files)
 
     def example(self) -> Files:
-        problem, implementation = self.stored.spec.problem, self.stored.implementation
-        plant, signals = problem.plant, require_signals(problem)
-        loop, start = Loop(plant, implementation.controller), (signals.y_rest, signals.u_rest)
-        samples = 2 * lifetime(loop.error, loop.load)
-        if is_stable(plant.a):  # It waits wherever u_safe has left it, if the sensor reads there.
-            safe, (low, high) = float(implementation.scaling.safe), self._plausible
-            y = signals.y_rest + float(plant.b(1) / plant.a(1)) * (safe - signals.u_rest)
-            if low < y < high and safe != signals.u_rest:
-                start, samples = (y, safe), samples + lifetime(invert(plant.a).step(plant.b)) // 2
-        text = self._render(
-            "main.c",
-            a=list(plant.a),
-            b=list(plant.b)[plant.b.delay :],
-            delay=plant.b.delay,
-            cold=[float(x) for x in start],
-            samples=int(np.clip(samples, *_EXAMPLE_SAMPLES)),
+        model, program = self.stored.spec.model, self.stored.program
+        loop, p = MatrixLoop.of(model.plant, program.law), len(model.outputs)
+        samples, cold = 2 * lifetime(loop.steps[:p], loop.loads[:p]), operating_point(model)
+        safe, (N, d) = (
+            [float(u.value(u.safe)) for u in program.scaling.inputs],
+            loop.plant.A.inverse(),
         )
-        return {f"{self.name}_main.c": text}
+        if (
+            is_stable(d) and safe != cold[1]
+        ):  # It waits where u_safe has left it, if that can be read.
+            gains = (loop.plant.H or PolyMatrix.identity(p)) @ N @ loop.plant.B
+            static = np.array([[float(n(1) / d(1)) for n in row] for row in gains.rows])
+            y = (cold[0] + static @ np.subtract(safe, cold[1])).tolist()
+            if all(low < x < high for x, (low, high) in zip(y, self._plausible, strict=True)):
+                cold, samples = (y, safe), samples + lifetime([[invert(d).step(ONE)]]) // 2
+        more = {
+            "plant": plant_model(model.plant),
+            "cold": cold,
+            "samples": int(np.clip(samples, *_EXAMPLE_SAMPLES)),
+        }
+        return {f"{self.name}_main.c": self._render("main.c", **more)}
 
     def selftest(self) -> Files:
-        return selftest_files(self.name, self.stored.implementation)
+        return selftest_files(self.name, self.stored.program)
 
     def hil(self) -> Files:
-        beside_sketch = _under(f"{self.name}_hil", self.sources)
-        return board_files(self.name, self.stored.implementation) | beside_sketch
+        return board_files(self.name, self.stored.program) | _under(
+            f"{self.name}_hil", self.sources
+        )
 
     @property
-    def _plausible(self) -> tuple[float, float]:
-        """The readings that the examples trust: y_range, with a margin for noise and overshoot."""
-        signals = require_signals(self.stored.spec.problem)
-        margin, ends = signals.y_span / 10 + signals.noise, (*signals.y_range, signals.y_rest)
-        return min(ends) - margin, max(ends) + margin
+    def _plausible(self) -> list[tuple[float, float]]:
+        """The readings that the examples trust: each range, plus room for noise and overshoot."""
+        pairs = (
+            ((*y.range, y.rest), y.span / 10 + y.noise) for y in self.stored.spec.model.outputs
+        )
+        return [(min(ends) - margin, max(ends) + margin) for ends, margin in pairs]
 
     @cached_property
     def _context(self) -> dict[str, Any]:
-        problem, scaling = self.stored.spec.problem, self.stored.implementation.scaling
-        signals, kind = require_signals(problem), scaling.format
-        direction = 1 if signals.y_rest + signals.step <= signals.y_range[1] else -1
-        setpoint = rational(signals.y_rest) + direction * rational(signals.step)
+        model, kind = self.stored.spec.model, self.stored.program.format
 
-        def number(value: fmpq) -> str:
-            return literal(kind, value) if kind.is_float else f"({float(value)!r})"
+        def number(value: float) -> str:
+            return literal(kind, rational(value)) if kind.is_float else f"({value!r})"
 
-        return {
-            "name": self.name,
-            "M": self.name.upper(),
-            "kind": kind,
-            "signals": signals,
-            "sample_time": float(problem.plant.sample_time),
+        setpoints = (
+            y.rest + (y.step if y.rest + y.step <= y.range[1] else -y.step) for y in model.outputs
+        )
+        return Interface(self.name, self.stored.program).context | {
+            "model": model,
+            "sample_time": float(model.plant.sample_time),
             "real": kind.c_type if kind.is_float else "double",
-            "setpoint": number(setpoint),
-            "plausible": [number(rational(x)) for x in self._plausible],
-            "u_safe": literal(kind, scaling.u_safe),
-            "has_start": self.stored.implementation.has_start,
+            "setpoints": list(map(number, setpoints)),
+            "plausible": [list(map(number, ends)) for ends in self._plausible],
         }
 
     def _render(self, template: str, **more: object) -> str:
-        return templates().get_template(f"export/{template}.j2").render(self._context | more)
+        return fill(f"export/{template}", self._context | more)
 
 
 KINDS: dict[str, Callable[[_Package], Files]] = {

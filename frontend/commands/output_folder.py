@@ -10,7 +10,8 @@ from ...codegen.proof.c_tokens import difference
 from ...designer.errors import InputError, SuperstableError
 from ..files.read import is_generated, read_text
 from ..files.write import require_file
-from ..results.manifest import is_manifest, load
+from ..results.manifest_reader import is_manifest, load
+from .verify import recheck
 
 # A key that survives a bad merge or edit, or what is left of a manifest cut before its first value.
 _DAMAGED_MANIFEST = re.compile(r'"(format_version|super_stable)"\s*:|\A\s*(\{[^:]*)?\Z')
@@ -39,8 +40,6 @@ def has_output(directory: Path, name: str) -> bool:
 
 def _rendered(manifest: Path) -> dict[str, str]:
     """The C that the manifest stands for; nothing if it is missing or damaged."""
-    from .verify import recheck
-
     try:
         return recheck(load(manifest))[0].files
     except SuperstableError:

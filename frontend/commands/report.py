@@ -6,15 +6,16 @@ from dataclasses import replace
 from pathlib import Path
 
 from ...designer.errors import InputError
-from ...designer.models.controller import Controller
+from ...designer.models.controller import Controller, Law, MatrixController
+from ...designer.polynomials.matrix import PolyMatrix
 from ..files.read import is_generated, read_bytes, read_text
 from ..files.write import write_one
-from ..results.manifest import Manifest
-from .build import Folder, Result
-from .verify import only_manifest, verify
+from ..results.manifest_reader import only_manifest
+from ..results.result import Folder, Result
+from .verify import verify
 
 REPORT_FOLDER = "report"
-_LARGEST_COEFFICIENT = 1e100
+_LARGEST_COEFFICIENT = 10**100
 
 
 def report(
@@ -32,7 +33,7 @@ def report(
     path = _default_path(Path(directory), name) if output is None else Path(output)
     _refuse_foreign(path)
     result = verify(directory, name, target=target)
-    _write(result, _stored_design(result.manifest), path)
+    _write(result, _stored_design(result), path)
     return replace(result, manifest=result.manifest | {"report": str(path)})
 
 
@@ -58,18 +59,29 @@ def _refuse_foreign(path: Path) -> None:
         )
 
 
-def _stored_design(manifest: Manifest) -> Controller | None:
+def _stored_design(result: Result) -> Law | None:
     """The manifest's `controller`, which nothing has checked; None if it is damaged."""
+    model = result.spec.model
     try:
-        R, T = ([float(x) for x in manifest["controller"][key]] for key in "RT")
-        if R[0] == 1 and all(abs(x) < _LARGEST_COEFFICIENT for x in (*R, *T)):
-            return Controller(R, T)
+        given = (result.manifest["controller"][key] for key in "RT")
+        R, T = (PolyMatrix(rows if model.arrays else [[rows]]) for rows in given)
+        causal = R.at(0) == PolyMatrix.identity(len(model.inputs))
+        if (
+            causal
+            and T.shape == (len(model.inputs), len(model.outputs))
+            and max(R.l1(), T.l1()) < _LARGEST_COEFFICIENT
+        ):
+            return (
+                MatrixController(R, T, T)
+                if model.arrays
+                else Controller(*(list(M[0, 0]) for M in (R, T)))
+            )
     except (LookupError, TypeError, ValueError, OverflowError):
         pass
     return None
 
 
-def _write(result: Result, designed: Controller | None, path: Path) -> None:
+def _write(result: Result, designed: Law | None, path: Path) -> None:
     from ..plots.report_page import page
 
     assert result.directory is not None

@@ -11,27 +11,34 @@ import numpy as np
 
 from ...codegen.structure.formats import Format, Scaling
 from ...designer.errors import InputError
-from ...firmware_sim.calls import INIT, NAMES, STEP, Answers, Calls
+from ...firmware_sim.calls import INIT, NAMES, STEP, Answers, Calls, arguments, rows
 from ..files.read import read_text
 from .table_reader import read_table
 
 _CODES = {name: code for code, name in NAMES.items()}
-_HEADER = ["call", "r", "y", "u"]
 
 
-def dumps(calls: Calls, answers: Answers) -> str:
+def _names(scaling: Scaling) -> list[str]:
+    """The columns of the arguments: r, y and u, numbered for a matrix controller."""
+    counts = len(scaling.outputs), len(scaling.outputs), len(scaling.inputs)
+    return [
+        x + str(i) * scaling.arrays for x, n in zip("ryu", counts, strict=True) for i in range(n)
+    ]
+
+
+def dumps(calls: Calls, answers: Answers, scaling: Scaling) -> str:
     """Column u is the output of a step, and the argument of a preset."""
-    rows = zip(calls.tolist(), answers.outputs.tolist(), strict=True)
+    r, y, u = arguments(calls, scaling)
+    values = np.hstack([r, y, np.where(calls[:, :1] == STEP, rows(answers.outputs), u)]).tolist()
     lines = (
-        f"{NAMES[int(what)]},{r!r},{y!r},{output if what == STEP else u!r}"
-        for (what, r, y, u), output in rows
+        [NAMES[int(what)], *map(repr, row)] for what, row in zip(calls[:, 0], values, strict=True)
     )
-    return "\n".join([",".join(_HEADER), *lines]) + "\n"
+    return "".join(",".join(cells) + "\n" for cells in (["call", *_names(scaling)], *lines))
 
 
-def load_calls(path: Path, kind: Format) -> Calls:
+def load_calls(path: Path, scaling: Scaling) -> Calls:
     """The calls of a file that `dumps` wrote."""
-    rows = []
+    kind, header, rows = scaling.format, ["call", *_names(scaling)], []
     for line, text in enumerate(read_text(path, 256 << 20).split("\n"), 1):
         try:  # Line by line, so that a stray quote cannot swallow the rest of the file.
             rows += [(line, row) for row in csv.reader([text], strict=True) if row]
@@ -39,16 +46,17 @@ def load_calls(path: Path, kind: Format) -> Calls:
             raise InputError(
                 f"{path}: line {line} has a stray quote or an overlong cell ({error})"
             ) from None
-    if not rows or [cell.strip().lower() for cell in rows[0][1]] != _HEADER:
-        raise InputError(f"{path}: must start with {','.join(_HEADER)}, as verify writes it")
-    calls: list[list[float]] = [[INIT, 0, 0, 0]]
+    if not rows or [cell.strip().lower() for cell in rows[0][1]] != header:
+        raise InputError(f"{path}: must start with {','.join(header)}, as verify writes it")
+    calls: list[list[float]] = [[INIT, *(0 for _ in header[1:])]]
+    number = float if kind.is_float else int
     for line, (what, *cells) in rows[1:]:
         try:
-            r, y, u = map(float if kind.is_float else int, cells)
-            calls.append([_CODES[what.strip().lower()], r, y, u])
+            pairs = zip(cells, header[1:], strict=True)
+            calls.append([_CODES[what.strip().lower()], *(number(x) for x, _ in pairs)])
         except (KeyError, ValueError):
             raise InputError(
-                f"{path}: line {line} is not a call with three {kind.name} values"
+                f"{path}: line {line} is not a call with {len(header) - 1} {kind.name} values"
             ) from None
     try:
         with np.errstate(over="ignore"):
@@ -68,18 +76,17 @@ class Log:
 
 def load_log(path: Path, scaling: Scaling, physical: bool = False) -> Log:
     """Columns r, y and u. Each row is a step, unless a column `call` says otherwise."""
-    kind = scaling.format
-    lsbs = [float(x) if physical else None for x in (scaling.y_lsb, scaling.y_lsb, scaling.u_lsb)]
-    offsets = (scaling.y_offset, scaling.y_offset, scaling.u_offset)
+    kind, names, scales = scaling.format, _names(scaling), (*scaling.outputs * 2, *scaling.inputs)
     rows, lines = [], []
-    for line, cells in _read_table(path, required=_HEADER[1:], optional=_HEADER[:1]):
+    for line, cells in _read_table(path, required=names, optional=["call"]):
         what = _CODES.get(cells.get("call", "step").lower())
         if what is None:
             raise InputError(f"{path}: line {line}: call must be one of {', '.join(_CODES)}")
         row: list[float] = [what]
-        for name, lsb, offset in zip("ryu", lsbs, offsets, strict=True):
+        for name, x in zip(names, scales, strict=True):
+            lsb = float(x.lsb) if physical else None
             try:
-                row.append(_count(cells[name], kind, lsb, float(offset) * physical))
+                row.append(_count(cells[name], kind, lsb, float(x.offset) * physical))
             except ValueError as error:
                 raise InputError(f"{path}: line {line}: {name} = {cells[name]!r} {error}") from None
         rows.append(row)
@@ -88,9 +95,8 @@ def load_log(path: Path, scaling: Scaling, physical: bool = False) -> Log:
         raise InputError(f"{path}: holds no steps to check")
     with np.errstate(over="ignore"):
         calls = np.array(rows, kind.name)
-    stepping = calls[:, 0] == STEP
-    outputs = np.where(stepping, calls[:, 3], 0)
-    calls[stepping, 3] = 0
+    stepping, u = calls[:, :1] == STEP, arguments(calls, scaling)[2]
+    outputs, u[:] = np.where(stepping, u, 0), np.where(stepping, 0, u)
     return Log(calls, Answers(outputs), lines)
 
 

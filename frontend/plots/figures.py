@@ -11,10 +11,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ...designer.analysis.frequency_response import evaluate, grid
-from ...designer.analysis.loop import Loop
+from ...designer.analysis.frequency_response import closed_loop_maps, grid
+from ...designer.models.closed_loop import MatrixLoop
 from ...designer.models.limits import Limits
 from ...designer.polynomials.poly import Complexes, Floats
+from ...firmware_sim.calls import rows
 from .report_runs import EXTREME, LISTED, NOMINAL, Experiment
 from .style import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, RED, SKY, new_figure, styled
 
@@ -55,11 +56,11 @@ def _legend(figure: Figure) -> None:
         figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=2)
 
 
-def _envelope(axes: Axes, experiment: Experiment) -> None:
-    certificate, time, r = experiment.certificate, experiment.time, experiment.r
+def _envelope(axes: Axes, experiment: Experiment, output: int) -> None:
+    certificate, time, r = experiment.certificate, experiment.time, rows(experiment.r)[:, output]
     if certificate is None:
         return
-    bound, covered = certificate.bounds["tracking_error"], experiment.covered
+    bound, covered = certificate.each("tracking_error")[output], experiment.covered
     look: dict[str, Any] = {"color": GREEN, "alpha": 0.16, "label": "proved envelope"}
     if certificate.condition:
         look = {"facecolor": "none", "edgecolor": ORANGE, "hatch": "///", "alpha": 0.6}
@@ -72,7 +73,7 @@ def _envelope(axes: Axes, experiment: Experiment) -> None:
         axes.axvline(time[covered], color=ORANGE, linewidth=1.6, label="a clamp may act from here")
     elif not certificate.condition:
         # A limit as time grows holds at no finite time, so it stands beside the time axis.
-        steady = certificate.bounds["steady_error"]
+        steady = certificate.each("steady_error")[output]
         axes.plot(
             [1.025, 1.025], [r[-1] - steady, r[-1] + steady], transform=axes.get_yaxis_transform(),
             color=GREEN, marker="_", markersize=7, markeredgewidth=1.4, clip_on=False,
@@ -82,34 +83,39 @@ def _envelope(axes: Axes, experiment: Experiment) -> None:
 
 @styled()
 def response_figure(experiment: Experiment, limits: Limits) -> Figure:
-    """y inside what is proved of it, above u and its rate against their limits."""
-    signals, time = experiment.signals, experiment.time
-    figure, (output, effort, *rate) = new_figure(3 if signals.u_rate else 2)
-    figure.set_size_inches(_SIZE[0], _SIZE[1] + len(rate))
-    effort.get_gridspec().set_height_ratios([3, 2, *[1.5] * len(rate)])  # type: ignore[union-attr]
-    for run in experiment.runs:
-        line = _LINES[run.kind]
-        output.plot(*_thinned(time, run.y), label=run.kind, **line)
-        effort.plot(*_thinned(time, run.u), drawstyle="steps-post", **line)
-        for axes in rate:
-            change = np.diff(run.u, prepend=signals.u_rest) / (time[1] - time[0])
-            axes.plot(*_thinned(time, change), drawstyle="steps-post", **line)
-    before, after = experiment.r[[0, -1]]
-    path = [time[0], 0, 0, time[-1]], [before, before, after, after]
-    output.plot(*path, color=INK, linestyle=":", linewidth=1.1, label="reference r")
-    _envelope(output, experiment)
-    for level in signals.u_range:
-        effort.axhline(level, label="actuator limits", **_LIMIT)
-    if limits.control_peak is not None and experiment.name == "step":
-        for sign in (-1, 1):
-            level = signals.u_rest + sign * limits.control_peak
-            effort.axhline(level, color=GREY, linestyle="-.", linewidth=1, label="control_peak")
-    for axes in rate:
-        for sign in (-1, 1):
-            axes.axhline(sign * (signals.u_rate or 0), **_LIMIT)
-        axes.set_ylabel(_label("du/dt", signals.u_unit, "/s"))
-    output.set(ylabel=_label("output y", signals.y_unit), xlim=(time[0], time[-1]))
-    effort.set_ylabel(_label("control u", signals.u_unit))
+    """Each y inside what is proved of it, above each u and its rate against their limits."""
+    model, time = experiment.model, experiment.time
+    heights = [3.0] * len(model.outputs) + [
+        x for u in model.inputs for x in (2, 1.5)[: 1 + bool(u.rate)]
+    ]
+    figure, panels = new_figure(len(heights))
+    figure.set_size_inches(_SIZE[0], _SIZE[1] + 0.6 * (sum(heights) - 5))
+    panels[0].get_gridspec().set_height_ratios(heights)  # type: ignore[union-attr]
+    below = iter(panels)
+    for j, (y, axes) in enumerate(zip(model.outputs, below, strict=False)):
+        for run in experiment.runs:
+            axes.plot(*_thinned(time, rows(run.y)[:, j]), label=run.kind, **_LINES[run.kind])
+        path = [time[0], 0, 0, time[-1]], rows(experiment.r)[[0, 0, -1, -1], j]
+        axes.plot(*path, color=INK, linestyle=":", linewidth=1.1, label="reference r")
+        _envelope(axes, experiment, j)
+        axes.set(ylabel=_label(f"output {y.name}", y.unit), xlim=(time[0], time[-1]))
+    for i, u in enumerate(model.inputs):
+        effort, rate = next(below), next(below) if u.rate else None
+        for run in experiment.runs:
+            values, line = rows(run.u)[:, i], _LINES[run.kind]
+            effort.plot(*_thinned(time, values), drawstyle="steps-post", **line)
+            if rate:
+                slopes = np.diff(values, prepend=u.rest) / (time[1] - time[0])
+                rate.plot(*_thinned(time, slopes), drawstyle="steps-post", **line)
+        effort.set_ylabel(_label(f"control {u.name}", u.unit))
+        for level, sign in zip(u.range, (-1, 1), strict=True):
+            effort.axhline(level, label="actuator limits", **_LIMIT)
+            if limits.control_peak is not None and experiment.name == "step":
+                peak = u.rest + sign * limits.control_peak
+                effort.axhline(peak, color=GREY, linestyle="-.", linewidth=1, label="control_peak")
+            if rate:
+                rate.axhline(sign * (u.rate or 0), **_LIMIT)
+                rate.set_ylabel(_label(f"d{u.name}/dt", u.unit, "/s"))
     figure.axes[-1].set_xlabel("time (s)")
     figure.axes[-1].xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     figure.align_ylabels()
@@ -118,26 +124,32 @@ def response_figure(experiment: Experiment, limits: Limits) -> Figure:
 
 
 @styled()
-def sensitivity_figure(loops: Sequence[tuple[str, Loop]], limits: Limits, unit: str) -> Figure:
-    """|aR/k| and |aT/k| of stable loops. `unit` is that of the second."""
+def sensitivity_figure(
+    loops: Sequence[tuple[str, MatrixLoop]], limits: Limits, unit: str
+) -> Figure:
+    """|aR/k| and |aT/k| of stable loops; of matrices, the largest singular values.
+
+    `unit` is that of the second.
+    """
     figure, both = new_figure(2)
     figure.set_size_inches(*_SIZE)
-    rows = dict(zip(("sensitivity", "noise_gain"), both, strict=True))
+    panels = dict(zip(("sensitivity", "noise_gain"), both, strict=True))
     to_hz = 1 / (2 * math.pi * loops[0][1].plant.sample_time)
     edges = [hz / to_hz / 2 for band in limits.bands for hz in band.hz if hz > 0]
     lowest = min(0.03, *(1 / len(loop.inverse) for _, loop in loops), *edges)
     for kind, loop in loops:
         omega = grid(lowest, loop.k.degree, per_decade=150)
-        common = evaluate(loop.plant.a, omega) / evaluate(loop.k, omega)
-        for axes, p in zip(both, (loop.controller.R, loop.controller.T), strict=True):
-            gain = np.abs(common * evaluate(p, omega))
+        for axes, values in zip(
+            both, closed_loop_maps(loop.plant, loop.controller, omega), strict=False
+        ):
+            gain = np.linalg.norm(np.nan_to_num(values), 2, axis=(1, 2))
             axes.plot(*_thinned(omega * to_hz, gain), label=kind, **_LINES[kind])
     span = lowest * to_hz, math.pi * to_hz
     for band in limits.all_bands:
-        rows[band.of].plot(np.clip(band.hz, *span), [band.max] * 2, label="limit", **_LIMIT)
-    rows["sensitivity"].set(ylabel="sensitivity |aR/k|", ylim=(0, None))
-    rows["noise_gain"].set(ylabel=_label("noise gain |aT/k|", unit))
-    rows["noise_gain"].set(xscale="log", xlim=span, xlabel="frequency (Hz)", ylim=(0, None))
+        panels[band.of].plot(np.clip(band.hz, *span), [band.max] * 2, label="limit", **_LIMIT)
+    panels["sensitivity"].set(ylabel="sensitivity", ylim=(0, None))
+    panels["noise_gain"].set(ylabel=_label("noise gain", unit))
+    panels["noise_gain"].set(xscale="log", xlim=span, xlabel="frequency (Hz)", ylim=(0, None))
     figure.align_ylabels()
     _legend(figure)
     return figure

@@ -4,20 +4,28 @@ from __future__ import annotations
 
 import base64
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from ...codegen.emit.environment import templates
-from ...codegen.proof.certificate import BOUNDS, SOURCES, require_signals
-from ...designer.analysis.loop import Loop
-from ...designer.models.controller import Controller
+from ...codegen.emit.environment import fill
+from ...codegen.emit.interface import Interface
+from ...codegen.proof.certificate import BOUNDS, Certificate
+from ...codegen.proof.claims import assumed
+from ...codegen.proof.error_bounds import SOURCES
+from ...designer.models.closed_loop import MatrixLoop
+from ...designer.models.controller import Law
+from ...designer.models.loop_model import LoopModel
+from ...designer.models.signals import Signal
+from ...firmware_sim.calls import rows
 from ...firmware_sim.host.compiler import FirmwareError
-from ..commands.build import Result
-from ..results import checks
+from ..results.checks import BUDGETS, analysis
+from ..results.result import Result
+from ..results.warnings import design_warnings, proof_warnings
 from . import figures, report_runs
 from .report_runs import Experiment
 from .style import figure_bytes
@@ -50,11 +58,19 @@ def quantity(value: float, unit: str = "", digits: int = 7) -> str:
     return f"{value:.{digits}g} {unit}".rstrip()
 
 
+def _quantities(values: Any, signals: Sequence[Signal] = ()) -> str:
+    """One figure for each signal, with its unit."""
+    pairs = zip_longest(np.ravel(values).tolist(), (each.unit for each in signals), fillvalue="")
+    return ", ".join(quantity(float(value), unit) for value, unit in pairs)
+
+
 def _about_envelope(experiment: Experiment) -> str:
     certificate = experiment.certificate
     if certificate is None:
         return "No envelope is drawn, because verification failed."
-    bound, steady = (quantity(certificate.bounds[b], experiment.signals.y_unit) for b in BOUNDS[:2])
+    bound, steady = (
+        _quantities(certificate.bounds[b], experiment.model.outputs) for b in BOUNDS[:2]
+    )
     scope = {"smaller step": "For steps up to this size, ", "disturbance": "With r at rest, "}
     claim = f"{scope.get(experiment.name, '')}|r − y| ≤ {bound}"
     if not certificate.condition:
@@ -71,21 +87,23 @@ def _about_envelope(experiment: Experiment) -> str:
 
 
 def _response(experiment: Experiment, result: Result) -> Panel:
-    signals, runs = experiment.signals, experiment.runs
-    cause = f"r steps by {quantity(experiment.size, signals.y_unit)}"
+    model, runs = experiment.model, experiment.runs
+    cause = f"r steps by {_quantities(experiment.size, model.outputs)}"
     if experiment.name == "disturbance":
-        cause = f"w steps by {quantity(experiment.size)}"
+        cause = f"w steps by {_quantities(experiment.size)}"
     caption = f"{cause}. {_about_envelope(experiment)}"
     if any(np.isnan(run.y).any() for run in runs):
         caption += " A line ends where y runs away."
     ranges = [
-        f"{name} ranges from {values.min():.4g} to {quantity(values.max(), unit, 4)}"
-        for name, unit in (("y", signals.y_unit), ("u", signals.u_unit))
-        for every in [np.concatenate([getattr(run, name) for run in runs])]
+        f"{x.name} ranges from {values.min():.4g} to {quantity(values.max(), x.unit, 4)}"
+        for x in (*model.outputs, *model.inputs)
+        for every in [
+            np.concatenate([rows(getattr(run, x.letter))[:, x.index or 0] for run in runs])
+        ]
         if len(values := every[np.isfinite(every)])
     ]
     alt = f"Output and control against time after {cause}: {'; '.join(ranges)}."
-    figure = figures.response_figure(experiment, result.spec.problem.limits)
+    figure = figures.response_figure(experiment, model.limits)
     return _panel(_TITLES[experiment.name], caption, figure, alt)
 
 
@@ -99,36 +117,38 @@ def _responses(result: Result, files: Mapping[str, bytes]) -> list[Panel]:
     except FirmwareError as error:
         return [Panel("No responses", f"There are none to show: {error}.")]
     panels = [_response(experiment, result) for experiment in experiments]
-    if not require_signals(result.spec.problem).disturbance:
-        panels.append(Panel(_TITLES["disturbance"], "None: signals.disturbance is 0."))
+    if not any(w.size for w in result.spec.model.disturbances):
+        panels.append(Panel(_TITLES["disturbance"], "None: the spec has no disturbance."))
     return panels
 
 
-def _sensitivity(result: Result, loops: list[tuple[str, Loop]]) -> Panel:
-    title, problem = "Sensitivity and noise gain", result.spec.problem
+def _sensitivity(result: Result, loops: list[tuple[str, MatrixLoop]]) -> Panel:
+    title, model = "Sensitivity and noise gain", result.spec.model
     stable = [(kind, loop) for kind, loop in loops if loop.stable]
     if not stable:
         return Panel(title, "Not drawn: it means nothing for a loop not shown to be stable.")
     caption = "The linear loop with the rounded coefficients."
+    if model.arrays:
+        caption += " Each is the largest singular value, with the loop broken at the actuators."
     if len(stable) < len(loops):
         left = len(loops) - len(stable)
         caption += f" Left out as not shown to be stable: {left} of {len(loops)} plants."
-    if not problem.limits.all_bands:
+    if not model.limits.all_bands:
         caption += " The spec sets no limit on either."
-    signals = require_signals(problem)
-    unit = f"{signals.u_unit} per {signals.y_unit}" if signals.u_unit and signals.y_unit else ""
-    figure = figures.sensitivity_figure(stable, problem.limits, unit)
+    units = model.inputs[0].unit, model.outputs[0].unit
+    unit = " per ".join(units) if all(units) and not model.arrays else ""
+    figure = figures.sensitivity_figure(stable, model.limits, unit)
     return _panel(title, caption, figure, f"{title} against frequency, with their limits.")
 
 
-def _poles(nominal: Loop, designed: Controller | None) -> Panel:
+def _poles(nominal: MatrixLoop, designed: Law | None) -> Panel:
     title = "Poles before and after rounding"
-    k = None if designed is None else designed.characteristic(nominal.plant)
+    k = None if designed is None else MatrixLoop.of(nominal.plant, designed).k
     if (degree := max(nominal.k.degree, k.degree if k else 0)) > _MAX_POLES:
         return Panel(title, f"Not drawn: there are {degree}, and the limit is {_MAX_POLES}.")
     # Poles that are exactly at z = 0 lower the degree of k, and are put back.
     plant, controller = nominal.plant, nominal.controller
-    count = max(degree, plant.a.degree + controller.R.degree, plant.b.degree + controller.T.degree)
+    count = max(degree, plant.A.degree + controller.R.degree, plant.B.degree + controller.T.degree)
     after = np.pad(nominal.k.poles(), (0, count - nominal.k.degree))
     before = None if k is None else np.pad(k.poles(), (0, count - k.degree))
     radius = f"The largest |z| is {np.abs(after).max(initial=0.0):.9g} after rounding"
@@ -136,57 +156,57 @@ def _poles(nominal: Loop, designed: Controller | None) -> Panel:
         radius += ". The manifest's designed controller cannot be read."
     else:
         radius += f" and {np.abs(before).max(initial=0.0):.9g} before."
-    caption = f"The roots of k = aR + bT for the nominal plant. {radius}"
+    caption = f"The closed-loop poles with the nominal plant. {radius}"
     figure = figures.pole_figure(before, after)
     return _panel(title, caption, figure, f"Closed-loop poles and the unit circle. {radius}")
 
 
-def _budget(result: Result) -> list[tuple[str, list[tuple[float, float]]]]:
-    """Per source, its size and its percentage in each bound."""
-    assert result.certificate is not None
-    budgets = [result.certificate.budget[name] for name in BOUNDS if result.certificate.budget]
-    return [
-        (
-            source.replace("_", " "),
-            [(b[source], 100 * b[source] / (sum(b.values()) or 1)) for b in budgets],
+def _bounds(model: LoopModel) -> list[tuple[str, int, Signal]]:
+    """Each proved bound's name, with the number of its signal and that signal."""
+    groups = zip(BOUNDS, (model.outputs, model.outputs, model.inputs), strict=True)
+    return [(name, i, signal) for name, signals in groups for i, signal in enumerate(signals)]
+
+
+def _budgets(model: LoopModel, certificate: Certificate) -> Iterator[dict[str, Any]]:
+    """For each number of a signal, a table of each source's size and percentage in each bound."""
+    for number in range(max(len(model.outputs), len(model.inputs)) if certificate.budget else 0):
+        columns = [each for each in _bounds(model) if each[1] == number]
+        sizes = np.array(
+            [[certificate.each(name, x)[i] for name, i, _ in columns] for x in SOURCES]
         )
-        for source in SOURCES
-        if any(b[source] > _NEGLIGIBLE * sum(b.values()) for b in budgets)
-    ]
+        parts = sizes / (sizes.sum(axis=0) + 1e-300)
+        lines = [
+            (source.replace("_", " "), list(zip(row, 100 * part, strict=True)))
+            for source, row, part in zip(SOURCES, sizes, parts, strict=True)
+            if part.max() > _NEGLIGIBLE
+        ]
+        yield {"columns": columns, "lines": lines}
 
 
-def _warnings(result: Result, controller: Controller) -> list[str]:
-    """Found again for the rounded controller, since the stored ones are unchecked."""
-    assert result.certificate is not None
-    problem = result.spec.problem
-    of_design = checks.design_warnings(problem, controller, checks.analysis(problem, controller))
-    return [*of_design, *checks.proof_warnings(problem, controller, result.certificate)]
-
-
-def page(result: Result, files: Mapping[str, bytes], designed: Controller | None) -> str:
+def page(result: Result, files: Mapping[str, bytes], designed: Law | None) -> str:
     """`result` is from `build` or `verify`, and `files` is the C that it checked."""
-    problem, loops = result.spec.problem, report_runs.loops(result)
-    nominal = loops[0][1]
-    context: dict[str, Any] = {
-        "name": result.spec.name,
+    (model, program, certificate), loops = result.certified, report_runs.loops(result)
+    # Found again for the rounded controller, since the stored ones are unchecked.
+    described, controller = result.spec.described, program.controller
+    of_design = design_warnings(described, controller, analysis(described, controller))
+    context = Interface(result.spec.name, program).context | {
         "verdict": result.verdict,
         "checks": result.checks,
-        "certificate": result.certificate,
-        "signals": require_signals(problem),
-        "sample_time": float(problem.plant.sample_time),
-        "has_ball": problem.uncertainty.has_ball,
-        "assumptions": problem.assumptions,
+        "certificate": certificate,
+        "model": model,
+        "assumed": assumed(result.spec.name, model, program.format),
+        "sample_time": float(model.plant.sample_time),
         "plants": len(loops),
-        "warnings": _warnings(result, nominal.controller),
+        "warnings": [*of_design, *proof_warnings(model, program, certificate)],
         "responses": _responses(result, files),
-        "linear": [_sensitivity(result, loops), _poles(nominal, designed)],
-        "budget": _budget(result),
-        "controller": nominal.controller,
-        "code": result.manifest["code"],
+        "linear": [_sensitivity(result, loops), _poles(loops[0][1], designed)],
+        "bounds": _bounds(model),
+        "budgets": list(_budgets(model, certificate)),
         "reached": result.manifest.get("reached") or {},
         "cost": result.manifest.get("target"),
-        "allowed": {n: getattr(result.spec.tables.code, f"max_{n}") for n in checks.BUDGETS},
+        "allowed": {n: getattr(result.spec.tables.code, f"max_{n}") for n in BUDGETS},
         "hashes": {name: hashlib.sha256(text).hexdigest() for name, text in files.items()},
         "quantity": quantity,
+        "quantities": _quantities,
     }
-    return templates().get_template("report/report.html.j2").render(context)
+    return fill("report/report.html", context)

@@ -4,26 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from ...codegen.proof.certificate import Certificate, certify, require_signals
-from ...designer.analysis.loop import Loop
-from ...designer.models.problem import Problem
-from ...designer.models.signals import Signals
+from ...codegen.proof.certificate import Certificate, certify
+from ...designer.models.closed_loop import MatrixLoop
+from ...designer.models.loop_model import LoopModel
+from ...designer.plants.matrix_plant import MatrixPlant
+from ...designer.plants.plant import Plant
 from ...designer.polynomials.poly import Floats
-from ...firmware_sim.checks.on_host import Trial
+from ...firmware_sim.calls import floats, rows
+from ...firmware_sim.checks.bound_test import operating_point, unclamped
 from ...firmware_sim.host.simulator import Simulator
-from ..commands.build import Result
+from ..results.result import Result
 
 NOMINAL, LISTED, EXTREME = "nominal plant", "other listed plants", "ends of the plant ranges"
 _MAX_SAMPLES = 200_000
-_RUNAWAY = 10  # spans of y_range; a run is not followed further from rest
+_RUNAWAY = 10  # spans of y's range; a run is not followed further from rest
 
 
 @dataclass(frozen=True)
 class Run:
-    """One plant's y and u, in physical units."""
+    """One plant's y and u, in physical units, shaped as in a `Trace`."""
 
     kind: str
     y: Floats
@@ -35,8 +38,8 @@ class Experiment:
     """One input, applied at time 0, to every plant."""
 
     name: str  # "step", "smaller step" or "disturbance"
-    size: float
-    signals: Signals
+    size: Any  # of the step in r or w; for a matrix plant, a list with an entry for each
+    model: LoopModel
     time: Floats
     r: Floats
     runs: list[Run]
@@ -44,84 +47,100 @@ class Experiment:
     covered: int  # leading samples to which the certificate applies, in every run
 
 
-def loops(result: Result) -> list[tuple[str, Loop]]:
-    """The rounded controller about each listed plant, and at the ends of its ranges."""
-    assert result.implementation is not None
-    problem, controller = result.spec.problem, result.implementation.controller
-    listed = (problem.plant, *problem.uncertainty.plants)
+def plants(model: LoopModel) -> list[tuple[str, Plant | MatrixPlant]]:
+    """Each listed plant, and those at the ends of its ranges, with the label of its line."""
+    listed = (model.plant, *model.uncertainty.plants)
     kinds = [(LISTED if i else NOMINAL, plant) for i, plant in enumerate(listed)]
-    members = problem.uncertainty.members(problem.plant, delays=2)
-    kinds += [(EXTREME, plant) for plant in members if plant not in listed]
-    return [(kind, Loop(plant, controller)) for kind, plant in kinds]
+    return kinds + [(EXTREME, plant) for plant in model.extremes() if plant not in listed]
+
+
+def loops(result: Result) -> list[tuple[str, MatrixLoop]]:
+    """The rounded controller about each of `plants`."""
+    model, program, _ = result.certified
+    return [(kind, MatrixLoop.of(plant, program.law)) for kind, plant in plants(model)]
 
 
 def simulate(result: Result, files: Mapping[str, str | bytes]) -> list[Experiment]:
     """Run the C in `files`. Raises `FirmwareError` if it does not compile, crashes or hangs."""
-    assert result.implementation is not None
-    family = loops(result)
-    with Simulator(result.spec.name, files, result.implementation) as simulator:
-        return [
-            _experiment(simulator, result.spec.problem, family, *case) for case in _cases(result)
-        ]
+    (model, program, _), family = result.certified, loops(result)
+    with Simulator(result.spec.name, files, program) as simulator:
+        return [_experiment(simulator, model, family, *case) for case in _cases(result)]
 
 
-def _cases(result: Result) -> Iterator[tuple[str, float, Certificate | None]]:
-    problem, implementation = result.spec.problem, result.implementation
-    signals = require_signals(problem)
-    proof = None if result.verdict == "failed" else result.certificate
+def _cases(result: Result) -> Iterator[tuple[str, Floats, Certificate | None]]:
+    """Each setpoint steps in turn. The disturbances step together."""
+    model, program, certificate = result.certified
+    proof = None if result.verdict == "failed" else certificate
 
-    def proof_for(step: float) -> Certificate | None:
+    def proof_for(steps: Floats) -> Certificate | None:
         """A smaller step has a tighter bound, proved afresh."""
-        if proof is None or implementation is None:
+        if proof is None:
             return None
-        tighter = certify(replace(problem, signals=replace(signals, step=step)), implementation)
+        outputs = (replace(y, step=x) for y, x in zip(model.outputs, steps.tolist(), strict=True))
+        tighter = certify(replace(model, outputs=tuple(outputs)), program)
         return proof if tighter.failure else tighter
 
-    yield "step", signals.step, proof
+    each = np.diag([y.step for y in model.outputs])
+    for steps in [row for row in each if row.any()] or each[:1]:
+        yield "step", steps, proof
     if proof and proof.largest_step:
-        yield "smaller step", proof.largest_step, proof_for(proof.largest_step)
-    if signals.disturbance:
-        yield "disturbance", signals.disturbance, proof_for(0.0)
+        yield "smaller step", np.ravel(proof.largest_step), proof_for(np.ravel(proof.largest_step))
+    if any(loads := [w.size for w in model.disturbances]):
+        yield "disturbance", np.array(loads), proof_for(0 * each[0])
 
 
-def _duration(loop: Loop, of_disturbance: bool) -> int:
+def _duration(loop: MatrixLoop, of_disturbance: bool) -> int:
     """Samples that show the response settle to 1 %, or run away."""
     if not loop.stable:
         return 100 + 20 * loop.k.degree
-    size = np.abs((loop.load if of_disturbance else loop.error).values)
-    moving = np.flatnonzero(size > 0.01 * size.max(initial=0.0))
-    return max(20, int(1.5 * moving.max(initial=0)))
+    outputs = slice(loop.plant.shape[0])
+    responses = [x for row in loop.steps[outputs] for x in row]
+    if of_disturbance:
+        responses = [
+            loop.inverse.step(n)
+            for row in (loop.from_plant @ loop.plant.C).rows[outputs]
+            for n in row
+        ]
+    top = max(np.abs(x.values).max(initial=0.0) for x in responses)
+    moving = max(np.flatnonzero(np.abs(x.values) > 0.01 * top).max(initial=0) for x in responses)
+    return max(20, int(1.5 * moving))
 
 
 def _experiment(
     simulator: Simulator,
-    problem: Problem,
-    family: list[tuple[str, Loop]],
+    model: LoopModel,
+    family: list[tuple[str, MatrixLoop]],
     name: str,
-    size: float,
+    sizes: Floats,
     certificate: Certificate | None,
 ) -> Experiment:
-    signals, scaling = require_signals(problem), simulator.implementation.scaling
-    of_disturbance, rest = name == "disturbance", (signals.y_rest, signals.u_rest)
+    scaling, of_disturbance = simulator.implementation.scaling, name == "disturbance"
+    y_rest = model.shaped(y.rest for y in model.outputs)
+    steps = np.zeros(len(model.outputs)) if of_disturbance else sizes
+    loads = sizes if of_disturbance else np.zeros(len(model.disturbances))
     needed = max(_duration(loop, of_disturbance) for _, loop in family)
     for stretch in (1, 2, 4, 8):  # Saturation makes the loop slower than its linear model.
         count = min(stretch * needed, _MAX_SAMPLES)
         samples = np.arange(-max(count // 20, 2), count)
-        applied = np.where(samples >= 0, size, 0.0)
-        still = np.zeros(len(samples))
-        r, w = (still, applied) if of_disturbance else (applied, still)
-        traces = [simulator.loop(loop.plant, r, w, rest=rest) for _, loop in family]
-        arrived = of_disturbance or all(abs(t.output[-1] - size) <= size / 20 for t in traces)
-        if arrived or not (certificate and certificate.condition):
+        r, w = (np.outer(samples >= 0, x) for x in (steps, loads))
+        traces = [
+            simulator.loop(plant, r, w, rest=operating_point(model)) for _, plant in plants(model)
+        ]
+        arrived = all(np.abs(t.output[-1] - steps).max() <= steps.max() / 20 for t in traces)
+        if arrived or of_disturbance or not (certificate and certificate.condition):
             break
     covered = len(samples) if certificate else 0
     if certificate and certificate.condition:
-        covered = min(map(Trial(problem, simulator.implementation, certificate).unclamped, traces))
-    runs = []
+        covered = min(unclamped(scaling, trace) for trace in traces)
+    runs, reach = [], _RUNAWAY * np.array([max(y.span, y.step) for y in model.outputs])
     for (kind, _), trace in zip(family, traces, strict=True):
-        near = np.abs(trace.output) <= _RUNAWAY * max(signals.y_span, signals.step)
-        y = np.where(np.logical_and.accumulate(near), trace.output, np.nan) + signals.y_rest
-        u = float(scaling.u_offset) + trace.u.astype(float) * float(scaling.u_lsb)
-        runs.append(Run(kind, y, np.where(np.isfinite(y) & np.isfinite(u), u, np.nan)))
-    time = samples.astype(np.float64) * float(problem.plant.sample_time)
-    return Experiment(name, size, signals, time, r + signals.y_rest, runs, certificate, covered)
+        lost = ~np.logical_and.accumulate((np.abs(rows(trace.output)) <= reach).all(axis=1))
+        y = trace.output + y_rest
+        u = floats(scaling.inputs, "offset") + trace.u * floats(scaling.inputs, "lsb")
+        y[lost], u[lost] = np.nan, np.nan
+        runs.append(Run(kind, y, u))
+    time = samples.astype(np.float64) * float(model.plant.sample_time)
+    r = r.reshape(traces[0].output.shape) + y_rest
+    return Experiment(
+        name, model.shaped(sizes.tolist()), model, time, r, runs, certificate, covered
+    )

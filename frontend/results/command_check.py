@@ -1,40 +1,38 @@
-"""The `command` of a spec: reading it, and checking a loop against one that is not a step."""
+"""Check a single loop against a reference signal other than a step, such as a ramp."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from ...codegen.proof.certificate import Certificate, certify, require_signals
-from ...codegen.structure.implementation import Implementation
+from ...codegen.proof.certificate import certify
 from ...designer.analysis.loop import Loop
 from ...designer.analysis.reference_error import CommandError, command_error
 from ...designer.errors import SolverError, UnstableError
-from ...designer.models.controller import Controller
-from ...designer.models.problem import Problem
-from ...designer.models.reference_signal import STEP, Command
+from ...designer.models.controller import Controller, Law
+from ...designer.models.reference_signal import STEP
 from ...designer.plants.uncertainty import CERTAIN
-from ...firmware_sim.checks.on_host import Trial
+from ...designer.polynomials.poly import Floats
+from ...firmware_sim.checks.bound_test import BoundTest, operating_point, unclamped
 from ...firmware_sim.checks.result import Check
+from ...firmware_sim.host.closed_loop import Trace
 from ...firmware_sim.host.compiler import FirmwareError
-from ...firmware_sim.host.simulator import Simulator, Trace
+from ...firmware_sim.host.simulator import Simulator
 from ..spec.load import Spec
 from ..spec.reference_signal import read_command
+from .result import Result
 
 _SHORTEST, _LONGEST = 200, 20_000  # samples of the run
 
 
-def _size(problem: Problem) -> float:
-    return problem.step or 1.0
-
-
-def command_checks(spec: Spec, controller: Controller) -> list[Check]:
+def command_checks(spec: Spec, controller: Law) -> list[Check]:
     """The error of the nominal linear loop. None for a step, which the bounds cover."""
-    command, size = read_command(spec), _size(spec.problem)
-    if command == STEP:
+    if (command := read_command(spec)) == STEP or not isinstance(controller, Controller):
         return []
+    size = spec.problem.step or 1.0
     name = f'"{spec.tables.design.command}" times {size:g}'
     try:
         error = command_error(Loop(spec.problem.plant, controller), command)
@@ -53,53 +51,47 @@ def command_checks(spec: Spec, controller: Controller) -> list[Check]:
     return [Check("command", True, detail)]
 
 
-def with_command_run(
-    checks: list[Check],
-    spec: Spec,
-    files: Mapping[str, str | bytes],
-    implementation: Implementation,
-    certificate: Certificate,
-) -> list[Check]:
-    """The checks, with a run of the compiled C added to `command`."""
-    linear = next((check for check in checks if check.name == "command" and check.passed), None)
-    if linear is None or certificate.failure:
-        return checks
-    trial = Trial.within_limits(spec.problem, implementation, certificate)
+def with_command_run(result: Result, files: Mapping[str, str | bytes]) -> list[Check]:
+    """The result's checks, with a run of the compiled C added to `command`."""
+    linear = next((c for c in result.checks if c.name == "command" and c.passed), None)
+    if linear is None:
+        return result.checks
+    spec, test = result.spec, BoundTest.within_limits(*result.certified)
     try:
-        with Simulator(spec.name, files, implementation) as simulator:
-            sizes = (_size(trial.problem) / 8**i for i in range(6))
-            runs = (_run(simulator, trial, read_command(spec), size) for size in sizes)
+        with Simulator(spec.name, files, test.program) as simulator:
+            scales = ((test.scale or 1) / 8**i for i in range(6))
             nothing = Check("command", False, "the C was not compared, since a clamp acts at once")
-            run = next(filter(None, runs), nothing)
+            run = next(filter(None, (_run(simulator, spec, test, x) for x in scales)), nothing)
     except FirmwareError as error:
         run = Check("command", False, str(error))
     whole = replace(run, detail=f"{linear.detail}; {run.detail}")
-    return [whole if check is linear else check for check in checks]
+    return [whole if check is linear else check for check in result.checks]
 
 
-def _run(simulator: Simulator, trial: Trial, command: Command, size: float) -> Check | None:
+def _run(simulator: Simulator, spec: Spec, test: BoundTest, scale: float) -> Check | None:
     """Compare the C with the linear loop until a clamp acts; None if that is before r moves."""
-    problem, scaling = trial.problem, trial.implementation.scaling
-    signals = require_signals(problem)
-    loop = Loop(problem.plant, trial.implementation.controller)
+    scaling, command, size = (
+        test.program.scaling,
+        read_command(spec),
+        scale * (spec.problem.step or 1.0),
+    )
+    loop = Loop(spec.problem.plant, test.program.channels[0].controller)
     error = command_error(loop, command)
     assert isinstance(error, CommandError)
     count = min(max(len(error.transient.values), _SHORTEST), _LONGEST)
-    reference = size * command.samples(count)
-    readable = float(scaling.input_limit * scaling.y_lsb)
-    reference = np.clip(reference, -2 * readable, 2 * readable)
-    rest = signals.y_rest, signals.u_rest
-    trace = simulator.loop(problem.plant, reference, start=scaling, rest=rest)
+    readable = float(scaling.outputs[0].limit * scaling.outputs[0].lsb)
+    reference = np.clip(size * command.samples(count), -2 * readable, 2 * readable)
+    trace = simulator.loop(loop.plant, reference, start=scaling, rest=operating_point(test.model))
     # Beyond y_range the run says nothing about the machine, and a float would lose its digits.
-    outside = np.flatnonzero(np.abs(reference) > max(signals.y_span, size))
-    free = int(min([trial.unclamped(trace), *outside[:1]]))
+    outside = np.flatnonzero(np.abs(reference) > max(test.model.outputs[0].span, size))
+    free = int(min([unclamped(scaling, trace), *outside[:1]]))
     if not reference[:free].any():
         return None
     found = (reference - trace.output)[:free]
     gap = float(np.abs(found - size * error.samples(free)).max())
-    allowed = _rounding(trial, loop, trace, reference[:free]) + size * float(error.transient.error)
+    allowed = _rounding(test, loop, trace, reference[:free]) + size * float(error.transient.error)
     detail = f"in {free} unclamped samples the C reaches {np.abs(found).max():.6g}"
-    if (scale := (trial.scale or 1) * size / _size(problem)) != 1:
+    if scale != 1:
         detail += f", with the command scaled by {scale:g}"
     if not gap <= allowed:
         detail += f", and is {gap:.3g} off that loop, where rounding explains {allowed:.3g}"
@@ -107,26 +99,26 @@ def _run(simulator: Simulator, trial: Trial, command: Command, size: float) -> C
     return Check("command", True, detail)
 
 
-def _rounding(trial: Trial, loop: Loop, trace: Trace, reference: np.ndarray) -> float:
+def _rounding(test: BoundTest, loop: Loop, trace: Trace, reference: Floats) -> float:
     """How far rounding can move y in this run.
 
     Float errors scale with the signals, so take the proof for a step whose signals are as large.
     """
-    problem, scaling, free = trial.problem, trial.implementation.scaling, len(reference)
-    moved = np.abs(trace.u[:free].astype(float) - float(scaling.u_rest)) * float(scaling.u_lsb)
+    (y,), scaling, free = test.model.outputs, test.program.scaling, len(reference)
+    (counts,), (u,) = scaling.outputs, scaling.inputs
+    moved = np.abs(trace.u[:free].astype(float) - float(u.rest)) * float(u.lsb)
     output = trace.output[:free]
     step = 2 * max(
         float(np.abs(np.r_[reference, output, reference - output]).max()),
         float(moved.max()) / (float(loop.effort.peak) or 1.0),
     )
-    signals = replace(require_signals(problem), step=step, disturbance=0.0, noise=0.0)
-    proof = certify(replace(problem, uncertainty=CERTAIN, signals=signals), trial.implementation)
+    quiet = replace(test.model, uncertainty=CERTAIN, outputs=(replace(y, step=step),)).scaled(1, 0)
+    proof = certify(quiet, test.program)
     if proof.failure:
-        return float("nan")
-    shares = proof.budget["tracking_error"]
-    inside = sum(share for source, share in shares.items() if source != "step")
+        return math.nan
+    inside = sum(x for source, x in proof.budget["tracking_error"].items() if source != "step")
     # A step is rounded once, but a moving r anew at every sample.
-    top = (step + abs(signals.y_rest - signals.y_offset)) * float(scaling.format.roundoff)
-    each = top + (signals.y_lsb or 0.0) if scaling.format.is_float else float(scaling.y_lsb)
+    top = (step + abs(y.rest - y.offset)) * float(scaling.format.roundoff)
+    each = top + (y.lsb or 0.0) if scaling.format.is_float else float(counts.lsb)
     passed = loop.inverse.impulse(loop.plant.b * loop.controller.S).l1
-    return inside + each * float(passed) + 1e-9 * step
+    return float(inside + each * float(passed) + 1e-9 * step)

@@ -10,10 +10,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ...codegen.proof.certificate import AND
 from ...designer.plants.hidden_modes import MERGED_POLE
 from ...firmware_sim.checks.result import Check
-from .manifest import Manifest, Stored
+from .manifest import Manifest
+from .manifest_reader import Stored
 
 _LAST_DIGIT = 2e-6  # of a bound, which the order of a float sum can move
 _VERDICTS = ("proved", "conditional", "failed")  # from the strongest
@@ -47,27 +50,33 @@ def _is_number(value: object) -> bool:
 
 
 def _differences(stored: Stored, claims: Manifest, verdict: str) -> Iterator[_Difference]:
-    given = stored.manifest
+    given, model = stored.manifest, stored.spec.model
     code, bounds, proof = (_table(given.get(key)) for key in ("code", "bounds", "certificate"))
     proved = claims["certificate"]
     if given.get("implemented") != claims["implemented"]:
         yield _Difference("implemented is not the controller that the stored coefficients make")
-    facts = [(f"code.{key}", code.get(key), value) for key, value in claims["code"].items()]
+    facts = [
+        (f"code.{key}", code.get(key), value)
+        for key, value in claims["code"].items()
+        if stored.complete or key in code
+    ]
     for key, old, new in (*facts, ("certificate.covers", proof.get("covers"), proved["covers"])):
         if old != new:
             yield _Difference(f"{key} is {old!r} in the manifest, but the spec gives {new!r}")
-    yield from _condition(proof.get("condition"), proved["condition"], stored.names_every_limit)
+    yield from _condition(proof.get("condition"), proved["condition"], stored.complete)
     for name, bound in claims["bounds"].items():
         differences = list(_limit(name, bounds.get(name), bound, 1))
         yield from differences
-        if name in proved.get("budget", {}) and bounds.get(name) is not None:
+        has_budget = stored.complete or "budget" in proof
+        if name in proved["budget"] and has_budget and bounds.get(name) is not None:
             old = _table(_table(proof.get("budget")).get(name))
             yield from _budget(name, old, proved["budget"][name], same_bound=not differences)
     if proof.get("condition"):
         # Where no condition is left, every step of the spec is free of it.
-        largest = proved["largest_step"] if proved["condition"] else stored.spec.steps
+        steps = model.shaped(y.step for y in model.outputs)
+        largest = proved["largest_step"] if proved["condition"] else steps
         yield from _limit("largest_step", proof.get("largest_step"), largest, -1)
-    if given["format_version"] == 1 and MERGED_POLE in stored.spec.described.assumptions:
+    if not stored.complete and MERGED_POLE in model.assumptions:
         yield _Difference(f"its header does not say that {MERGED_POLE}", harmless=True)
     said = given.get("verdict")
     if said not in _VERDICTS[_VERDICTS.index(verdict) :]:
@@ -88,7 +97,7 @@ def _limit(name: str, old: object, new: object, weaker: int) -> Iterator[_Differ
         if (old - new) * weaker > 0:
             yield _Difference(f"{name} is {old}, and {new} can be proved", harmless=True)
         else:
-            yield _Difference(f"{name} in the manifest is better than the {new} that can be proved")
+            yield _Difference(f"{name} is {old} in the manifest, but only {new} can be proved")
 
 
 def _condition(old: object, new: str | None, names_every_limit: bool) -> Iterator[_Difference]:
@@ -105,15 +114,20 @@ def _condition(old: object, new: str | None, names_every_limit: bool) -> Iterato
 
 
 def _budget(
-    name: str, old: dict[str, Any], new: dict[str, float], same_bound: bool
+    name: str, old: dict[str, Any], new: dict[str, Any], same_bound: bool
 ) -> Iterator[_Difference]:
     """Another proof may split its bound differently, but the parts must still cover the whole."""
-    total = sum(new.values())
-    if not all(_is_number(part) and part >= 0 for part in old.values()):
-        fits = False
-    elif same_bound:
-        fits = all(abs(old.get(key, 0) - part) <= _LAST_DIGIT * total for key, part in new.items())
+    total = np.sum(list(new.values()), axis=0)
+    try:
+        parts = {key: np.broadcast_to(np.array(x, float), total.shape) for key, x in old.items()}
+    except (TypeError, ValueError, OverflowError):
+        parts = {}
+    if same_bound:
+        fits = all(
+            np.all(abs(parts.get(key, 0) - np.array(x)) <= _LAST_DIGIT * total)
+            for key, x in new.items()
+        )
     else:
-        fits = sum(old.values()) >= total * (1 - _LAST_DIGIT)
+        fits = bool(np.all(sum(parts.values()) >= total * (1 - _LAST_DIGIT)))
     if not fits:
         yield _Difference(f"the budget of {name} is not the one that the proof gives")

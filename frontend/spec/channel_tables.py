@@ -1,36 +1,108 @@
-"""Read the tables of a plant with several inputs and outputs."""
+"""Read a plant with several inputs and outputs, and the tables of its signals."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any, cast
+
+import numpy as np
 
 from ...designer.errors import InputError
-from ...designer.models.loop_model import Channel, MatrixProblem
+from ...designer.models.limits import Limits
+from ...designer.models.loop_model import Disturbance, LoopModel
+from ...designer.models.signals import Input, Output
 from ...designer.plants.matrix_plant import MatrixPlant
+from ...designer.plants.state_space import from_state_space
 from ...designer.plants.transfer import Transfer
+from ...designer.plants.uncertainty import Uncertainty
 from .expression import parse
 from .schema import ChannelTable, SpecFile
 
 CHANNEL_TABLES = ("outputs", "inputs", "disturbances")
-_SCALAR_ONLY = "is only for a plant with one input and one output"
+_SINGLE_ONLY = "is only for a plant with one input and one output"
+_Column = int | list[Transfer]  # a disturbance: the input to which it adds, or its way to each y
 
 
-def _refuse_scalar_keys(tables: SpecFile) -> None:
+def is_matrix(tables: SpecFile) -> bool:
+    plant = tables.plant
+    wide = any(M and isinstance(M[0], list) for M in (plant.B, plant.C, plant.D))
+    return isinstance(plant.tf, list) or wide or bool(plant.A and tables.outputs)
+
+
+def read_channels(tables: SpecFile) -> LoopModel:
+    """The loop of a spec for which `is_matrix` holds."""
+    _refuse_single_loop_keys(tables)
+    loads: list[tuple[Disturbance, _Column]] = [
+        (Disturbance(table.disturbance, f"On input {j}"), j)
+        for j, table in enumerate(tables.inputs)
+    ]
+    variable = _variable(tables)
+    columns: list[tuple[Disturbance, _Column]] = [
+        (
+            Disturbance(w.size, f"Through disturbances[{i}]"),
+            _transfers(w.tf, variable, f"disturbances[{i}].tf"),
+        )
+        for i, w in enumerate(tables.disturbances)
+    ]
+    # With no disturbance given, design for one on each input.
+    columns = columns + [each for each in loads if each[0].size] or loads
+    read = _from_transfers if isinstance(tables.plant.tf, list) else _from_state_space
+    plant = read(tables, variable, [column for _, column in columns])
+    gain = tables.uncertainty.gain
+    if isinstance(gain, list) and len(gain) != len(tables.inputs):
+        raise InputError(
+            "must be one number, or a list with one for each input", "uncertainty.gain"
+        )
+    return LoopModel(
+        plant,
+        tuple(Output(**_keys(table, i)) for i, table in enumerate(tables.outputs)),
+        tuple(Input(**_keys(table, i)) for i, table in enumerate(tables.inputs)),
+        tuple(disturbance for disturbance, _ in columns),
+        Uncertainty(input_gains=tuple(gain)) if isinstance(gain, list) else Uncertainty(gain=gain),
+        Limits(**tables.limits.model_dump(exclude_unset=True)),
+        plant.assumptions,
+    )
+
+
+def _keys(table: ChannelTable, index: int) -> dict[str, Any]:
+    return table.model_dump(exclude={"disturbance"}) | {"range": tuple(table.range), "index": index}
+
+
+def _refuse_single_loop_keys(tables: SpecFile) -> None:
     """A limit or an uncertainty that is passed over would look proved."""
     if tables.signals:
-        raise InputError(f"{_SCALAR_ONLY}; use [[outputs]] and [[inputs]]", "signals")
+        raise InputError(f"{_SINGLE_ONLY}; use [[outputs]] and [[inputs]]", "signals")
     allowed = {
-        "plant": {"tf", "variable"},
-        "uncertainty": set(),
-        "limits": set(),
+        "plant": {
+            "variable",
+            *(["tf"] if isinstance(tables.plant.tf, list) else [*"ABCD", "delay"]),
+        },
+        "uncertainty": {"gain"},
+        "limits": {"tracking_error", "steady_error"},
         "controller": set(),
-        "code": {"format"},
         "design": {"method", "order", "dof", "integrators", "poles", "characteristic", "margin"},
     }
     for name, keys in allowed.items():
         table = getattr(tables, name)
         if table and (extra := sorted(table.model_fields_set - keys)):
-            raise InputError(f"{_SCALAR_ONLY}; remove it", f"{name}.{extra[0]}")
+            raise InputError(f"{_SINGLE_ONLY}; remove it", f"{name}.{extra[0]}")
+
+
+def _require_tables(tables: SpecFile, outputs: int, inputs: int) -> None:
+    for key, count in (("outputs", outputs), ("inputs", inputs)):
+        if len(getattr(tables, key)) != count:
+            raise InputError(f"give {count} tables [[{key}]], one for each of the plant's", key)
+
+
+def _variable(tables: SpecFile) -> str:
+    """The spec's, or that of the first entry which shows one."""
+    rows = tables.plant.tf if isinstance(tables.plant.tf, list) else []
+    for entry in (entry for row in rows for entry in row):
+        try:
+            return parse(str(entry), tables.plant.variable).variable
+        except InputError:  # A constant or a slip; the latter is reported with its place.
+            continue
+    return tables.plant.variable or "s"
 
 
 def _transfers(entries: Sequence[str | float], variable: str, key: str) -> list[Transfer]:
@@ -43,54 +115,41 @@ def _transfers(entries: Sequence[str | float], variable: str, key: str) -> list[
     return found
 
 
-def _variable(tables: SpecFile, rows: list[list[str | float]]) -> str:
-    """The spec's, or that of the first entry which shows one."""
-    for entry in (entry for row in rows for entry in row):
-        try:
-            return parse(str(entry), tables.plant.variable).variable
-        except InputError:  # A constant or a slip; the latter is reported with its place.
-            continue
-    return tables.plant.variable or "s"
-
-
-def _channels(given: Sequence[ChannelTable], count: int, key: str) -> tuple[Channel, ...]:
-    if len(given) != count:
-        what = "row" if key == "outputs" else "column"
-        raise InputError(f"give {count} tables [[{key}]], one for each {what} of plant.tf", key)
-    for i, table in enumerate(given):
-        if not table.range[0] < table.range[1]:
-            raise InputError("must be [low, high] with low < high", f"{key}[{i}].range")
-        if not table.range[0] <= table.rest <= table.range[1]:
-            raise InputError("lies outside range; give the operating point", f"{key}[{i}].rest")
-        safe = getattr(table, "safe", None)
-        if safe is not None and not table.range[0] <= safe <= table.range[1]:
-            raise InputError("lies outside range", f"{key}[{i}].safe")
-    return tuple(
-        Channel((t.range[0], t.range[1]), **t.model_dump(exclude={"disturbance", "range"}))
-        for t in given
-    )
-
-
-def matrix_problem(tables: SpecFile, rows: list[list[str | float]]) -> MatrixProblem:
-    _refuse_scalar_keys(tables)
-    variable = _variable(tables, rows)
+def _from_transfers(tables: SpecFile, variable: str, columns: list[_Column]) -> MatrixPlant:
+    rows = tables.plant.tf
+    assert isinstance(rows, list)
     entries = [_transfers(row, variable, f"plant.tf[{i}]") for i, row in enumerate(rows)]
-    columns: list[tuple[float, int | list[Transfer]]] = []
     for i, table in enumerate(tables.disturbances):
         if len(table.tf) != len(rows):
             raise InputError("needs one entry for each output", f"disturbances[{i}].tf")
-        columns.append((table.size, _transfers(table.tf, variable, f"disturbances[{i}].tf")))
-    loads = [(table.disturbance, j) for j, table in enumerate(tables.inputs)]
-    columns += [(size, j) for size, j in loads if size]
-    columns = columns or list(loads)  # With none given, design for one on each input.
-    outputs = _channels(tables.outputs, len(rows), "outputs")
-    inputs = _channels(tables.inputs, len(rows[0]) if rows else 0, "inputs")
+    _require_tables(tables, len(rows), len(rows[0]) if rows else 0)
     try:
-        plant = MatrixPlant.from_transfers(entries, tables.sample_time, [c for _, c in columns])
+        return MatrixPlant.from_transfers(entries, tables.sample_time, columns)
     except InputError as error:
         raise InputError(error.cause, "plant.tf") from None
-    origins = tuple(
-        f"On input {column}" if isinstance(column, int) else f"Through disturbances[{i}]"
-        for i, (_, column) in enumerate(columns)
+
+
+def _from_state_space(tables: SpecFile, variable: str, columns: list[_Column]) -> MatrixPlant:
+    plant, loads = tables.plant, [column for column in columns if isinstance(column, int)]
+    if plant.variable not in ("s", "z"):
+        raise InputError('must be "s" or "z" for state space', "plant.variable")
+    if not (plant.A and plant.B and plant.C):
+        raise InputError("state space needs A, B and C", "plant")
+    if np.any([np.any(row) for row in plant.D or []]):
+        raise InputError("must be zero with several inputs or outputs; add a fast state", "plant.D")
+    if tables.disturbances:
+        raise InputError(
+            "needs a matrix as plant.tf; here use disturbance in [[inputs]]", "disturbances"
+        )
+    # A single row or column has been read as a plain list. With one state it lies the other way.
+    B, C = (
+        M if isinstance(M[0], list) else [M] if is_row else [[x] for x in M]
+        for M, is_row in cast(
+            "list[tuple[Any, bool]]", [(plant.B, len(plant.A) == 1), (plant.C, len(plant.A) > 1)]
+        )
     )
-    return MatrixProblem(plant, outputs, inputs, tuple(size for size, _ in columns), origins)
+    _require_tables(tables, len(C), len(B[0]))
+    try:
+        return from_state_space(variable, plant.A, B, C, tables.sample_time, plant.delay, loads)
+    except InputError as error:
+        raise InputError(error.cause, f"plant.{error.key if error.key != 'den' else 'A'}") from None

@@ -16,21 +16,17 @@ from pydantic import ValidationError
 from ...codegen.emit.options import Options, check_name, check_target
 from ...designer.errors import InputError, SuperstableError
 from ...designer.models.limits import Band, Limits
-from ...designer.models.loop_model import MatrixProblem
+from ...designer.models.loop_model import LoopModel
 from ...designer.models.problem import Problem
 from ...designer.models.signals import Signals
 from ...designer.plants.plant import Plant
 from ...designer.plants.uncertainty import Uncertainty
 from ..files.read import read_text
 from . import systems
-from .channel_tables import CHANNEL_TABLES, matrix_problem
+from .channel_tables import CHANNEL_TABLES, is_matrix, read_channels
 from .error_messages import explain
 from .schema import PlantTable, SpecFile
 
-ONLY_SCALAR = (
-    "this needs a plant with one input and one output; one with several can be designed, "
-    "generated, built and verified on the host"
-)
 _SLIPS = (
     ("[“”‘’]", "Use straight quotes."),
     ("[\xa0\u2009\u202f\u200b]", "The line holds a special space; type it again."),
@@ -72,7 +68,7 @@ class Spec:
     """A checked spec: the tables as written, and the problem that they describe."""
 
     tables: SpecFile
-    described: Problem | MatrixProblem
+    described: Problem | LoopModel
     origin: str = ""  # the file, for messages
 
     @classmethod
@@ -93,17 +89,15 @@ class Spec:
 
     @property
     def problem(self) -> Problem:
-        """Raises `InputError` where the plant has several inputs and outputs."""
-        if isinstance(self.described, MatrixProblem):
-            raise InputError(ONLY_SCALAR)
+        """The single loop that the design methods take. Raises `InputError` for a matrix plant."""
+        if isinstance(self.described, LoopModel):
+            raise InputError("this needs a plant with one input and one output")
         return self.described
 
     @property
-    def steps(self) -> float | list[float]:
-        """The size of the step in r; for a matrix plant, a list."""
-        if isinstance(self.described, MatrixProblem):
-            return [output.step for output in self.described.outputs]
-        return self.described.step
+    def model(self) -> LoopModel:
+        """The loop for generating code. Raises `InputError` if the spec lacks its signals."""
+        return self.described.model
 
     @property
     def name(self) -> str:
@@ -144,11 +138,16 @@ def _plant(table: PlantTable, sample_time: float, where: str) -> Plant:
         return systems.plant(table, sample_time)
 
 
-def _problem(tables: SpecFile) -> Problem | MatrixProblem:
-    if isinstance(tables.plant.tf, list):
-        return matrix_problem(tables, tables.plant.tf)
+def _problem(tables: SpecFile) -> Problem | LoopModel:
+    if is_matrix(tables):
+        return read_channels(tables)
+    if isinstance(tables.uncertainty.gain, list):
+        raise InputError("must be one number for a single loop", "uncertainty.gain")
     if stray := [key for key in CHANNEL_TABLES if getattr(tables, key)]:
-        raise InputError("needs a matrix as plant.tf; for a single loop use [signals]", stray[0])
+        raise InputError(
+            "needs a matrix as plant.tf, or a state-space plant; for a single loop use [signals]",
+            stray[0],
+        )
     h = tables.sample_time
     plant = _plant(tables.plant, h, "plant")
     further = tuple(

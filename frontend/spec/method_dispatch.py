@@ -14,7 +14,10 @@ from ...designer.methods.peak_tracking import peak_tracking
 from ...designer.methods.ratio_program import MARGIN
 from ...designer.methods.robust import free_orders, robust
 from ...designer.methods.structure import Design, Structure, following
+from ...designer.models.loop_model import LoopModel
 from ...designer.models.reference_signal import STEP, Command
+from ...designer.multivariable.design import MatrixDesign, l1_optimal, super_stable
+from ...designer.plants.matrix_plant import MatrixPlant
 from ...designer.polynomials.poly import ONE, Poly, from_poles
 from ...designer.shaping.method import shaped
 from . import systems
@@ -48,9 +51,9 @@ def _shaped(spec: Spec) -> Design:
     structure = _structure(spec, lambda model: (max(model.degree + 2, 4),) * 2)
     if problem.signals and (problem.limits.steady_error or problem.limits.tracking_error):
         # These limits are on bounds that include the resolution of the signals.
-        scaling = scale(problem.signals, problem.plant.sample_time, spec.tables.code.format)
+        scaling = scale(problem.model, spec.tables.code.format)
         if not scaling.format.is_float:
-            lsbs = float(scaling.y_lsb), float(scaling.u_lsb)
+            lsbs = float(scaling.outputs[0].lsb), float(scaling.inputs[0].lsb)
             problem = replace(
                 problem, signals=replace(problem.signals, y_lsb=lsbs[0], u_lsb=lsbs[1])
             )
@@ -108,7 +111,17 @@ def _given(spec: Spec) -> Design:
         return Design("given", systems.controller(spec.tables.controller, spec.tables.sample_time))
 
 
-_METHODS: dict[str, tuple[Callable[[Spec], Design], set[str]]] = {
+def _for_matrix_plant(spec: Spec) -> MatrixDesign:
+    table, plant = spec.tables.design, MatrixPlant.of(spec.described.plant)
+    order, free = table.integrators if table.order is None else table.order, table.order is None
+    structure = Structure(order, order, None, table.dof, table.integrators)
+    if table.method == "equalized":
+        return super_stable(plant, structure, table.margin or MARGIN, free=free)
+    return l1_optimal(plant, structure, characteristic(spec), free=free)
+
+
+# Each method with the keys of [design] that it reads.
+_METHODS: dict[str, tuple[Callable[[Spec], Design | MatrixDesign], set[str]]] = {
     "shaped": (_shaped, _STRUCTURE_KEYS | {"objective"}),
     "peak-tracking": (_peak_tracking, _STRUCTURE_KEYS | {"margin"}),
     "min-peak": (_min_peak, _STRUCTURE_KEYS - _ORDER_KEYS | {"tolerance"}),
@@ -119,9 +132,17 @@ _METHODS: dict[str, tuple[Callable[[Spec], Design], set[str]]] = {
 }
 
 
-def run_method(spec: Spec) -> Design:
-    name = spec.tables.design.method or ("given" if spec.tables.controller else "shaped")
+def run_method(spec: Spec) -> Design | MatrixDesign:
+    """The design, with a note for each key that its method does not read."""
+    several = isinstance(spec.described, LoopModel)
+    default = "fixed-poles" if several else "given" if spec.tables.controller else "shaped"
+    name = spec.tables.design.method or default
+    if several and name not in ("fixed-poles", "equalized"):
+        raise InputError(
+            'must be "fixed-poles" or "equalized" with several inputs and outputs', "design.method"
+        )
     method, keys = _METHODS[name]
+    method = _for_matrix_plant if several else method
     read_command(spec)  # Every method is checked against it, so report a slip before designing.
     with within("design"):
         design = method(spec)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
@@ -21,10 +21,12 @@ from .value_types import (
     Roots,
     Share,
     Size,
+    VectorOrMatrix,
 )
 
 
 class Table(BaseModel):
+    prefix: ClassVar[str] = ""  # with which its keys may be written too, as they are in [signals]
     model_config = ConfigDict(
         extra="forbid",
         strict=True,
@@ -37,7 +39,7 @@ class Table(BaseModel):
     def _any_case(cls, given: Any) -> Any:
         if not isinstance(given, dict):
             return given
-        known = {name.lower(): name for name in cls.model_fields}
+        known = {x + name.lower(): name for name in cls.model_fields for x in ("", cls.prefix)}
         table = {}
         for key, value in given.items():
             name = known.get(str(key).lower(), key)
@@ -77,20 +79,27 @@ class MainPlantTable(PlantTable):
         default=None,
         description='an expression such as "2/(5*s+1)", or a row of them for each output',
     )
+    B: VectorOrMatrix | None = Field(default=None, description="a column for each input")  # type: ignore[assignment]
+    C: VectorOrMatrix | None = Field(default=None, description="a row for each output")  # type: ignore[assignment]
+    D: VectorOrMatrix | None = Field(default=None, description="the direct term")  # type: ignore[assignment]
 
 
 class ChannelTable(Table):
     range: Pair = Field(description="[low, high]")
     lsb: Positive | None = Field(default=None, description="units per count")
     rest: Real = Field(default=0.0, description="the value at the operating point")
+    unit: str = Field(default="", max_length=80, description="the name of its unit")
 
 
 class OutputTable(ChannelTable):
+    prefix = "y_"
     step: Size = Field(default=1.0, description="the largest step of its r from rest, up or down")
     noise: Size = Field(default=0.0, description="the largest sensor error")
 
 
 class InputTable(ChannelTable):
+    prefix = "u_"
+    rate: Positive | None = Field(default=None, description="its largest change per second")
     disturbance: Size = Field(default=0.0, description="the largest |w| that adds to it")
     safe: Real | None = Field(
         default=None, description="the value at power-up and after sensor faults"
@@ -105,7 +114,9 @@ class DisturbanceTable(Table):
 class UncertaintyTable(Table):
     num_l1: Size = Field(default=0.0, description="the largest l1 norm of a change in b")
     den_l1: Size = Field(default=0.0, description="the largest l1 norm of a change in a")
-    gain: Size = Field(default=0.0, description="relative range of the gain: 0.2 is ±20 %")
+    gain: Size | list[Size] = Field(
+        default=0.0, description="relative range of the gain: 0.2 is ±20 %; or one for each input"
+    )
     delay: Delay = Field(default=0.0, description="range of the dead time, ± seconds")
     plants: list[PlantTable] = Field(default=[], max_length=64, description="further plants")
 
@@ -239,10 +250,10 @@ class SpecFile(Table):
     plant: MainPlantTable = Field(description="a table with tf, or with variable, num and den")
     uncertainty: UncertaintyTable = UncertaintyTable()
     signals: SignalsTable | None = None
-    outputs: list[OutputTable] = Field(default=[], description="where plant.tf is a matrix")
-    inputs: list[InputTable] = Field(default=[], description="where plant.tf is a matrix")
+    outputs: list[OutputTable] = Field(default=[], description="for a plant with several")
+    inputs: list[InputTable] = Field(default=[], description="for a plant with several")
     disturbances: list[DisturbanceTable] = Field(
-        default=[], max_length=16, description="where plant.tf is a matrix"
+        default=[], max_length=16, description="for a plant with several"
     )
     design: DesignTable = DesignTable()
     controller: ControllerTable | None = None

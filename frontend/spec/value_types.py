@@ -79,6 +79,12 @@ def _vector(value: object) -> object:
     return [cell for row in rows for cell in row]
 
 
+def _vector_or_matrix(value: object) -> object:
+    """One row or one column as a plain list, and anything wider as rows."""
+    rows = _matrix(value)
+    return rows if len(rows) > 1 and any(len(row) != 1 for row in rows) else _vector(rows)
+
+
 def _complex(value: object) -> object:
     """A root is a number, [real, imaginary] or text such as "0.5+0.2j"."""
     if not isinstance(value, str):
@@ -138,6 +144,13 @@ Pair = Annotated[
 Matrix = Annotated[
     list[list[Real]],
     BeforeValidator(_matrix, json_schema_input_type=_Entries | str | float),
+]
+VectorOrMatrix = Annotated[
+    list[Real] | list[list[Real]],
+    Field(min_length=1),
+    BeforeValidator(
+        _vector_or_matrix, json_schema_input_type=list[float | list[float]] | str | float
+    ),
 ]
 Roots = Annotated[
     list[Annotated[list[Real], Field(min_length=2, max_length=2), BeforeValidator(_complex)]],

@@ -9,13 +9,13 @@ from hypothesis import strategies as st
 
 from superstable.codegen import Options
 from superstable.codegen.emit.options import TARGETS
-from superstable.codegen.proof.overflow import Sizes, ranges
+from superstable.codegen.proof.overflow import ranges
+from superstable.codegen.structure.implementation import Sizes
 from superstable.firmware_sim import Simulator
-from superstable.firmware_sim.calls import INIT, PRESET, steps
+from superstable.firmware_sim.calls import INIT, PRESET, harness, steps
+from superstable.firmware_sim.checks.agreement import first_mismatch
 from superstable.firmware_sim.checks.open_loop import open_loop_calls
 from superstable.firmware_sim.host.compiler import zig
-from superstable.firmware_sim.host.simulator import harness
-from superstable.firmware_sim.reference import first_mismatch
 from superstable.frontend import generate
 
 from random_code import files_for, implementations

@@ -16,7 +16,7 @@ from superstable.firmware_sim.board.frames import Decoder, Frame
 from superstable.firmware_sim.board.runner import Board
 from superstable.firmware_sim.board.serial_link import Link, open_port
 from superstable.firmware_sim.calls import STEP
-from superstable.firmware_sim.checks.on_host import agreement
+from superstable.firmware_sim.checks.agreement import agreement
 from superstable.firmware_sim.checks.open_loop import open_loop_calls
 from superstable.frontend import generate, verify
 from superstable.frontend.commands.board import hil, replay
@@ -31,7 +31,7 @@ from hil_support import (
     pty,
     replies_on_avr,
 )
-from support import FORMATS, STRICT, failed, run, spec
+from support import FORMATS, STRICT, TWO_HEATERS, failed, run, spec
 
 
 @pytest.fixture(autouse=True)
@@ -69,6 +69,19 @@ def test_a_board_closes_the_loop_as_the_simulator_does(tmp_path, kind):
         assert np.array_equal(getattr(trace, signal), getattr(expected, signal))
     assert agreement("reference", implementation, calls, answers).passed
     assert (answers.faults is not None and answers.faults.any()) == kind.startswith("float")
+
+
+def test_a_board_runs_a_matrix_controller_and_its_log_is_replayed(tmp_path):
+    program = project(tmp_path, TWO_HEATERS).code.program
+    with on_host(host_firmware(tmp_path)) as port:
+        assert hil(tmp_path, port, steps=600).verdict == "proved"
+    reference, log = Reference(program), tmp_path / "log.csv"
+    readings = np.random.default_rng(0).integers(44_000, 46_000, (40, 4)).tolist()
+    rows = np.array([[*x, *reference.call(STEP, [*x, 0, 0])] for x in readings])
+    for error, failing in ((0, set()), (1, {"replay"})):
+        rows[30, 5] += error
+        np.savetxt(log, rows, "%d", ",", header="r0,r1,y0,y1,u0,u1", comments="")
+        assert failed(replay(tmp_path, log)) == failing
 
 
 @pytest.mark.system

@@ -16,7 +16,7 @@ from superstable.firmware_sim.board.frames import END
 from superstable.frontend import generate
 from superstable.frontend.cli import board as cli_board
 
-from support import STRICT, cc, run, spec
+from support import HEATER, STRICT, cc, run, spec
 
 HOST_MAIN = """
 #include <stdio.h>
@@ -114,9 +114,9 @@ def command(*arguments):
     return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
 
 
-def project(folder, **changes):
+def project(folder, base=HEATER, **changes):
     """Generate a controller, and gather the sources of its firmware in folder/firmware."""
-    result = generate(spec(**changes), folder)
+    result = generate(spec(base, name="heater", **changes), folder)
     (folder / "firmware").mkdir()
     for path, text in (result.files | board_files("heater", result.implementation)).items():
         (folder / "firmware" / os.path.basename(path)).write_text(text)

@@ -4,10 +4,10 @@ import numpy as np
 from hypothesis import strategies as st
 
 from superstable.codegen import Certificate, render
-from superstable.codegen.proof.overflow import Sizes, ranges
-from superstable.codegen.quantisation.selection import candidates
+from superstable.codegen.proof.overflow import ranges
+from superstable.codegen.quantisation.candidates import candidates
 from superstable.codegen.structure.formats import scale
-from superstable.designer import Controller, Design, Plant, Poly, Problem, Signals
+from superstable.designer import Controller, Plant, Poly, Problem, Signals
 
 from support import stable_polynomial
 
@@ -28,11 +28,11 @@ def implementations(draw, format_name):
         u_lsb=draw(st.sampled_from([None, 0.01, 5e-9 if format_name == "int32" else None])),
         u_rate=draw(st.sampled_from([None, None, 0.5])),
     )
-    options = list(candidates(Design("given", controller), scale(signals, 1.0, format_name), 64))
     problem = Problem(Plant.from_q([0, 1], [1]), signals=signals)
-    return problem, options[draw(st.integers(0, 100)) % len(options)]
+    options = list(candidates(controller, scale(problem.model, format_name), 64))
+    return problem, options[draw(st.integers(0, 100)) % len(options)].code
 
 
 def files_for(problem, implementation, options):
-    inside = ranges(implementation, Sizes.any_input(implementation))
+    inside = ranges(implementation)
     return render("unit", problem, implementation, Certificate("", inside, "no plant"), (), options)

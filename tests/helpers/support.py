@@ -4,6 +4,7 @@ import copy
 import json
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -36,6 +37,7 @@ HEATER = {
     "controller": {"kp": 9.0, "ki": 0.15, "kd": 20.0, "tf": 3.0},
     "code": {"format": "int16"},
 }
+TWO_HEATERS = tomllib.loads((ROOT / "examples/two_heaters.toml").read_text(encoding="utf-8"))
 
 
 def tables(base=HEATER, **changes):

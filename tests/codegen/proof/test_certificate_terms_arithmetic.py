@@ -121,6 +121,18 @@ def test_float_errors_are_in_proportion_to_the_signals(changes, e, r, u, times):
     assert conversion <= found["sensor_quantisation"] <= 1.3 * conversion
 
 
+@pytest.mark.parametrize(("y_rest", "before", "after"), [(0.5, 0, 2), (-0.5, -1, 1)])
+def test_an_operating_point_halfway_between_counts_may_be_rounded_either_way(y_rest, before, after):
+    """`_init` rounds it up. A caller who rounds it down steps r at once, and again by `step`."""
+    changes = {"signals__y_rest": y_rest, "signals__step": 1.0, "signals__u_lsb": 0.01}
+    changes |= {"plant__num": [0, 0.01], "plant__den": [1, -0.5]}
+    controller = {"R": [1], "T": [0.01], "S": [10.01, -20, 10]}
+    result = generate(spec(LOOP, controller=controller, **COUNTS | changes))
+    reference = Reference(result.implementation)
+    peak = max(abs(reference.step(r, before)) for r in (before, after, after, after)) * 0.01
+    assert 0.7 * result.certificate.bounds["control"] < peak <= result.certificate.bounds["control"]
+
+
 def test_a_tiny_step_may_be_flushed_to_zero():
     """Each of r, y and the two stages may then lose the least normal number."""
     shares = budget(signals__step=1e-45)
@@ -259,7 +271,7 @@ def pair(tf, design, outputs=(), inputs=(), format_name="float32"):
 
 
 def single(tf, controller, **signals):
-    """The same for one of them alone. A matrix controller carries no remainder."""
+    """The same for one of them alone."""
     changes = {f"signals__{key}": value for key, value in signals.items()}
     given = spec(LOOP, plant={"tf": tf}, controller=controller, code__format="float32", **changes)
     code = replace(generate(given).implementation, carry=False)
@@ -302,11 +314,14 @@ def test_an_operating_point_triples_the_float_errors_of_a_matrix_loop():
 
 
 @pytest.mark.parametrize(
-    ("tf", "outputs"),
-    [("1/(z - 1e7)", {"step": 1.0}), ("1e-7/(z - 0.9)", {"range": [-1e26, 1e26]})],
+    ("tf", "outputs", "inputs"),
+    [
+        ("1/(z - 1e7)", {"step": 1.0}, {"range": [-1e9, 1e9]}),
+        ("1e-7/(z - 0.9)", {"range": [-1e26, 1e26]}, {"range": [-1e25, 1e25]}),
+    ],
     ids=["errors that feed on themselves", "overflow"],
 )
-def test_a_matrix_loop_beyond_float32_is_refused(tf, outputs):
-    assert np.isfinite(pair(tf, STATIC, outputs, format_name="float64")).all()
+def test_a_matrix_loop_beyond_float32_is_refused(tf, outputs, inputs):
+    assert np.isfinite(pair(tf, STATIC, outputs, inputs, format_name="float64")).all()
     with pytest.raises(InfeasibleError, match="float32"):
-        pair(tf, STATIC, outputs)
+        pair(tf, STATIC, outputs, inputs)

@@ -18,7 +18,7 @@ from superstable.frontend import generate
 from superstable.frontend.cli import export as cli_export
 from superstable.frontend.commands.export import export
 
-from support import FORMATS, OBJECT, STRICT, cc, run, spec, symbols
+from support import FORMATS, OBJECT, STRICT, TWO_HEATERS, cc, run, spec, symbols
 
 ARDUINO = Path("/usr/share/arduino/hardware/arduino/avr")
 UNO = ["-mmcu=atmega328p", "-Os", "-ffunction-sections", "-fdata-sections"]
@@ -213,6 +213,20 @@ def test_sketches_link_for_an_uno(exported, uno, tmp_path, kind, sketch, sources
     out = exported[kind]
     assert " T heater_step" in run("avr-nm", uno(out / sketch, out / sources, tmp_path))
     assert (out / sources / "heater.c").read_bytes() == (out / "heater.c").read_bytes()
+
+
+@pytest.mark.system
+def test_a_matrix_controllers_library_runs_on_an_uno(uno, tmp_path):
+    generate(spec(TWO_HEATERS), tmp_path)
+    export(tmp_path, "arduino")
+    library = tmp_path / "arduino/two_heaters"
+    loop, check = (f"examples/two_heaters_{x}/two_heaters_{x}.ino" for x in ("loop", "check"))
+    assert " T two_heaters_start" in run("avr-nm", uno(library / loop, library / "src", tmp_path))
+    (tmp_path / "halt.c").write_text(HALT)
+    image = uno(library / check, library / "src", tmp_path, "halt.c", "-Wl,--wrap=delay")
+    simavr = ["simavr", "-m", "atmega328p", "-f", "16000000", image]
+    done = subprocess.run(simavr, capture_output=True, text=True, timeout=120)
+    assert "two_heaters: self-test passed" in done.stdout + done.stderr
 
 
 def test_library_metadata(exported):

@@ -7,7 +7,7 @@ import pytest
 
 from superstable.firmware_sim.host.simulator import Simulator
 from superstable.frontend import build, design, generate, limit, verify
-from superstable.frontend.commands.build import with_runs
+from superstable.frontend.results.compiled import with_runs
 from superstable.frontend.spec.reference_signal import read_command
 
 from support import ROOT, cli, cli_json, failed, spec, spec_file

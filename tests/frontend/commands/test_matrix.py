@@ -1,21 +1,34 @@
 """Several inputs and outputs, from the spec to the compiled C."""
 
 import json
-import tomllib
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from random_matrices import matrix_tables
-from scipy.signal import cont2discrete, lfilter
+from scipy.signal import cont2discrete, dlsim, lfilter
 
 from superstable.designer import InputError
-from superstable.firmware_sim.bank_checks import BankSimulator, run_bank_checks
+from superstable.firmware_sim import Simulator
+from superstable.firmware_sim.checks.on_host import run_checks
 from superstable.frontend import Spec, build, design, generate, verify
 
-from support import FORMATS, ROOT, STRICT, cc, cli, cli_json, failed, spec, spec_file
+from support import (
+    FORMATS,
+    ROOT,
+    STRICT,
+    TWO_HEATERS,
+    cc,
+    cli,
+    cli_json,
+    failed,
+    run,
+    spec,
+    spec_file,
+    tables,
+)
 
-HEATERS = tomllib.loads((ROOT / "examples/two_heaters.toml").read_text())
+HEATERS = tables(TWO_HEATERS, uncertainty=None)
 COARSE = [channel | {"lsb": 0.02} for channel in HEATERS["outputs"]]
 
 
@@ -36,9 +49,10 @@ def test_random_loops_stay_inside_their_bounds(seed, tmp_path):
 
 def test_the_simulated_plant_is_the_one_in_the_spec_and_the_loop_settles():
     result, count = generate(spec(HEATERS)), 400
-    r, quiet = np.tile([1.0, -0.5], (count, 1)), np.zeros((count, 2))
-    with BankSimulator("two_heaters", result.files, result.code) as simulator:
-        y, u, _ = simulator.loop(result.spec.described, r, np.tile([3.0, -1.0], (count, 1)), quiet)
+    r = np.tile([1.0, -0.5], (count, 1))
+    with Simulator("two_heaters", result.files, result.code) as simulator:
+        trace = simulator.loop(result.spec.model.plant, r, np.array([3.0, -1.0]))
+    y, u = trace.output, trace.u * 0.01
 
     def lag(gain, time, signal):
         b, a, _ = cont2discrete(([gain], [time, 1]), 5)
@@ -68,9 +82,7 @@ def test_a_bound_that_is_too_small_fails_the_simulation():
         proof = replace(
             result.proof, bounds=result.proof.bounds | {name: [values[0], 0.98 * values[1]]}
         )
-        found = run_bank_checks(
-            "two_heaters", result.files, result.spec.described, result.code, proof
-        )
+        found = run_checks("two_heaters", result.files, result.spec.described, result.code, proof)
         assert failed(found) == {"simulation"}
 
 
@@ -114,10 +126,11 @@ def test_verify_trusts_neither_the_manifest_nor_the_header(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"uncertainty__gain": 0.1}, "uncertainty.gain: is only for"),
+        ({"uncertainty__delay": 1}, "uncertainty.delay: is only for"),
+        ({"uncertainty__gain": [0.1]}, "one for each input"),
+        ({"uncertainty__gain": [0.1, 1]}, "uncertainty.gain"),
         ({"limits__sensitivity": 2}, "limits.sensitivity: is only for"),
         ({"plant__delay": 2}, "plant.delay: is only for"),
-        ({"code__target": "avr"}, "code.target: is only for"),
         ({"design__method": "shaped"}, '"fixed-poles" or "equalized"'),
         ({"outputs": HEATERS["outputs"][:1]}, r"give 2 tables \[\[outputs"),
         ({"inputs": [{"range": [1, 2]}] * 2}, r"inputs\[0\].rest: lies outside"),
@@ -149,15 +162,89 @@ def test_commands_work_or_say_that_they_need_a_single_loop(tmp_path):
     assert cli_json("verify", out)["verdict"] == "proved"
     rows = cli_json("sweep", path, "--values", "1,3", "--jobs", 1)["rows"]
     assert rows[0]["objective"] >= rows[1]["objective"] * (1 - 1e-6)
-    for command in (
-        ("limit", path),
-        ("report", out),
-        ("export", out, "cmake"),
-        ("verify", out, "--target", "rv32imc"),
-        ("replay", out, path),
-        ("hil", out, "--port", tmp_path / "none"),
-    ):
-        assert "one input and one output" in cli_json(*command, status=2)["error"], command
+    assert "one input and one output" in cli_json("limit", path, status=2)["error"]
+
+
+def test_the_example_is_proved_emulated_reported_and_exported(tmp_path):
+    built = cli_json("build", ROOT / "examples/two_heaters.toml", "-o", tmp_path, "--strict")
+    assert "+/-10 % on each actuator" in built["certificate"]["covers"]
+    emulated = cli_json("verify", tmp_path, "--target", "cortex-m0plus")
+    assert emulated["verdict"] == "proved"
+    assert emulated["target"]["instructions"] > 0
+    assert cli("report", tmp_path).exit_code == cli("export", tmp_path, "all").exit_code == 0
+    page = (tmp_path / "report/two_heaters.html").read_text(encoding="utf-8")
+    assert all(str(bound) in page for bound in built["bounds"]["tracking_error"])
+    library = tmp_path / "arduino/two_heaters"
+    assert (library / "src/two_heaters.c").read_text() == (tmp_path / "two_heaters.c").read_text()
+    cc(*STRICT, "-I.", "two_heaters.c", "example/two_heaters_main.c", "-o", "main", cwd=tmp_path)
+    run_up = np.loadtxt(run(tmp_path / "main").splitlines()[1:], delimiter=",")
+    assert run_up[0, 5:].max() < 50  # From cold, at neither the rest value nor full power.
+    assert run_up[-1, [2, 4]] == pytest.approx(run_up[-1, [1, 3]], abs=0.05)
+
+
+@pytest.mark.parametrize("kind", ["int32", "float32"])
+@pytest.mark.parametrize("split", [False, True])
+def test_each_actuator_keeps_to_its_own_rate(kind, split):
+    inputs = [HEATERS["inputs"][0] | {"rate": 0.02}, HEATERS["inputs"][1]]
+    result = build(spec(HEATERS, inputs=inputs, code__format=kind, code__split=split))
+    assert "u[0] may change faster than its rate" in result.proof.condition
+    assert not failed(result) - {"saturation"}
+    with Simulator("two_heaters", result.files, result.code) as simulator:
+        trace = simulator.loop(result.spec.model.plant, np.full((50, 2), 5.0))
+    limited, free = np.abs(np.diff(trace.u, axis=0)).max(axis=0) * (0.01 if "int" in kind else 1)
+    assert 0.099 < limited <= 0.1 < free
+    inputs[0]["rate"] = 5
+    assert generate(spec(HEATERS, inputs=inputs, code__format=kind)).verdict == "proved"
+
+
+def test_a_limit_holds_for_every_output():
+    outputs = [HEATERS["outputs"][0], HEATERS["outputs"][1] | {"step": 2}]
+    assert generate(spec(HEATERS, outputs=outputs, limits__tracking_error=2.5)).passed
+    missed = generate(spec(HEATERS, outputs=outputs, limits__tracking_error=2))
+    assert failed(missed) == {"tracking_error"}
+
+
+# The two heaters again, with the common and the opposed temperature as states.
+STATES = {
+    "variable": "s",
+    "A": [[-1 / 120, 0], [0, -1 / 60]],
+    "B": [[0.25 / 120, 0.25 / 120], [0.15 / 60, -0.15 / 60]],
+    "C": [[1, 1], [1, -1]],
+}
+
+
+def test_state_space_gives_what_the_transfer_matrix_gives():
+    states, entries = (build(spec(HEATERS, plant=plant)) for plant in (STATES, HEATERS["plant"]))
+    assert states.verdict == "proved"
+    for name, bounds in entries.proof.bounds.items():
+        assert states.proof.bounds[name] == pytest.approx(bounds, rel=0.01)
+
+
+def test_a_plant_in_state_space_is_sampled_with_its_dead_time():
+    A, B = np.array([[-0.02, 0.01, 0], [0, -0.03, 0.02], [0.01, 0, -0.04]]), np.eye(3, 2) / 50
+    plant = {"variable": "s", "A": A.tolist(), "B": B.tolist(), "C": np.eye(2, 3).tolist()}
+    result = generate(spec(HEATERS, plant=plant | {"delay": 7}, design__order=None))
+    with Simulator("two_heaters", result.files, result.code) as simulator:
+        trace = simulator.loop(result.spec.model.plant, np.tile([1.0, -0.5], (60, 1)))
+    each_second = np.vstack([np.zeros((7, 2)), np.repeat(trace.u * 0.01 - 50, 5, axis=0)])
+    y = dlsim(cont2discrete((A, B, np.eye(2, 3), np.zeros((2, 2))), 1), each_second)[1]
+    assert np.ptp(trace.output) > 1
+    assert trace.output == pytest.approx(y[:300:5], abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"A": [[0.1, 0], [0, 0.1]], "B": [[1, 1], [2, 2]]}, "plant.B: no input reaches"),
+        ({"A": [[0, 0], [0, -1]], "C": [[0, 1], [0, 2]]}, "plant.C: no output shows"),
+        ({"D": [[0, 1], [0, 0]]}, "plant.D: must be zero"),
+        ({"B": [[1, 1]]}, "plant.B"),
+        ({"variable": "z", "delay": 7}, "plant.delay"),
+    ],
+)
+def test_a_wrong_state_space_names_the_cause(changes, message):
+    with pytest.raises(InputError, match=message):
+        design(spec(HEATERS, plant=STATES | changes))
 
 
 def test_the_header_says_what_is_assumed():

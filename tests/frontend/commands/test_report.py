@@ -222,7 +222,7 @@ def test_stored_claims_are_not_shown(out):
     (out / "heater.json").write_text(json.dumps(manifest))
     (out / "heater.c").unlink()
     assert report(out).verdict == "failed"
-    assert "0.001234" not in page_of(out)
+    assert page_of(out).count("0.001234") == page_of(out).count("is 0.001234 in the manifest") == 1
     assert "designed controller cannot be read" in page_of(out)
 
 

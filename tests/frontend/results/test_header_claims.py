@@ -8,7 +8,7 @@ import pytest
 
 from superstable.frontend import export, generate, verify
 from superstable.frontend.commands.verify import recheck
-from superstable.frontend.results.manifest import load
+from superstable.frontend.results.manifest_reader import load
 
 from support import ROOT, cli_json, failed, spec
 

@@ -1,0 +1,217 @@
+"""Add up what every source of error can do to each signal, while the loop stays linear.
+
+Each bound is the step's peak plus the sum of ℓ1 gain × size over the bounded sources. What changes
+of the plant add to that follows from the small-gain theorem. Sizes are in physical units, as
+deviations from the operating point.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from flint import fmpq, fmpq_mat
+
+from ...designer.errors import UnstableError
+from ...designer.models.loop_model import LoopModel
+from ...designer.models.signals import Output
+from ...designer.polynomials.rationals import rational
+from ...designer.polynomials.response_bounds import upward
+from ..structure.formats import Format, OutputScale
+from ..structure.implementation import Program, Sizes
+from .loop_gains import Corner, Source, Vector, corners, vector
+from .overflow import Errors, Ranges, preset_input, ranges
+
+SOURCES = (
+    "step",
+    "disturbance",
+    "noise",
+    "sensor_quantisation",
+    "actuator_quantisation",
+    "arithmetic",
+    "operating_point",
+    "plant_uncertainty",
+)
+Budget = dict[str, Vector]  # for each of `SOURCES`, what it adds to each signal's bound
+_Term = tuple[str, Source, fmpq]  # its line of the budget, where it enters, and its size
+
+
+def total(budget: Budget) -> Vector:
+    return np.asarray(np.sum(list(budget.values()), axis=0))
+
+
+def _worst(budgets: Sequence[Budget], rows: slice) -> Budget:
+    """For each of some rows, the budget of the corner at which its total is largest."""
+    corners = np.argmax([total(budget)[rows] for budget in budgets], axis=0)
+    return {
+        name: vector(budgets[corner][name][rows][i] for i, corner in enumerate(corners))
+        for name in SOURCES
+    }
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Bounds over all plants, by output or by input."""
+
+    tracking_error: Budget
+    steady_error: Budget
+    control: Budget
+    rate: Vector  # the change of u in one sample
+    reading: Vector  # r and y, as the controller sees them
+    sensed_error: Vector  # r − y, as the controller sees it
+
+
+class ErrorBounds:
+    """The bounds of one controller on one set of plants, for any size of the steps.
+
+    `inside` are the channels' ranges. Raises `UnstableError` unless every plant is proved stable.
+    """
+
+    def __init__(self, model: LoopModel, program: Program, inside: Sequence[Ranges]) -> None:
+        self._model, self._program = model, program
+        self._errors = [each.errors for each in inside]
+        scaling, is_float = program.scaling, program.format.is_float
+        outputs = list(zip(model.outputs, scaling.outputs, strict=True))
+        inputs = list(zip(model.inputs, scaling.inputs, strict=True))
+        # The plant rests where the spec says; the controller, at the nearest values that it holds.
+        self._sensor = vector(
+            (rational(y.lsb or 0) if is_float else x.lsb) / 2
+            + abs(rational(y.rest) - x.value(x.rest))
+            for y, x in outputs
+        )
+        self._ties = vector(_tie(y, x, program.format) for y, x in outputs)
+        self._offsets = vector(abs(rational(u.rest) - x.value(x.rest)) for u, x in inputs)
+        # With a float format, the actuator itself rounds u, after the clamp.
+        self._resolution = vector(rational(u.lsb or 0) / 2 if is_float else 0 for u, _ in inputs)
+        self._at_rest = Sizes(
+            (fmpq(),) * len(outputs),
+            tuple(abs(y.rest) for y in scaling.outputs),
+            tuple(abs(u.rest) for u in scaling.inputs),
+        )
+        # A float's conversion of y is never free of error; here only the sources matter.
+        used = [source for _, source, _ in self._terms(self._errors, self._sensor + 1)]
+        used += [Source("load", i) for i, offset in enumerate(self._offsets) if offset]
+        used += [Source("output", i) for i in range(len(inputs)) if not is_float]
+        self.corners = corners(model, program, list(dict.fromkeys(used)))
+
+    def _terms(self, errors: Sequence[Errors], sensor: Vector) -> list[_Term]:
+        """The persistent sources, given the stages' rounding errors and the sensors'."""
+        model, terms = self._model, list[_Term]()
+        for j, w in enumerate(model.disturbances):
+            terms.append(("disturbance", Source("disturbance", j), rational(w.size)))
+        for j, y in enumerate(model.outputs):
+            terms.append(("noise", Source("noise", j), rational(y.noise)))
+            terms.append(("sensor_quantisation", Source("noise", j), sensor[j]))
+        away = any(self._at_rest.reference) or any(self._at_rest.input)
+        for i, channel in enumerate(self._program.channels):
+            lsb, is_float = channel.actuator.lsb, channel.format.is_float
+            terms.append(("actuator_quantisation", Source("load", i), self._resolution[i]))
+            if channel.feedback_bits:  # v is w rounded, which the channel itself does not see.
+                terms.append(("actuator_quantisation", Source("output", i), lsb / 2))
+            if away:  # The operating point is an equilibrium only if R(1) u = (S(1) − T(1)) r.
+                droop = preset_input(channel, self._at_rest, errors[i]) * lsb
+                terms.append(("operating_point", Source("stage", i, channel.order), droop))
+            for stage, error in enumerate(errors[i]):
+                rounds_u = stage == 0 and not (is_float or channel.feedback_bits)
+                # `_init` rounds a float state: it is off by as much as a constant past with errors
+                # within `error` would leave. So at most twice `error` acts at each stage.
+                size = error * lsb * (2 if is_float and away else 1)
+                name = "actuator_quantisation" if rounds_u else "arithmetic"
+                terms.append((name, Source("stage", i, stage), size))
+        return [term for term in terms if term[2]]
+
+    def totals(self, fraction: fmpq) -> Totals:
+        """The bounds when each step is this fraction of the spec's."""
+        steps = vector(y.step for y in self._model.outputs) * fraction
+        kind, channels = self._program.format, self._program.channels
+        if not kind.is_float:
+            return self._totals(steps, self._errors, self._sensor)
+        # Float errors scale with the signals. If errors sized for a guess keep the signals within
+        # that guess, it holds at every sample, by induction.
+        found = self._totals(steps, [(fmpq(),) * len(x) for x in self._errors], self._sensor)
+        for _ in range(8):
+            e, y, u = guess = [size * fmpq(5, 4) + kind.tiny for size in _operands(found)]
+            r, u = y + vector(self._at_rest.reference), u + vector(self._at_rest.input)
+            errors = [ranges(c, Sizes(tuple(e), tuple(r), tuple(u))).errors for c in channels]
+            found = self._totals(steps, errors, self._sensor + r * kind.roundoff + kind.tiny)
+            if all((a <= b).all() for a, b in zip(_operands(found), guess, strict=True)):
+                return found
+        raise UnstableError(f"rounding errors in {kind.name} could grow without bound in this loop")
+
+    def _totals(self, steps: Vector, errors: Sequence[Errors], sensor: Vector) -> Totals:
+        p, m, terms = len(steps), len(self._offsets), self._terms(errors, sensor)
+        # r is rounded as y is: the step may be that much larger, and misses r by that much.
+        moves = steps + sensor + self._ties
+        at_corners = (self._budgets(corner, moves, terms) for corner in self.corners)
+        peaks, limits, signals = zip(*at_corners, strict=True)
+        tracking, steady = _worst(peaks, slice(p)), _worst(limits, slice(p))
+        control, rate = (_worst(peaks, slice(first, first + m)) for first in (p, p + m))
+        sensed = vector(y.noise for y in self._model.outputs) + sensor
+        sensed_error = total(tracking) + sensed
+        tracking["sensor_quantisation"] += sensor
+        steady["sensor_quantisation"] += sensor
+        control["actuator_quantisation"] += self._resolution
+        reading = np.maximum(np.max(signals, axis=0)[:p] + sensed, steps + sensor)
+        return Totals(tracking, steady, control, total(rate), reading, sensed_error)
+
+    def _budgets(
+        self, corner: Corner, steps: Vector, terms: list[_Term]
+    ) -> tuple[Budget, Budget, Vector]:
+        """At one corner: the peaks with r − y for y, their upper limits, and the plain peaks."""
+        nothing = corner.step_errors[0] * 0
+        persistent = dict.fromkeys(SOURCES, nothing)
+        for name, source, size in terms:
+            persistent[name] = persistent[name] + corner.gains[source] * size
+        # A u_rest between two counts is a constant load.
+        loads = (corner.gains[Source("load", i)] * x for i, x in enumerate(self._offsets) if x)
+        loaded = persistent | {"operating_point": sum(loads, persistent["operating_point"])}
+        signals = total(loaded) + steps @ np.array(corner.step_signals)
+        changed = self._from_plant_changes(corner, signals, self._resolution + self._offsets)
+        steady = loaded | {"plant_uncertainty": changed}
+        if len(steps) == len(self._offsets) and self._program.law.integrators:
+            # Then y tends to T(1)⁻¹S(1) r under any constant load, on any plant that is stable.
+            lasting = self._from_plant_changes(corner, total(persistent), self._resolution)
+            steady = persistent | {"plant_uncertainty": lasting}
+        return (
+            loaded | {"step": steps @ np.array(corner.step_errors), "plant_uncertainty": changed},
+            steady | {"step": steps @ np.array(corner.final_errors)},
+            signals + changed,
+        )
+
+    def _from_plant_changes(self, corner: Corner, signals: Vector, loads: Vector) -> Vector:
+        """What the perturbations add, given the bounds without them and what is added to each u.
+
+        Their sizes obey p ≤ f + K p with K ≥ 0. If (I − K)⁻¹ has no negative entry, the spectral
+        radius of K is below 1, the perturbed loop is stable, and p ≤ (I − K)⁻¹f.
+        """
+        changes, first = corner.perturbations, len(self._model.outputs)
+        if not changes:
+            return signals * 0
+        w, driven = vector(w.size for w in self._model.disturbances), signals.copy()
+        driven[first : first + len(loads)] += loads
+        f = vector(each.radii @ driven + each.disturbance_radii @ w for each in changes)
+        K = np.array([[a.radii @ b.gains for b in changes] for a in changes])
+        kept = fmpq_mat((np.eye(len(K), dtype=object) - K).tolist())
+        if kept.det() == 0 or min((inverse := kept.inv()).entries()) < 0:
+            figure = np.abs(np.linalg.eigvals(K.astype(float))).max()
+            raise UnstableError(
+                f"the {'l1 ball of plants' if len(loads) == 1 else 'range of gains'} is not shown "
+                f"to be stable: its small-gain figure is {figure:.4g}, and must be below 1"
+            )
+        sizes = vector(map(upward, np.array(inverse.tolist()) @ f))
+        return np.asarray(sizes @ np.array([each.gains for each in changes]))
+
+
+def _tie(y: Output, scale: OutputScale, kind: Format) -> fmpq:
+    """How far r may start from the value that `_init` took, where y_rest is halfway between two.
+
+    That is one more step of r, and the peak of two steps is at most the sum of their peaks.
+    """
+    gap = 2 * (rational(y.rest) - scale.value(scale.rest))
+    other = scale.rest + gap / scale.lsb
+    return abs(gap) if kind.nearest(other) == other else fmpq()
+
+
+def _operands(totals: Totals) -> tuple[Vector, Vector, Vector]:
+    return totals.sensed_error, totals.reading, total(totals.control)

@@ -1,0 +1,143 @@
+"""Test the certificate's bounds against closed-loop runs of the controller."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...codegen.proof.certificate import BOUNDS, Certificate, certify
+from ...codegen.proof.error_bounds import SOURCES
+from ...codegen.structure.formats import Scaling
+from ...codegen.structure.implementation import Program
+from ...designer.models.loop_model import LoopModel
+from ...designer.polynomials.poly import Floats
+from ..calls import floats, rows
+from ..host.closed_loop import Runner, Trace
+from .result import Check, Findings
+from .worst_cases import Stimulus, worst_cases
+
+_COMPARED = 4_000  # closed-loop samples that are also given to the Python reference
+PLANT_ROUNDOFF = 1e-9  # of the signals' size: the simulated plant runs in doubles
+
+
+def operating_point(model: LoopModel) -> tuple[list[float], list[float]]:
+    """Each y and each u at rest, as `Runner.loop` takes them."""
+    return [y.rest for y in model.outputs], [u.rest for u in model.inputs]
+
+
+def unclamped(scaling: Scaling, trace: Trace) -> int:
+    """The number of samples before any clamp may have acted."""
+    u, r, y = (rows(x).astype(float) for x in (trace.u, trace.r, trace.y))
+    low, high, rate, rest = (floats(scaling.inputs, x) for x in ("low", "high", "rate", "rest"))
+    rate -= [float(scaling.rate_slack(each)) for each in scaling.inputs]
+    top = floats(scaling.outputs, "limit") - (not scaling.format.is_float)
+    too_fast = np.abs(np.diff(u, axis=0, prepend=rest[None])) >= rate
+    clamped = np.hstack([u <= low, u >= high, too_fast, np.abs(r) >= top, np.abs(y) >= top]).any(1)
+    return int(np.argmax(clamped)) if clamped.any() else len(u)
+
+
+@dataclass(frozen=True)
+class BoundTest:
+    """A loop to simulate, with the certificate that covers it."""
+
+    model: LoopModel
+    program: Program
+    certificate: Certificate
+    scale: float | None = None  # of the spec's signals; None if the loop is the spec's own
+
+    @classmethod
+    def within_limits(
+        cls, model: LoopModel, program: Program, certificate: Certificate
+    ) -> BoundTest:
+        """A run that saturates tests no bound, so under a condition go where none can occur."""
+        if not certificate.condition:
+            return cls(model, program, certificate)
+        scaling, inputs = program.scaling, model.inputs
+        if program.law.integrators:  # Then any u can be the operating point.
+            middles = (
+                replace(u, rest=scaling.format.nearest((u.low + u.high) / 2))
+                for u in scaling.inputs
+            )
+            scaling = replace(scaling, inputs=tuple(middles))
+            pairs = zip(inputs, scaling.inputs, strict=True)
+            inputs = tuple(replace(u, rest=float(x.value(x.rest))) for u, x in pairs)
+        moved = Program(tuple(replace(channel, scaling=scaling) for channel in program.channels))
+        rooms = [
+            min(u.high - u.rest, u.rest - u.low, (u.rate or 4 * u.size) / 2) * u.lsb
+            for u in scaling.inputs
+        ]
+        rooms += [(y.limit - abs(y.rest)) * y.lsb for y in scaling.outputs]
+        moving = (source for source in SOURCES if source != "operating_point")
+        swings = np.append(certificate.each("control", *moving), certificate.output)
+        fraction = min(
+            float(room) / (swing or 1.0) for room, swing in zip(rooms, swings, strict=True)
+        )
+        scale = float(f"{min(1.0, 0.7 * fraction) or 1.0:.2g}")
+        smaller = replace(model, inputs=inputs).scaled(scale, scale)
+        proof = certify(smaller, moved)
+        return (
+            cls(model, program, certificate) if proof.failure else cls(smaller, moved, proof, scale)
+        )
+
+    def cases(self, seed: int = 0) -> Iterator[Stimulus]:
+        return worst_cases(self.model, self.program, seed)
+
+    def run(self, runner: Runner, cases: Iterable[Stimulus]) -> Findings:
+        """The check "simulation", the fraction of each bound reached, and a sample of the calls."""
+        scaling, bounds = self.program.scaling, {x: self.certificate.each(x) for x in BOUNDS}
+        y_size = (
+            np.abs(floats(scaling.outputs, "rest") * floats(scaling.outputs, "lsb"))
+            + self.certificate.output
+        )
+        reached, calls, runs, samples, tested = dict.fromkeys(BOUNDS, 0.0), [], 0, 0, False
+        for case in cases:
+            trace = runner.loop(
+                case.plant, case.reference, case.disturbance, case.noise,
+                initial=case.initial, start=scaling, rest=operating_point(self.model),
+            )  # fmt: skip
+            free = unclamped(scaling, trace) if self.certificate.condition or case.initial else None
+            if runs < 5:
+                calls.append(trace.calls[: _COMPARED // 5])
+            runs, samples = runs + 1, samples + len(trace.u[:free])
+            tested |= bool(trace.output[:free].any() or case.reference[:free].any())
+            for name, peaks in self._peaks(case, trace, free).items():
+                bound = bounds[name]
+                if not (
+                    within := peaks
+                    <= bound + PLANT_ROUNDOFF * (bound if name == "control" else y_size)
+                ).all():
+                    i = int(np.argmin(within))
+                    at = f"[{i}]" * scaling.arrays
+                    detail = f"{case.name} reaches {peaks[i]:.7g}, above {name}{at} = {bound[i]:g}"
+                    failure = Check("simulation", False, detail, (trace.calls, trace.answers))
+                    return Findings([failure], calls=np.concatenate(calls))
+                reached[name] = max(
+                    reached[name], min(float((peaks / (bound + 1e-300)).max()), 1.0)
+                )
+        fractions = ", ".join(f"{100 * x:.0f} % of {bound}" for bound, x in reached.items())
+        detail = f"{runs} closed-loop runs ({samples} unclamped samples) reach {fractions}"
+        if self.scale is not None:
+            about = ", ".join(f"{u.name} = {u.rest:g}" for u in self.model.inputs)
+            detail += f", with signals scaled by {self.scale:g} about {about}"
+        if not tested:
+            detail = (
+                f"no bound was tested: in all {runs} closed-loop runs a clamp acts as soon as a "
+                "signal moves; move the operating point inside the ranges, or lower the gains"
+            )
+        rounded = {bound: round(x, 3) for bound, x in reached.items()}
+        return Findings([Check("simulation", tested, detail)], rounded, np.concatenate(calls))
+
+    def _peaks(self, case: Stimulus, trace: Trace, free: int | None) -> dict[str, Floats]:
+        inputs, error = (
+            self.program.scaling.inputs,
+            np.abs(case.reference - rows(trace.output))[:free],
+        )
+        u = np.abs(rows(trace.u)[:free] * floats(inputs, "lsb") + floats(inputs, "offset"))
+        allowed = np.broadcast_to(case.allowance, error.shape[1] + len(inputs))
+        return {
+            "tracking_error": error.max(axis=0, initial=0.0) - allowed[: error.shape[1]],
+            "steady_error": error[case.settled :].max(axis=0, initial=0.0) - 2 * case.leftover,
+            "control": u.max(axis=0, initial=0.0) - allowed[error.shape[1] :],
+        }

@@ -1,0 +1,43 @@
+"""Add the C to a result, and the checks of that C once it is compiled."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+
+from ...codegen.emit.files import render
+from ...firmware_sim.calls import Calls
+from ...firmware_sim.checks.on_host import run_checks
+from ...firmware_sim.targets.costs import check_on_target
+from . import manifest
+from .checks import budget_checks
+from .command_check import with_command_run
+from .manifest import Manifest
+from .result import Result
+
+
+def with_files(result: Result) -> Result:
+    """The result with its C, whose header lists the checks that have failed."""
+    missed = manifest.missed(result.manifest["checks"])
+    files = render(result.spec.name, *result.certified, missed, result.spec.options)
+    return replace(
+        result, files=files, manifest=result.manifest | {"files": manifest.hashes(files)}
+    )
+
+
+def with_runs(
+    result: Result,
+    files: Mapping[str, str | bytes],
+    first: Calls | None = None,
+    target: str | None = None,
+) -> Result:
+    """The result with the checks of the compiled files added."""
+    spec, (model, program, certificate) = result.spec, result.certified
+    findings = run_checks(spec.name, files, model, program, certificate, first)
+    checks = with_command_run(result, files) + findings.checks
+    fields: Manifest = {"reached": findings.reached}
+    if (target := target or spec.options.target) and findings.calls is not None:
+        check, costs = check_on_target(target, spec.name, files, program, findings.calls)
+        checks += [check, *(budget_checks(spec, costs) if costs else [])]
+        fields["target"] = costs and asdict(costs)
+    return result.with_checks(checks, **fields)

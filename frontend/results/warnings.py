@@ -1,0 +1,113 @@
+"""What deserves a look in a design or its proof, and the refusal of absurd gains."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from flint import fmpq
+
+from ...codegen.proof.certificate import Certificate
+from ...codegen.proof.error_bounds import SOURCES
+from ...codegen.structure.implementation import Program
+from ...designer.errors import InfeasibleError
+from ...designer.models.closed_loop import MatrixLoop
+from ...designer.models.controller import Law
+from ...designer.models.loop_model import LoopModel
+from ...designer.models.problem import Problem
+from ...designer.plants.matrix_plant import MatrixPlant
+from ...designer.polynomials.rationals import rational
+
+_FRAGILE = 2.0  # peak sensitivity
+_ABSURD = 1e9  # a gain, in spans of u per span of y
+
+
+def _absurd_gain(problem: Problem | LoopModel, controller: Law) -> str:
+    """A gain with which no real sensor could keep u off its limits, in words; empty if none."""
+    loop = MatrixLoop.of(problem.plant, controller)
+    if (isinstance(problem, Problem) and problem.signals is None) or not loop.stable:
+        return ""
+    model = problem.model
+    for u, row in zip(model.inputs, loop.noise[len(model.outputs) :], strict=True):
+        for y, response in zip(model.outputs, row, strict=True):
+            if (gain := float(response.peak)) * y.span > _ABSURD * u.span:
+                return (
+                    f"{u.name} moves by {gain:.2g} per unit of {y.name}, so an error of "
+                    f"{u.span / gain:.2g} swings it through its whole range"
+                )
+    return ""
+
+
+def refuse_absurd_gains(problem: Problem | LoopModel, controller: Law) -> None:
+    if gain := _absurd_gain(problem, controller):
+        raise InfeasibleError(
+            f"the design needs absurd gains: {gain}. A mode of the plant is almost out of reach of "
+            "u or almost hidden from y, as when a zero nearly cancels a pole, or the poles asked "
+            "for are far too fast; cancel the pair exactly, or ask for slower poles"
+        )
+
+
+def design_warnings(
+    problem: Problem | LoopModel, controller: Law, figures: dict[str, Any]
+) -> Iterator[str]:
+    """`figures` are from `analysis`."""
+    yield from problem.assumptions
+    if not figures["stable"]:
+        return
+    if figures.get("sensitivity", 0) > _FRAGILE * 1.001:
+        yield (
+            f"the peak sensitivity is {figures['sensitivity']:.4g}, above {_FRAGILE:g}: a model "
+            f"error of {100 / figures['sensitivity']:.2g} % of the loop gain can destabilise it"
+        )
+    loop = MatrixLoop.of(problem.plant, controller)
+    if isinstance(problem, LoopModel) or problem.signals:
+        outputs, inputs = problem.model.outputs, problem.model.inputs
+        for u, row in zip(inputs, loop.steps[len(outputs) :], strict=True):
+            needed = max(
+                float(response.peak) * y.step for response, y in zip(row, outputs, strict=True)
+            )
+            if needed > (available := max(u.range[1] - u.rest, u.rest - u.range[0])):
+                yield (
+                    f"the step asks {u.name} to move by {needed:.4g}, {needed / available:.3g} "
+                    f"times what {u.its('range')} gives: it will saturate"
+                )
+    if gain := _absurd_gain(problem, controller):
+        yield f"the gains are absurd: {gain}"
+    if (np.abs(loop.controller.R.inverse()[1].poles()) > 1 + 1e-9).any():
+        yield "the controller is itself unstable: with the loop open, u runs to a limit"
+
+
+def proof_warnings(model: LoopModel, program: Program, certificate: Certificate) -> Iterator[str]:
+    if certificate.failure:
+        return
+    if certificate.condition:
+        for u in (u for u in model.inputs if u.headroom <= 0):
+            yield (
+                f"at rest {u.name} is on or beyond an end of {u.its('range')}, so any noise or "
+                f"downward step saturates it; give the operating point as {u.key('rest')} and "
+                f"{model.outputs[0].key('rest')}"
+            )
+        if (np.abs(MatrixPlant.of(model.plant).poles()) > 1 + 1e-9).any():
+            yield "the plant is unstable: once a signal saturates, it may not come back"
+    droop, steady = (
+        certificate.each("steady_error", "operating_point"),
+        certificate.each("steady_error"),
+    )
+    if (droop > steady / 10).any() and not program.law.integrators:
+        yield (
+            f"without an integrator the controller does not hold u_rest, which adds "
+            f"{droop.max():.3g} "
+            "to the error; add one, or work in deviations from the operating point"
+        )
+    for j, (y, swing) in enumerate(zip(model.outputs, np.ravel(certificate.output), strict=True)):
+        if not y.holds(fmpq()):
+            yield f"the proof starts from y = 0, outside y_range; give {y.key('rest')}"
+        elif not y.holds(rational(swing)):
+            cause = max(SOURCES, key=lambda source: certificate.each("tracking_error", source)[j])
+            far = f" and {swing / y.span:.3g} times as wide" if swing > 2 * y.span else ""
+            yield (
+                f"{y.name} may move {swing:.4g} either way from {y.rest:g}, beyond {y.its('range')}"
+                f"{far}, mostly through the {cause.replace('_', ' ')}; a sensor that clips there "
+                "voids the bounds"
+            )
