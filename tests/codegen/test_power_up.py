@@ -9,10 +9,9 @@ import pytest
 from superstable.designer import InputError
 from superstable.frontend import export, generate
 
-from support import FORMATS, ROOT, STRICT, cc, run, spec
+from support import FORMATS, ROOT, STRICT, TWO_HEATERS, cc, run, spec
 
 COLD = {"cold_start_buck": 0.0, "cold_start_heater": 20.0}  # y at power-up
-HEATERS = tomllib.loads((ROOT / "examples/two_heaters.toml").read_text())
 
 
 def printed(folder, name, body):
@@ -75,8 +74,8 @@ def test_a_bad_first_sample_gives_u_safe_and_the_first_good_one_no_kick(code, tm
 
 @pytest.mark.parametrize("format_name", ["int32", "float32"])
 def test_a_matrix_controller_starts_safely(format_name, tmp_path):
-    inputs = [HEATERS["inputs"][0], HEATERS["inputs"][1] | {"safe": 10}]
-    code = generate(spec(HEATERS, inputs=inputs, code__format=format_name), tmp_path).manifest[
+    inputs = [TWO_HEATERS["inputs"][0], TWO_HEATERS["inputs"][1] | {"safe": 10}]
+    code = generate(spec(TWO_HEATERS, inputs=inputs, code__format=format_name), tmp_path).manifest[
         "code"
     ]
     kind, cold = ("float", 22) if "float" in format_name else ("int32_t", 22 / code["y_lsb"][0])
@@ -98,7 +97,7 @@ def test_a_safe_value_outside_the_range_is_refused():
     with pytest.raises(InputError, match=r"signals\.u_safe: lies outside"):
         spec(signals__u_safe=101.0)
     with pytest.raises(InputError, match=r"inputs\[0\].safe: lies outside"):
-        spec(HEATERS, inputs=[each | {"safe": -1} for each in HEATERS["inputs"]])
+        spec(TWO_HEATERS, inputs=[each | {"safe": -1} for each in TWO_HEATERS["inputs"]])
 
 
 @pytest.mark.parametrize("format_name", ["int16", "float32"])

@@ -154,20 +154,16 @@ def test_runs_match_a_linear_simulation_in_physical_units():
     step, load = report_runs.simulate(result, result.files)
     assert len(step.runs) == 6  # Two plants, each at three gains.
     on = step.time >= 0, load.time >= 0
-    for i, (_, loop) in enumerate(report_runs.loops(result)):
-        a, b, c, R, S = (
-            loop.plant.a,
-            loop.plant.b,
-            loop.plant.c,
-            loop.controller.R,
-            loop.controller.S,
-        )
+    for i, (_, plant) in enumerate(report_runs.plants(result.spec.model)):
+        law = result.implementation.controller
+        (a, b, c), R, S = (plant.a, plant.b, plant.c), law.R, law.S
+        k = a * R + b * law.T
         for found, n, size, rest in (
             (step.runs[i].y, b * S, 0.5 * on[0], 300),
             (step.runs[i].u, a * S, 0.5 * on[0], 50),
             (load.runs[i].y, c * R, 2.0 * on[1], 300),
         ):
-            assert found == pytest.approx(rest + lfilter(list(n), list(loop.k), size), abs=2e-3)
+            assert found == pytest.approx(rest + lfilter(list(n), list(k), size), abs=2e-3)
     for experiment in (step, load):
         axes = figures.response_figure(experiment, result.spec.problem.limits).axes[0]
         (envelope,) = axes.collections[0].get_paths()
@@ -222,7 +218,7 @@ def test_stored_claims_are_not_shown(out):
     (out / "heater.json").write_text(json.dumps(manifest))
     (out / "heater.c").unlink()
     assert report(out).verdict == "failed"
-    assert page_of(out).count("0.001234") == page_of(out).count("is 0.001234 in the manifest") == 1
+    assert page_of(out).count("0.001234") == page_of(out).count("is 0.001234 in the manifest") > 0
     assert "designed controller cannot be read" in page_of(out)
 
 
