@@ -25,7 +25,7 @@ class Recording:
         with Simulator("heater", result.files, result.implementation) as simulator:
             trace = simulator.loop(result.spec.problem.plant, reference, 1, random.random(1200) / 9)
             calls = open_loop_calls(result.implementation, length=8)
-            self.saved = call_trace.dumps(calls, simulator.run(calls))
+            self.saved = call_trace.dumps(calls, simulator.run(calls), self.scaling)
         self.rows = np.column_stack([trace.r, trace.y, trace.u]).astype(float)
         self.lsbs = np.array([float(self.scaling.y_lsb)] * 2 + [float(self.scaling.u_lsb)])
 
