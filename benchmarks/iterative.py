@@ -9,7 +9,7 @@ from common import Targets, side_by_side
 import numpy as np
 from scipy import sparse
 
-from superstable.designer.solvers.highs import Model, solve
+from superstable.designer.solvers.highs import SparseProgram, solve
 from superstable.designer.solvers.reweighted_least_squares import Banded, least_l1, least_linf
 
 DEGREES = (2, 20, 200, 2000)
@@ -29,7 +29,7 @@ def by_highs(v: np.ndarray, u: np.ndarray, order: float) -> float:
     slack = np.arange(matrix.shape[1]) >= count
     bounds = np.where(slack, 0, -np.inf), np.full(len(slack), np.inf)
     columns = matrix.indptr[:-1], matrix.indices, matrix.data
-    x = solve(Model(slack * 1.0, *bounds, low, high, *columns))
+    x = solve(SparseProgram(slack * 1.0, *bounds, low, high, *columns))
     return float(np.linalg.norm(v - np.convolve(u, x[:count]), order))
 
 

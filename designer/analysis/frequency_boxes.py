@@ -105,7 +105,7 @@ def spans(plant: Plant, short: fmpq, long: fmpq) -> Iterator[Span]:
         yield Span((basis[-1], jump), _straight, whole, (fmpq(), fmpq()))
 
 
-class Loops:
+class SpanLoops:
     """The loops of one controller with the plants of a span. Its boxes start as `cover`."""
 
     def __init__(self, plant: Plant, controller: Controller, span: Span) -> None:
@@ -144,7 +144,7 @@ def _ends(boxes: Floats, side: int) -> Floats:
 class Enclosure:
     """k over some boxes. Values at the corners are arrays [ω, λ, g, n, box]."""
 
-    def __init__(self, loops: Loops, boxes: Floats) -> None:
+    def __init__(self, loops: SpanLoops, boxes: Floats) -> None:
         self._boxes = boxes
         self.chords = ends, bend, noise = loops.spectrum.chords(*boxes[OMEGA])
         weights, strays = loops.span.weights(*boxes[FRACTION])

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..errors import InfeasibleError, InputError, SolverError
 from ..polynomials.poly import Floats
-from ..solvers.highs import Model, solve
+from ..solvers.highs import SparseProgram, solve
 from ..solvers.linear_program import LinearProgram
 from .interpolation import Constraints, Interpolation
 
@@ -25,7 +25,7 @@ _MAX_PERIOD = 64
 
 
 @dataclass(frozen=True)
-class Candidate:
+class HeadAndTail:
     """φ = Σ head_k q^k + q^m Σ cycle_k q^k/(1 − pole·q^period), with m = len(head)."""
 
     head: Floats
@@ -57,7 +57,7 @@ class LeastPeak:
     lower: float
     upper: float
     aligned: bool
-    response: Candidate
+    response: HeadAndTail
 
 
 def _columns(rows: Floats, m: int, pole: float, period: int) -> Floats:
@@ -72,7 +72,7 @@ def _maximise_scale(columns: Floats, values: Floats) -> tuple[Floats, float]:
     size = float(np.linalg.norm(values))
     matrix = np.column_stack([columns, -values / size])
     count, unknowns = matrix.shape
-    model = Model(
+    model = SparseProgram(
         cost=np.r_[np.zeros(unknowns - 1), -1.0],
         lower=np.r_[-np.ones(unknowns - 1), 0.0],
         upper=np.r_[np.ones(unknowns - 1), np.inf],
@@ -88,12 +88,12 @@ def _maximise_scale(columns: Floats, values: Floats) -> tuple[Floats, float]:
     return x[:-1], float(x[-1] / size)
 
 
-def _primal(constraints: Constraints, m: int, pole: float, period: int) -> Candidate:
+def _primal(constraints: Constraints, m: int, pole: float, period: int) -> HeadAndTail:
     x, scale = _maximise_scale(_columns(constraints.rows, m, pole, period), constraints.values)
-    return Candidate(x[:m] / scale, x[m:] / scale, pole)
+    return HeadAndTail(x[:m] / scale, x[m:] / scale, pole)
 
 
-def _dual(constraints: Constraints, candidate: Candidate) -> Floats:
+def _dual(constraints: Constraints, candidate: HeadAndTail) -> Floats:
     """Weights whose sequence is aligned with the candidate's unknowns, as in (15) to (17)."""
     columns = _columns(constraints.rows, candidate.m, candidate.pole, candidate.period).T
     x = np.r_[candidate.head, candidate.cycle] / candidate.peak
@@ -130,12 +130,12 @@ def _tails(problem: Interpolation) -> list[tuple[float, int]]:
     return [(1.0, 1), (-1.0, 1), *((1.0, p) for p in sorted(longer | ({2} & set(periods))))]
 
 
-def _with_fixed(problem: Interpolation, candidate: Candidate) -> Candidate:
+def _with_fixed(problem: Interpolation, candidate: HeadAndTail) -> HeadAndTail:
     fixed = [float(problem.fixed[t]) for t in range(problem.delay)]
     return replace(candidate, head=np.r_[fixed, candidate.head])
 
 
-def program(problem: Interpolation, m: int, pole: float, period: int = 1) -> Candidate:
+def program(problem: Interpolation, m: int, pole: float, period: int = 1) -> HeadAndTail:
     """P1, or P2 for a longer period: the least peak after the delay, with a tail from sample m.
 
     >>> data = Interpolation.from_points([(0, 1), (0.5, 2), (0.1, 0)])
@@ -144,7 +144,7 @@ def program(problem: Interpolation, m: int, pole: float, period: int = 1) -> Can
     """
     if m < problem.delay or period < 1 or not abs(pole) <= 1:
         raise InputError(f"needs m ≥ {problem.delay}, period ≥ 1 and |pole| ≤ 1", "program")
-    free = Candidate(np.zeros(m - problem.delay), np.zeros(period), pole)
+    free = HeadAndTail(np.zeros(m - problem.delay), np.zeros(period), pole)
     if problem.target:
         free = _primal(Constraints(problem), m - problem.delay, pole, period)
     return _with_fixed(problem, free)
@@ -158,7 +158,7 @@ def least_peak(
     >>> round(least_peak(Interpolation.tracking([1, -10.5, 5], [0, 5, -10], dof=1)).nu, 6)
     13.5
     """
-    free = LeastPeak(0.0, 0.0, 0.0, True, Candidate(np.zeros(0), np.zeros(1), 1.0))
+    free = LeastPeak(0.0, 0.0, 0.0, True, HeadAndTail(np.zeros(0), np.zeros(1), 1.0))
     if problem.target:
         free = _search(Constraints(problem), _tails(problem), max_head)
     exact = problem.fixed.linf() * (not skip_delay)
@@ -177,7 +177,7 @@ def least_peak(
 
 def _search(constraints: Constraints, tails: list[tuple[float, int]], max_head: int) -> LeastPeak:
     """Double m until a candidate is aligned with a dual, then find the least such m."""
-    best: Candidate | None = None
+    best: HeadAndTail | None = None
     duals, m = [constraints.values, *constraints.single_modes], 0
     while True:
         for pole, period in tails:

@@ -16,14 +16,14 @@ from .loop import Loop
 
 
 @dataclass(frozen=True)
-class CommandError:
+class ErrorSignal:
     """r − y: a transient, and Σ residue·z^t over the modes on the unit circle that remain."""
 
     transient: Response
     modes: tuple[tuple[complex, complex], ...]  # residue and z
 
     @property
-    def lasting(self) -> float:
+    def steady_state(self) -> float:
         """A bound on the upper limit of |r − y| as time grows."""
         return sum(abs(residue) for residue, _ in self.modes) * (1 + 1e-12)
 
@@ -31,8 +31,8 @@ class CommandError:
     def peak(self) -> float:
         """A bound on every |r − y|."""
         count = len(self.transient.values)
-        size = max(float(np.abs(self.samples(count)).max(initial=0.0)), self.lasting)
-        roundoff = 1e-15 * (size + self.lasting * (count + len(self.modes)))
+        size = max(float(np.abs(self.samples(count)).max(initial=0.0)), self.steady_state)
+        roundoff = 1e-15 * (size + self.steady_state * (count + len(self.modes)))
         return size + float(self.transient.error) + roundoff
 
     def samples(self, count: int) -> Floats:
@@ -42,26 +42,28 @@ class CommandError:
         return values
 
 
-def command_error(loop: Loop, command: Command) -> CommandError | None:
+def command_error(loop: Loop, command: Command) -> ErrorSignal | None:
     """The error of a stable loop; None if it grows without bound."""
     n = command.num * (loop.k - loop.plant.b * loop.controller.S)
     common = command.den.gcd(n)
     n, rest = n // common, command.den // common
-    fading, lasting = loop.k * rest[0], ONE
+    transient_den, steady_den = loop.k * rest[0], ONE
     for factor in irreducible(rest):
         parts = sections(factor)
         # Only a factor that equals its mirror image has roots exactly on the circle.
         circle = factor.mirrored(factor.degree) in (factor, -factor)
-        if circle and all(abs(abs(part.z) - 1) < 1e-15 for part in parts) and lasting % factor:
-            lasting *= factor
+        if circle and all(abs(abs(part.z) - 1) < 1e-15 for part in parts) and steady_den % factor:
+            steady_den *= factor
         elif not circle and all(abs(part.z) < 1 for part in parts):
-            fading *= factor
+            transient_den *= factor
         else:
             return None
-    steady = (n * inverse_modulo(fading, lasting)) % lasting if lasting.degree else ZERO
-    transient = invert(fading).impulse((n - steady * fading) // lasting)
+    steady = (
+        (n * inverse_modulo(transient_den, steady_den)) % steady_den if steady_den.degree else ZERO
+    )
+    transient = invert(transient_den).impulse((n - steady * transient_den) // steady_den)
     with ctx.workprec(BITS):
-        top, slope = (acb_poly(p) for p in (steady.exact, lasting.exact.derivative()))
-        roots: list[Any] = lasting.exact.numer().complex_roots()
+        top, slope = (acb_poly(p) for p in (steady.exact, steady_den.exact.derivative()))
+        roots: list[Any] = steady_den.exact.numer().complex_roots()
         modes = tuple((complex(-top(x) / (x * slope(x))), complex(1 / x)) for x, _ in roots)
-    return CommandError(transient, modes)
+    return ErrorSignal(transient, modes)

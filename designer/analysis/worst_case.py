@@ -28,8 +28,8 @@ from .frequency_boxes import (
     OMEGA,
     WHOLE,
     Enclosure,
-    Loops,
     Span,
+    SpanLoops,
     halved,
     shifts,
     spans,
@@ -44,11 +44,11 @@ _MAX_BOXES = 2_000_000  # for a peak
 _MAX_ROUNDS = 2_000  # for a zero of k
 _FOREVER = fmpq(2**40)  # samples
 
-_loops = lru_cache(maxsize=16)(Loops)
+_loops = lru_cache(maxsize=16)(SpanLoops)
 
 
 @dataclass(frozen=True)
-class Worst:
+class WorstCase:
     """A bound, and the gain and the dead time in samples that came nearest to it."""
 
     bound: float
@@ -89,21 +89,21 @@ def peak(
     of: str,
     band: tuple[float, float],
     limit: float,
-) -> Worst:
+) -> WorstCase:
     """An upper bound on |aR/k| ("sensitivity") or |aT/k| in a band, in radians per sample."""
     gains, short, long = _ranges(plant, uncertainty)
-    reached, bound = Worst(0.0, 1.0, plant.delay), 0.0
+    reached, bound = WorstCase(0.0, 1.0, plant.delay), 0.0
     for span in spans(plant, short, long):
         loops = _loops(plant, controller, span)
         with np.errstate(all="ignore"):
             reached, own = _peak(loops, loops.cover(gains, *band), of, limit, reached)
         bound = max(bound, own)
-    return Worst(bound, reached.gain, reached.delay)
+    return WorstCase(bound, reached.gain, reached.delay)
 
 
 def _peak(
-    loops: Loops, boxes: Floats, of: str, limit: float, reached: Worst
-) -> tuple[Worst, float]:
+    loops: SpanLoops, boxes: Floats, of: str, limit: float, reached: WorstCase
+) -> tuple[WorstCase, float]:
     """The largest value at a corner, if above `reached`, and a bound over all the boxes."""
     row, settled, used = int(of == "noise_gain"), 0.0, 0
     keys = np.full(boxes.shape[-1], -math.inf)  # minus the bound of each box's parent
@@ -118,7 +118,7 @@ def _peak(
         if values[corner] > reached.bound:
             at = batch[range(4), corner[:4], corner[4]]
             delay = loops.span.delay(at[WHOLE], at[FRACTION])
-            reached = Worst(float(values[corner]), float(at[GAIN]), delay)
+            reached = WorstCase(float(values[corner]), float(at[GAIN]), delay)
         enough = reached.bound * (1 + _TIGHT) + 1e-200
         if reached.bound <= limit:
             enough = min(enough, max(limit, reached.bound * (1 + _DECISIVE)))
@@ -141,14 +141,14 @@ def _peak(
     return reached, max(settled, -float(keys.min(initial=0.0)))
 
 
-def _earliest(span: Span, boxes: Floats) -> Worst:
+def _earliest(span: Span, boxes: Floats) -> WorstCase:
     delays = span.shortest(boxes)
     box = boxes[..., np.argmin(delays)]
     delay = min(span.delay(box[WHOLE, 0], fraction) for fraction in box[FRACTION])
-    return Worst(float(delays.min()), float(box[GAIN].mean()), delay)
+    return WorstCase(float(delays.min()), float(box[GAIN].mean()), delay)
 
 
-def _advanced(loops: Loops, boxes: Floats) -> tuple[Floats, Floats]:
+def _advanced(loops: SpanLoops, boxes: Floats) -> tuple[Floats, Floats]:
     """What is left of some boxes after one step, and those in which k is not told from zero.
 
     Each box holds one n and stands for all later ones. Where k is clear of zero, n moves on by as
@@ -173,7 +173,7 @@ def _advanced(loops: Loops, boxes: Floats) -> tuple[Floats, Floats]:
     return halved(moved[..., open_], widths[:, open_])[0], boxes[..., touching & ~(below | above)]
 
 
-def _first_zero(pieces: list[Loops], gains: tuple[float, float], found: Worst) -> Worst:
+def _first_zero(pieces: list[SpanLoops], gains: tuple[float, float], found: WorstCase) -> WorstCase:
     """A dead time below which k has no zero on the unit circle; `found` if that is sooner."""
     pending = {loops: loops.cover(gains) for loops in pieces}
     for boxes in pending.values():
@@ -198,12 +198,12 @@ def _first_zero(pieces: list[Loops], gains: tuple[float, float], found: Worst) -
 
 def _first_instability(
     plant: Plant, controller: Controller, gains: tuple[float, float], short: fmpq, long: fmpq
-) -> Worst:
+) -> WorstCase:
     """From a stable loop at `short`, stability holds up to this dead time; infinite past `long`.
 
     Poles move continuously, so the loop stays stable until k has a zero on the unit circle.
     """
-    found = Worst(math.inf, 1.0, long)
+    found = WorstCase(math.inf, 1.0, long)
     pieces: Iterator[Span] = spans(plant, short, long)
     if plant.continuous is None and short < long:
         pieces = iter([shifts(plant, short, long, stepped=False)])
@@ -214,7 +214,7 @@ def _first_instability(
 
 def _at_half_the_sample_rate(
     plant: Plant, controller: Controller, gains: tuple[float, float], start: fmpq
-) -> Worst | None:
+) -> WorstCase | None:
     """The zero of k(−1) = aR + g·bT·cos πτ, if there is one.
 
     A delay of τ samples turns every other frequency, but scales the sequence (−1)^t by cos πτ.
@@ -230,12 +230,12 @@ def _at_half_the_sample_rate(
         return None
     further, gain = min(zeros)
     delay = start + binary(max(further - _TOUCHING, 0.0))
-    return Worst(float(delay), gain, delay)
+    return WorstCase(float(delay), gain, delay)
 
 
 def _losses(
     plant: Plant, uncertainty: Uncertainty, controller: Controller, beyond: fmpq
-) -> Iterator[tuple[fmpq, Worst]]:
+) -> Iterator[tuple[fmpq, WorstCase]]:
     """Where stability is lost, each with the nearest dead time of the range at or below it.
 
     A plant in z or q may lose it between two whole samples and have it again at the next.
@@ -251,30 +251,30 @@ def _losses(
             return
         start = base + 1
         if start <= long and not is_stable(controller.characteristic(plant.with_delay(start))):
-            yield start, Worst(float(start), 1.0, start)
+            yield start, WorstCase(float(start), 1.0, start)
             return
 
 
 @lru_cache(maxsize=64)
-def instability(plant: Plant, uncertainty: Uncertainty, controller: Controller) -> Worst | None:
+def instability(plant: Plant, uncertainty: Uncertainty, controller: Controller) -> WorstCase | None:
     """Where in the ranges the loop is not proved stable. At the least dead time it must be."""
     losses = _losses(plant, uncertainty, controller, fmpq())
     return next((found for base, found in losses if found.delay == base), None)
 
 
 @lru_cache(maxsize=64)
-def delay_margin(plant: Plant, uncertainty: Uncertainty, controller: Controller) -> Worst:
+def delay_margin(plant: Plant, uncertainty: Uncertainty, controller: Controller) -> WorstCase:
     """Seconds of further dead time that every loop in the ranges stands; they must be stable.
 
     For a plant in s it lies in front of the continuous plant. A plant in z or q says nothing of
     the time between samples, so there a fraction of a sample is the ideal delay e^(−jωτ). The
     worst plant's dead time includes the `folded` part of the margin.
     """
-    least = Worst(math.inf, 1.0, plant.delay)
+    least = WorstCase(math.inf, 1.0, plant.delay)
     for base, found in _losses(plant, uncertainty, controller, _FOREVER):
         seconds = float(found.delay - base) * plant.sample_time * (1 - 1e-9)
         if seconds < least.bound:
-            least = Worst(seconds, found.gain, base + binary(folded(plant, seconds)))
+            least = WorstCase(seconds, found.gain, base + binary(folded(plant, seconds)))
     return least
 
 

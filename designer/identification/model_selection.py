@@ -9,7 +9,16 @@ import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
 from ..errors import InputError
-from .output_error import Fit, Form, Record, Start, Vector, cover_residual, refine, solve
+from .output_error import (
+    Dynamics,
+    OutputErrorFit,
+    Record,
+    Start,
+    Vector,
+    cover_residual,
+    refine,
+    solve,
+)
 
 MIN_SAMPLES = 20
 SEARCH_SAMPLES = 2_500  # Forms are compared on so many; the winner is then fitted to all.
@@ -19,10 +28,10 @@ Progress = Callable[[float], None]
 
 
 @dataclass(frozen=True)
-class Model:
+class IdentifiedModel:
     """y − y_rest = num/den · e^(−delay·s) (u − u_rest), descending in s, with time in seconds."""
 
-    form: Form
+    dynamics: Dynamics
     num: Vector
     u_rest: float
     y_rest: float
@@ -39,8 +48,8 @@ class Model:
 
 
 def identify_model(
-    u: Vector, y: Vector, sample_time: float, progress: Progress = lambda share: None
-) -> Model:
+    u: Vector, y: Vector, sample_time: float, progress: Progress = lambda fraction: None
+) -> IdentifiedModel:
     """The simplest model that validates about as well as any. NaN in y marks a missing sample."""
     known = np.isfinite(y)
     if known.sum() < MIN_SAMPLES:
@@ -60,18 +69,18 @@ def identify_model(
     if abs(fit.gain) < 1e-30:
         raise InputError("the output does not respond to the input; check the choice of columns")
     disturbance, noise = cover_residual(fit, record)
-    form, (offset, *motions) = fit.form, fit.weights[fit.form.zeros + 1 :]
-    if form.integrators:
-        drift = motions[0] if form.start == "moving" else 0.0
-        u_rest, y_rest = form.rest_input(record.u) - drift / fit.gain, 0.0
+    dynamics, (offset, *motions) = fit.dynamics, fit.weights[fit.dynamics.zeros + 1 :]
+    if dynamics.integrators:
+        drift = motions[0] if dynamics.start == "moving" else 0.0
+        u_rest, y_rest = dynamics.initial_input(record.u) - drift / fit.gain, 0.0
     else:
         u_rest = (record.u.min() + record.u.max()) / 2
-        y_rest = offset + fit.gain * (u_rest - form.rest_input(record.u))
-    powers = np.arange(form.zeros + 1) - form.integrators
-    num = fit.weights[: form.zeros + 1] * float(sample_time) ** powers * y_span / u_span
+        y_rest = offset + fit.gain * (u_rest - dynamics.initial_input(record.u))
+    powers = np.arange(dynamics.zeros + 1) - dynamics.integrators
+    num = fit.weights[: dynamics.zeros + 1] * float(sample_time) ** powers * y_span / u_span
     progress(1.0)
-    return Model(
-        form.stretched(sample_time),
+    return IdentifiedModel(
+        dynamics.stretched(sample_time),
         num[::-1],
         float(u_rest * u_span),
         float(y_rest * y_span + y_mean),
@@ -83,36 +92,42 @@ def identify_model(
     )
 
 
-def _search(record: Record, progress: Progress) -> tuple[Fit, float, float]:
+def _search(record: Record, progress: Progress) -> tuple[OutputErrorFit, float, float]:
     """The chosen fit, its validated error, and the spread of its gain."""
     factor, lead = -(-len(record.u) // SEARCH_SAMPLES), 0
     while True:
-        view, whole = _view(record, factor, lead)
-        fits = [fit for start in _starts(view, whole) for fit in _simple_fits(view, start)]
-        best = min(fits, key=lambda fit: fit.error).form
+        decimated, whole = _decimated(record, factor, lead)
+        fits = [
+            fit for start in _starts(decimated, whole) for fit in _simple_fits(decimated, start)
+        ]
+        best = min(fits, key=lambda fit: fit.error).dynamics
         if factor == 1 or best.integrators or best.slowest > 8:
             break
         # The plant is too quick for this view: look closer, with the dead time so far taken out.
         lead += max(0, int((best.delay - 8) * factor))
         factor = max(1, int(factor * max(best.slowest, 1.5) / 16))
     progress(0.3)
-    if not _is_white(min(fits, key=lambda fit: fit.error), view):
-        richer = (refine(form, view, 20) for form in _richer_forms(fits))
-        fits += [fit for fit in richer if not _mimics_drift(fit.form, view)]
+    if not _is_white(min(fits, key=lambda fit: fit.error), decimated):
+        richer = (refine(dynamics, decimated, 20) for dynamics in _richer_dynamics(fits))
+        fits += [fit for fit in richer if not _mimics_drift(fit.dynamics, decimated)]
     progress(0.5)
-    chosen, validated, gain_spread = _choose(fits, view)
+    chosen, validated, gain_spread = _choose(fits, decimated)
     progress(0.7)
     if factor > 1 or not whole:
-        form = chosen.form.stretched(factor)
-        form = replace(form, delay=form.delay + lead)
+        dynamics = chosen.dynamics.stretched(factor)
+        dynamics = replace(dynamics, delay=dynamics.delay + lead)
         if not whole:
-            trials = [solve(replace(form, start=start), record) for start in _starts(record, True)]
-            form = min(trials, key=lambda trial: trial.error + _price(trial.form)).form
-        chosen = refine(form, record, 10)
+            trials = [
+                solve(replace(dynamics, start=start), record) for start in _starts(record, True)
+            ]
+            dynamics = min(
+                trials, key=lambda trial: trial.error + _complexity_penalty(trial.dynamics)
+            ).dynamics
+        chosen = refine(dynamics, record, 10)
     return chosen, validated, gain_spread
 
 
-def _view(record: Record, factor: int, lead: int) -> tuple[Record, bool]:
+def _decimated(record: Record, factor: int, lead: int) -> tuple[Record, bool]:
     """Means over `factor` samples where u is busiest, and whether that is the whole log."""
     count = (len(record.u) - lead) // factor
 
@@ -121,15 +136,15 @@ def _view(record: Record, factor: int, lead: int) -> tuple[Record, bool]:
         return np.asarray(padded[: count * factor].reshape(count, factor).mean(axis=1))
 
     # u is held from the start of its block, so y is averaged about that instant.
-    share = means(record.known[lead:].astype(float), factor // 2)
-    u, y = means(record.u, 0), means(record.y[lead:], factor // 2) / np.maximum(share, 1e-9)
+    fraction = means(record.known[lead:].astype(float), factor // 2)
+    u, y = means(record.u, 0), means(record.y[lead:], factor // 2) / np.maximum(fraction, 1e-9)
     first = 0
     if count > SEARCH_SAMPLES:
         firsts = np.linspace(0, count - SEARCH_SAMPLES, 4 * count // SEARCH_SAMPLES, dtype=int)
         windows = (slice(i, i + SEARCH_SAMPLES) for i in firsts)
-        first = firsts[np.argmax([u[w].var() * share[w].mean() for w in windows])]
+        first = firsts[np.argmax([u[w].var() * fraction[w].mean() for w in windows])]
     window = slice(first, first + SEARCH_SAMPLES)
-    return Record(u[window], y[window], share[window] > 0), count <= SEARCH_SAMPLES and not lead
+    return Record(u[window], y[window], fraction[window] > 0), count <= SEARCH_SAMPLES and not lead
 
 
 def _starts(record: Record, whole: bool) -> list[Start]:
@@ -139,30 +154,30 @@ def _starts(record: Record, whole: bool) -> list[Start]:
     return [*starts, "moving"] if np.ptp(late) > 0.1 * np.ptp(record.u) else starts
 
 
-def _simple_fits(record: Record, start: Start) -> Iterator[Fit]:
+def _simple_fits(record: Record, start: Start) -> Iterator[OutputErrorFit]:
     """First and second order, with and without an integrator, each from the best of a grid."""
     taus = np.geomspace(0.4, len(record.u) / 2, 24).tolist()
     for grid in (
-        [Form(lags=(tau,)) for tau in taus[::2]],
-        [Form(pairs=((tau, zeta),)) for tau in taus for zeta in (0.15, 1.1)],
-        [Form(integrators=1)],
-        [Form(lags=(tau,), integrators=1) for tau in taus[::3]],
+        [Dynamics(lags=(tau,)) for tau in taus[::2]],
+        [Dynamics(pairs=((tau, zeta),)) for tau in taus for zeta in (0.15, 1.1)],
+        [Dynamics(integrators=1)],
+        [Dynamics(lags=(tau,), integrators=1) for tau in taus[::3]],
     ):
-        scans = [_scan_delays(replace(form, start=start), record) for form in grid]
+        scans = [_scan_delays(replace(dynamics, start=start), record) for dynamics in grid]
         seeds = dict.fromkeys(min(each, key=lambda s: s[0])[1] for each in zip(*scans, strict=True))
         fits = [refine(seed, record) for seed in seeds]
-        yield min(fits, key=lambda fit: fit.error**2 * _handicap(fit.form.delay, record))
+        yield min(fits, key=lambda fit: fit.error**2 * _delay_penalty(fit.dynamics.delay, record))
 
 
-def _handicap(delay: float | Vector, record: Record) -> float | Vector:
+def _delay_penalty(delay: float | Vector, record: Record) -> float | Vector:
     """A periodic input fits as well a period later, so the earlier dead time must win a tie."""
     return 1 + 2 * delay / len(record.u)
 
 
-def _scan_delays(form: Form, record: Record) -> list[tuple[float, Form]]:
+def _scan_delays(dynamics: Dynamics, record: Record) -> list[tuple[float, Dynamics]]:
     """The cost and form at the best whole dead time, and at the best of the short ones."""
-    x, count = form.forced(record.u)[0], record.longest_delay + 1
-    basis = np.linalg.qr((form.unforced(len(x)) * record.known).T)[0].T
+    x, count = dynamics.forced(record.u)[0], record.longest_delay + 1
+    basis = np.linalg.qr((dynamics.unforced(len(x)) * record.known).T)[0].T
     y = record.y * record.known
     y = y - basis @ y @ basis
     length = next_fast_len(len(x) + count, real=True)
@@ -173,80 +188,80 @@ def _scan_delays(form: Form, record: Record) -> list[tuple[float, Form]]:
     products = correlate(np.vstack([y, basis]), x)
     energy = correlate(record.known.astype(float), x * x) - (products[1:] ** 2).sum(axis=0)
     cost = y @ y - products[0] ** 2 / np.maximum(energy, 1e-9 * (x @ x) + 1e-100)
-    cost = np.maximum(cost, 0) * _handicap(np.arange(count, dtype=float), record)
+    cost = np.maximum(cost, 0) * _delay_penalty(np.arange(count, dtype=float), record)
     delays = (int(np.argmin(cost)), int(np.argmin(cost[: 2 + count // 50])))
-    return [(float(cost[delay]), replace(form, delay=float(delay))) for delay in delays]
+    return [(float(cost[delay]), replace(dynamics, delay=float(delay))) for delay in delays]
 
 
-def _is_white(fit: Fit, record: Record) -> bool:
+def _is_white(fit: OutputErrorFit, record: Record) -> bool:
     """Whether the residual is only noise, which no richer form could explain."""
     residual = (record.y - fit.predicted)[record.known]
     return bool(residual[1:] @ residual[:-1] < 0.05 * (residual @ residual))
 
 
-def _mimics_drift(form: Form, record: Record) -> bool:
+def _mimics_drift(dynamics: Dynamics, record: Record) -> bool:
     """A further mode that zeros all but hide, and that hardly dies away, may be a mere load."""
-    lasting = max(-1 / form.poles.real) > len(record.u) / 4
-    return bool((form.start == "moving" or form.order > 2) and form.zeros and lasting)
+    slow = max(-1 / dynamics.poles.real) > len(record.u) / 4
+    return bool((dynamics.start == "moving" or dynamics.order > 2) and dynamics.zeros and slow)
 
 
-def _richer_forms(fits: list[Fit]) -> Iterator[Form]:
+def _richer_dynamics(fits: list[OutputErrorFit]) -> Iterator[Dynamics]:
     """Starting points with a zero or further poles, grown from the best simple fits."""
-    ranked = [fit.form for fit in sorted(fits, key=lambda fit: fit.error)]
-    seconds = [form for form in ranked if form.pairs]
-    rested = next(form for form in seconds if form.start != "moving")
-    for form in dict.fromkeys([seconds[0], rested]):
-        tau, half = form.pairs[0][0], form.delay / 2
-        yield replace(form, zeros=1)
-        yield replace(form, zeros=1, delay=0.0, pairs=((tau + half, 1.2),))
-        yield replace(form, lags=(max(half, tau / 10),), delay=half)
-        yield replace(form, lags=(5 * tau,), zeros=1)
+    ranked = [fit.dynamics for fit in sorted(fits, key=lambda fit: fit.error)]
+    seconds = [dynamics for dynamics in ranked if dynamics.pairs]
+    rested = next(dynamics for dynamics in seconds if dynamics.start != "moving")
+    for dynamics in dict.fromkeys([seconds[0], rested]):
+        tau, half = dynamics.pairs[0][0], dynamics.delay / 2
+        yield replace(dynamics, zeros=1)
+        yield replace(dynamics, zeros=1, delay=0.0, pairs=((tau + half, 1.2),))
+        yield replace(dynamics, lags=(max(half, tau / 10),), delay=half)
+        yield replace(dynamics, lags=(5 * tau,), zeros=1)
         for other in (tau / 3, 3 * tau):
-            yield replace(form, pairs=(*form.pairs, (other, 0.3)), zeros=2)
-    form = next(form for form in ranked if form.integrators and form.lags)
-    yield replace(form, zeros=1)
-    yield replace(form, lags=(), pairs=((max(form.lags[0], form.delay) / 2, 0.5),))
+            yield replace(dynamics, pairs=(*dynamics.pairs, (other, 0.3)), zeros=2)
+    dynamics = next(dynamics for dynamics in ranked if dynamics.integrators and dynamics.lags)
+    yield replace(dynamics, zeros=1)
+    yield replace(dynamics, lags=(), pairs=((max(dynamics.lags[0], dynamics.delay) / 2, 0.5),))
 
 
-def _price(form: Form) -> float:
+def _complexity_penalty(dynamics: Dynamics) -> float:
     """What its parameters must earn, as a share of the fit. Those past second order cost more."""
-    return 0.003 * form.size + 0.0045 * max(0, form.size - 2)
+    return 0.003 * dynamics.size + 0.0045 * max(0, dynamics.size - 2)
 
 
-def _choose(fits: list[Fit], record: Record) -> tuple[Fit, float, float]:
+def _choose(fits: list[OutputErrorFit], record: Record) -> tuple[OutputErrorFit, float, float]:
     """The fit with the least sum of validated error, spread of the gain and price.
 
     A form that has learnt a disturbance can still predict well, but its gain then depends on which
     stretch is left out. No form is taken that fits clearly worse than a plain one from rest.
     """
-    plain = min(f.error for f in fits if f.form.size <= 2 and f.form.start != "moving")
+    plain = min(f.error for f in fits if f.dynamics.size <= 2 and f.dynamics.start != "moving")
     folds = _folds(min(fits, key=lambda fit: fit.error), record)
     least, chosen = np.inf, (fits[0], 1.0, 1.0)
-    for fit in sorted(fits, key=lambda fit: fit.error + _price(fit.form)):
+    for fit in sorted(fits, key=lambda fit: fit.error + _complexity_penalty(fit.dynamics)):
         # A form does no better on samples that it has not seen, so most need no validation.
-        if fit.error <= plain + 0.012 and fit.error + _price(fit.form) < least:
+        if fit.error <= plain + 0.012 and fit.error + _complexity_penalty(fit.dynamics) < least:
             error, spread = _validate(fit, record, folds)
-            if (score := error + spread + _price(fit.form)) < least:
+            if (score := error + spread + _complexity_penalty(fit.dynamics)) < least:
                 least, chosen = score, (fit, error, spread)
     return chosen
 
 
-def _folds(best: Fit, record: Record) -> Vector:
+def _folds(best: OutputErrorFit, record: Record) -> Vector:
     """The number of each sample's stretch. Stretches are shorter where y moves quickly.
 
     Otherwise one stretch would hold all that a single step test shows. The first samples belong to
     none, since nothing else tells the state at the start.
     """
     motion = np.abs(np.diff(best.predicted, prepend=best.predicted[0])) * record.known
-    share = np.cumsum(motion / (motion.sum() or 1) + record.known / record.known.sum()) / 2
-    return np.asarray(np.floor((share - 0.05) / 0.9501 * _FOLDS))
+    fraction = np.cumsum(motion / (motion.sum() or 1) + record.known / record.known.sum()) / 2
+    return np.asarray(np.floor((fraction - 0.05) / 0.9501 * _FOLDS))
 
 
-def _validate(fit: Fit, record: Record, folds: Vector) -> tuple[float, float]:
+def _validate(fit: OutputErrorFit, record: Record, folds: Vector) -> tuple[float, float]:
     """Refit with each stretch left out in turn: the error there, and the spread of the gain."""
     predicted, spread = fit.predicted.copy(), 0.0
     for i in range(_FOLDS):
-        trial = refine(fit.form, replace(record, known=record.known & (folds != i)), 10)
+        trial = refine(fit.dynamics, replace(record, known=record.known & (folds != i)), 10)
         predicted[folds == i] = trial.predicted[folds == i]
         spread = max(spread, abs(trial.gain - fit.gain) / (abs(fit.gain) + 1e-100))
     return float(np.linalg.norm((record.y - predicted)[record.known])) / record.spread, spread

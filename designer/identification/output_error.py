@@ -42,7 +42,7 @@ class Record:
 
 
 @dataclass(frozen=True)
-class Form:
+class Dynamics:
     """den is s^integrators times each τs + 1 of `lags` and each τ²s² + 2ζτs + 1 of `pairs`."""
 
     lags: tuple[float, ...] = ()
@@ -87,7 +87,7 @@ class Form:
             den = np.convolve(den, factor)
         return den
 
-    def stretched(self, factor: float) -> Form:
+    def stretched(self, factor: float) -> Dynamics:
         """The same plant in a unit of time that is `factor` times shorter."""
         return replace(
             self,
@@ -109,13 +109,13 @@ class Form:
             modes.append((p, residue, [0, early, whole - early]))
         return modes
 
-    def rest_input(self, u: Vector) -> float:
+    def initial_input(self, u: Vector) -> float:
         return 0.0 if self.start == "off" else float(u[0])
 
     def forced(self, u: Vector) -> Vector:
         """Row j is the response of s^j/den to u, from rest."""
         skipped = min(int(self.delay), len(u) - 1)
-        moves = u[: len(u) - skipped] - self.rest_input(u)
+        moves = u[: len(u) - skipped] - self.initial_input(u)
         rows = np.zeros((self.zeros + 1, len(u)))
         for p, residue, taps in self.modes():
             if p.imag:
@@ -140,10 +140,10 @@ class Form:
 
 
 @dataclass(frozen=True)
-class Fit:
+class OutputErrorFit:
     """`weights` multiply the rows of `Form.forced`, then those of `Form.unforced`."""
 
-    form: Form
+    dynamics: Dynamics
     weights: Vector
     predicted: Vector
     error: float  # ‖y − ŷ‖/‖y − mean y‖
@@ -153,9 +153,9 @@ class Fit:
         return float(self.weights[0])
 
 
-def solve(form: Form, record: Record) -> Fit:
+def solve(dynamics: Dynamics, record: Record) -> OutputErrorFit:
     """The best numerator, offset and start for these poles and this dead time."""
-    rows = np.vstack([form.forced(record.u), form.unforced(len(record.u))])
+    rows = np.vstack([dynamics.forced(record.u), dynamics.unforced(len(record.u))])
     seen = rows if record.known.all() else rows * record.known
     gram = seen @ seen.T
     sizes = np.sqrt(np.diag(gram)) + 1e-100
@@ -164,18 +164,20 @@ def solve(form: Form, record: Record) -> Fit:
     weights = np.linalg.solve(gram, seen @ record.y / sizes) / sizes
     predicted = weights @ rows
     error = np.linalg.norm((record.y - predicted) * record.known) / record.spread
-    return Fit(form, weights, predicted, float(error))
+    return OutputErrorFit(dynamics, weights, predicted, float(error))
 
 
-def refine(form: Form, record: Record, steps: int = 30) -> Fit:
+def refine(dynamics: Dynamics, record: Record, steps: int = 30) -> OutputErrorFit:
     """The local optimum next to `form`."""
-    lags, spread = len(form.lags), record.spread
-    unit = max(1.0, min([*form.lags, *(tau for tau, _ in form.pairs)], default=1.0) / 3)
+    lags, spread = len(dynamics.lags), record.spread
+    unit = max(1.0, min([*dynamics.lags, *(tau for tau, _ in dynamics.pairs)], default=1.0) / 3)
 
-    def unpack(x: Vector) -> Form:
+    def unpack(x: Vector) -> Dynamics:
         values = np.exp(x[1:]).tolist()
         pairs = tuple(zip(values[lags::2], values[lags + 1 :: 2], strict=True))
-        return replace(form, delay=float(x[0] - 1) * unit, lags=tuple(values[:lags]), pairs=pairs)
+        return replace(
+            dynamics, delay=float(x[0] - 1) * unit, lags=tuple(values[:lags]), pairs=pairs
+        )
 
     def residual(x: Vector) -> Vector:
         return (solve(unpack(x), record).predicted - record.y) * record.known / spread
@@ -183,8 +185,10 @@ def refine(form: Form, record: Record, steps: int = 30) -> Fit:
     taus, zetas = np.log([0.1, 10 * len(record.u)]), np.log([0.005, 100])
     # The delay is counted from 1, since the solver's first step is as long as its start.
     limits = [[1, 1 + record.longest_delay / unit], *[taus] * lags]
-    low, high = np.array(limits + [taus, zetas] * len(form.pairs)).T
-    start = np.array([1 + form.delay / unit, *np.log([*form.lags, *np.ravel(form.pairs)])])
+    low, high = np.array(limits + [taus, zetas] * len(dynamics.pairs)).T
+    start = np.array(
+        [1 + dynamics.delay / unit, *np.log([*dynamics.lags, *np.ravel(dynamics.pairs)])]
+    )
     found = least_squares(
         residual,
         np.clip(start, low + 1e-3, high - 1e-3),
@@ -197,7 +201,7 @@ def refine(form: Form, record: Record, steps: int = 30) -> Fit:
     return solve(unpack(found.x), record)
 
 
-def cover_residual(fit: Fit, record: Record) -> tuple[float, float]:
+def cover_residual(fit: OutputErrorFit, record: Record) -> tuple[float, float]:
     """Peaks of a w, added to u, and of a sensor error that together make up the residual.
 
     w is the residual through a regularised inverse of the plant, and the sensor error is the rest.
@@ -210,10 +214,10 @@ def cover_residual(fit: Fit, record: Record) -> tuple[float, float]:
     half = np.pad(residual, (0, next_fast_len(len(time), real=True) - len(time)), "reflect")
     spectrum = rfft(np.concatenate([half, half[::-1]]))  # Mirrored, so that its ends meet.
     q = np.exp(-1j * np.pi * np.maximum(np.arange(len(spectrum)), 1e-6) / len(half))
-    num = fit.weights[fit.form.zeros :: -1]
+    num = fit.weights[fit.dynamics.zeros :: -1]
     plant = sum(
         np.polyval(num, p) * residue * (taps[1] + taps[2] * q) * q / (1 - np.exp(p) * q)
-        for p, residue, taps in fit.form.modes()
+        for p, residue, taps in fit.dynamics.modes()
     )
     u_span, y_span = float(np.ptp(record.u)), float(np.ptp(seen))
     splits = []

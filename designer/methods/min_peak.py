@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..analysis.interpolation import Interpolation
-from ..analysis.least_peak import Candidate, least_peak
+from ..analysis.least_peak import HeadAndTail, least_peak
 from ..analysis.loop import Loop
 from ..analysis.reference_error import command_error
 from ..errors import InfeasibleError, InputError, SolverError, UnstableError
@@ -55,7 +55,7 @@ def min_peak(
     refuse_blocked_model([plant], structure)
     least = least_peak(Interpolation.tracking(plant.a, plant.b, command, structure.dof))
     goal, reached = least.lower * (1 + tolerance), math.inf
-    for family, terms in _families(_Loops.of(plant, structure, command), least.response):
+    for family, terms in _families(_LoopEquation.of(plant, structure, command), least.response):
         with contextlib.suppress(SolverError, UnstableError):
             X, peak = family.best(terms, goal)
             if peak <= goal:
@@ -79,7 +79,7 @@ def _stable(p: Poly) -> Poly:
 
 
 @dataclass(frozen=True)
-class _Loops:
+class _LoopEquation:
     """Loops with A·F + b·S = k, whose error is `gain`·F/k. With one degree of freedom S is T."""
 
     plant: Plant
@@ -89,12 +89,12 @@ class _Loops:
     gain: Poly
 
     @classmethod
-    def of(cls, plant: Plant, structure: Structure, command: Command) -> _Loops:
+    def of(cls, plant: Plant, structure: Structure, command: Command) -> _LoopEquation:
         needed = command.den // command.den.gcd(plant.a)
         needed /= needed[0]
         if structure.dof == 2:  # The prefilter alone can deal with a mode that dies out.
-            lasting = (f for f in irreducible(needed) if any(x.side >= 0 for x in sections(f)))
-            needed = math.prod(lasting, start=ONE)
+            persistent = (f for f in irreducible(needed) if any(x.side >= 0 for x in sections(f)))
+            needed = math.prod(persistent, start=ONE)
         model = lcm(structure.model, needed)
         A = plant.a * model if structure.dof == 1 else lcm(structure.followed, command.den)
         return cls(plant, structure.dof, model, A, command.num * (A // command.den))
@@ -103,7 +103,7 @@ class _Loops:
 class _Family:
     """The loops with one k: F = F₀ − bX and S = S₀ + AX."""
 
-    def __init__(self, loops: _Loops, radius: float, pole: float, period: int) -> None:
+    def __init__(self, loops: _LoopEquation, radius: float, pole: float, period: int) -> None:
         self.loops, b, rho = loops, loops.plant.b, rational(radius)
         effect = loops.gain * b
         # A root on the circle forces the error to undo itself; a pole beside it lets that be slow.
@@ -167,7 +167,7 @@ def _short(p: Poly) -> Poly:
     return Poly(values)
 
 
-def _families(loops: _Loops, optimum: Candidate) -> Iterator[tuple[_Family, int]]:
+def _families(loops: _LoopEquation, optimum: HeadAndTail) -> Iterator[tuple[_Family, int]]:
     tails = list(dict.fromkeys([(1.0, 1), (optimum.pole, optimum.period)]))
     made: dict[tuple[float, float, int], _Family | None] = {}
     for radii in _RADII:

@@ -40,7 +40,7 @@ def peak_tracking(
     plants = uncertainty.members(plant)
     structure = following(structure, command)
     if command == STEP:
-        _refuse_lasting_error(plants, structure, uncertainty)
+        _refuse_steady_error(plants, structure, uncertainty)
     else:
         for p in plants:
             refuse_blocked_command(p.b, command)
@@ -113,7 +113,7 @@ def _size(
     return float(size + rational(uncertainty.num_l1) * (gap // command.den).linf())
 
 
-def _refuse_lasting_error(
+def _refuse_steady_error(
     plants: list[Plant], structure: Structure, uncertainty: Uncertainty
 ) -> None:
     if structure.integrators:

@@ -36,9 +36,9 @@ def _kernel(M: PolyMatrix, exact: bool) -> PolyMatrix:
             continue
         column, recipe = columns[j].shifted(degree * height), Poly([1]).shifted(index)
         for place, other, made in pivots:
-            if share := column[place] / other[place]:
-                share = share if exact else significant(share, _BITS)
-                column, recipe = column - other * share, recipe - made * share
+            if multiplier := column[place] / other[place]:
+                multiplier = multiplier if exact else significant(multiplier, _BITS)
+                column, recipe = column - other * multiplier, recipe - made * multiplier
         if not exact:
             column, recipe = column.rounded(_BITS), recipe.rounded(_BITS)
         if column.linf() > (0 if exact else _NEGLIGIBLE * columns[j].linf()):

@@ -10,11 +10,11 @@ from ..analysis.limit_measurement import Measurement, measure, sampled_loops, wo
 from ..analysis.loop import Loop
 from ..models.controller import Controller
 from ..polynomials.poly import Poly
-from .requirements import BALL, BALL_CEILING, ON_REFERENCE, Brief
+from .requirements import BALL, BALL_CEILING, ON_REFERENCE, Requirements
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Evaluation:
     """A controller with the worst value of each limit."""
 
     controller: Controller
@@ -46,9 +46,13 @@ def shortfall(measurement: Measurement) -> float:
     return min(measurement.excess / scale, 10.0)
 
 
-def _ball_and_errors(brief: Brief, loop: Loop) -> Iterator[Measurement]:
+def _ball_and_errors(requirements: Requirements, loop: Loop) -> Iterator[Measurement]:
     """The certificate's bounds, with an allowance for the rounding that is still to come."""
-    uncertainty, signals, limits = brief.problem.uncertainty, brief.problem.signals, brief.limits
+    uncertainty, signals, limits = (
+        requirements.problem.uncertainty,
+        requirements.problem.signals,
+        requirements.limits,
+    )
     plant, R, T = loop.plant, loop.controller.R, loop.controller.T
 
     def gain(n: Poly) -> float:
@@ -58,7 +62,7 @@ def _ball_and_errors(brief: Brief, loop: Loop) -> Iterator[Measurement]:
     if uncertainty.has_ball:
         to_y = gain(R)
         small_gain = uncertainty.num_l1 * gain(T) + uncertainty.den_l1 * to_y
-        yield Measurement(BALL, small_gain, brief.defaults.get(BALL, BALL_CEILING))
+        yield Measurement(BALL, small_gain, requirements.defaults.get(BALL, BALL_CEILING))
     if signals is None or (limits.steady_error is None and limits.tracking_error is None):
         return
     sensor, w = (signals.y_lsb or 0) / 2, signals.disturbance
@@ -77,18 +81,21 @@ def _ball_and_errors(brief: Brief, loop: Loop) -> Iterator[Measurement]:
             yield Measurement(name, own, limit)
 
 
-def judge(brief: Brief, controller: Controller, with_reference: bool) -> Verdict:
+def evaluate_exactly(
+    requirements: Requirements, controller: Controller, with_reference: bool
+) -> Evaluation:
     """Raises `UnstableError` unless the loop is proved stable across the ranges."""
-    problem = brief.problem
+    problem = requirements.problem
     loops = sampled_loops(problem.plant, problem.uncertainty, controller)
-    found = measure(loops, brief.limits, problem.step, problem.uncertainty)
+    found = measure(loops, requirements.limits, problem.step, problem.uncertainty)
     found += worst_of(
-        [replace(m, plant=loop.plant) for m in _ball_and_errors(brief, loop)] for loop in loops
+        [replace(m, plant=loop.plant) for m in _ball_and_errors(requirements, loop)]
+        for loop in loops
     )
     worst = [m for m in found if with_reference or m.name not in ON_REFERENCE]
     nominal = loops[0]
-    if brief.objective == "peak-error" and with_reference:
+    if requirements.objective == "peak-error" and with_reference:
         objective = nominal.error.peak
     else:
-        objective = (nominal.load if brief.objective == "load" else nominal.disturbance).l1
-    return Verdict(controller, float(objective), worst, frozenset(brief.defaults))
+        objective = (nominal.load if requirements.objective == "load" else nominal.disturbance).l1
+    return Evaluation(controller, float(objective), worst, frozenset(requirements.defaults))

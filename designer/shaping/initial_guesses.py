@@ -15,9 +15,9 @@ from ..plants.plant import Plant
 from ..polynomials.diophantine import diophantine
 from ..polynomials.poly import ONE, Complexes, Floats, Poly, from_poles
 from . import constraints
-from .parameters import encloses_nothing, pole_distance
-from .responses import Frame, Point
-from .trust_region import Goal, Trial, descend
+from .parameters import all_poles_inside, pole_distance
+from .responses import Candidate, SearchGrid
+from .trust_region import Goal, Iterate, descend
 
 # Speeds relative to the crossover: the zeros that pair with the internal model (0 for none), then
 # a further zero and a further pole (0 for none).
@@ -34,9 +34,9 @@ _SHAPES = (
 )
 
 
-def _shapes(frame: Frame, crossover: float) -> Iterator[tuple[list[complex], list[complex]]]:
+def _shapes(grid: SearchGrid, crossover: float) -> Iterator[tuple[list[complex], list[complex]]]:
     """Zeros and poles, in z, of the PI- and PID-like controllers that the order allows."""
-    structure = frame.space.structure
+    structure = grid.space.structure
     for paired, zero, pole in _SHAPES:
         zeros: list[complex] = []
         if paired:
@@ -59,16 +59,16 @@ def _factors(roots: list[complex], q: Complexes) -> Complexes:
     return np.asarray(np.prod(1 - np.outer(roots, q), axis=0), dtype=complex)
 
 
-def scan(frame: Frame, sensitivity: float, noise_gain: float, count: int) -> list[Floats]:
+def scan(grid: SearchGrid, sensitivity: float, noise_gain: float, count: int) -> list[Floats]:
     """The most promising of a few hundred simple controllers that stabilise every plant."""
-    at, space = frame.circle, frame.space
+    at, space = grid.circle, grid.space
     q = np.exp(-1j * at.omega)
-    model = Point(frame, space.theta(Controller(space.structure.model, ONE))).circle.R
+    model = Candidate(grid, space.theta(Controller(space.structure.model, ONE))).circle.R
     load = at.c[0] * (at.summing if space.structure.integrators else 1)
     found = []
     lowest = at.omega[1] * 10
     for crossover in np.geomspace(lowest, 2.0, math.ceil(2.2 * math.log(2.0 / lowest))):
-        shapes = list(_shapes(frame, crossover))
+        shapes = list(_shapes(grid, crossover))
         if not shapes:
             break
         R = np.array([model * _factors(poles, q) for _, poles in shapes])
@@ -100,15 +100,15 @@ def needs_unstable_controller(plant: Plant, model: Poly) -> bool:
     return any((plant.a * model)(float(q)) < 0 for q in zeros)
 
 
-def placed(frame: Frame) -> Iterator[Floats]:
+def placed(grid: SearchGrid) -> Iterator[Floats]:
     """Where the order lets every pole be placed: mirror the unstable ones, and place the rest."""
-    plant, structure = frame.space.plants[0], frame.space.structure
+    plant, structure = grid.space.plants[0], grid.space.structure
     r_order, t_order = least_orders(plant, structure.model)
     a = plant.a * structure.model
     if r_order > structure.r_order or t_order > structure.t_order or a.gcd(plant.b).degree:
         return
     own = np.log(plant.a.poles())
-    base = max(np.abs(own[own.real > -1e-9]).max(initial=0.0), 100 * frame.omega[1])
+    base = max(np.abs(own[own.real > -1e-9]).max(initial=0.0), 100 * grid.omega[1])
     for speed in base * np.array([0.3, 1, 3]):
         # A slow pole beside a zero takes a huge gain to move, so stable ones stay.
         poles = np.exp(
@@ -119,57 +119,63 @@ def placed(frame: Frame) -> Iterator[Floats]:
         negative = np.abs(poles.imag) < 1e-12 * np.abs(poles)
         F, T = diophantine(a, plant.b, from_poles(np.where(negative, poles.real, poles)) * rest)
         if F.degree <= structure.r_order - structure.model.degree:
-            yield frame.space.theta(Controller(structure.model * F, T))
+            yield grid.space.theta(Controller(structure.model * F, T))
 
 
-def stabilise(frame: Frame, stable_controller: bool) -> Floats | None:
+def stabilise(grid: SearchGrid, stable_controller: bool) -> Floats | None:
     """Start with no feedback on a circle that holds every pole, and draw the circle in.
 
     On each circle a few steps move the poles away from it, which makes room to shrink it.
     """
-    space = frame.space
+    space = grid.space
     growth = max(map(_instability, space.plants))
     growth = 1.5 * growth + 1 / (2 * max(p.b.degree for p in space.plants) + 4) / 8
     theta = space.theta(Controller(space.structure.model, Poly()))
-    nearness = constraints.nearness(["k", "F"] if stable_controller else ["k"])
+    pole_proximity = constraints.pole_proximity(["k", "F"] if stable_controller else ["k"])
     goal = Goal(
-        (constraints.Demand("nearness", nearness),), (), stable_controller, stabilising=True
+        (constraints.Criterion("nearness", pole_proximity),),
+        (),
+        stable_controller,
+        stabilising=True,
     )
-    trial = _on_circle(Trial(goal, Point(frame, theta)), growth, frame.omega)
+    iterate = _on_circle(Iterate(goal, Candidate(grid, theta)), growth, grid.omega)
     history = [growth]
     for _ in range(200):
-        trial = descend(trial, steps=3, tolerance=1e-3, radius=0.2)
-        room = pole_distance(trial.guarded(), trial.point.frame.omega)
-        for share in (0.7, 0.3, 0.1, 0.0):
-            growth = max(history[-1] - share * room, 0.0)
-            closer = _on_circle(trial, growth, frame.omega)
-            if encloses_nothing(closer.guarded()):
+        iterate = descend(iterate, steps=3, tolerance=1e-3, radius=0.2)
+        room = pole_distance(iterate.must_be_stable(), iterate.candidate.grid.omega)
+        for fraction in (0.7, 0.3, 0.1, 0.0):
+            growth = max(history[-1] - fraction * room, 0.0)
+            closer = _on_circle(iterate, growth, grid.omega)
+            if all_poles_inside(closer.must_be_stable()):
                 break
-        trial = closer
+        iterate = closer
         if growth == 0:
-            point = descend(trial, steps=4, tolerance=1e-3).point
+            candidate = descend(iterate, steps=4, tolerance=1e-3).candidate
             # Where the order is too low, the poles can creep just inside and no further.
-            marginal = pole_distance(point.circle.k, point.frame.omega) < crossover(point) / 5000
-            return None if marginal else point.theta
+            marginal = (
+                pole_distance(candidate.circle.k, candidate.grid.omega)
+                < crossover(candidate) / 5000
+            )
+            return None if marginal else candidate.theta
         history.append(growth)
         if len(history) > 12 and growth > 0.98 * history[-12]:
             break
     return None
 
 
-def _on_circle(trial: Trial, growth: float, omega: Floats) -> Trial:
-    frame = trial.point.frame
-    moved = replace(frame, omega=omega, growth=growth, decay=frame.decay or 1e-5 * growth)
-    return Trial(trial.goal, Point(moved, trial.point.theta)).resolved()
+def _on_circle(iterate: Iterate, growth: float, omega: Floats) -> Iterate:
+    grid = iterate.candidate.grid
+    moved = replace(grid, omega=omega, growth=growth, decay=grid.decay or 1e-5 * growth)
+    return Iterate(iterate.goal, Candidate(moved, iterate.candidate.theta)).resolved()
 
 
-def crossover(point: Point) -> float:
+def crossover(candidate: Candidate) -> float:
     """The loop's speed: where the sensitivity first passes 0.7, or that of an unstable pole."""
-    values, frame = point.circle, point.frame
-    sensitivity = np.abs(frame.circle.a[0] * values.R / values.k[0])
+    values, grid = candidate.circle, candidate.grid
+    sensitivity = np.abs(grid.circle.a[0] * values.R / values.k[0])
     passes = np.flatnonzero(np.diff(sensitivity > 0.7))
-    own = frame.omega[passes[0] + 1] if len(passes) else pole_distance(values.k, frame.omega)
-    return float(max(own, min(_instability(frame.space.plants[0]), 1.0)))
+    own = grid.omega[passes[0] + 1] if len(passes) else pole_distance(values.k, grid.omega)
+    return float(max(own, min(_instability(grid.space.plants[0]), 1.0)))
 
 
 def _instability(plant: Plant) -> float:

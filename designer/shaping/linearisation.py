@@ -16,16 +16,16 @@ from ..solvers.linear_program import Affine, l1
 Indices: TypeAlias = NDArray[np.intp]
 _ROWS = 48  # of one peak in the LP, apart from its summits
 _BLOCKS = 24
-_SHARES = np.linspace(0, 1, 14)
+_FRACTIONS = np.linspace(0, 1, 14)
 
 
-def summits(values: Floats) -> Indices:
+def local_maxima(values: Floats) -> Indices:
     padded = np.concatenate([[-np.inf], values, [-np.inf]])
     return np.flatnonzero((values >= padded[:-2]) & (values > padded[2:]))
 
 
 @dataclass(frozen=True)
-class Peak:
+class PeakTerm:
     """The largest of some values. `slopes` gives the derivatives of chosen ones, a row each."""
 
     values: Floats
@@ -39,18 +39,20 @@ class Peak:
     def _linear(self) -> tuple[Floats, Floats]:
         """Rows for the summits and their flanks, and a thin cover of all else that is near."""
         near = self.values > min(self.value, 0) - max(1, self.value / 4)
-        tops = summits(self.values)
+        tops = local_maxima(self.values)
         tops = tops[np.argsort(-self.values[tops], kind="stable")[:16]]
         tops = tops[near[tops]]
         flanks = (tops[:6, None] + [-4, -2, -1, 1, 2, 4]).clip(0, len(self.values) - 1)
         others = np.flatnonzero(near)
         # Responses in time change fastest at their start.
-        early = (len(others) ** _SHARES).astype(int) - 1
+        early = (len(others) ** _FRACTIONS).astype(int) - 1
         spread = [*others[:: len(others) // _ROWS + 1], *others[early]]
         rows = np.unique(np.concatenate([tops, flanks.ravel(), spread]))
         return self.values[rows], self.slopes(rows)
 
-    def model(self, z: Affine, directions: Floats, radius: float, floor: float) -> Affine | None:
+    def linearised(
+        self, z: Affine, directions: Floats, radius: float, floor: float
+    ) -> Affine | None:
         """The rows that can rise above `floor`, and above the others, within the radius."""
         values, slopes = self._linear
         slopes = slopes @ directions
@@ -60,7 +62,7 @@ class Peak:
 
 
 @dataclass(frozen=True)
-class Sum:
+class L1Term:
     """`weight` times the ℓ1 norm of a series. `slopes` has a row per parameter."""
 
     series: Floats
@@ -81,13 +83,13 @@ class Sum:
         width = np.maximum(np.diff(first, prepend=0)[:, None] * [0.04, 0.15], [1, 2])
         flanks = np.concatenate([first[:, None] - width, first[:, None] + width]).ravel()
         even = min(2 * live, count) * np.arange(_BLOCKS) / _BLOCKS
-        early = live**_SHARES
+        early = live**_FRACTIONS
         edges = np.concatenate([crossings, flanks, even, early]).astype(int)
         edges = np.unique(edges.clip(0, count - 1))
         sums = np.add.reduceat(self.series, edges) * self.weight
         return sums, np.add.reduceat(self.slopes(), edges, axis=1).T * self.weight
 
-    def model(self, z: Affine, directions: Floats, radius: float) -> Affine:
+    def linearised(self, z: Affine, directions: Floats, radius: float) -> Affine:
         sums, slopes = self._linear
         slopes = slopes @ directions
         # A block that cannot change sign within the radius needs no row of its own.
@@ -98,11 +100,11 @@ class Sum:
 
 
 @dataclass(frozen=True)
-class Figure:
+class Metric:
     """A peak, or none, plus some sums, plus a constant."""
 
-    peak: Peak | None = None
-    sums: tuple[Sum, ...] = ()
+    peak: PeakTerm | None = None
+    sums: tuple[L1Term, ...] = ()
     offset: float = 0.0
 
     @cached_property
@@ -110,15 +112,17 @@ class Figure:
         peak = self.peak.value if self.peak else 0.0
         return peak + sum(term.value for term in self.sums) + self.offset
 
-    def model(self, z: Affine, directions: Floats, radius: float, floor: float) -> Affine | None:
+    def linearised(
+        self, z: Affine, directions: Floats, radius: float, floor: float
+    ) -> Affine | None:
         """Rows whose largest is the figure to first order; None if it stays below `floor`."""
         rows = None
         if self.peak:
-            rows = self.peak.model(
+            rows = self.peak.linearised(
                 z, directions, radius, -np.inf if self.sums else floor - self.offset
             )
         if self.sums:
-            parts = [term.model(z, directions, radius) for term in self.sums]
+            parts = [term.linearised(z, directions, radius) for term in self.sums]
             total = sum(parts[1:], parts[0])
             rows = total if rows is None else rows + np.ones((len(rows), 1)) @ total
         return rows if rows is None or not self.offset else rows + np.full(len(rows), self.offset)

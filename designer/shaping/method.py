@@ -15,19 +15,19 @@ from ..models.limits import NO_LIMITS
 from ..models.problem import Problem
 from ..plants.plant import MAX_DELAY_SAMPLES
 from .exact_check import shortfall
-from .order_search import Found, Search, better, has_stable_controller
-from .requirements import BALL, BALL_CEILING, OBJECTIVES, OVERSHOOT, Brief, default_limits
+from .order_search import Search, SearchResult, better, has_stable_controller
+from .requirements import BALL, BALL_CEILING, OBJECTIVES, OVERSHOOT, Requirements, default_limits
 
-_WORTH_AN_ORDER = 1.05
+_ORDER_TOLERANCE = 1.05
 _ON_CIRCLE = 1e-9  # the growth per sample of a pole that counts as on the unit circle
 _MAX_GROWTH = 10.0  # of an unstable mode over the delay margin, as a power of e
 _MAX_SLOWING = 10.0  # for a delay margin of more samples than a plant's dead time may have
 
 
 @dataclass(frozen=True)
-class _Rung:
+class _OrderResult:
     structure: Structure
-    found: Found | None  # the best of this order and all below
+    found: SearchResult | None  # the best of this order and all below
 
 
 def shaped(
@@ -50,32 +50,34 @@ def shaped(
             f"limits.tracking_error: is below the step of {problem.step:g}, which is the error in "
             "the first sample under any controller; raise it, or limit steady_error instead"
         )
-    brief = Brief(problem, objective, default_limits(problem))
-    refuse_blocked_model(brief.plants, structure)
+    requirements = Requirements(problem, objective, default_limits(problem))
+    refuse_blocked_model(requirements.plants, structure)
     structure.plain_prefilter(problem.plant, structure.model, structure.model)  # Checks s_order.
-    _refuse_hopeless_margin(brief, structure)
-    rungs = list(_climb(brief, structure))
-    if (best := rungs[-1].found) is None:
-        raise InfeasibleError(_no_start(brief, structure))
+    _refuse_hopeless_margin(requirements, structure)
+    results = list(_search_orders(requirements, structure))
+    if (best := results[-1].found) is None:
+        raise InfeasibleError(_no_start(requirements, structure))
     if up_to:
         structure, best = next(
-            (rung.structure, rung.found)
-            for rung in rungs
-            if rung.found and _nearly_as_good(rung.found, best)
+            (result.structure, result.found)
+            for result in results
+            if result.found and _nearly_as_good(result.found, best)
         )
-    search = Search(best.brief, structure, _is_joint(brief, structure))
-    if best.verdict.missed(defaults=True):
+    search = Search(best.requirements, structure, _is_joint(requirements, structure))
+    if best.evaluation.missed(defaults=True):
         best = _with_defaults_relaxed(search, best)
-    if best.verdict.missed():
-        raise InfeasibleError(_conflict(replace(search, brief=best.brief), best))
+    if best.evaluation.missed():
+        raise InfeasibleError(_conflict(replace(search, requirements=best.requirements), best))
     return _design(search, best, up_to)
 
 
-def _refuse_hopeless_margin(brief: Brief, structure: Structure) -> None:
+def _refuse_hopeless_margin(requirements: Requirements, structure: Structure) -> None:
     """The search would slow the loop without end, and each step costs as much as it is slow."""
-    problem, wanted = brief.problem, brief.limits.delay_margin or 0.0
+    problem, wanted = requirements.problem, requirements.limits.delay_margin or 0.0
     samples = wanted / problem.plant.sample_time
-    growth = max(math.log(max(abs(plant.a.poles()), default=0) or 1e-300) for plant in brief.plants)
+    growth = max(
+        math.log(max(abs(plant.a.poles()), default=0) or 1e-300) for plant in requirements.plants
+    )
     if growth > _ON_CIRCLE and growth * samples > _MAX_GROWTH:
         raise InfeasibleError(
             f"limits.delay_margin: in {wanted:g} s the plant's unstable pole grows by "
@@ -86,7 +88,7 @@ def _refuse_hopeless_margin(brief: Brief, structure: Structure) -> None:
     if samples <= MAX_DELAY_SAMPLES or (growth < -_ON_CIRCLE and structure.model.degree == 0):
         return
     free = replace(problem, limits=replace(problem.limits, delay_margin=None))
-    if found := list(_climb(replace(brief, problem=free), structure))[-1].found:
+    if found := list(_search_orders(replace(requirements, problem=free), structure))[-1].found:
         reached = Loop(problem.plant, found.controller).margins.delay
         if wanted > _MAX_SLOWING * reached:
             raise InfeasibleError(
@@ -96,7 +98,7 @@ def _refuse_hopeless_margin(brief: Brief, structure: Structure) -> None:
             )
 
 
-def _climb(brief: Brief, target: Structure) -> Iterator[_Rung]:
+def _search_orders(requirements: Requirements, target: Structure) -> Iterator[_OrderResult]:
     """Each order starts from the one below and keeps it unless it does better."""
     top = max(target.r_order, target.t_order)
     feedback = whole = None
@@ -104,65 +106,71 @@ def _climb(brief: Brief, target: Structure) -> Iterator[_Rung]:
         r_order, t_order = min(order, target.r_order), min(order, target.t_order)
         structure = replace(target, r_order=r_order, t_order=t_order)
         last, one_part = order == top, structure.dof == 1
-        search = Search(feedback.brief if feedback else brief, structure, joint=one_part)
+        search = Search(
+            feedback.requirements if feedback else requirements, structure, joint=one_part
+        )
         feedback = better(search.best([feedback] if feedback else [], last), feedback)
-        if feedback and not one_part and _is_joint(brief, structure):
+        if feedback and not one_part and _is_joint(requirements, structure):
             whole = better(_with_prefilter(feedback, whole, structure, last), whole)
-        yield _Rung(structure, whole or feedback)
+        yield _OrderResult(structure, whole or feedback)
 
 
 def _with_prefilter(
-    feedback: Found, below: Found | None, structure: Structure, last: bool
-) -> Found:
+    feedback: SearchResult, below: SearchResult | None, structure: Structure, last: bool
+) -> SearchResult:
     """The best feedback with its best prefilter; if that misses a limit, both designed together."""
-    brief = feedback.brief.within_actuator(feedback.controller)
-    search = Search(brief, structure, joint=True)
-    alone = search.prefiltered(replace(feedback, brief=brief))[0]
+    requirements = feedback.requirements.within_actuator(feedback.controller)
+    search = Search(requirements, structure, joint=True)
+    alone = search.prefiltered(replace(feedback, requirements=requirements))[0]
     # No controller has a peak error below 1.
-    beatable = brief.objective == "peak-error" and alone.verdict.objective > 1 + 1e-6
-    if not (alone.verdict.missed() or beatable):
+    beatable = requirements.objective == "peak-error" and alone.evaluation.objective > 1 + 1e-6
+    if not (alone.evaluation.missed() or beatable):
         return alone
     return better(search.best([alone, *filter(None, [below])], last), alone) or alone
 
 
-def _is_joint(brief: Brief, structure: Structure) -> bool:
-    return structure.dof == 1 or brief.asks_of_reference or brief.objective == "peak-error"
+def _is_joint(requirements: Requirements, structure: Structure) -> bool:
+    return (
+        structure.dof == 1
+        or requirements.asks_of_reference
+        or requirements.objective == "peak-error"
+    )
 
 
-def _nearly_as_good(found: Found, best: Found) -> bool:
+def _nearly_as_good(found: SearchResult, best: SearchResult) -> bool:
     (hard, soft, objective), (best_hard, best_soft, best_objective) = (
-        x.verdict.rank for x in (found, best)
+        x.evaluation.rank for x in (found, best)
     )
     if best_soft:
         return hard <= best_hard and soft <= best_soft + 0.05
-    return hard <= best_hard and not soft and objective <= _WORTH_AN_ORDER * best_objective
+    return hard <= best_hard and not soft and objective <= _ORDER_TOLERANCE * best_objective
 
 
-def _with_defaults_relaxed(search: Search, found: Found) -> Found:
+def _with_defaults_relaxed(search: Search, found: SearchResult) -> SearchResult:
     """Move each missed default somewhat past what was reached, which buys back performance."""
-    defaults = dict(found.brief.defaults)
-    for missed in found.verdict.missed(defaults=True):
+    defaults = dict(found.requirements.defaults)
+    for missed in found.evaluation.missed(defaults=True):
         defaults[missed.name] = missed.value * (1.5 if missed.name == "noise_gain" else 1.1)
     if defaults.get(BALL, 0) > BALL_CEILING:
         del defaults[BALL]  # From here on the ceiling applies, and does not give way.
-    relaxed = replace(found.brief, defaults=defaults)
-    return replace(search, brief=relaxed).resumed(found) or found
+    relaxed = replace(found.requirements, defaults=defaults)
+    return replace(search, requirements=relaxed).resumed(found) or found
 
 
-def _design(search: Search, found: Found, chose_order: bool) -> Design:
-    structure, defaults = search.structure, dict(found.brief.defaults)
+def _design(search: Search, found: SearchResult, chose_order: bool) -> Design:
+    structure, defaults = search.structure, dict(found.requirements.defaults)
     if structure.dof == 2:
         final, allowed = search.prefiltered(found)
-        found = found if final.verdict.missed() else final
-        if found.brief.limits.control_peak is None:
+        found = found if final.evaluation.missed() else final
+        if found.requirements.limits.control_peak is None:
             defaults["control_peak"] = allowed
-        if found.brief.problem.limits == NO_LIMITS:
+        if found.requirements.problem.limits == NO_LIMITS:
             defaults["overshoot"] = OVERSHOOT
     if chose_order:
         defaults["order"] = structure.r_order
     notes = [
         f"the default {name} of {wanted:.4g} was not reached, so it was raised"
-        for name, wanted in default_limits(found.brief.problem).items()
+        for name, wanted in default_limits(found.requirements.problem).items()
         if defaults.get(name) != wanted
     ]
     if not has_stable_controller(found.controller, structure):
@@ -170,7 +178,7 @@ def _design(search: Search, found: Found, chose_order: bool) -> Design:
             "no controller was found that is stable apart from its integrators and does as well"
         )
     return Design(
-        "shaped", found.controller, found.verdict.objective, False, tuple(notes), defaults
+        "shaped", found.controller, found.evaluation.objective, False, tuple(notes), defaults
     )
 
 
@@ -180,36 +188,36 @@ def _orders(structure: Structure) -> str:
     return f"r_order {structure.r_order} and t_order {structure.t_order}"
 
 
-def _no_start(brief: Brief, structure: Structure) -> str:
-    which = "every plant of [uncertainty]" if len(brief.plants) > 1 else "the plant"
-    signs = {plant.b(1) > 0 for plant in brief.plants if plant.a(1) > 0 and plant.b(1)}
-    stable = all((abs(plant.a.poles()) < 1).all() for plant in brief.plants)
+def _no_start(requirements: Requirements, structure: Structure) -> str:
+    which = "every plant of [uncertainty]" if len(requirements.plants) > 1 else "the plant"
+    signs = {plant.b(1) > 0 for plant in requirements.plants if plant.a(1) > 0 and plant.b(1)}
+    stable = all((abs(plant.a.poles()) < 1).all() for plant in requirements.plants)
     if structure.integrators and stable and len(signs) > 1:
         return (
             "the plants' static gains differ in sign, so an integrator that is stable on all of "
             "them was not found; narrow [uncertainty] or set integrators = 0"
         )
-    advice = "narrow [uncertainty], " if len(brief.plants) > 1 else ""
+    advice = "narrow [uncertainty], " if len(requirements.plants) > 1 else ""
     return (
         f"no controller of {_orders(structure)} was found that stabilises {which}. The search is "
         f"local, so one may exist; {advice}raise the order, or sample faster"
     )
 
 
-def _conflict(search: Search, found: Found) -> str:
+def _conflict(search: Search, found: SearchResult) -> str:
     """Name the limits that bind, and how far each must move for the others to be met."""
-    verdict = found.verdict
-    own = [m for m in verdict.measurements if m.name not in verdict.defaults]
+    evaluation = found.evaluation
+    own = [m for m in evaluation.measurements if m.name not in evaluation.defaults]
     missed = [m for m in own if not m.met]
     binding = [m for m in own if m.met and shortfall(m) > -0.01]
     lines = [
         f"no controller of {_orders(search.structure)} was found that meets the limits. The search "
         "is local, so this does not prove that none exists.",
-        f"  missed: {'; '.join(map(str, missed or verdict.missed()))}",
+        f"  missed: {'; '.join(map(str, missed or evaluation.missed()))}",
     ]
     if binding:
         lines.append(f"  in conflict with: {'; '.join(map(str, binding))}")
-    options = (_given_way(search, found, m) for m in [*missed, *binding][:4])
+    options = (_reachable_value(search, found, m) for m in [*missed, *binding][:4])
     if reachable := [option for option in options if option]:
         lines.append(f"  nearest values, each with the other limits met: {' or '.join(reachable)}")
     if any(m.name == BALL for m in missed):
@@ -217,13 +225,15 @@ def _conflict(search: Search, found: Found) -> str:
     return "\n".join([*lines, "  Relax a limit, or raise the order."])
 
 
-def _given_way(search: Search, found: Found, limit: Measurement) -> str:
+def _reachable_value(search: Search, found: SearchResult, limit: Measurement) -> str:
     """The value that one limit reached when all the others were put first."""
-    if [m.name for m in found.verdict.missed()] != [limit.name]:
-        brief = search.brief.insisting()
-        brief = replace(brief, emphasis={**brief.emphasis, limit.name: 13.0})
-        found = replace(search, brief=brief).resumed(found) or found
-    missed = found.verdict.missed(defaults=False)
+    if [m.name for m in found.evaluation.missed()] != [limit.name]:
+        requirements = search.requirements.prioritised()
+        requirements = replace(
+            requirements, priorities={**requirements.priorities, limit.name: 13.0}
+        )
+        found = replace(search, requirements=requirements).resumed(found) or found
+    missed = found.evaluation.missed(defaults=False)
     if [m.name for m in missed] != [limit.name] or missed[0].value == float("inf"):
         return ""
     return f"{limit.name} = {missed[0].value * (0.998 if limit.at_least else 1.002):.4g}"

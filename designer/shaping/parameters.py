@@ -27,7 +27,7 @@ _MAX_POINTS = 200_000
 
 
 @dataclass(frozen=True)
-class Samples:
+class BasisValues:
     """Plants (one per row) and basis polynomials (one per parameter) at some frequencies."""
 
     omega: Floats
@@ -45,7 +45,7 @@ class Samples:
         return np.asarray(-1 / np.expm1(-1j * self.omega), dtype=complex)
 
 
-class Space:
+class ControllerSpace:
     """θ = (F, T, V) with R = model·F and S = the plain prefilter + followed·V.
 
     Without `prefilter` there is no V. `plants[0]` is the nominal plant.
@@ -62,7 +62,7 @@ class Space:
         self._splits = sizes[:2]
         units = (self._polynomials(row) for row in np.eye(self.size))
         self._columns = list(zip(*units, strict=True))
-        self._even: dict[int, Samples] = {}
+        self._even: dict[int, BasisValues] = {}
 
     def _polynomials(self, theta: Floats) -> tuple[Poly, Poly, Poly, Poly]:
         parts = np.split(theta, self._splits)
@@ -83,7 +83,7 @@ class Space:
         parts = zip((R // structure.model, T, V), self._bases, strict=True)
         return np.array([float(x) for p, basis in parts for x in expand(p, basis)])
 
-    def sample(self, omega: Floats, growth: float = 0.0) -> Samples:
+    def sample(self, omega: Floats, growth: float = 0.0) -> BasisValues:
         def table(polynomials: Sequence[Poly]) -> Complexes:
             known = {p: evaluate(p, omega, growth) if p else zero for p in set(polynomials)}
             return np.array([known[p] for p in polynomials])
@@ -92,9 +92,11 @@ class Space:
         plants = ([getattr(plant, name) for plant in self.plants] for name in "abc")
         whole = table([p for group in (*plants, *self._columns) for p in group])
         count = len(self.plants)
-        return Samples(omega, *np.split(whole[: 3 * count], 3), *np.split(whole[3 * count :], 4))
+        return BasisValues(
+            omega, *np.split(whole[: 3 * count], 3), *np.split(whole[3 * count :], 4)
+        )
 
-    def even(self, length: int) -> Samples:
+    def even(self, length: int) -> BasisValues:
         """At the frequencies of a real FFT of this length."""
         if length not in self._even:
             omega = np.linspace(0, math.pi, length // 2 + 1)
@@ -104,10 +106,10 @@ class Space:
 
 
 @dataclass(frozen=True)
-class Values:
+class LoopValues:
     """One controller's polynomials at some frequencies, and k for each plant."""
 
-    at: Samples
+    at: BasisValues
     theta: Floats
 
     def _of(self, columns: Complexes) -> Complexes:
@@ -135,19 +137,19 @@ class Values:
         return self.at.a * self.R + self.at.b * self.T
 
 
-def changes(values: Complexes) -> Complexes:
+def log_changes(values: Complexes) -> Complexes:
     """The change of log(value) from each frequency to the next."""
     return np.log(values[..., 1:] / values[..., :-1])
 
 
-def encloses_nothing(values: Complexes) -> bool:
+def all_poles_inside(values: Complexes) -> bool:
     """Whether polynomials sampled from ω = 0 to π have every pole inside that circle."""
-    return bool((np.abs(changes(values).imag.sum(axis=-1)) < 1).all())
+    return bool((np.abs(log_changes(values).imag.sum(axis=-1)) < 1).all())
 
 
 def pole_distance(values: Complexes, omega: Floats) -> float:
     """Roughly how far the nearest pole is from the circle."""
-    return float(1 / ((np.abs(changes(values)) / np.diff(omega)).max() + 1e-3))
+    return float(1 / ((np.abs(log_changes(values)) / np.diff(omega)).max() + 1e-3))
 
 
 def first_grid(plants: Sequence[Plant], lowest: float, edges: Sequence[float] = ()) -> Floats:
@@ -163,9 +165,9 @@ def first_grid(plants: Sequence[Plant], lowest: float, edges: Sequence[float] = 
 
 def missing_points(omega: Floats, values: Complexes) -> Floats:
     """Points to add so that no pole near the circle can hide between two frequencies."""
-    turn = np.abs(changes(values)).max(axis=0)
+    turn = np.abs(log_changes(values)).max(axis=0)
     coarse = np.flatnonzero((turn > 2 * _TURN) & (np.diff(omega) > 1e-9 * omega[1:]))
     if len(omega) > _MAX_POINTS:
         return np.zeros(0)
-    shares = np.array([[0.25], [0.5], [0.75]])
-    return np.asarray(omega[coarse] + shares * np.diff(omega)[coarse]).ravel()
+    fractions = np.array([[0.25], [0.5], [0.75]])
+    return np.asarray(omega[coarse] + fractions * np.diff(omega)[coarse]).ravel()

@@ -19,7 +19,7 @@ from ..models.problem import Problem
 from ..plants.plant import Plant
 from ..polynomials.response_bounds import MAX_TERMS
 from . import constraints
-from .constraints import Demand, Figures
+from .constraints import Criterion, Metrics
 from .trust_region import Goal
 
 OBJECTIVES = {"load": "load", "persistent": "disturbance", "peak-error": "peak"}
@@ -57,7 +57,7 @@ def _typical_gain(plant: Plant) -> float:
 
 
 @dataclass(frozen=True)
-class Brief:
+class Requirements:
     problem: Problem
     objective: str
     defaults: Mapping[str, float]
@@ -65,7 +65,7 @@ class Brief:
     # Plants that missed the delay margin, each with the fraction of a sample that was added to it.
     delayed_plants: tuple[tuple[Plant, float], ...] = ()
     tightening: Mapping[str, float] = field(default_factory=dict)  # limit → further shift
-    emphasis: Mapping[str, float] = field(default_factory=dict)  # limit → its weight
+    priorities: Mapping[str, float] = field(default_factory=dict)  # limit → its weight
 
     @cached_property
     def limits(self) -> Limits:
@@ -93,33 +93,33 @@ class Brief:
     def asks_of_reference(self) -> bool:
         return any(getattr(self.limits, name) is not None for name in ON_REFERENCE)
 
-    def within_actuator(self, controller: Controller) -> Brief:
+    def within_actuator(self, controller: Controller) -> Requirements:
         """With a default `control_peak`: a prefilter can meet most limits by brute force."""
         if self.problem.signals is None or self.problem.limits.control_peak is not None:
             return self
         peak = self._available(Loop(self.problem.plant, controller))
         return replace(self, defaults={**self.defaults, "control_peak": peak})
 
-    def insisting(self) -> Brief:
+    def prioritised(self) -> Requirements:
         """Weights that put the user's limits first, then the defaults, then the objective."""
         soft = {"sensitivity": 40.0, BALL: 40.0, "control_peak": 20.0, "noise_gain": 13.0}
-        names = (demand.name for demand in self._limits(with_reference=True))
+        names = (criterion.name for criterion in self._limits(with_reference=True))
         weights = {name: soft[name] if name in self.defaults else 300.0 for name in names}
-        return replace(self, emphasis=weights)
+        return replace(self, priorities=weights)
 
     def goal(self, structure: Structure, stable_controller: bool, with_reference: bool) -> Goal:
         """For the feedback; `with_reference` if the limits on the response to r are its too."""
-        objectives = [Demand("objective", constraints.objective(OBJECTIVES[self.objective]))]
+        objectives = [Criterion("objective", constraints.objective(OBJECTIVES[self.objective]))]
         if self.objective == "peak-error":
             # The first sample of the error is always 1, so many controllers tie.
-            objectives.append(Demand("tie", constraints.objective("disturbance"), 0.01))
+            objectives.append(Criterion("tie", constraints.objective("disturbance"), 0.01))
             objectives = objectives if with_reference else [replace(objectives[1], weight=1.0)]
         if structure.model.degree > 1:
             # A step hardly stirs the rest of the internal model, which would be left to idle.
-            objectives.append(Demand("modes", constraints.objective("modes"), 0.1))
-        limits = [*self._limits(with_reference), Demand("decay", constraints.decay("k"), 3.0)]
+            objectives.append(Criterion("modes", constraints.objective("modes"), 0.1))
+        limits = [*self._limits(with_reference), Criterion("decay", constraints.decay("k"), 3.0)]
         if stable_controller:
-            limits.append(Demand("decay", constraints.decay("F"), 3.0))
+            limits.append(Criterion("decay", constraints.decay("F"), 3.0))
         noise_gain = self.limits.noise_gain or math.inf
         effort = (self.limits.control_peak or math.inf) / (self.problem.step or 1.0)
         return Goal(
@@ -134,25 +134,27 @@ class Brief:
         """For S alone, and the most that the step may move u."""
         step, signals = self.problem.step or 1.0, self.problem.signals
         limits = [
-            replace(demand, weight=_WEIGHT if demand.name in self.defaults else 300.0)
-            for demand in self._limits(with_reference=True)
-            if demand.name in ON_REFERENCE
+            replace(criterion, weight=_WEIGHT if criterion.name in self.defaults else 300.0)
+            for criterion in self._limits(with_reference=True)
+            if criterion.name in ON_REFERENCE
         ]
         peak = self.limits.control_peak
         if peak is None:
             peak = self._available(loop)
-            limits.append(Demand("actuator", constraints.envelope("effort", peak / step), _WEIGHT))
+            limits.append(
+                Criterion("actuator", constraints.envelope("effort", peak / step), _WEIGHT)
+            )
         if self.problem.limits == NO_LIMITS:
             modest = constraints.envelope("error", OVERSHOOT, sides=[-1])
-            limits.append(Demand("modest", modest, _WEIGHT / 4))
+            limits.append(Criterion("modest", modest, _WEIGHT / 4))
         if signals and signals.u_rate:
             rate = signals.u_rate * loop.plant.sample_time / step
             # Leave the other half to noise and disturbances, if there are any.
             rate *= 0.5 if signals.noise or signals.disturbance else 0.95
-            limits.append(Demand("rate", constraints.envelope("effort change", rate), _WEIGHT))
-        objectives = [Demand("tracking", constraints.objective("error"))]
+            limits.append(Criterion("rate", constraints.envelope("effort change", rate), _WEIGHT))
+        objectives = [Criterion("tracking", constraints.objective("error"))]
         if self.objective == "peak-error":
-            objectives.append(Demand("objective", constraints.objective("peak"), 30.0))
+            objectives.append(Criterion("objective", constraints.objective("peak"), 30.0))
         goal = Goal(tuple(objectives), tuple(limits), prefilter_only=True, effort=peak / step)
         return goal, peak
 
@@ -178,12 +180,12 @@ class Brief:
         one_way = max(high - signals.u_rest, signals.u_rest - low)
         return max(min(0.93 * one_way, signals.u_span), 1.5 * steady)
 
-    def _limits(self, with_reference: bool) -> Iterator[Demand]:
-        for name, figures, inside in self._figures(with_reference):
+    def _limits(self, with_reference: bool) -> Iterator[Criterion]:
+        for name, metrics, inside in self._metrics(with_reference):
             shift = inside + self.tightening.get(name, 0.0)
-            yield Demand(name, figures, self.emphasis.get(name, _WEIGHT), shift)
+            yield Criterion(name, metrics, self.priorities.get(name, _WEIGHT), shift)
 
-    def _figures(self, with_reference: bool) -> Iterator[tuple[str, Figures, float]]:
+    def _metrics(self, with_reference: bool) -> Iterator[tuple[str, Metrics, float]]:
         limits, problem = self.limits, self.problem
         h, step, uncertainty = problem.plant.sample_time, problem.step, problem.uncertainty
         spreads = dict.fromkeys(range(len(self._centres)), uncertainty.gain)
@@ -209,7 +211,7 @@ class Brief:
         if uncertainty.has_ball:
             weights = {"T": uncertainty.num_l1, "R": uncertainty.den_l1}
             yield BALL, constraints.norms(weights, self.defaults.get(BALL, BALL_CEILING)), _INSIDE
-        yield from self._error_figures(with_reference)
+        yield from self._error_metrics(with_reference)
         if not with_reference:
             return
         if limits.overshoot is not None:
@@ -226,7 +228,7 @@ class Brief:
                 2 * _INSIDE,
             )
 
-    def _error_figures(self, with_reference: bool) -> Iterator[tuple[str, Figures, float]]:
+    def _error_metrics(self, with_reference: bool) -> Iterator[tuple[str, Metrics, float]]:
         signals, limits = self.problem.signals, self.limits
         if signals is None or not (signals.disturbance or signals.noise or with_reference):
             return

@@ -9,12 +9,12 @@ from functools import cached_property
 import numpy as np
 
 from ..polynomials.poly import Complexes, Floats
-from .parameters import Samples, Space, Values
+from .parameters import BasisValues, ControllerSpace, LoopValues
 
 MAX_LENGTH = 1 << 21
 
 # Numerators over k. Each is linear in R, T and S, so it serves for values and for derivatives.
-_Numerator = Callable[[Complexes, Complexes, Complexes, Values | Samples], Complexes]
+_Numerator = Callable[[Complexes, Complexes, Complexes, LoopValues | BasisValues], Complexes]
 _STEPS: dict[str, _Numerator] = {
     "load": lambda a, b, c, x: c * x.R,
     "error": lambda a, b, c, x: a * x.R + b * (x.T - x.S),
@@ -31,47 +31,47 @@ _IMPULSES: dict[str, _Numerator] = {
 
 
 @dataclass(frozen=True)
-class Frame:
+class SearchGrid:
     """Where a search looks: its frequencies, on the circle and just inside, and its time span."""
 
-    space: Space
+    space: ControllerSpace
     omega: Floats
     length: int
     decay: float  # poles are kept about twice this far inside the circle
     growth: float = 0.0  # the circle is |z| = e^growth; above 0 only while seeking stability
 
     @cached_property
-    def circle(self) -> Samples:
+    def circle(self) -> BasisValues:
         return self.space.sample(self.omega, self.growth)
 
     @cached_property
-    def inner(self) -> Samples:
+    def inner(self) -> BasisValues:
         return self.space.sample(self.omega, self.growth - self.decay)
 
-    def lasting(self, length: int) -> Frame:
+    def with_length(self, length: int) -> SearchGrid:
         """The same frequencies, already evaluated, with another time span."""
-        frame = Frame(self.space, self.omega, length, self.decay, self.growth)
-        frame.__dict__.update({k: v for k, v in vars(self).items() if k in ("circle", "inner")})
-        return frame
+        grid = SearchGrid(self.space, self.omega, length, self.decay, self.growth)
+        grid.__dict__.update({k: v for k, v in vars(self).items() if k in ("circle", "inner")})
+        return grid
 
 
 @dataclass(frozen=True)
-class Point:
-    frame: Frame
+class Candidate:
+    grid: SearchGrid
     theta: Floats
     _series: dict[tuple[str, int], Floats] = field(default_factory=dict, init=False)
 
     @cached_property
-    def circle(self) -> Values:
-        return Values(self.frame.circle, self.theta)
+    def circle(self) -> LoopValues:
+        return LoopValues(self.grid.circle, self.theta)
 
     @cached_property
-    def inner(self) -> Values:
-        return Values(self.frame.inner, self.theta)
+    def inner(self) -> LoopValues:
+        return LoopValues(self.grid.inner, self.theta)
 
     @cached_property
-    def _even(self) -> Values:
-        return Values(self.frame.space.even(self.frame.length), self.theta)
+    def _even(self) -> LoopValues:
+        return LoopValues(self.grid.space.even(self.grid.length), self.theta)
 
     def series(self, name: str, plant: int) -> Floats:
         """A step or impulse response. What lies beyond the span wraps round, so sums are exact."""
@@ -90,7 +90,7 @@ class Point:
         spectra *= inverse
         return self._in_time(name, spectra)
 
-    def _numerator(self, name: str, plant: int, of: Values | Samples) -> Complexes:
+    def _numerator(self, name: str, plant: int, of: LoopValues | BasisValues) -> Complexes:
         at = self._even.at
         return (_STEPS | _IMPULSES)[name](at.a[plant], at.b[plant], at.c[plant], of)
 
@@ -102,15 +102,15 @@ class Point:
 
     def wanted_length(self) -> int:
         """The span that the responses used so far need: this one, its double or its half."""
-        length, late, early = self.frame.length, 0.0, 0.0
+        length, late, early = self.grid.length, 0.0, 0.0
         for (name, _), series in self._series.items():
             size = np.abs(series - series[-1] if name == "effort" else series)
-            if name == "error" and not self.frame.space.structure.integrators:
+            if name == "error" and not self.grid.space.structure.integrators:
                 size = np.abs(series - series[-1])
             sums = size.reshape(8, -1).sum(axis=1)
             total = sums.sum() * (0.1 if name == "error" else 1) + 1e-300
             late, early = max(late, sums[6:].sum() / total), max(early, sums[3:].sum() / total)
         if late > 3e-4:
             return min(2 * length, MAX_LENGTH)
-        shortest = 4 * max(plant.b.degree for plant in self.frame.space.plants) + 64
+        shortest = 4 * max(plant.b.degree for plant in self.grid.space.plants) + 64
         return length // 2 if early < 1e-4 and length >= 2 * shortest else length

@@ -15,10 +15,10 @@ import numpy as np
 from ..errors import InfeasibleError
 from ..polynomials.poly import Complexes, Floats
 from ..solvers.linear_program import LinearProgram
-from .constraints import Demand
-from .linearisation import Figure, summits
+from .constraints import Criterion
+from .linearisation import Metric, local_maxima
 from .parameters import missing_points
-from .responses import Point
+from .responses import Candidate
 
 FEASIBLE = 2e-4  # an excess that the demands' own shifts absorb
 
@@ -27,8 +27,8 @@ FEASIBLE = 2e-4  # an excess that the demands' own shifts absorb
 class Goal:
     """Minimise Σ weight·log(objective) + Σ weight·(excess of a limit)."""
 
-    objectives: tuple[Demand, ...]
-    limits: tuple[Demand, ...] = ()
+    objectives: tuple[Criterion, ...]
+    limits: tuple[Criterion, ...] = ()
     stable_controller: bool = False
     prefilter_only: bool = False
     stabilising: bool = False  # only the poles matter
@@ -37,28 +37,28 @@ class Goal:
 
 
 @dataclass(frozen=True)
-class Trial:
+class Iterate:
     goal: Goal
-    point: Point
+    candidate: Candidate
 
     @cached_property
-    def _figures(self) -> tuple[list[list[Figure]], list[list[Figure]]]:
+    def _metrics(self) -> tuple[list[list[Metric]], list[list[Metric]]]:
         goal = self.goal
         with np.errstate(all="ignore"):
             return (
-                [list(demand.figures(self.point)) for demand in goal.objectives],
-                [list(demand.figures(self.point)) for demand in goal.limits],
+                [list(criterion.metrics(self.candidate)) for criterion in goal.objectives],
+                [list(criterion.metrics(self.candidate)) for criterion in goal.limits],
             )
 
     @cached_property
     def sizes(self) -> list[float]:
-        return [max(figure.value for figure in figures) for figures in self._figures[0]]
+        return [max(metric.value for metric in metrics) for metrics in self._metrics[0]]
 
     @cached_property
     def excesses(self) -> list[float]:
         return [
-            max((figure.value for figure in figures), default=-math.inf) + demand.shift
-            for demand, figures in zip(self.goal.limits, self._figures[1], strict=True)
+            max((metric.value for metric in metrics), default=-math.inf) + criterion.shift
+            for criterion, metrics in zip(self.goal.limits, self._metrics[1], strict=True)
         ]
 
     @property
@@ -68,25 +68,25 @@ class Trial:
     @cached_property
     def _penalty(self) -> float:
         pairs = zip(self.goal.limits, self.excesses, strict=True)
-        return sum(demand.weight * max(excess, 0.0) for demand, excess in pairs)
+        return sum(criterion.weight * max(excess, 0.0) for criterion, excess in pairs)
 
     @cached_property
     def merit(self) -> float:
         logs = np.log(np.array(self.sizes) + 1e-300)
         pairs = zip(self.goal.objectives, logs, strict=True)
-        merit = sum(demand.weight * float(size) for demand, size in pairs) + self._penalty
+        merit = sum(criterion.weight * float(size) for criterion, size in pairs) + self._penalty
         return merit if math.isfinite(merit) else math.inf
 
-    def guarded(self) -> Complexes:
+    def must_be_stable(self) -> Complexes:
         """The polynomials that must stay stable, on the circle."""
-        values = self.point.circle
+        values = self.candidate.circle
         return np.vstack([values.k, values.F]) if self.goal.stable_controller else values.k
 
     @cached_property
     def _directions(self) -> Floats:
         """Columns in θ, each of which changes the loop by about its own size at most."""
-        goal, point = self.goal, self.point
-        values, at, space = point.circle, point.frame.circle, point.frame.space
+        goal, candidate = self.goal, self.candidate
+        values, at, space = candidate.circle, candidate.grid.circle, candidate.grid.space
         rows = slice(None, None, len(at.omega) // 160 + 1)
         R, T, S = at.R[:, rows], at.T[:, rows], at.S[:, rows]
         # Each frequency is weighed for the plant whose k is relatively smallest there.
@@ -110,13 +110,13 @@ class Trial:
         _, strengths, axes = np.linalg.svd(triangle)
         basis = axes.T / np.maximum(strengths, 1e-12 * strengths[0]) / sizes[:, None]
         if not goal.prefilter_only:  # Scaling θ changes nothing, so that direction is left out.
-            along = strengths * (axes @ (point.theta * sizes))
+            along = strengths * (axes @ (candidate.theta * sizes))
             basis = basis @ np.linalg.qr(along[:, None], mode="complete")[0][:, 1:]
         directions = np.zeros((space.size, basis.shape[1]))
         directions[free] = basis / np.abs(basis.T @ effects).max(axis=1)
         return directions
 
-    def proposal(self, radius: float) -> tuple[Trial, float, float]:
+    def proposal(self, radius: float) -> tuple[Iterate, float, float]:
         """The LP's step within the box, the fall in merit that it predicts, and its length."""
         goal, directions = self.goal, self._directions
         lp = LinearProgram()
@@ -124,51 +124,54 @@ class Trial:
         levels = lp.unknowns(len(goal.objectives))
         slacks = lp.unknowns(max(len(goal.limits), 1), lower=0.0)
         scales = [1 / size for size in self.sizes]
-        for i, (figures, scale) in enumerate(zip(self._figures[0], scales, strict=True)):
-            for figure in figures:
-                if rows := figure.model(z, directions, radius, -math.inf):
+        for i, (metrics, scale) in enumerate(zip(self._metrics[0], scales, strict=True)):
+            for metric in metrics:
+                if rows := metric.linearised(z, directions, radius, -math.inf):
                     lp.require(rows * scale <= levels[i : i + 1])
-        for i, (demand, figures) in enumerate(zip(goal.limits, self._figures[1], strict=True)):
-            for figure in figures:
-                near = figure.value > -min(0.1 + 4 * radius, 0.9)
-                if near and (rows := figure.model(z, directions, radius, -demand.shift)):
-                    lp.require(rows <= slacks[i : i + 1] - demand.shift)
-        weights = np.array([[demand.weight for demand in goal.objectives]])
-        penalties = np.array([[demand.weight for demand in goal.limits] or [0.0]])
+        for i, (criterion, metrics) in enumerate(zip(goal.limits, self._metrics[1], strict=True)):
+            for metric in metrics:
+                near = metric.value > -min(0.1 + 4 * radius, 0.9)
+                if near and (rows := metric.linearised(z, directions, radius, -criterion.shift)):
+                    lp.require(rows <= slacks[i : i + 1] - criterion.shift)
+        weights = np.array([[criterion.weight for criterion in goal.objectives]])
+        penalties = np.array([[criterion.weight for criterion in goal.limits] or [0.0]])
         cost = weights @ levels + penalties @ slacks
         solution = lp.minimize(cost, scale=False)
         now = float(weights[0] @ (np.array(self.sizes) * scales)) + self._penalty
         step = solution[z]
-        theta = self.point.theta + directions @ step
-        trial = Trial(goal, Point(self.point.frame, theta / abs(theta[0])))
-        return trial, now - float(solution[cost][0]), float(np.abs(step).max()) / radius
+        theta = self.candidate.theta + directions @ step
+        iterate = Iterate(goal, Candidate(self.candidate.grid, theta / abs(theta[0])))
+        return iterate, now - float(solution[cost][0]), float(np.abs(step).max()) / radius
 
-    def reaches(self, other: Trial) -> bool:
+    def stays_stable(self, other: Iterate) -> bool:
         """Whether the other point is stable if this one is."""
-        ratio = other.guarded() / self.guarded()
-        return bool(other.point.theta[0] > 0 and (np.abs(ratio.imag) < 2 * ratio.real).all())
+        ratio = other.must_be_stable() / self.must_be_stable()
+        return bool(other.candidate.theta[0] > 0 and (np.abs(ratio.imag) < 2 * ratio.real).all())
 
-    def resolved(self) -> Trial:
+    def resolved(self) -> Iterate:
         """The same controller, with enough frequencies and a long enough span to judge it."""
-        trial = self
+        iterate = self
         for _ in range(40):
-            frame = trial.point.frame
-            if len(extra := missing_points(frame.omega, trial.guarded())):
-                frame = replace(frame, omega=np.union1d(frame.omega, extra))
-            elif trial.merit < math.inf and (length := trial.point.wanted_length()) != frame.length:
-                frame = frame.lasting(length)
+            grid = iterate.candidate.grid
+            if len(extra := missing_points(grid.omega, iterate.must_be_stable())):
+                grid = replace(grid, omega=np.union1d(grid.omega, extra))
+            elif (
+                iterate.merit < math.inf
+                and (length := iterate.candidate.wanted_length()) != grid.length
+            ):
+                grid = grid.with_length(length)
             else:
                 break
-            trial = Trial(self.goal, Point(frame, self.point.theta))
-        return trial
+            iterate = Iterate(self.goal, Candidate(grid, self.candidate.theta))
+        return iterate
 
-    def sharpened(self) -> Trial:
+    def sharpened(self) -> Iterate:
         """The same controller, with more frequencies round each peak that is near its limit."""
-        frame, extra = self.point.frame, []
-        omega, values = frame.omega, self.point.circle
-        gains = np.abs(np.vstack([frame.circle.a * values.R, frame.circle.a * values.T]))
+        grid, extra = self.candidate.grid, []
+        omega, values = grid.omega, self.candidate.circle
+        gains = np.abs(np.vstack([grid.circle.a * values.R, grid.circle.a * values.T]))
         for size in np.log(gains / np.abs(np.vstack([values.k, values.k])) + 1e-300):
-            tops = summits(size)
+            tops = local_maxima(size)
             tops = tops[(tops > 0) & (tops < len(size) - 1)]
             blunt = 2 * size[tops] - size[tops - 1] - size[tops + 1] > 4e-4
             tops = tops[blunt][np.argsort(-size[tops][blunt], kind="stable")[:8]]
@@ -177,34 +180,34 @@ class Trial:
         points = omega[where] + np.array([[0.25], [0.5], [0.75]]) * np.diff(omega)[where]
         if not points.size:
             return self
-        finer = replace(frame, omega=np.union1d(omega, points))
-        return Trial(self.goal, Point(finer, self.point.theta))
+        finer = replace(grid, omega=np.union1d(omega, points))
+        return Iterate(self.goal, Candidate(finer, self.candidate.theta))
 
 
-def descend(trial: Trial, steps: int, tolerance: float, radius: float = 0.1) -> Trial:
+def descend(iterate: Iterate, steps: int, tolerance: float, radius: float = 0.1) -> Iterate:
     """Lower the merit until `steps` are used, or five in a row gain less than `tolerance`."""
-    trial = trial.resolved()
+    iterate = iterate.resolved()
     gains: list[float] = []
     for _ in range(steps):
         try:
-            proposed, predicted, length = trial.proposal(radius)
+            proposed, predicted, length = iterate.proposal(radius)
             if predicted < tolerance / 25:
                 break
-            gain = trial.merit - proposed.merit if trial.reaches(proposed) else -math.inf
+            gain = iterate.merit - proposed.merit if iterate.stays_stable(proposed) else -math.inf
             if -math.inf < gain < 0.6 * predicted:
                 # Limits curve, so a good step lands just outside them; a short one leads back.
                 second = proposed.proposal(radius / 3)[0]
-                if second.merit < proposed.merit and trial.reaches(second):
-                    proposed, gain = second, trial.merit - second.merit
+                if second.merit < proposed.merit and iterate.stays_stable(second):
+                    proposed, gain = second, iterate.merit - second.merit
         except InfeasibleError:  # The solver failed on this box; try a smaller one.
             gain, predicted, length = -math.inf, 1.0, 1.0
         if gain > 0:
-            trial = proposed.resolved()
+            iterate = proposed.resolved()
             gains.append(gain)
         if gain < 0.2 * predicted:
             radius *= 0.4 * max(length, 0.25)
         elif gain > 0.6 * predicted and length > 0.9:
-            radius = min(2 * radius, 30.0 if trial.goal.prefilter_only else 0.5)
+            radius = min(2 * radius, 30.0 if iterate.goal.prefilter_only else 0.5)
         if radius < 1e-6 or (len(gains) >= 5 and sum(gains[-5:]) < tolerance):
             break
-    return trial
+    return iterate

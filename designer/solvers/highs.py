@@ -24,7 +24,7 @@ _ATTEMPTS = (("off", "simplex"), ("on", "simplex"), ("on", "ipm"))  # presolve, 
 
 
 @dataclass(frozen=True)
-class Model:
+class SparseProgram:
     """Minimise cost·x within bounds on x and on the rows of a matrix stored by columns."""
 
     cost: Floats
@@ -47,7 +47,7 @@ def _solver(presolve: str, method: str, thread: int) -> highspy.Highs:
     return solver
 
 
-def solve(model: Model) -> Floats:
+def solve(model: SparseProgram) -> Floats:
     outcome = "rejected the model"
     for presolve, method in _ATTEMPTS:
         solver = _solver(presolve, method, threading.get_ident())

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ..errors import SolverError
 from ..polynomials.poly import Floats, Poly
 from ..polynomials.rationals import binary
-from .highs import Model, solve
+from .highs import SparseProgram, solve
 
 Operand: TypeAlias = "Affine | Poly | Floats | float"
 _Indices: TypeAlias = NDArray[np.int64]
@@ -199,7 +199,7 @@ class LinearProgram:
             by_row, by_column = by_row / size, by_column * size
         cost, right = cost * by_column, right * by_row
         order = np.argsort(columns, kind="stable")
-        model = Model(
+        model = SparseProgram(
             cost=cost / (np.abs(cost).max() or 1.0) if scale else cost,
             lower=np.array(self._lower) / by_column,
             upper=np.array(self._upper) / by_column,

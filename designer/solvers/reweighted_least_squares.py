@@ -97,7 +97,7 @@ class Dense:
 
 
 @dataclass(frozen=True)
-class Fit:
+class IterationResult:
     """The best x of a run. The optimum lies between `lower` and `value` = ‖v − Ux‖."""
 
     x: Floats
@@ -145,9 +145,11 @@ class _Run:
         if size := float(np.linalg.norm(dual, np.inf if self.order == 1 else 1)):
             self.lower = max(self.lower, abs(float(dual @ self.v)) / size)
 
-    def result(self) -> Fit:
+    def result(self) -> IterationResult:
         value, lower = self.value * self.size, min(self.lower, self.value) * self.size
-        return Fit(self.start + self.size * self.x, value, lower, self.steps, self.converged)
+        return IterationResult(
+            self.start + self.size * self.x, value, lower, self.steps, self.converged
+        )
 
 
 def _room(point: Floats, direction: Floats, level: float) -> float:
@@ -158,7 +160,7 @@ def _room(point: Floats, direction: Floats, level: float) -> float:
 
 def least_l1(
     v: Floats, U: Columns, *, tolerance: float = TOLERANCE, max_steps: int = MAX_STEPS
-) -> Fit:
+) -> IterationResult:
     """Minimise ‖v − Ux‖₁ by raising αᵀv over |α| < 1 with Uᵀα = 0.
 
     With s = 1 − |α|, x minimises ‖s·e‖₂ for e = v − Ux, and α moves along s²e. The paper's step is
@@ -185,7 +187,7 @@ def least_l1(
 
 def least_linf(
     v: Floats, U: Columns, *, tolerance: float = TOLERANCE, max_steps: int = MAX_STEPS
-) -> Fit:
+) -> IterationResult:
     """Minimise ‖v − Ux‖∞ by seeking, for falling levels γ, a residual ξ inside ±γ.
 
     With s = γ − |ξ|, x minimises ‖e/s‖₂ for e = v − ξ − Ux, and ξ moves along e. The paper steps

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...designer.errors import InputError
-from ...designer.identification.model_selection import Model, identify_model
+from ...designer.identification.model_selection import IdentifiedModel, identify_model
 from ...designer.plants.plant import MAX_DELAY_SAMPLES
 from ..files.write import write_one
 from ..logs.column_roles import Choice
@@ -102,8 +102,8 @@ def identify(
         "fit": fit,
         "validated_fit": model.validated_fit,
         "gain": model.gain,
-        "order": model.form.order,
-        "integrating": bool(model.form.integrators),
+        "order": model.dynamics.order,
+        "integrating": bool(model.dynamics.integrators),
         "model": _describe(model),
         "columns": data.labels,
         "rows": len(data.time),
@@ -146,8 +146,8 @@ def _check_destinations(
         figure_format(Path(plot))
 
 
-def _describe(model: Model) -> str:
-    form = model.form
+def _describe(model: IdentifiedModel) -> str:
+    form = model.dynamics
     parts = ["an integrator"] * form.integrators
     if lags := sorted((-1 / p.real for p in form.poles if not p.imag), reverse=True):
         listed = " and ".join(f"{lag:.4g} s" for lag in lags)
@@ -161,7 +161,7 @@ def _describe(model: Model) -> str:
     return f"{', '.join(parts)}; the log starts {_STARTS[form.start]}"
 
 
-def _doubts(data: Experiment, model: Model, fit: float, spec: Spec) -> Iterator[str]:
+def _doubts(data: Experiment, model: IdentifiedModel, fit: float, spec: Spec) -> Iterator[str]:
     if fit < POOR_FIT:
         yield (
             f"poor fit: {fit:.0f} % is below {POOR_FIT:.0f} %. Check the columns and look at the "
@@ -169,9 +169,9 @@ def _doubts(data: Experiment, model: Model, fit: float, spec: Spec) -> Iterator[
         )
     elif model.gain_spread > 0.5:
         yield "parts of the log disagree on the gain by more than the 50 % in [uncertainty]"
-    if model.form.slowest > data.time[-1] / 2:
+    if model.dynamics.slowest > data.time[-1] / 2:
         yield "the log ends long before y settles, so the static gain is a guess; log for longer"
-    if model.form.delay > 0.95 * data.period * min(len(data.time) // 2, MAX_DELAY_SAMPLES):
+    if model.dynamics.delay > 0.95 * data.period * min(len(data.time) // 2, MAX_DELAY_SAMPLES):
         yield "the dead time is at the limit of the search: half the log, or 20,000 rows"
     signals = spec.problem.signals
     if signals and signals.disturbance >= signals.headroom:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...codegen.proof.certificate import certify
 from ...designer.analysis.loop import Loop
-from ...designer.analysis.reference_error import CommandError, command_error
+from ...designer.analysis.reference_error import ErrorSignal, command_error
 from ...designer.errors import SolverError, UnstableError
 from ...designer.models.controller import Controller, Law
 from ...designer.models.reference_signal import STEP
@@ -46,7 +46,7 @@ def command_checks(spec: Spec, controller: Law) -> list[Check]:
         return [Check("command", False, detail)]
     detail = (
         f"after {name}, the nominal linear loop has a peak error of {size * error.peak:.6g} "
-        f"and a lasting error of {size * error.lasting:.3g}"
+        f"and a lasting error of {size * error.steady_state:.3g}"
     )
     return [Check("command", True, detail)]
 
@@ -77,7 +77,7 @@ def _run(simulator: Simulator, spec: Spec, test: BoundTest, scale: float) -> Che
     )
     loop = Loop(spec.problem.plant, test.program.channels[0].controller)
     error = command_error(loop, command)
-    assert isinstance(error, CommandError)
+    assert isinstance(error, ErrorSignal)
     count = min(max(len(error.transient.values), _SHORTEST), _LONGEST)
     readable = float(scaling.outputs[0].limit * scaling.outputs[0].lsb)
     reference = np.clip(size * command.samples(count), -2 * readable, 2 * readable)

@@ -15,7 +15,7 @@ import numpy as np
 
 from ...codegen.emit.options import check_name
 from ...designer.errors import InputError
-from ...designer.identification.model_selection import Model
+from ...designer.identification.model_selection import IdentifiedModel
 from ..files.read import read_text
 from ..logs.column_roles import unit_of
 from ..logs.experiment import Experiment
@@ -51,9 +51,9 @@ def _name(path: Path) -> str:
         return f"plant_{name}".rstrip("_")
 
 
-def _sample_time(model: Model, log: Experiment) -> float:
+def _sample_time(model: IdentifiedModel, log: Experiment) -> float:
     """The log's period, unless that is so short that it would only slow the design and the chip."""
-    form = model.form
+    form = model.dynamics
     response = form.slowest + form.delay + form.integrators * log.time[-1] / 20
     ringing = min((1 / abs(p) for p in form.poles if p.imag), default=math.inf)
     enough = min(max(response / 100, form.delay / 25), ringing / 4)
@@ -65,9 +65,9 @@ def _sample_time(model: Model, log: Experiment) -> float:
     return next(h for h in near if abs(h / log.period - 1) <= min(0.02, jitter + 1e-6))
 
 
-def tables(path: Path, log: Experiment, model: Model, fit: float) -> dict[str, Any]:
+def tables(path: Path, log: Experiment, model: IdentifiedModel, fit: float) -> dict[str, Any]:
     """The spec, as `Spec.from_dict` takes it."""
-    form, y = model.form, log.y[np.isfinite(log.y)]
+    form, y = model.dynamics, log.y[np.isfinite(log.y)]
     u_span, y_span = float(np.ptp(log.u)), float(np.ptp(y))
     u_low, u_high = min(log.u.min(), model.u_rest), max(log.u.max(), model.u_rest)
     y_rest = (y.min() + y.max()) / 2 if form.integrators else model.y_rest

@@ -41,20 +41,20 @@ def test_the_plant_is_found(name):
     num, den, delay, u = PLANTS[name]
     model = identify_model(u, response(num, den, delay, u), H)
     assert model.num == pytest.approx(num, rel=0.05)
-    assert model.form.den == pytest.approx(den, rel=0.1)
-    assert model.form.delay == pytest.approx(delay * H / 2, rel=0.02, abs=0.3)
+    assert model.dynamics.den == pytest.approx(den, rel=0.1)
+    assert model.dynamics.delay == pytest.approx(delay * H / 2, rel=0.02, abs=0.3)
 
 
 @pytest.mark.parametrize(("before", "start"), [(None, "steady"), (0, "off"), (90, "moving")])
 def test_the_start_and_the_operating_point(before, start):
     u = steps()
     model = identify_model(u, response([2], [10, 1], 0, u, before), H)
-    assert model.form.start == start
+    assert model.dynamics.start == start
     rest = u[0] if before is None else before
     assert model.y_rest == pytest.approx(100 + 2 * (model.u_rest - rest), abs=0.2)
 
 
-def test_an_integrator_rests_at_its_balance():
+def test_the_operating_point_of_an_integrator_is_its_balance():
     u = steps()
     assert identify_model(u, response([0.1], [1, 0], 2, u, 35), H).u_rest == pytest.approx(35, 0.01)
 
@@ -65,7 +65,7 @@ def test_a_drifting_load_is_covered_and_not_modelled():
     y = response([2], [10, 1], 4, u + load)
     y[300:330] = np.nan
     model = identify_model(u, y, H)
-    assert model.form.order == 1
+    assert model.dynamics.order == 1
     assert model.gain == pytest.approx(2, rel=0.15)  # The load partly moves with u.
     assert 2 < model.disturbance < 6
     assert model.gain * model.disturbance + model.noise >= np.nanmax(abs(y - model.predicted))

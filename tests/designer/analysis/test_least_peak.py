@@ -164,11 +164,11 @@ def test_the_l1_optimum_is_what_high_orders_tend_to():
     assert best <= fixed_poles(plant, Structure(20, 22, integrators=0)).objective * (1 + 1e-9)
 
 
-def test_lasting_errors_have_their_closed_forms():
+def test_steady_state_errors_have_their_closed_forms():
     loop = Loop(Plant.from_q([0, 1], [1]), Controller([1, -1], [0.5]))  # (1 − q)/(1 − q/2)
-    assert command_error(loop, Command.ramp()).lasting == pytest.approx(2)
+    assert command_error(loop, Command.ramp()).steady_state == pytest.approx(2)
     sine, q = command_error(loop, Command.sine(0.1)), np.exp(0.2j * np.pi)
-    assert sine.lasting == pytest.approx(abs((1 - q) / (1 - q / 2)))
+    assert sine.steady_state == pytest.approx(abs((1 - q) / (1 - q / 2)))
     assert sine.samples(50) == pytest.approx(
         errors(loop.plant, loop.controller, Command.sine(0.1), 50)
     )

@@ -21,7 +21,7 @@ from superstable.designer import (
 )
 from superstable.designer.analysis import worst_case
 from superstable.designer.analysis.crossings import gain_crossovers, phase_crossovers
-from superstable.designer.analysis.frequency_boxes import Enclosure, Loops, spans
+from superstable.designer.analysis.frequency_boxes import Enclosure, SpanLoops, spans
 from superstable.designer.analysis.polynomial_enclosure import Spectrum
 
 OMEGA = np.linspace(1e-6, np.pi, 4001)
@@ -178,7 +178,7 @@ def test_a_search_that_runs_out_of_boxes_errs_on_the_safe_side(monkeypatch):
 def test_every_floor_lies_below_k_inside_its_box(loop):
     plant, controller = models(loop, 0.0)
     (span,) = spans(plant, fmpq(0), fmpq(40))
-    loops, random, positive = Loops(plant, controller, span), np.random.default_rng(0), 0
+    loops, random, positive = SpanLoops(plant, controller, span), np.random.default_rng(0), 0
     for _ in range(150):
         low, parts = random.uniform(0, 2.6), 2 ** random.integers(6)
         omega = low, low + 10 ** random.uniform(-2.5, -0.3)

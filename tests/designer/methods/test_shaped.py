@@ -142,7 +142,7 @@ def test_flexible_transmission_benchmark(order):
         assert (np.angle(-gain[at]) % (2 * np.pi) / (2 * np.pi * loop.hz[1:][at])).min() >= 0.04
 
 
-def test_feedback_gives_way_where_the_prefilter_cannot_meet_a_limit():
+def test_feedback_is_redesigned_where_the_prefilter_cannot_meet_a_limit():
     limits = Limits(1.6, 40, overshoot=0.0, control_peak=2.5)
     found = design(HEATER, 2, limits)
     loop = Measured(HEATER, found.controller)
@@ -151,7 +151,7 @@ def test_feedback_gives_way_where_the_prefilter_cannot_meet_a_limit():
     assert found.objective > design(HEATER, 2).objective
 
 
-def test_each_objective_is_best_at_its_own_figure():
+def test_each_objective_is_best_at_its_own_metric():
     load, persistent = (design(HEATER, 3, objective=name) for name in ("load", "persistent"))
     loops = [Measured(HEATER, x.controller) for x in (load, persistent)]
     assert persistent.objective == pytest.approx(loops[1].l1(HEATER.c * persistent.controller.R))
