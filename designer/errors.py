@@ -8,7 +8,12 @@ class SuperstableError(Exception):
 
 
 class InputError(SuperstableError, ValueError):
-    """The input is wrong. `key` names the offending entry, where there is one."""
+    """The input is wrong.
+
+    Args:
+        cause: what is wrong, and how to correct it.
+        key: the offending spec key or argument, if there is one.
+    """
 
     exit_status = 2
 
@@ -29,7 +34,7 @@ class SolverError(InfeasibleError):
 
 
 class UnstableError(SuperstableError, ArithmeticError):
-    """A norm was asked of a system that could not be shown to be stable."""
+    """A system that must be stable, such as for a norm, could not be proved stable."""
 
 
 class MissingToolError(SuperstableError, RuntimeError):

@@ -37,7 +37,9 @@ def _is_static(system: Any) -> bool:
 
 def _transfer(system: Any, sample_time: float | None) -> tuple[Transfer, float]:
     if not hasattr(system, "dt"):
-        raise InputError(f"a {type(system).__name__} is no python-control or scipy.signal system")
+        raise InputError(
+            f"a {type(system).__name__} is not a python-control or scipy.signal system"
+        )
     inputs, outputs = (
         getattr(system, f"n{x}", None) or getattr(system, x) for x in ("inputs", "outputs")
     )
@@ -66,7 +68,13 @@ def _transfer(system: Any, sample_time: float | None) -> tuple[Transfer, float]:
 
 
 def plant_from(system: Any, sample_time: float | None = None, *, delay: float = 0.0) -> Plant:
-    """The plant for a python-control or scipy.signal system, continuous or discrete."""
+    """Return the `Plant` for a python-control or scipy.signal system.
+
+    Args:
+        system: continuous or discrete, with one input and one output.
+        sample_time: in seconds; needed unless the system has its own.
+        delay: a dead time to add, in seconds.
+    """
     transfer, seconds = _transfer(system, sample_time)
     return transfer.delayed(delay).plant(seconds)
 
@@ -74,7 +82,13 @@ def plant_from(system: Any, sample_time: float | None = None, *, delay: float = 
 def controller_from(
     system: Any, sample_time: float | None = None, method: str = "tustin"
 ) -> Controller:
-    """The controller u = system·(r − y); a continuous one is sampled by `method`."""
+    """Return the `Controller` u = system·(r − y).
+
+    Args:
+        system: from python-control or scipy.signal, with one input and one output.
+        sample_time: in seconds; needed unless the system has its own.
+        method: how a continuous system is discretised: "tustin", "backward" or "zoh".
+    """
     if method not in ("tustin", "backward", "zoh"):
         raise InputError('must be "tustin", "backward" or "zoh"', "method")
     transfer, seconds = _transfer(system, sample_time)
@@ -88,9 +102,14 @@ def _path(controller: Controller, path: str) -> Poly:
 
 
 def to_scipy(controller: Controller, sample_time: float, path: str = "feedback") -> Any:
-    """T/R, or S/R for the "reference" path, as a `scipy.signal.ZerosPolesGain`.
+    """Return one path of a controller as a `scipy.signal.ZerosPolesGain`.
 
-    Roots keep their digits under fast sampling, where coefficients in z do not.
+    Roots stay accurate under fast sampling, where coefficients in z do not.
+
+    Args:
+        controller: the controller to convert.
+        sample_time: in seconds.
+        path: "feedback" for T/R, or "reference" for S/R.
     """
     from scipy.signal import ZerosPolesGain
 
@@ -103,7 +122,13 @@ def to_scipy(controller: Controller, sample_time: float, path: str = "feedback")
 
 
 def to_control(controller: Controller, sample_time: float, path: str = "feedback") -> Any:
-    """T/R, or S/R for the "reference" path, as a `control.StateSpace` in the delta form."""
+    """Return one path of a controller as a `control.StateSpace` in the delta form.
+
+    Args:
+        controller: the controller to convert.
+        sample_time: in seconds.
+        path: "feedback" for T/R, or "reference" for S/R.
+    """
     try:
         control = importlib.import_module("control")
     except ImportError:

@@ -12,7 +12,7 @@ from types import ModuleType
 
 
 def export_lazily(package: str, modules: Mapping[str, str]) -> None:
-    """Give a package its public names. `modules` has those of each module, with spaces between."""
+    """Give a package its public names. `modules` maps each module to its space-separated names."""
     homes = {name: f".{module}" for module, names in modules.items() for name in names.split()}
 
     class Package(ModuleType):

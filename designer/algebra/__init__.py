@@ -1,6 +1,7 @@
 """Algebraic design for one input and one output, in continuous and discrete time.
 
-V. Kučera, "Algebraic Design Methods". The loop is u = −Cy, so C is the negative of his S₂.
+After V. Kučera, "Algebraic Design Methods", a book chapter (sections 21.1 to 21.12). The loop is u
+= −Cy, so C is the negative of his S₂.
 """
 
 from .designs import deadbeat, h2_optimal, internal_model, most_robust

@@ -42,6 +42,11 @@ def h2_optimal(
     With C = disturbance·A and ρ the weight, that map is C[X + BW; −ρ(Y − AW)]. For DD* = BB* +
     ρ²AA* and the outer factor E of C, the best W is −[E(B*X − ρ²A*Y)/D*]₊/(ED).
 
+    Args:
+        plant: the transfer function from u to y.
+        disturbance: the transfer function from w to y.
+        control_weight: ρ ≥ 0.
+
     >>> round(h2_optimal(Rational.from_coefficients("s", [1, -2], [1, 1])).norm, 9)
     2.0
     """
@@ -79,6 +84,10 @@ def most_robust(plant: Transfer, rate: Number = 1) -> Optimum:
     """Minimise ‖[X + BW; Y − AW]‖∞ for the factors of `Stabilizing.of(plant, rate)`.
 
     The loop is then stable for all stable changes with ‖[ΔA ΔB]‖∞ below 1/norm.
+
+    Args:
+        plant: the transfer function from u to y.
+        rate: in s, the factors have their poles at −rate.
     """
     variable, a, b = plant_on_disc(plant, rate)
     # Turning [a b] to a(0) = 1 and b(0) = 0, and [R; T] with it, only scales the norm.
@@ -96,10 +105,15 @@ def most_robust(plant: Transfer, rate: Number = 1) -> Optimum:
 def internal_model(
     plant: Transfer, signal: Transfer | Number, poles: Iterable[complex] = (), rate: Number = 1
 ) -> Rational:
-    """The controller that holds the poles of `signal`, and so tracks or rejects all its like.
+    """Return a controller that contains the poles of `signal`, and so tracks or rejects it.
 
-    The error dies out on every plant that the controller stabilises. `poles` are closed-loop poles
-    in s or z; the others are at s = −rate or z = 0.
+    The error dies out on every plant that the controller stabilises.
+
+    Args:
+        plant: the transfer function from u to y.
+        signal: the transform of the reference or disturbance; only its poles matter.
+        poles: closed-loop poles, in s or z.
+        rate: the other closed-loop poles are at s = −rate, or at z = 0.
 
     >>> step = Rational.from_coefficients("s", [1], [1, 0])
     >>> PI = internal_model(Rational.from_coefficients("s", [1], [1, 1]), step, [-2, -3])
@@ -133,9 +147,11 @@ def internal_model(
 
 
 def deadbeat(plant: Transfer, signal: Transfer | Number = 1) -> Rational:
-    """The controller of least order after which every response ends in finite time.
+    """Return the controller of least order whose impulse responses all end in finite time.
 
-    With `signal`, so does the error to such a reference or disturbance.
+    Args:
+        plant: the transfer function from u to y, in z or q.
+        signal: the transform of a reference or disturbance whose error must end too.
     """
     if Rational.of(plant).variable == "s":
         raise InputError("deadbeat control needs discrete time; sample the plant first", "plant")

@@ -29,6 +29,12 @@ def _substituted(p: Poly, above: Poly, below: Poly, degree: int) -> Poly:
 class Rational(Transfer):
     """A `Transfer` in lowest terms, with + − × /. A function of z is held as one of q = 1/z.
 
+    Args:
+        variable: "s", "z" or "q".
+        num, den: ascending in the variable; `from_coefficients` takes s and z descending.
+        delay: must be 0.
+        shared_pole: whether an unstable pole was merged or cancelled; see `Transfer`.
+
     >>> G = Rational.from_coefficients("z", [1], [1, -1])
     >>> list((G / (1 + G)).num), G.stable
     ([0.0, 1.0], False)
@@ -58,7 +64,7 @@ class Rational(Transfer):
     def of(cls, system: Transfer) -> Rational:
         if not isinstance(system, Transfer):
             raise InputError(
-                f"a {type(system).__name__} is no transfer function; use Rational.from_coefficients"
+                f"a {type(system).__name__} is not a Transfer; use Rational.from_coefficients"
             )
         return cls(system.variable, system.num, system.den, system.delay, system.shared_pole)
 
@@ -71,7 +77,7 @@ class Rational(Transfer):
         return cls(variable, num, den)
 
     def on_disc(self, rate: Number = 1) -> tuple[Poly, Poly]:
-        """Coprime polynomials in q: this function, or num and den over (s + rate)^order."""
+        """Return num and den as coprime polynomials in q; s is mapped with λ = `rate`."""
         if not rational(rate) > 0:
             raise InputError("must be positive: the factors have their poles at s = −rate", "rate")
         if self.variable == "q":

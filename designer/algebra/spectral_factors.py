@@ -62,7 +62,10 @@ def _polynomial_factor(*terms: Poly) -> Poly:
 
 
 def spectral_factor(first: Transfer, *others: Transfer) -> Rational:
-    """The F with FF* = Σ GG* whose poles and zeros are all stable or on the boundary.
+    """Return the F with FF* = Σ GG* whose poles and zeros are all stable or on the boundary.
+
+    Args:
+        first, others: the functions G, all continuous or all discrete.
 
     >>> F = spectral_factor(Rational.from_coefficients("s", [1, -2], [1, 1]))
     >>> list(F.num), list(F.den)
@@ -80,9 +83,12 @@ def spectral_factor(first: Transfer, *others: Transfer) -> Rational:
 
 
 def inner_outer(G: Transfer) -> tuple[Rational, Rational]:
-    """A stable G as an all-pass factor times one with no unstable zero.
+    """Return the inner (all-pass) and outer (minimum-phase) factors of G.
 
     Zeros on the boundary, s = ∞ included, stay in the outer factor. A delay is inner.
+
+    Args:
+        G: proper, stable and not zero.
     """
     G = Rational.of(G)
     if not G or not G.stable:
@@ -108,7 +114,11 @@ def stable_part(G: Rational) -> Rational:
 
 
 def h2_norm(G: Transfer) -> float:
-    """The root of the impulse response's energy; infinite in s unless G is strictly proper."""
+    """Return the H2 norm: the square root of the impulse response's energy.
+
+    Args:
+        G: proper and stable. In s, the norm is infinite unless G is strictly proper.
+    """
     G = Rational.of(G)
     if not G.stable:
         raise UnstableError("the function is not proper and stable, so it has no H2 norm")

@@ -15,7 +15,7 @@ from .rational import Rational
 
 
 def _hidden_mode(system: Transfer | Number) -> str:
-    """Words for an unstable factor that num and den share; empty if there is none."""
+    """A description of an unstable factor that num and den share; empty if there is none."""
     if not isinstance(system, Transfer):
         return ""
     common, variable = system.num.gcd(system.den), system.variable
@@ -38,13 +38,23 @@ def plant_on_disc(plant: Transfer, rate: Number = 1) -> tuple[str, Poly, Poly]:
 
 
 def coprime_fraction(plant: Transfer, rate: Number = 1) -> tuple[Rational, Rational]:
-    """Stable and coprime A and B with plant = B/A. Their poles are at z = 0 or s = −rate."""
+    """Return stable, coprime A and B with plant = B/A.
+
+    Args:
+        plant: the transfer function from u to y.
+        rate: the poles of A and B are at s = −rate, or at z = 0.
+    """
     variable, a, b = plant_on_disc(plant, rate)
     return Rational.from_disc(variable, a, ONE, rate), Rational.from_disc(variable, b, ONE, rate)
 
 
 def bezout(A: Transfer, B: Transfer, rate: Number = 1) -> tuple[Rational, Rational]:
-    """Stable X and Y with AX + BY = 1. All others are X + BW and Y − AW for a stable W."""
+    """Return stable X and Y with AX + BY = 1. All others are X + BW and Y − AW for a stable W.
+
+    Args:
+        A, B: proper, stable and coprime, as from `coprime_fraction`.
+        rate: in s, poles of X and Y that A and B do not determine are at −rate.
+    """
     A = Rational.of(A)
     B = A.like(B)
     if not (A.stable and B.stable):
@@ -63,6 +73,10 @@ def internally_stable(plant: Transfer, controller: Transfer | Number) -> bool:
     """Whether all four maps of the loop are proper and stable, and no unstable mode is hidden.
 
     The test is exact.
+
+    Args:
+        plant: the transfer function from u to y.
+        controller: C in u = −Cy.
 
     >>> summator = Rational.from_coefficients("z", [1], [1, -1])
     >>> internally_stable(summator, 1.999), internally_stable(summator, 2)
@@ -86,6 +100,10 @@ class Maps:
 @dataclass(frozen=True)
 class Stabilizing:
     """All controllers that stabilise B/A: (Y − AW)/(X + BW) for a stable W, where AX + BY = 1.
+
+    Args:
+        A, B: stable, coprime factors of the plant. `Stabilizing.of` finds all four arguments.
+        X, Y: stable solutions of AX + BY = 1.
 
     >>> family = Stabilizing.of(Rational.from_coefficients("z", [1], [1, -2, 1]))
     >>> list(family.X.num), list(family.Y.num)

@@ -102,7 +102,10 @@ class _Game:
         self.of_y, self.of_u = _powers(N, _column(L)), _powers(N, N * _column(B))
 
     def controller(self, level: float) -> tuple[Poly, Poly] | None:
-        """R and T that keep γ below `level` if any do. An infinite level gives the H2 optimum."""
+        """R and T that keep γ below `level` if any do; None if the Riccati solver fails.
+
+        An infinite level gives the H2 optimum.
+        """
         from scipy.linalg import solve_discrete_are
 
         A, B, C = self.A, self.B, np.eye(1, self.order)

@@ -18,7 +18,7 @@ _PARTS = np.linspace(0, 1, 9)[:, None]
 _MAX_INTERVALS = 1 << 18
 _ORIGIN = 1e-11  # radians per sample; round-off does not tell a zero below this from one at 0
 
-# For intervals: a real function at their ends, its distance from the chord, and its round-off.
+# Maps intervals to a function's end values, its distance from their chord, and its round-off.
 _Gap = Callable[[Floats, Floats], tuple[Floats, Floats, Floats]]
 _Chord = tuple[Complexes, Floats, Floats]
 
@@ -54,13 +54,13 @@ def _zeros(gap: _Gap, grid: Floats) -> Floats:
 
 
 def _scaled(forward: Poly, back: Poly) -> Spectrum:
-    """Without the dead time, and near 1 in size so that products stay within a double's range."""
+    """Both polynomials without the dead time, scaled so that their products cannot overflow."""
     size = forward.linf() + back.linf()
     return Spectrum([forward.shifted(-forward.delay) / size, back / size])
 
 
 def gain_crossovers(forward: Poly, back: Poly, grid: Floats) -> Floats:
-    """Where |forward/back| = 1. `grid` ascends to π, and only says where to start."""
+    """The frequencies where |forward/back| = 1. `grid` ascends to π and only seeds the search."""
     spectrum = _scaled(forward, back)
 
     def gap(low: Floats, high: Floats) -> tuple[Floats, Floats, Floats]:
@@ -72,7 +72,7 @@ def gain_crossovers(forward: Poly, back: Poly, grid: Floats) -> Floats:
 
 
 def phase_crossovers(forward: Poly, back: Poly, grid: Floats) -> Floats:
-    """Where forward/back is real, 0 and π included."""
+    """The frequencies where forward/back is real, 0 and π included."""
     if not forward:
         return np.array([0.0, math.pi])
     # 1 − q = 2 sin(ω/2)·j·e^(−jω/2). Its size is left out, which would flatten the gap at ω = 0.

@@ -70,14 +70,14 @@ class Span:
 
 
 def shifts(plant: Plant, short: fmpq, long: fmpq, stepped: bool = True) -> Span:
-    """The sampled plant as it is, moved in time to the dead times from `short` to `long`."""
+    """The span that shifts the sampled plant in time, to dead times from `short` to `long`."""
     offset = plant.delay - plant.b.delay
     whole = float(short - offset), float(long - offset)
     return Span((plant.b.shifted(-plant.b.delay),), _fixed, whole, (offset, offset), stepped)
 
 
 def spans(plant: Plant, short: fmpq, long: fmpq) -> Iterator[Span]:
-    """Every dead time from `short` to `long` samples that the plant can have."""
+    """Yield spans that cover the plant at every dead time from `short` to `long` samples."""
     if plant.continuous is None or short == long == plant.delay:
         yield shifts(plant, short, long)
         return
@@ -106,7 +106,7 @@ def spans(plant: Plant, short: fmpq, long: fmpq) -> Iterator[Span]:
 
 
 class SpanLoops:
-    """The loops of one controller with the plants of a span. Its boxes start as `cover`."""
+    """The loops of one controller with every plant of a span."""
 
     def __init__(self, plant: Plant, controller: Controller, span: Span) -> None:
         self.span = span
@@ -116,6 +116,7 @@ class SpanLoops:
         self._degree = max(p.degree for p in products)
 
     def cover(self, gains: tuple[float, float], low: float = 0.0, high: float = math.pi) -> Floats:
+        """The initial boxes, which cover these gains and frequencies and the whole span."""
         omega = grid(1e-6, self._degree // 4, per_decade=8)
         omega = np.concatenate([[low], omega[(low < omega) & (omega < high)], [high]])
         boxes = np.empty((4, 2, len(omega) - 1))
@@ -125,7 +126,7 @@ class SpanLoops:
 
 
 def _unit(values: Complexes) -> Complexes:
-    """For each box, a direction amid those of its corners."""
+    """For each box, the mean direction of its corner values, as a complex number of size 1."""
     total = (values / (np.abs(values) + 1e-300)).sum(axis=_CORNERS)
     return np.asarray(np.exp(1j * np.angle(total)))
 
@@ -142,7 +143,7 @@ def _ends(boxes: Floats, side: int) -> Floats:
 
 
 class Enclosure:
-    """k over some boxes. Values at the corners are arrays [ω, λ, g, n, box]."""
+    """Bounds on k over some boxes. Values at the corners are arrays [ω, λ, g, n, box]."""
 
     def __init__(self, loops: SpanLoops, boxes: Floats) -> None:
         self._boxes = boxes
@@ -186,7 +187,7 @@ class Enclosure:
 
     @cached_property
     def floors_for_any_whole(self) -> list[Floats]:
-        """The same for every n: where the loop gain is below one, and where it is above."""
+        """Like `floor`, but valid for every n: one for a loop gain below 1, one for above."""
         pairs = (self.back, self.forward), (self.forward, self.back)
         return [(x * _unit(x).conj()).real - np.abs(y) - self._error for x, y in pairs]
 
@@ -201,7 +202,7 @@ class Enclosure:
         return np.asarray((gaps > room).all(axis=_CORNERS) | (-gaps > room).all(axis=_CORNERS))
 
     def widths(self, distance: Floats) -> Floats:
-        """What each side costs `floor` at this distance from zero, as a length in k's plane."""
+        """How much each side of a box loosens `floor` where |k| is `distance`; guides splitting."""
         changes = [_change(self.k, side) for side in _CORNERS]
         return self._widths(changes, self._turning_bends, distance)
 
@@ -222,7 +223,7 @@ class Enclosure:
 
 
 def halved(boxes: Floats, widths: Floats) -> tuple[Floats, NDArray[np.intp]]:
-    """Each box cut in two along its widest sides, and the index of the box that each part is of."""
+    """Bisect each box along its widest sides. Returns the parts and each one's parent index."""
     parents = np.arange(boxes.shape[-1])
     chosen = (widths > 0) & (2 * widths >= widths.max(axis=0))
     for side in np.flatnonzero(chosen.any(axis=1)):

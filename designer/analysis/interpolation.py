@@ -1,4 +1,7 @@
-"""What internal stability asks of a closed-loop response φ: its values at points with |q| < 1."""
+"""Interpolation constraints that internal stability puts on a closed-loop response φ(q).
+
+Unstable zeros and poles fix the values of φ at points with |q| < 1.
+"""
 
 from __future__ import annotations
 
@@ -33,20 +36,31 @@ class Cause:
 
 @dataclass(frozen=True)
 class Interpolation:
-    """φ = `fixed` + q^`delay` ψ, where ψ leaves the remainder `target` on division by `parts`."""
+    """The constraints φ = fixed + q^delay·ψ, with ψ = target modulo the product of `parts`.
+
+    Build one with `tracking`, `disturbance` or `from_points`.
+
+    Args:
+        delay: the number of first samples that no controller can change.
+        fixed: those samples.
+        parts: a real factor for each unstable root or conjugate pair.
+        target: the remainder that ψ must leave.
+        causes: the origin of each unstable root, for reports.
+        marginal: roots on the unit circle, which are left out of `parts`.
+    """
 
     delay: int
     fixed: Poly
     parts: tuple[Section, ...]
     target: Poly
     causes: tuple[Cause, ...] = ()
-    marginal: tuple[Cause, ...] = ()  # on the unit circle, and left out of `parts`
+    marginal: tuple[Cause, ...] = ()
 
     @classmethod
     def tracking(
         cls, a: PolyLike, b: PolyLike, command: Command = STEP, dof: int = 2
     ) -> Interpolation:
-        """φ = r − y for the plant b/a, which need not have a delay."""
+        """The constraints on φ = r − y for the plant b/a, in q, which need not have a delay."""
         a, b = Poly(a), Poly(b)
         if dof not in (1, 2):
             raise InputError("must be 1 or 2", "dof")
@@ -54,14 +68,16 @@ class Interpolation:
             raise InputError("b must not be zero, and a must start with a(0) ≠ 0", "plant")
         common = a.gcd(b)
         if any(part.side >= 0 for part in sections(common)):
-            raise InfeasibleError("a zero hides an unstable pole, so no controller is stabilising")
+            raise InfeasibleError(
+                "a zero hides an unstable pole, so no controller can stabilise it"
+            )
         refuse_blocked_command(b, command)
         poles = a // a.gcd(command.den) if dof == 1 else ONE
         return cls._of(b, "command", command.num, command.den, poles)
 
     @classmethod
     def disturbance(cls, a: Poly, b: Poly, c: Poly) -> Interpolation:
-        """φ = cR/k, from w to y."""
+        """The constraints on φ = cR/k, from w to y."""
         return cls._of(b, "disturbance", c, a)
 
     @classmethod
@@ -182,7 +198,7 @@ class Constraints:
         return sum((start[t] * self._target[t] for t in range(self._count)), fmpq())
 
     def lower_bound(self, weights: Floats) -> float:
-        """No ψ has a lower peak, whatever the weights: |Σ ψ_t x_t| ≤ ‖ψ‖∞ ‖x‖₁."""
+        """A lower bound on ‖ψ‖∞, valid for any weights x of the rows: |Σ ψ_t x_t| ≤ ‖ψ‖∞ ‖x‖₁."""
         rho = combine(map(binary, weights), self._basis)
         if not rho:
             return 0.0

@@ -1,7 +1,10 @@
-"""The least peak that any controller can give a response (Halpern, "Minimum magnitude response").
+"""The least peak that any stabilising controller can give a closed-loop response.
+
+M. E. Halpern, "Minimum magnitude response to a fixed input", Proc. 39th IEEE Conference on Decision
+and Control, 2000. Programs, theorems and equations are numbered as there.
 
 The primal programs P1 and P2 give responses that meet the constraints, and so upper bounds. Any
-dual sequence gives a lower bound. Where the two are aligned, the bounds meet.
+dual sequence gives a lower bound. Primal and dual are "aligned" when the two bounds meet.
 """
 
 from __future__ import annotations
@@ -61,7 +64,7 @@ class LeastPeak:
 
 
 def _columns(rows: Floats, m: int, pole: float, period: int) -> Floats:
-    """What each unknown of P1 or P2 adds to the constraints."""
+    """The constraint matrix of P1 or P2: a column for each head sample and each cycle sample."""
     rows = np.pad(rows, ((0, 0), (0, max(m + period - rows.shape[1], 0))))
     cycle = (rows[:, m + k :: period] for k in range(period))
     return np.column_stack([rows[:, :m], *(x @ pole ** np.arange(x.shape[1]) for x in cycle)])
@@ -136,7 +139,13 @@ def _with_fixed(problem: Interpolation, candidate: HeadAndTail) -> HeadAndTail:
 
 
 def program(problem: Interpolation, m: int, pole: float, period: int = 1) -> HeadAndTail:
-    """P1, or P2 for a longer period: the least peak after the delay, with a tail from sample m.
+    """Return the response with the least peak after the delay, by P1, or P2 if `period` > 1.
+
+    Args:
+        problem: the constraints on the response.
+        m: the sample at which the tail starts.
+        pole: the factor by which the tail is multiplied in each period.
+        period: the tail's period, in samples.
 
     >>> data = Interpolation.from_points([(0, 1), (0.5, 2), (0.1, 0)])
     >>> round(program(data, m=2, pole=0.999).peak, 4)
@@ -153,7 +162,12 @@ def program(problem: Interpolation, m: int, pole: float, period: int = 1) -> Hea
 def least_peak(
     problem: Interpolation, *, skip_delay: bool = False, max_head: int = MAX_HEAD
 ) -> LeastPeak:
-    """ν, the least ‖φ‖∞. `skip_delay` leaves out the samples that the delay fixes.
+    """Return ν, the least ‖φ‖∞, with bounds on it and the best response found.
+
+    Args:
+        problem: the constraints on the response φ.
+        skip_delay: leave out the first samples, which no controller can change.
+        max_head: the most free samples to try before the periodic tail.
 
     >>> round(least_peak(Interpolation.tracking([1, -10.5, 5], [0, 5, -10], dof=1)).nu, 6)
     13.5
@@ -217,7 +231,7 @@ def least_l1(problem: Interpolation) -> float:
         return float(problem.fixed.l1())
     constraints = Constraints(problem)
     direction = constraints.values / np.linalg.norm(constraints.values)
-    # The dual bounds every sample by one, but few of them bind: add those that are seen to.
+    # The dual bounds every sample by one, but few of them bind: add those that are violated.
     count = constraints.rows.shape[1]
     spread = np.geomspace(1, count, 40).astype(int) - 1
     kept = np.union1d(np.arange(min(count, 2 * problem.size + 20)), spread)

@@ -1,4 +1,4 @@
-"""What the user asks of the loop, and the measurement of each demand."""
+"""Measure a loop against each of the user's limits, across the plant's uncertainty."""
 
 from __future__ import annotations
 
@@ -38,13 +38,15 @@ class UnstableMemberError(UnstableError):
 
 
 def rounded(value: float, digits: int, up: bool) -> float:
-    """To some significant digits, in one direction. A double's last bits do not count."""
+    """Round up or down to `digits` significant digits, ignoring a double's last bits."""
     context = Context(digits, ROUND_CEILING if up else ROUND_FLOOR)
     return float(context.create_decimal(f"{value:.14g}"))
 
 
 @dataclass(frozen=True)
 class Measurement:
+    """The worst value of one metric, and its limit: an upper one unless `at_least`."""
+
     name: str
     value: float
     limit: float
@@ -77,11 +79,12 @@ class Measurement:
 
 
 def first_sample(seconds: float, sample_time: float) -> int:
-    """The first sample at or after a time; one beyond any response if that is later still."""
+    """The index of the first sample at or after a time, capped at 2^53."""
     return math.ceil(min(seconds / sample_time * (1 - 1e-12), 2.0**53))
 
 
 def _time_to_stay(samples: Floats, final: float, band: float, sample_time: float) -> float:
+    """The time from which the response stays within ±`band`; infinite if it never does."""
     if abs(final) > band:
         return math.inf
     outside = np.flatnonzero(np.abs(samples) > band)
@@ -105,7 +108,7 @@ def _in_time(loop: Loop, limits: Limits, step: float) -> Iterator[Measurement]:
 
 
 def _timed(name: str, time: float, limit: float, sample_time: float) -> Measurement:
-    """Only samples are seen, so a limit between two of them starts at the later one."""
+    """Measure a time against a limit that is rounded up to the next sample."""
     in_time = time <= first_sample(limit, sample_time) * sample_time * (1 + 1e-12)
     return Measurement(name, min(time, limit) if in_time else time, limit)
 
@@ -124,7 +127,7 @@ def _at_one_plant(loop: Loop, limits: Limits) -> Iterator[Measurement]:
 def _over_ranges(
     index: int, plant: Plant, uncertainty: Uncertainty, controller: Controller, limits: Limits
 ) -> Iterator[Measurement]:
-    """For one listed plant."""
+    """Bound the frequency peaks and delay margin over one plant's gain and dead-time ranges."""
     if not limits.all_bands and limits.delay_margin is None:
         return
     h, scope = plant.sample_time, f"over the whole range of {uncertainty.ranges}"

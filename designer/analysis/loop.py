@@ -1,4 +1,10 @@
-"""Figures of merit, all computed from polynomials and never taken from a solver."""
+"""Norms, bounds and margins of a loop, computed from its polynomials and not by a solver.
+
+F. Blanchini and M. Sznaier, "A convex optimization approach to fixed-order controller design for
+disturbance rejection in SISO systems", IEEE Trans. Automatic Control 45, pp. 784–789, 2000.
+M. E. Halpern and B. T. Polyak, "Optimal tracking with fixed order controllers", Proc. 39th IEEE
+Conference on Decision and Control, 2000.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +26,11 @@ from .worst_case import delay_margin
 
 
 def contraction(k: PolyLike) -> float:
-    """μ = Σ|k_i/k_0| over i ≥ 1. The polynomial is super-stable when μ < 1."""
+    """μ = Σ|k_i/k_0| over i ≥ 1. The polynomial is super-stable when μ < 1.
+
+    Args:
+        k: the characteristic polynomial, ascending in q.
+    """
     return float(_contraction(Poly(k)))
 
 
@@ -34,15 +44,21 @@ def _over_margin(size: fmpq, k: Poly) -> float:
 
 
 def beta(n: PolyLike, k: PolyLike) -> float:
-    """β = ‖n‖∞/(1 − μ), a bound on the peak of n/k; infinite unless k is super-stable."""
+    """β = ‖n‖∞/(1 − μ), a bound on the impulse response of n/k; infinite unless μ < 1.
+
+    Args:
+        n, k: the numerator and denominator, ascending in q. μ is `contraction(k)`.
+    """
     return _over_margin(Poly(n).linf(), Poly(k))
 
 
 def gamma(n: PolyLike, k: PolyLike, steps: int = 0) -> float:
     """γ = ‖n‖₁/(1 − μ): once inside ±γ, y = (n/k) w stays there for all |w| ≤ 1.
 
-    With `steps` = m the recursion is first substituted into itself m times. That is Blanchini and
-    Sznaier's N-step equalized performance for N = deg k + m; it tends to ‖n/k‖₁.
+    Args:
+        n, k: the numerator and denominator, ascending in q. μ is `contraction(k)`.
+        steps: how often the recursion is first substituted into itself. That gives Blanchini and
+            Sznaier's N-step equalized performance for N = deg k + steps; it tends to ‖n/k‖₁.
 
     >>> gamma([1], [1, -0.2, -0.3, -0.1, 0, 0, 0, 0, -0.2])
     5.0
@@ -57,10 +73,15 @@ def gamma(n: PolyLike, k: PolyLike, steps: int = 0) -> float:
 
 
 def decay(n: PolyLike, k: PolyLike, initial: float, count: int) -> Floats:
-    """Bounds on |y_0| … for k y = n w with |w| ≤ 1, when every earlier |y| is at most `initial`.
+    """Return bounds on |y_0|, |y_1|, … for k y = n w with |w| ≤ 1, from a non-zero start.
 
     They are γ + μ^(⌊t/deg k⌋ + 1) max(initial − γ, 0). Halpern and Polyak's lemma 1 has no floor
     in the exponent, and 1/(1 − q²/2) exceeds that version at t = 1.
+
+    Args:
+        n, k: the numerator and denominator, ascending in q.
+        initial: a bound on |y| before time 0.
+        count: the number of samples.
     """
     k = Poly(k)
     level = gamma(n, k)
@@ -71,7 +92,12 @@ def decay(n: PolyLike, k: PolyLike, initial: float, count: int) -> Floats:
 
 
 def norm(n: PolyLike, k: PolyLike, kind: str) -> float:
-    """The "l1", "linf" or "h2" norm of the impulse response of n/k, or its "hinf" peak gain."""
+    """Return a norm of n/k. Raises `UnstableError` unless k is proved stable.
+
+    Args:
+        n, k: the numerator and denominator, ascending in q.
+        kind: "l1", "linf" or "h2" of the impulse response, or "hinf" for the peak gain.
+    """
     response = invert(Poly(k)).impulse(Poly(n))
     if kind == "l1":
         return float(response.l1)
@@ -86,17 +112,25 @@ def norm(n: PolyLike, k: PolyLike, kind: str) -> float:
 
 @dataclass(frozen=True)
 class Margins:
-    """The smallest change of each kind that makes the loop unstable; infinite if none does."""
+    """The smallest change of each kind that makes the loop unstable.
+
+    If no change does, the margin is infinite, or 0 for `gain_down`.
+    """
 
     gain_up: float  # factor
     gain_down: float  # factor
     phase: float  # degrees
-    delay: float  # seconds; a lower bound, for every further dead time up to it
+    delay: float  # seconds; a lower bound, and every shorter extra dead time is safe too
 
 
 @dataclass(frozen=True)
 class Loop:
-    """A plant under a controller. Its responses raise `UnstableError` if it is not stable."""
+    """A closed loop. Its responses and margins raise `UnstableError` if it is not stable.
+
+    Args:
+        plant: a(q) y = b(q) u + c(q) w.
+        controller: R(q) u = S(q) r − T(q) y.
+    """
 
     plant: Plant
     controller: Controller
@@ -151,7 +185,7 @@ class Loop:
         return np.union1d(grid(0.01 / count, self.k.degree, per_decade=200), even)
 
     def gain(self, omega: Floats) -> tuple[Complexes, Complexes]:
-        """bT and aR: the loop gain as a fraction, which is safe at its poles."""
+        """The loop gain's numerator bT and denominator aR at `omega`; both are finite at a pole."""
         plant, controller = self.plant, self.controller
         forward = evaluate(plant.b, omega) * evaluate(controller.T, omega)
         return forward, evaluate(plant.a, omega) * evaluate(controller.R, omega)

@@ -52,7 +52,7 @@ def _values(table: Floats, x: Complexes) -> tuple[Complexes, Floats]:
 
 
 class Spectrum:
-    """Some polynomials, prepared for evaluation together."""
+    """Several polynomials, prepared for bounding their frequency responses together."""
 
     def __init__(self, polynomials: Sequence[Poly]) -> None:
         self._count = len(polynomials)
@@ -72,7 +72,7 @@ class Spectrum:
         self._balls: dict[int, acb_poly] = {}
 
     def chords(self, low: Floats, high: Floats) -> Chords:
-        """For the intervals from `low` to `high`, within 0 ≤ ω ≤ π."""
+        """Enclose each polynomial on the intervals from `low` to `high`, within 0 ≤ ω ≤ π."""
         omega, where = np.unique(np.concatenate([low, high]), return_inverse=True)
         values, errors, sizes = self._at(omega)
         where = where.reshape(2, -1)

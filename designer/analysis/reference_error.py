@@ -24,7 +24,7 @@ class ErrorSignal:
 
     @property
     def steady_state(self) -> float:
-        """A bound on the upper limit of |r − y| as time grows."""
+        """A bound on |r − y| once the transient has died out."""
         return sum(abs(residue) for residue, _ in self.modes) * (1 + 1e-12)
 
     @property

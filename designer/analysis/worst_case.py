@@ -1,8 +1,8 @@
 """Peaks in frequency, stability and the delay margin over whole ranges of gain and dead time.
 
-Each is a branch and bound on the boxes of `boxes`. A search that runs out of boxes returns the
-bound that it has reached, so a figure can be pessimistic but never flattering. The sampled plant's
-coefficients, which hold about 200 bits, are taken as exact.
+Each is a branch and bound on the boxes of `frequency_boxes`. A search that runs out of boxes
+returns the bound that it has reached, so a result can be pessimistic but never optimistic. The
+sampled plant's coefficients, which hold about 200 bits, are taken as exact.
 """
 
 from __future__ import annotations
@@ -37,8 +37,8 @@ from .frequency_boxes import (
 from .polynomial_enclosure import ROUNDOFF
 
 _TIGHT = 2e-5  # a peak is bounded to within this fraction,
-_DECISIVE = 1e-8  # and to within this one while its limit lies in between
-_TOUCHING = 1e-6  # a loop gain this near to −1 is not told from it
+_DECISIVE = 1e-8  # or this one if needed to decide whether the limit is met
+_TOUCHING = 1e-6  # a loop gain this near to −1 counts as −1
 _BATCH = 2048
 _MAX_BOXES = 2_000_000  # for a peak
 _MAX_ROUNDS = 2_000  # for a zero of k
@@ -56,7 +56,7 @@ class WorstCase:
     delay: fmpq
 
     def member(self, plant: Plant) -> Plant:
-        """That plant. One in z or q takes the whole samples of the dead time."""
+        """The plant at this gain and dead time; whole samples only for a plant in z or q."""
         delay = self.delay if plant.continuous else fmpq(self.delay.floor())
         delayed = plant if delay == plant.delay else plant.with_delay(delay)
         return delayed.with_gain(rational(round(self.gain, 12)))
@@ -149,10 +149,10 @@ def _earliest(span: Span, boxes: Floats) -> WorstCase:
 
 
 def _advanced(loops: SpanLoops, boxes: Floats) -> tuple[Floats, Floats]:
-    """What is left of some boxes after one step, and those in which k is not told from zero.
+    """One search step. Returns the boxes still open, and those in which k may be zero.
 
-    Each box holds one n and stands for all later ones. Where k is clear of zero, n moves on by as
-    much as is safe. Where the loop gain cannot be 1 in size, the box is done with.
+    Each box holds one n and stands for all later ones. Where k is clear of zero, n advances as far
+    as is safe. A box in which the loop gain cannot have size 1 is dropped.
     """
     enclosure, stepped = Enclosure(loops, boxes), loops.span.stepped
     below, above = (_least(floor) > 0 for floor in enclosure.floors_for_any_whole)
@@ -199,9 +199,10 @@ def _first_zero(pieces: list[SpanLoops], gains: tuple[float, float], found: Wors
 def _first_instability(
     plant: Plant, controller: Controller, gains: tuple[float, float], short: fmpq, long: fmpq
 ) -> WorstCase:
-    """From a stable loop at `short`, stability holds up to this dead time; infinite past `long`.
+    """The first dead time from `short` at which stability may be lost; infinite if past `long`.
 
-    Poles move continuously, so the loop stays stable until k has a zero on the unit circle.
+    The loop must be stable at `short`. Poles move continuously, so it stays stable until k has a
+    zero on the unit circle.
     """
     found = WorstCase(math.inf, 1.0, long)
     pieces: Iterator[Span] = spans(plant, short, long)
@@ -236,9 +237,9 @@ def _at_half_the_sample_rate(
 def _losses(
     plant: Plant, uncertainty: Uncertainty, controller: Controller, beyond: fmpq
 ) -> Iterator[tuple[fmpq, WorstCase]]:
-    """Where stability is lost, each with the nearest dead time of the range at or below it.
+    """Yield the range's nearest dead time at or below each loss of stability, and that loss.
 
-    A plant in z or q may lose it between two whole samples and have it again at the next.
+    A plant in z or q may lose stability between two whole samples and regain it at the next.
     """
     gains, start, long = _ranges(plant, uncertainty)
     while start <= long:
@@ -257,14 +258,17 @@ def _losses(
 
 @lru_cache(maxsize=64)
 def instability(plant: Plant, uncertainty: Uncertainty, controller: Controller) -> WorstCase | None:
-    """Where in the ranges the loop is not proved stable. At the least dead time it must be."""
+    """A gain and dead time at which the loop is not proved stable; None if there is none.
+
+    The caller must have proved it stable at the shortest dead time.
+    """
     losses = _losses(plant, uncertainty, controller, fmpq())
     return next((found for base, found in losses if found.delay == base), None)
 
 
 @lru_cache(maxsize=64)
 def delay_margin(plant: Plant, uncertainty: Uncertainty, controller: Controller) -> WorstCase:
-    """Seconds of further dead time that every loop in the ranges stands; they must be stable.
+    """Seconds of extra dead time that every loop in the ranges tolerates; all must be stable.
 
     For a plant in s it lies in front of the continuous plant. A plant in z or q says nothing of
     the time between samples, so there a fraction of a sample is the ideal delay e^(−jωτ). The
@@ -279,5 +283,5 @@ def delay_margin(plant: Plant, uncertainty: Uncertainty, controller: Controller)
 
 
 def folded(plant: Plant, seconds: float) -> float:
-    """The part of a further dead time, in samples, that changes more than the plant's phase."""
+    """The fractional samples of an extra dead time, which change the gain through aliasing."""
     return seconds / plant.sample_time % 1 if plant.continuous else 0.0

@@ -21,7 +21,7 @@ from .output_error import (
 )
 
 MIN_SAMPLES = 20
-SEARCH_SAMPLES = 2_500  # Forms are compared on so many; the winner is then fitted to all.
+SEARCH_SAMPLES = 2_500  # Models are compared on this many; the best is then fitted to all.
 _FOLDS = 4
 
 Progress = Callable[[float], None]
@@ -36,10 +36,10 @@ class IdentifiedModel:
     u_rest: float
     y_rest: float
     predicted: Vector
-    validated_fit: float  # percent, on stretches that were left out of the fit
-    gain_spread: float  # the largest relative change of the gain when they were
-    disturbance: float
-    noise: float
+    validated_fit: float  # percent, by cross-validation
+    gain_spread: float  # the largest relative change of the gain between cross-validation folds
+    disturbance: float  # the peaks of a w, added to u, and of sensor noise
+    noise: float  # that together account for the residual
 
     @property
     def gain(self) -> float:
@@ -50,7 +50,14 @@ class IdentifiedModel:
 def identify_model(
     u: Vector, y: Vector, sample_time: float, progress: Progress = lambda fraction: None
 ) -> IdentifiedModel:
-    """The simplest model that validates about as well as any. NaN in y marks a missing sample."""
+    """Return the simplest model that cross-validates about as well as any other.
+
+    Args:
+        u: the input, held between samples.
+        y: the output; NaN marks a missing sample.
+        sample_time: in seconds.
+        progress: called with the fraction of the work done.
+    """
     known = np.isfinite(y)
     if known.sum() < MIN_SAMPLES:
         raise InputError(f"has {known.sum()} usable samples; at least {MIN_SAMPLES} are needed")
@@ -93,7 +100,7 @@ def identify_model(
 
 
 def _search(record: Record, progress: Progress) -> tuple[OutputErrorFit, float, float]:
-    """The chosen fit, its validated error, and the spread of its gain."""
+    """Return the chosen fit, its cross-validated error, and the relative spread of its gain."""
     factor, lead = -(-len(record.u) // SEARCH_SAMPLES), 0
     while True:
         decimated, whole = _decimated(record, factor, lead)
@@ -103,7 +110,7 @@ def _search(record: Record, progress: Progress) -> tuple[OutputErrorFit, float, 
         best = min(fits, key=lambda fit: fit.error).dynamics
         if factor == 1 or best.integrators or best.slowest > 8:
             break
-        # The plant is too quick for this view: look closer, with the dead time so far taken out.
+        # The plant is too fast for this decimation: use less, with the known dead time removed.
         lead += max(0, int((best.delay - 8) * factor))
         factor = max(1, int(factor * max(best.slowest, 1.5) / 16))
     progress(0.3)
@@ -128,7 +135,10 @@ def _search(record: Record, progress: Progress) -> tuple[OutputErrorFit, float, 
 
 
 def _decimated(record: Record, factor: int, lead: int) -> tuple[Record, bool]:
-    """Means over `factor` samples where u is busiest, and whether that is the whole log."""
+    """Average blocks of `factor` samples, with y advanced by `lead` samples.
+
+    Returns the `SEARCH_SAMPLES` blocks in which u varies most, and whether they are the whole log.
+    """
     count = (len(record.u) - lead) // factor
 
     def means(values: Vector, shift: int) -> Vector:
@@ -148,8 +158,9 @@ def _decimated(record: Record, factor: int, lead: int) -> tuple[Record, bool]:
 
 
 def _starts(record: Record, whole: bool) -> list[Start]:
+    """The initial conditions worth trying for this log."""
     starts: list[Start] = ["steady", "off"] if whole and record.u[0] else ["steady"]
-    # After a step at the very start, a free state would explain y without any gain.
+    # After a step at the very start, a fitted initial state would explain y without any gain.
     late = record.u[max(2, len(record.u) // 25) :]
     return [*starts, "moving"] if np.ptp(late) > 0.1 * np.ptp(record.u) else starts
 
@@ -170,12 +181,12 @@ def _simple_fits(record: Record, start: Start) -> Iterator[OutputErrorFit]:
 
 
 def _delay_penalty(delay: float | Vector, record: Record) -> float | Vector:
-    """A periodic input fits as well a period later, so the earlier dead time must win a tie."""
+    """A cost factor that favours short dead times: a periodic input also fits a period later."""
     return 1 + 2 * delay / len(record.u)
 
 
 def _scan_delays(dynamics: Dynamics, record: Record) -> list[tuple[float, Dynamics]]:
-    """The cost and form at the best whole dead time, and at the best of the short ones."""
+    """The cost and dynamics at the best whole-sample dead time, and at the best short one."""
     x, count = dynamics.forced(record.u)[0], record.longest_delay + 1
     basis = np.linalg.qr((dynamics.unforced(len(x)) * record.known).T)[0].T
     y = record.y * record.known
@@ -194,13 +205,13 @@ def _scan_delays(dynamics: Dynamics, record: Record) -> list[tuple[float, Dynami
 
 
 def _is_white(fit: OutputErrorFit, record: Record) -> bool:
-    """Whether the residual is only noise, which no richer form could explain."""
+    """Whether the residual is nearly uncorrelated, so that a higher order would not help."""
     residual = (record.y - fit.predicted)[record.known]
     return bool(residual[1:] @ residual[:-1] < 0.05 * (residual @ residual))
 
 
 def _mimics_drift(dynamics: Dynamics, record: Record) -> bool:
-    """A further mode that zeros all but hide, and that hardly dies away, may be a mere load."""
+    """Whether a very slow pole, with zeros to cancel it, may only be fitting a drifting load."""
     slow = max(-1 / dynamics.poles.real) > len(record.u) / 4
     return bool((dynamics.start == "moving" or dynamics.order > 2) and dynamics.zeros and slow)
 
@@ -224,21 +235,21 @@ def _richer_dynamics(fits: list[OutputErrorFit]) -> Iterator[Dynamics]:
 
 
 def _complexity_penalty(dynamics: Dynamics) -> float:
-    """What its parameters must earn, as a share of the fit. Those past second order cost more."""
+    """The fall in relative error that its parameters must bring; more beyond the second."""
     return 0.003 * dynamics.size + 0.0045 * max(0, dynamics.size - 2)
 
 
 def _choose(fits: list[OutputErrorFit], record: Record) -> tuple[OutputErrorFit, float, float]:
-    """The fit with the least sum of validated error, spread of the gain and price.
+    """Minimise validated error + gain spread + penalty. Returns that fit, error and spread.
 
-    A form that has learnt a disturbance can still predict well, but its gain then depends on which
-    stretch is left out. No form is taken that fits clearly worse than a plain one from rest.
+    A model that has fitted a disturbance can still predict well, but its gain then varies between
+    folds. No model is taken that fits clearly worse than a simple one started in steady state.
     """
     plain = min(f.error for f in fits if f.dynamics.size <= 2 and f.dynamics.start != "moving")
     folds = _folds(min(fits, key=lambda fit: fit.error), record)
     least, chosen = np.inf, (fits[0], 1.0, 1.0)
     for fit in sorted(fits, key=lambda fit: fit.error + _complexity_penalty(fit.dynamics)):
-        # A form does no better on samples that it has not seen, so most need no validation.
+        # Validated error is no lower than fitted error, so most models need no validation.
         if fit.error <= plain + 0.012 and fit.error + _complexity_penalty(fit.dynamics) < least:
             error, spread = _validate(fit, record, folds)
             if (score := error + spread + _complexity_penalty(fit.dynamics)) < least:
@@ -247,10 +258,10 @@ def _choose(fits: list[OutputErrorFit], record: Record) -> tuple[OutputErrorFit,
 
 
 def _folds(best: OutputErrorFit, record: Record) -> Vector:
-    """The number of each sample's stretch. Stretches are shorter where y moves quickly.
+    """Each sample's cross-validation fold. Folds are contiguous, and shorter where y moves fast.
 
-    Otherwise one stretch would hold all that a single step test shows. The first samples belong to
-    none, since nothing else tells the state at the start.
+    Otherwise one fold would hold the whole transient of a step test. The first samples are in no
+    fold (−1), since only they determine the initial state.
     """
     motion = np.abs(np.diff(best.predicted, prepend=best.predicted[0])) * record.known
     fraction = np.cumsum(motion / (motion.sum() or 1) + record.known / record.known.sum()) / 2
@@ -258,7 +269,7 @@ def _folds(best: OutputErrorFit, record: Record) -> Vector:
 
 
 def _validate(fit: OutputErrorFit, record: Record, folds: Vector) -> tuple[float, float]:
-    """Refit with each stretch left out in turn: the error there, and the spread of the gain."""
+    """Refit without each fold in turn. Returns the error on held-out data and the gain spread."""
     predicted, spread = fit.predicted.copy(), 0.0
     for i in range(_FOLDS):
         trial = refine(fit.dynamics, replace(record, known=record.known & (folds != i)), 10)

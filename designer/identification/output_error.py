@@ -1,7 +1,7 @@
-"""A plant in s with dead time, run freely on a logged input and fitted to the logged output.
+"""Output-error fitting: simulate a continuous plant on the logged input and match the output.
 
-Time is in samples. The poles and the dead time are searched for; the numerator, the offset and the
-state at the start enter linearly and are solved for at each trial (variable projection).
+Time is in samples. The poles and the dead time are found by nonlinear least squares. The numerator,
+offset and initial state enter linearly and are solved for at each step (variable projection).
 """
 
 from __future__ import annotations
@@ -19,13 +19,13 @@ from ..plants.plant import MAX_DELAY_SAMPLES
 Vector = NDArray[np.float64]
 Roots = NDArray[np.complex128]
 Mask = NDArray[np.bool_]
-# Before the log the plant rested at the first input, rested at zero input, or did not rest.
+# Before the log the plant was in steady state at the first input, or at zero input, or was moving.
 Start = Literal["steady", "off", "moving"]
 
 
 @dataclass(frozen=True)
 class Record:
-    """u is held between samples. y counts only where it is `known`."""
+    """An evenly sampled log. u is held between samples, and y is valid only where `known`."""
 
     u: Vector
     y: Vector
@@ -37,13 +37,17 @@ class Record:
 
     @property
     def spread(self) -> float:
+        """‖y − mean y‖₂, which normalises the fit error."""
         seen = self.y[self.known]
         return float(np.linalg.norm(seen - seen.mean())) or 1.0
 
 
 @dataclass(frozen=True)
 class Dynamics:
-    """den is s^integrators times each τs + 1 of `lags` and each τ²s² + 2ζτs + 1 of `pairs`."""
+    """A model without its linear parameters: poles, dead time, number of zeros and start.
+
+    den is s^integrators times each τs + 1 of `lags` and each τ²s² + 2ζτs + 1 of `pairs`.
+    """
 
     lags: tuple[float, ...] = ()
     pairs: tuple[tuple[float, float], ...] = ()  # τ and ζ; ζ > 1 gives two real poles
@@ -58,13 +62,13 @@ class Dynamics:
 
     @property
     def size(self) -> int:
-        """How many numbers are fitted beside the gain, the dead time and the offset."""
+        """The number of fitted parameters, besides the gain, the dead time and the offset."""
         state = self.order if self.start == "moving" else 0
         return self.order - self.integrators + self.zeros + state
 
     @property
     def poles(self) -> Roots:
-        """Those other than the integrator. Equal ones are parted, for the partial fractions."""
+        """The poles other than s = 0. Repeated ones are nudged apart for the partial fractions."""
         poles = [complex(-1 / tau) for tau in self.lags]
         for tau, zeta in self.pairs:
             root = zeta + complex(zeta * zeta - 1) ** 0.5
@@ -97,9 +101,9 @@ class Dynamics:
         )
 
     def modes(self) -> list[tuple[complex, complex, list[complex]]]:
-        """For each pole p: p, the residue of 1/den there, and the taps of 1/(s − p) behind a hold.
+        """For each pole p: p, the residue of 1/den there, and the sampled numerator of 1/(s − p).
 
-        The taps follow the whole samples of the dead time, and take up its fraction.
+        The numerator includes the zero-order hold and the fractional part of the dead time.
         """
         poles, held = np.append(self.poles, [0] * self.integrators), 1 - self.delay % 1
         modes = []
@@ -110,10 +114,11 @@ class Dynamics:
         return modes
 
     def initial_input(self, u: Vector) -> float:
+        """The input before the log began."""
         return 0.0 if self.start == "off" else float(u[0])
 
     def forced(self, u: Vector) -> Vector:
-        """Row j is the response of s^j/den to u, from rest."""
+        """Regressors: row j is the response of s^j/den to u, starting from steady state."""
         skipped = min(int(self.delay), len(u) - 1)
         moves = u[: len(u) - skipped] - self.initial_input(u)
         rows = np.zeros((self.zeros + 1, len(u)))
@@ -127,7 +132,7 @@ class Dynamics:
         return rows
 
     def unforced(self, count: int) -> Vector:
-        """Rows for the offset and, if the plant did not rest, its drift and its own motions."""
+        """Regressors for the offset and, after a moving start, the drift and the free response."""
         rows, time = [np.ones(count)], np.arange(count, dtype=float)
         if self.start == "moving":
             rows += [time] * self.integrators
@@ -141,7 +146,7 @@ class Dynamics:
 
 @dataclass(frozen=True)
 class OutputErrorFit:
-    """`weights` multiply the rows of `Form.forced`, then those of `Form.unforced`."""
+    """A fitted model. `weights` multiply the rows of `forced`, then those of `unforced`."""
 
     dynamics: Dynamics
     weights: Vector
@@ -154,12 +159,12 @@ class OutputErrorFit:
 
 
 def solve(dynamics: Dynamics, record: Record) -> OutputErrorFit:
-    """The best numerator, offset and start for these poles and this dead time."""
+    """Fit the numerator, offset and initial state by least squares, with `dynamics` fixed."""
     rows = np.vstack([dynamics.forced(record.u), dynamics.unforced(len(record.u))])
     seen = rows if record.known.all() else rows * record.known
     gram = seen @ seen.T
     sizes = np.sqrt(np.diag(gram)) + 1e-100
-    # The ridge keeps rows that are nearly alike from cancelling with huge weights.
+    # Regularisation keeps nearly collinear rows from cancelling with huge weights.
     gram = gram / np.outer(sizes, sizes) + 1e-12 * np.eye(len(rows))
     weights = np.linalg.solve(gram, seen @ record.y / sizes) / sizes
     predicted = weights @ rows
@@ -168,7 +173,7 @@ def solve(dynamics: Dynamics, record: Record) -> OutputErrorFit:
 
 
 def refine(dynamics: Dynamics, record: Record, steps: int = 30) -> OutputErrorFit:
-    """The local optimum next to `form`."""
+    """Optimise the poles and the dead time locally, starting from `dynamics`."""
     lags, spread = len(dynamics.lags), record.spread
     unit = max(1.0, min([*dynamics.lags, *(tau for tau, _ in dynamics.pairs)], default=1.0) / 3)
 
@@ -183,7 +188,7 @@ def refine(dynamics: Dynamics, record: Record, steps: int = 30) -> OutputErrorFi
         return (solve(unpack(x), record).predicted - record.y) * record.known / spread
 
     taus, zetas = np.log([0.1, 10 * len(record.u)]), np.log([0.005, 100])
-    # The delay is counted from 1, since the solver's first step is as long as its start.
+    # The delay is offset by 1, since the solver sizes its first step by the starting values.
     limits = [[1, 1 + record.longest_delay / unit], *[taus] * lags]
     low, high = np.array(limits + [taus, zetas] * len(dynamics.pairs)).T
     start = np.array(
@@ -202,10 +207,11 @@ def refine(dynamics: Dynamics, record: Record, steps: int = 30) -> OutputErrorFi
 
 
 def cover_residual(fit: OutputErrorFit, record: Record) -> tuple[float, float]:
-    """Peaks of a w, added to u, and of a sensor error that together make up the residual.
+    """Return the peaks of an input disturbance w and of sensor noise that explain the residual.
 
-    w is the residual through a regularised inverse of the plant, and the sensor error is the rest.
-    Of several such splits, the one with the least sum as shares of the spans of u and y is taken.
+    w is the residual through a regularised inverse of the plant, and the noise is what remains. Of
+    four such splits, the one with the least weighted sum, relative to the spans of u and y, is
+    taken.
     """
     from scipy.fft import irfft, next_fast_len, rfft
 

@@ -1,1 +1,1 @@
-"""The design methods that take a single LP or a closed form. `shaped` is in `shaping`."""
+"""Design methods based on linear programs or closed forms. `shaped` is in `shaping`."""

@@ -1,4 +1,8 @@
-"""Least bound on the response to persistent disturbances (Blanchini and Sznaier)."""
+"""Minimise a bound on the response to persistent disturbances.
+
+F. Blanchini and M. Sznaier, "A convex optimization approach to fixed-order controller design for
+disturbance rejection in SISO systems", IEEE Trans. Automatic Control 45, pp. 784–789, 2000.
+"""
 
 from __future__ import annotations
 
@@ -30,6 +34,11 @@ class GeneralPlant:
 
     d must be the characteristic polynomial, so that it divides n11·n22 − n12·n21. Under
     R u = −T y the loop is (dR + n22·T) e = (n11·R + cross·T) w, with `cross` that quotient.
+
+    Args:
+        d: the common denominator. Like the numerators, it ascends in q.
+        n11, n12: the numerators from w and from u to e.
+        n21, n22: the numerators from w and from u to y.
     """
 
     loop: Plant  # a = d, b = n22, c = n11
@@ -60,8 +69,11 @@ def equalized(
 ) -> Design:
     """Minimise γ = ‖cR‖₁/(1 − μ), the level that y never leaves once inside it, for |w| ≤ 1.
 
-    With several plants the largest γ is minimised, and holds for their convex hull. μ is kept at
-    or below 1 − `margin`, as in the paper's (30).
+    Args:
+        plant: one plant or several. The largest γ is minimised, and holds for their convex hull.
+        structure: the controller's orders and internal model.
+        uncertainty: applies to each `Plant`; not allowed with a `GeneralPlant`.
+        margin: μ = ‖k − 1‖₁ is kept at or below 1 − margin, as in the paper's (30).
     """
     cases = _cases(plant, uncertainty)
 
@@ -92,7 +104,7 @@ def equalized(
 
 
 def _ball_on_w(plant: Plant, uncertainty: Uncertainty) -> float:
-    """Where w adds to u, it passes through δb too."""
+    """The bound on ‖δc‖₁: `num_l1` if w adds to u, since c is then b, and otherwise 0."""
     return uncertainty.num_l1 if plant.input_disturbance else 0.0
 
 

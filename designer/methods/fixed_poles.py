@@ -33,10 +33,15 @@ def fixed_poles(
     kind: str = "l1",
     solver: str = "highs",
 ) -> Design:
-    """Minimise the "l1", "linf" or "h2" norm of cR/k over all controllers with aR + bT = k.
+    """Return the design with the least norm of cR/k among the controllers with aR + bT = k.
 
-    `characteristic` is k, ascending in q; the default is deadbeat. `solver` is "highs" or
-    "iterative"; either raises `SolverError` if it does not reach the optimum. "h2" needs neither.
+    Args:
+        plant: the nominal plant.
+        structure: the controller's orders and internal model.
+        characteristic: k, ascending in q; the default is deadbeat. See `from_poles`.
+        kind: the norm: "l1", "linf" or "h2".
+        solver: "highs" or "iterative"; either raises `SolverError` if it does not reach the
+            optimum. "h2" uses neither.
     """
     if solver not in ("highs", "iterative"):
         raise InputError(f'must be "highs" or "iterative", not {solver!r}', "solver")
@@ -79,7 +84,7 @@ def _best_free_polynomial(v: Poly, u: Poly, k: Poly, degree: int, kind: str, ite
     responses = [inverse.impulse(p) for p in (v, *(u * member for member in basis))]
     samples = np.column_stack([r.samples(max(len(r.values) for r in responses)) for r in responses])
     sizes = np.abs(samples).max(axis=0)
-    # Samples before u can act are fixed; ℓ∞ must minimise the rest all the same.
+    # Samples before u can act are fixed. Drop them, so that ℓ∞ still minimises the others.
     samples = samples[u.delay :] / sizes
     samples = samples[: np.flatnonzero(np.abs(samples).max(axis=1) > 1e-10)[-1] + 1]
     target, U = samples[:, 0], samples[:, 1:]

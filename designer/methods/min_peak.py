@@ -1,7 +1,8 @@
 """A stabilising controller whose peak error is within a tolerance of the least possible.
 
-The optimal error never dies out. As in Halpern's section 6, the poles of its tail are drawn inside
-the unit circle; the peak is then minimised over all controllers with those poles.
+M. E. Halpern, "Minimum magnitude response to a fixed input", Proc. 39th IEEE Conference on Decision
+and Control, 2000. The optimal error never decays. As in section 6, the poles of its tail are moved
+inside the unit circle; the peak is then minimised over all controllers with those poles.
 """
 
 from __future__ import annotations
@@ -40,9 +41,13 @@ _BITS = 160
 def min_peak(
     plant: Plant, structure: Structure, tolerance: float = TOLERANCE, command: Command = STEP
 ) -> Design:
-    """The first controller found, by rising order, whose peak error is at most (1 + tolerance) ν.
+    """Raise the order until the peak error is at most (1 + tolerance) ν, and return that design.
 
-    Of `structure`, only `dof` and the internal model count.
+    Args:
+        plant: the nominal plant.
+        structure: only `dof` and the internal model are used.
+        tolerance: the allowed excess over the least possible peak ν, as a fraction.
+        command: the reference signal; by default a unit step.
 
     >>> plant = Plant.from_q([0, 5, -10], [1, -10.5, 5])
     >>> round(min_peak(plant, Structure(1, 1, dof=1), 0.002).objective, 3)
@@ -50,7 +55,7 @@ def min_peak(
     """
     if not 0 < tolerance < math.inf:
         raise InputError(
-            "must be positive; the least peak itself leaves a lasting error", "tolerance"
+            "must be positive; at the least peak itself the error never dies out", "tolerance"
         )
     refuse_blocked_model([plant], structure)
     least = least_peak(Interpolation.tracking(plant.a, plant.b, command, structure.dof))
@@ -106,7 +111,7 @@ class _Family:
     def __init__(self, loops: _LoopEquation, radius: float, pole: float, period: int) -> None:
         self.loops, b, rho = loops, loops.plant.b, rational(radius)
         effect = loops.gain * b
-        # A root on the circle forces the error to undo itself; a pole beside it lets that be slow.
+        # A zero on the circle makes the error swing back; a pole beside it spreads that over time.
         marginal = product(sections(loops.gain, 0) + sections(b, 0))
         self.k = _stable(loops.gain) * _stable(b)
         self.k *= Poly(x * rho**i for i, x in enumerate(marginal.coefficients))
@@ -120,7 +125,7 @@ class _Family:
         self._fixed = effect.delay
 
     def best(self, terms: int, goal: float) -> tuple[Poly, float]:
-        """The X of so many terms with the least peak after the delay, and the whole peak."""
+        """The X with `terms` coefficients that minimises the peak after the delay, and its peak."""
         count = max(len(self._start), len(self._change) + self._fixed) + terms + 1
         start = np.pad(self._start, (0, count - len(self._start)))
         fixed, v = float(np.abs(start[: self._fixed]).max()), start[self._fixed :]
@@ -128,7 +133,7 @@ class _Family:
             return Poly(), float(np.abs(start).max())
         change = np.pad(self._change, (terms - 1, len(v) - len(self._change)))
         shifts = np.lib.stride_tricks.sliding_window_view(change, terms)[:, ::-1]
-        # A long tail is smooth, so a few of its samples stand for it until one is seen to be worse.
+        # A long tail is smooth: constrain a few of its samples, then add any that are violated.
         spread = np.geomspace(1, len(v), 60).astype(int) - 1
         rows = np.union1d(np.arange(min(len(v), terms + self.k.degree + 20)), spread)
         for _ in range(20):

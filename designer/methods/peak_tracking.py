@@ -1,4 +1,8 @@
-"""Least bound on the peak tracking error (Halpern and Polyak, theorems 1 to 5)."""
+"""Minimise a bound on the peak tracking error.
+
+M. E. Halpern and B. T. Polyak, "Optimal tracking with fixed order controllers", Proc. 39th IEEE
+Conference on Decision and Control, 2000, theorems 1 to 5.
+"""
 
 from __future__ import annotations
 
@@ -31,7 +35,13 @@ def peak_tracking(
 ) -> Design:
     """Minimise β = ‖n‖∞/(1 − μ), where n/k is the error after a unit step: (1 − q)n = k − bS.
 
-    For another command, den·n = num·(k − bS), and its poles join the internal model.
+    Args:
+        plant: the nominal plant.
+        structure: the controller's orders and internal model.
+        uncertainty: the plants for which β must hold.
+        margin: μ = ‖k − 1‖₁ is kept at or below 1 − margin.
+        command: another reference num/den. Then den·n = num·(k − bS), and its poles join the
+            internal model.
 
     >>> plant = Plant.from_q([0, 5, -10], [1, -10.5, 5])
     >>> round(peak_tracking(plant, Structure(4, 3, dof=1)).objective, 4)

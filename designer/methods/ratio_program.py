@@ -48,7 +48,7 @@ class Feedback:
         return self.model * solution.poly(self.F), solution.poly(self.T)
 
     def margin(self, plant: Plant, uncertainty: Uncertainty) -> Affine:
-        """t − μ, at its least over the ℓ1 ball about the plant."""
+        """t − μ, for the worst plant within `num_l1` and `den_l1` of this one."""
         k = self.R * plant.a + self.T * plant.b
         margin = k.head - l1(k.tail)
         if uncertainty.has_ball:
@@ -73,10 +73,11 @@ class Ratios:
 def minimize_ratio(
     pose: Callable[[LinearProgram], tuple[Ratios, _Extra]], margin: float
 ) -> tuple[Solution, _Extra]:
-    """Solve the program that `pose` writes down. One ratio takes one LP.
+    """Solve the program that `pose` builds. Returns the solution and `pose`'s second result.
 
-    With several, that LP minimises the largest size over the smallest margin, which can be more
-    than the largest ratio. A few more LPs (Dinkelbach's iteration) close the gap.
+    One ratio takes one LP. With several, that LP minimises the largest size over the smallest
+    margin, which can exceed the largest ratio. A few more LPs (Dinkelbach's iteration) close the
+    gap.
     """
     if not 0 < margin < 1:
         raise InputError("must lie between 0 and 1", "margin")
@@ -112,7 +113,7 @@ def minimize_ratio(
 
 
 def refuse_blocked_model(plants: Sequence[Plant], structure: Structure) -> None:
-    """A plant zero on a pole of the internal model makes that pole a root of every k."""
+    """Refuse a plant with a zero at a pole of the internal model: no feedback moves that pole."""
     for plant in plants:
         if structure.integrators and abs(plant.b(1)) <= plant.b.l1() * plant.error:
             raise InfeasibleError(
@@ -132,7 +133,7 @@ def refuse_blocked_model(plants: Sequence[Plant], structure: Structure) -> None:
 def with_order_advice(
     solve: Callable[[Structure], _Extra], structure: Structure, plants: Sequence[Plant]
 ) -> _Extra:
-    """Run a method. If it is infeasible, find the least `order` at which it is not."""
+    """Return `solve(structure)`; if infeasible, the error names the least feasible order."""
     refuse_blocked_model(plants, structure)
     try:
         return solve(structure)
@@ -167,7 +168,7 @@ def with_order_advice(
 
 
 def checked_objective(sizes: Sequence[float], margins: Sequence[float]) -> float:
-    """The largest ratio, from figures recomputed exactly; a solver's tolerance proves nothing."""
+    """The largest size/margin, from exact values. Raises unless every margin is positive."""
     if min(margins) <= 0:
         raise SolverError(
             "the solver's answer is not super-stable when recomputed exactly; the problem is too "

@@ -35,9 +35,12 @@ def free_orders(plant: Plant, model: Poly) -> tuple[int, int]:
 def robust(plant: Plant, structure: Structure | None = None) -> Design:
     """Minimise γ = ‖[F; T]/k‖∞, where R = model · F: the internal model counts as part of a.
 
-    The loop stays stable for all stable changes with ‖[model·Δa  Δb]‖∞ < 1/γ. From `free_orders`
-    up the result is the optimum; below, it is the best that a local search finds. The default
-    structure has those orders and one integrator.
+    The loop stays stable for all stable perturbations with ‖[model·Δa  Δb]‖∞ < 1/γ.
+
+    Args:
+        plant: the nominal plant.
+        structure: by default, `free_orders` and one integrator. From those orders up the result is
+            the optimum; below, it is the best that a local search finds.
 
     >>> round(robust(Plant.from_z([1], [1, -1]), Structure(0, 0, integrators=0)).objective, 6)
     1.414214
@@ -111,7 +114,7 @@ class _Search:
         return self.a * pair[0] + self.b * pair[1]
 
     def _changes(self) -> list[_Pair]:
-        # Only the first few stages difference: more would be ill conditioned at high frequency.
+        # Limit the powers of 1 − q: more would be ill conditioned at high frequency.
         of_f, of_t = (delta_basis(n, min(n, self.a.degree)) for n in (self.f_order, self.t_order))
         return [(p, ZERO) for p in of_f[1:]] + [(ZERO, p) for p in of_t]
 
@@ -120,7 +123,7 @@ class _Search:
         return pair[0] + combine(x, of_f), pair[1] + combine(x, of_t)
 
     def _responses(self, pair: _Pair, centre: Poly) -> tuple[Complexes, Complexes, Complexes]:
-        """F, T and k over the centre. Column 0 is the pair's, the others are the changes'."""
+        """F, T and k, divided by `centre`. Column 0 is for `pair`, the others for `_changes`."""
         omega = frequencies(centre, max(self.a.degree + self.f_order, self.b.degree + self.t_order))
         below = evaluate(centre, omega)[:, None]
         members = [(*member, self._k(member)) for member in (pair, *self._changes())]
@@ -128,7 +131,10 @@ class _Search:
         return F / below, T / below, k / below
 
     def stabilise(self, centre: Poly) -> _Pair | None:
-        """Maximise the least Re k/centre; an unstable k, reflected, is the next centre."""
+        """Return a stabilising pair, or None, by maximising the least Re k/centre over frequency.
+
+        If k is still unstable, its poles are reflected into the circle to give the next centre.
+        """
         pair = delta_basis(self.f_order, min(self.f_order, self.a.degree))[0], ZERO
         for _ in range(6):
             k = self._responses(pair, centre)[2].real

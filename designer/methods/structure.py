@@ -17,10 +17,17 @@ from ..polynomials.root_split import lcm, sections
 
 @dataclass(frozen=True)
 class Structure:
-    """Degrees of R (internal model included), T and S, and the internal model.
+    """The orders and the internal model that a designed controller must have.
 
-    `sinusoids` are frequencies in cycles per sample. With `follow`, references that the internal
-    model describes are tracked with no steady error; without, only steps are.
+    Args:
+        r_order: the degree of R, including the internal model.
+        t_order: the degree of T.
+        s_order: the degree of S; by default that of T.
+        dof: 1 for S = T, or 2 for a separate setpoint path.
+        integrators: the number of factors 1 − q in R.
+        sinusoids: frequencies to reject, in cycles per sample.
+        follow: track every reference that the internal model describes with no steady-state error.
+            If false, only steps.
     """
 
     r_order: int
@@ -52,7 +59,7 @@ class Structure:
 
     @cached_property
     def model(self) -> Poly:
-        """The factor that R must have."""
+        """The internal model: the factor of R that holds the integrators and sinusoids."""
         product = DIFFERENCE**self.integrators
         for frequency in self.sinusoids:
             product *= sinusoid(frequency)
@@ -60,11 +67,11 @@ class Structure:
 
     @property
     def followed(self) -> Poly:
-        """The factor that S − T must have."""
+        """The factor that S − T must have for references to leave no steady-state error."""
         return self.model if self.follow else DIFFERENCE ** min(self.integrators, 1)
 
     def plain_prefilter(self, plant: Plant, R: Poly, T: Poly) -> Poly:
-        """The S of least degree with no steady error: r then meets only the loop's own poles."""
+        """The S of least degree that leaves no steady-state error; T with one degree of freedom."""
         if self.dof == 1:
             return T
         if self.followed.degree > self.s_degree + 1:
@@ -77,14 +84,23 @@ class Structure:
 
 @dataclass(frozen=True)
 class Design:
-    """A controller and the figure that its method minimised, recomputed from the polynomials."""
+    """What a design method returns.
+
+    Args:
+        method: the method's name, as in a spec.
+        controller: the result, before quantisation.
+        objective: the metric that was minimised, recomputed from the polynomials.
+        super_stable: whether the method guarantees ‖k − 1‖₁ < 1.
+        notes: remarks for the user.
+        defaults: the limits and the order that the method chose itself.
+    """
 
     method: str
     controller: Controller
     objective: float | None = None
-    super_stable: bool = False  # whether the method promises ‖k − 1‖₁ < 1
+    super_stable: bool = False
     notes: tuple[str, ...] = ()
-    defaults: Mapping[str, float] = field(default_factory=dict)  # what the method chose itself
+    defaults: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -116,7 +132,7 @@ def following(structure: Structure, command: Command) -> Structure:
 
 
 def refuse_blocked_command(b: Poly, command: Command) -> None:
-    """y cannot hold a mode at which the plant has a zero."""
+    """Refuse a reference with a persistent mode at a zero of the plant: y cannot follow it."""
     modes = [part.z for part in sections(command.den) if part.side >= 0]
     for zero in sections(b):
         if any(abs(zero.z - mode) <= 1e-9 * abs(mode) for mode in modes):

@@ -1,4 +1,4 @@
-"""The controller R(q) u = S(q) r − T(q) y, and the shape that a design must have."""
+"""The controller R(q) u = S(q) r − T(q) y, for a single loop and in matrix form."""
 
 from __future__ import annotations
 
@@ -18,9 +18,14 @@ MAX_ORDER = 200
 
 @dataclass(frozen=True, init=False)
 class Controller:
-    """R(q) u = S(q) r − T(q) y with R(0) = 1. S defaults to T: one degree of freedom.
+    """R(q) u = S(q) r − T(q) y in the delay q, scaled so that R(0) = 1.
 
-    Floats that miss R(1) = 0 or S(1) = T(1) only by their own rounding are taken to mean it.
+    Floats that miss R(1) = 0 or S(1) = T(1) only by round-off are corrected to meet it exactly.
+
+    Args:
+        R: the coefficients of u, ascending in q.
+        T: those of the measurement y.
+        S: those of the setpoint r; by default T, which is one degree of freedom.
 
     >>> Controller([1, -1], [2, -1.5]).integrators
     1
@@ -112,7 +117,12 @@ def _snapped(p: Poly, size: fmpq, most: int) -> Poly:
 
 @dataclass(frozen=True)
 class MatrixController:
-    """R(q) u = S(q) r − T(q) y with R(0) = I."""
+    """R(q) u = S(q) r − T(q) y with R(0) = I.
+
+    Args:
+        R: square, with a row for each actuator.
+        T, S: a row for each actuator, and a column for each measurement y or setpoint r.
+    """
 
     R: PolyMatrix
     T: PolyMatrix

@@ -10,7 +10,13 @@ from ..errors import InputError
 
 @dataclass(frozen=True)
 class Band:
-    """|aR/k| ("sensitivity") or |aT/k| ("noise_gain") is at most `max` between two frequencies."""
+    """A limit on a closed-loop gain between two frequencies.
+
+    Args:
+        of: "sensitivity" for |aR/k|, or "noise_gain" for |aT/k|.
+        hz: the lower and upper frequency.
+        max: the largest gain allowed, as a ratio.
+    """
 
     of: str
     hz: tuple[float, float]
@@ -33,7 +39,21 @@ class Band:
 
 @dataclass(frozen=True)
 class Limits:
-    """The keys of a spec's [limits]. Times are in seconds; `control_peak` is for the step."""
+    """The keys of a spec's [limits]. None means no limit.
+
+    Args:
+        sensitivity: the peak of |aR/k|.
+        noise_gain: the peak of |aT/k|, from sensor noise to u.
+        overshoot: as a fraction of the setpoint step.
+        settling_time, settling_band: after these seconds, the error stays within this fraction of
+            the step.
+        rejection_time, rejection_band: after these seconds, the response to a step in w stays
+            within this fraction of its peak.
+        delay_margin: the extra dead time that the loop must tolerate, in seconds.
+        control_peak: the most that the setpoint step may move u from its operating point.
+        bands: limits on parts of the frequency range.
+        tracking_error, steady_error: limits on the proved bounds of the same names.
+    """
 
     sensitivity: float | None = None
     noise_gain: float | None = None
@@ -45,7 +65,7 @@ class Limits:
     delay_margin: float | None = None
     control_peak: float | None = None
     bands: tuple[Band, ...] = ()
-    tracking_error: float | None = None  # these two limit the certificate's bounds
+    tracking_error: float | None = None
     steady_error: float | None = None
 
     @property

@@ -16,7 +16,14 @@ from .signals import Signals
 
 @dataclass(frozen=True)
 class Problem:
-    """A plant with its uncertainty, signals and limits. Design alone needs no signals."""
+    """Everything about a single loop except its controller.
+
+    Args:
+        plant: the nominal plant.
+        uncertainty: how the real plant may differ.
+        signals: ranges and sizes of the signals; optional for design, needed to generate code.
+        limits: the performance required.
+    """
 
     plant: Plant
     uncertainty: Uncertainty = CERTAIN
@@ -25,7 +32,7 @@ class Problem:
 
     @property
     def assumptions(self) -> list[str]:
-        """What every claim about this loop takes for granted of its plants."""
+        """The assumptions about the plants on which every proved bound depends."""
         plants = self.plant, *self.uncertainty.plants
         return [MERGED_POLE] if any(plant.shared_pole for plant in plants) else []
 

@@ -1,4 +1,4 @@
-"""A reference signal with a rational transform, and the error that a loop leaves after it."""
+"""A reference signal (setpoint) with a rational transform, such as a step, ramp or sine."""
 
 from __future__ import annotations
 
@@ -14,7 +14,10 @@ from ..polynomials.root_split import BITS
 
 @dataclass(frozen=True, init=False)
 class Command:
-    """r is the series of num/den, both ascending in q.
+    """The reference signal r whose samples are the power series of num/den.
+
+    Args:
+        num, den: ascending in the delay q.
 
     >>> Command.ramp().samples(4).tolist()
     [0.0, 1.0, 2.0, 3.0]
@@ -47,7 +50,7 @@ class Command:
         return cls(Q * math.sin(2 * math.pi * frequency), sinusoid(frequency))
 
     def samples(self, count: int) -> Floats:
-        """Infinite from where they overflow."""
+        """The first `count` samples of r; infinite from where they overflow."""
         bits = 2 * BITS  # Fixed point: in doubles, repeated poles on the circle would drift.
         taps = [(i, int(x * 2**bits)) for i, x in enumerate(self.den.coefficients) if i and x]
         unit, terms = self.num.linf(), list[int]()

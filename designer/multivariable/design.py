@@ -22,12 +22,21 @@ from ..solvers.linear_program import Affine, LinearProgram, Solution, l1
 _Unknowns = list[list[Affine]]
 _Pose = Callable[[LinearProgram, MatrixPlant, "_Feedback", Poly], _Unknowns]
 _HIGHEST_ORDER = 24
-_WORTHWHILE = 0.8
+_WORTHWHILE = 0.8  # a further order must bring the objective below this fraction of the last
 _LONGEST = 1_500  # samples of a response in the LP
 
 
 @dataclass(frozen=True)
 class MatrixDesign:
+    """What a multivariable design method returns.
+
+    Args:
+        method: the method's name, as in a spec.
+        controller: the result, before quantisation.
+        objective: the metric that was minimised, recomputed from the polynomials.
+        notes: remarks for the user.
+    """
+
     method: str
     controller: MatrixController
     objective: float
@@ -81,7 +90,7 @@ class _Feedback:
 
 
 def _cleaned(M: PolyMatrix) -> PolyMatrix:
-    """Without the solver's dust, which would become coefficients in the C."""
+    """Zero the coefficients that are solver round-off; each would cost a multiplication."""
 
     def entry(p: Poly, size: float) -> Poly:
         return Poly(x if abs(float(x)) > 1e-14 * size else 0 for x in p.rounded(48).coefficients)
@@ -100,7 +109,10 @@ def _with_advice(
     structure: Structure,
     free: bool,
 ) -> MatrixDesign:
-    """With `free`, raise the order for as long as that pays; otherwise say which order would do."""
+    """Solve at the given order; if that is infeasible, the error names the least feasible one.
+
+    With `free`, the order is instead raised while each step lowers the objective by more than 20 %.
+    """
     if structure.sinusoids:
         raise InputError("is not available with several inputs and outputs", "sinusoids_hz")
     if structure.integrators and not (
@@ -126,7 +138,7 @@ def _with_advice(
             if order == first:
                 return found
             raise InfeasibleError(
-                f"no controller of order {first} does it; order = {order} would do"
+                f"the design is infeasible at order {first}; order = {order} would do"
             )
         # The least order leaves no freedom, and its gains can be huge.
         if best and found.objective >= _WORTHWHILE * best.objective:
@@ -138,6 +150,7 @@ def _with_advice(
 
 
 def _significant(response: Floats) -> Floats:
+    """The response without its negligible tail, and of at most `_LONGEST` samples."""
     if not response.any():
         return np.zeros(1)
     spent = np.cumsum(np.abs(response))
@@ -188,7 +201,7 @@ def _all_poles_placed(
 def _plant_poles_kept(
     lp: LinearProgram, plant: MatrixPlant, feedback: _Feedback, k: Poly
 ) -> _Unknowns:
-    """The same for K = k·A_R. Then T = X·A and R = k·I − X·B, so u = −X·C w/k."""
+    """As `_all_poles_placed`, for K = k·A_R. Then T = X·A and R = k·I − X·B, so u = −X·C w/k."""
     outputs, inputs = plant.shape
     X = [[lp.unknowns(len(feedback.T[0][0])) for _ in range(outputs)] for _ in range(inputs)]
     for i, (XA, XB) in enumerate(zip(_times(X, plant.A), _times(X, plant.B), strict=True)):
@@ -213,7 +226,7 @@ def _plant_poles_kept(
 
 
 def _pooled(response: Affine, exact: int) -> Affine:
-    """Later samples summed in growing blocks: a smooth tail keeps its ℓ1 norm in far fewer rows."""
+    """Sum the samples after `exact` in growing blocks: about the same ℓ1 norm in fewer LP rows."""
     late = np.arange(max(len(response) - exact, 0))
     blocks = np.concatenate([np.arange(exact), exact + np.floor(4 * np.log1p(late / 4))])
     return response.__rmatmul__((np.unique(blocks)[:, None] == blocks[: len(response)]) * 1.0)
@@ -227,6 +240,12 @@ def l1_optimal(
     Entries with nearly equal poles make modes that take huge gains to move. So if R is large
     and the plant stable, K = k·A_R, which leaves its poles where they are, is tried too. The
     smaller norm wins, unless its ‖R‖₁ is ten times the other's.
+
+    Args:
+        plant: the nominal plant.
+        structure: the controller's orders and integrators; sinusoids are not supported.
+        characteristic: k, ascending in q.
+        free: raise the order while each step lowers the objective by more than 20 %.
     """
     k, plant = Poly(characteristic), plant.left
     if not k or not is_stable(k):
@@ -262,7 +281,14 @@ def l1_optimal(
 def super_stable(
     plant: MatrixPlant, structure: Structure, margin: float = MARGIN, *, free: bool = False
 ) -> MatrixDesign:
-    """Minimise γ = ‖B_R‖₁‖R‖₁/(1 − ‖K − I‖₁), a bound on |y| for disturbances that add to u."""
+    """Minimise γ = ‖B_R‖₁‖R‖₁/(1 − ‖K − I‖₁), a bound on |y| for disturbances that add to u.
+
+    Args:
+        plant: the nominal plant.
+        structure: the controller's orders and integrators; sinusoids are not supported.
+        margin: ‖K − I‖₁ is kept at or below 1 − margin.
+        free: raise the order while each step lowers the objective by more than 20 %.
+    """
     if not set(plant.C.transposed().rows) <= set(plant.B.transposed().rows):
         raise InputError(
             'takes only disturbances that add to an input; use "fixed-poles"', "method"

@@ -1,1 +1,1 @@
-"""Plants in every form, sampled exactly, and sets of them. The proof rests on this package."""
+"""Plant models, their exact sampling and their uncertainty. The proof rests on this package."""

@@ -20,7 +20,7 @@ MERGED_POLE = (
 
 _MARGINAL = 1e-12  # a damping ratio, or a decay per sample, that may be only rounding
 _CANCELLING = 1e-10  # the relative distance at which a zero hides a pole
-_ALIASED = 1e-6  # the same for two sampled poles; parting them takes a gain of its inverse
+_ALIASED = 1e-6  # the same for two sampled poles; separating them takes a gain of 1/_ALIASED
 _MAX_DECAY = 1e8  # per sample; e^-x as an exact fraction takes about x bits
 _MAX_ISOLATED = 240  # the degree in z above which isolating the roots takes too long
 
@@ -62,7 +62,7 @@ def _place(root: complex) -> str:
 
 
 def name_unstable_factor(p: Poly, variable: str) -> str:
-    """Words for a polynomial that has an unstable root."""
+    """Describe the most unstable root of p, for an error message."""
     p, variable = _in_s_or_z(square_free(p), variable)
     if p.degree > _MAX_ISOLATED:
         return f"an unstable factor of order {p.degree}"

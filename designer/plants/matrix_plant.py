@@ -37,9 +37,16 @@ _SHARED_BY = {
 
 @dataclass(frozen=True)
 class MatrixPlant:
-    """A x = B u + C w and y = H x, with A(0) = I and B(0) = 0. Without `H`, x is y.
+    """A x = B u + C w and y = H x, in the delay q. Build one with `from_transfers`.
 
-    `error` bounds the ℓ1 error of each entry of A, B and C from sampling.
+    Args:
+        A, B, C: polynomial matrices, with A(0) = I and B(0) = 0.
+        sample_time: in seconds.
+        error: a bound on the ℓ1 error of each entry of A, B and C from sampling.
+        shared_pole: whether equal unstable poles may have been merged to give this model.
+        shared_by: if so, where: between "entries", between the "terms" of one, or both.
+        loads: for each w, the index of the input to which it adds, or None.
+        H: a constant output matrix; without it, x is y.
     """
 
     A: PolyMatrix
@@ -47,10 +54,10 @@ class MatrixPlant:
     C: PolyMatrix
     sample_time: float
     error: fmpq
-    shared_pole: bool = False  # like unstable poles may have been merged to give this model
-    shared_by: tuple[str, ...] = ("entries",)  # if so: by "entries", by the "terms" of one, or both
-    loads: tuple[int | None, ...] = ()  # for each w, the input to which it adds, if it does
-    H: PolyMatrix | None = None  # constant
+    shared_pole: bool = False
+    shared_by: tuple[str, ...] = ("entries",)
+    loads: tuple[int | None, ...] = ()
+    H: PolyMatrix | None = None
 
     @classmethod
     def of(cls, plant: Plant | MatrixPlant) -> MatrixPlant:
@@ -127,7 +134,7 @@ class MatrixPlant:
 
     @property
     def assumptions(self) -> tuple[str, ...]:
-        """What every claim takes for granted of this plant."""
+        """The assumptions about this plant on which every proved bound depends."""
         return tuple(_SHARED_BY[where] for where in self.shared_by if self.shared_pole)
 
     def poles(self) -> Complexes:

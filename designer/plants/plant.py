@@ -24,10 +24,16 @@ _numerator = lru_cache(maxsize=256)(Hold.numerator)
 
 @dataclass(frozen=True)
 class Plant:
-    """a(q) y = b(q) u + c(q) w with a(0) = 1 and b(0) = 0.
+    """a(q) y = b(q) u + c(q) w in the delay q. Build one with `from_s`, `from_z` or `from_q`.
 
-    Build one with `from_s`, `from_z` or `from_q`. `error` bounds the ℓ1 distance of each
-    polynomial from that of the exactly sampled plant.
+    Args:
+        a, b, c: ascending in q, with a(0) = 1 and b(0) = 0.
+        sample_time: in seconds.
+        input_disturbance: whether w adds to u, so that c follows every change of b.
+        error: a bound on the ℓ1 distance of each polynomial from the exactly sampled one.
+        delay: the stated dead time in samples; b includes it.
+        continuous: num and den, ascending in s, if the plant was sampled.
+        shared_pole: whether equal unstable poles were merged to give this model.
 
     >>> list(Plant.from_z([1], [1, -0.5]).b)
     [0.0, 1.0]
@@ -37,11 +43,11 @@ class Plant:
     b: Poly
     c: Poly
     sample_time: float = 1.0
-    input_disturbance: bool = True  # w adds to u, so c follows every change of b
+    input_disturbance: bool = True
     error: fmpq = field(default_factory=fmpq)
-    delay: fmpq = field(default_factory=fmpq)  # the stated dead time in samples; b includes it
-    continuous: tuple[Poly, Poly] | None = None  # num and den, ascending in s
-    shared_pole: bool = False  # like unstable poles were merged to give this model
+    delay: fmpq = field(default_factory=fmpq)
+    continuous: tuple[Poly, Poly] | None = None
+    shared_pole: bool = False
 
     @classmethod
     def from_q(
@@ -163,7 +169,7 @@ class Plant:
 
 
 def refuse_extreme_gain(p: Poly, key: str) -> None:
-    """Designs and simulations multiply such polynomials in doubles."""
+    """Refuse coefficients beyond 1e±100, whose products could leave the range of a double."""
     if not fmpq(1, 10**100) < p.linf() < 10**100:
         raise InputError("the gain is beyond 1e±100; choose other units", key)
 

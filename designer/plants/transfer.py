@@ -1,4 +1,4 @@
-"""A transfer function in s, z or q, from the forms in which people write one. All is exact."""
+"""A transfer function in s, z or q, from the forms in which people write one, held exactly."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ Matrix = Sequence[Sequence[Number]]
 class Transfer:
     """num/den, both ascending in `variable`, after a dead time in seconds.
 
-    `shared_pole` says that like unstable poles were merged or cancelled on the way to this
+    `shared_pole` says that equal unstable poles were merged or cancelled on the way to this
     fraction, so that the system as written may have modes that the fraction lacks.
     """
 

@@ -15,10 +15,14 @@ MAX_DELAY_SPAN = 1_000  # samples
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """What may differ from the nominal plant. Each range applies to every listed plant.
+    """How the real plant may differ from the nominal one. Each range applies to every plant.
 
-    `num_l1` and `den_l1` bound ‖δb‖₁ and ‖δa‖₁, with δb(0) = δa(0) = 0. `gain` is relative and
-    `delay` is in seconds, both ±.
+    Args:
+        num_l1, den_l1: bounds on ‖δb‖₁ and ‖δa‖₁, with δb(0) = δa(0) = 0: the "ℓ1 ball".
+        gain: the relative range of the gain; 0.2 means ±20 %.
+        delay: the range of the dead time, ± seconds.
+        plants: further plants that the controller must handle.
+        input_gains: in place of `gain`, one range for each actuator.
     """
 
     num_l1: float = 0.0
@@ -26,7 +30,7 @@ class Uncertainty:
     gain: float = 0.0
     delay: float = 0.0
     plants: tuple[Plant, ...] = ()
-    input_gains: tuple[float, ...] = ()  # in place of `gain`: one for each actuator
+    input_gains: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         for key in ("num_l1", "den_l1", "delay"):
@@ -96,7 +100,7 @@ CERTAIN = Uncertainty()
 
 
 def name_member(index: int, gain: float, delay: float) -> str:
-    """A listed plant (0 is the nominal one) at a relative gain and a dead time in seconds."""
+    """Describe a listed plant (0 is nominal) at a relative gain and a dead time in seconds."""
     where = f"further plant {index}" if index else "the plant"
     at_gain = f" at {gain:.4g} times its gain" if gain != 1 else ""
     return where + at_gain + (f" with a dead time of {delay:.4g} s" if delay else "")

@@ -92,10 +92,10 @@ class Hold:
             return tuple(_centre(self._from_step(step), self._bits)[0] for step in steps)
 
     def chord_error(self, num: Poly, short: fmpq, long: fmpq) -> fmpq:
-        """How far the numerator strays from a straight line between two dead times.
+        """Bound the error of interpolating the numerator linearly between two dead times.
 
-        For dead times within one sample interval, the numerator is a point on the chord plus
-        (1 − q)β(q). This bounds ‖β‖₁. The plant must be strictly proper.
+        For dead times within one sample interval, the numerator is a point on the chord plus (1 −
+        q)β(q). Returns a bound on ‖β‖₁. The plant must be strictly proper.
         """
         size = self._order + 1
         with self._precise():
@@ -196,7 +196,7 @@ class Flow:
             self._hulls.insert(0, hull)
 
     def weights(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
-        """x at both ends of intervals of λ, and how far it strays from the chord between."""
+        """x at both ends of intervals of λ, and a bound on its distance from the chord between."""
         # No two such intervals have the same middle.
         _, first, where = np.unique(low + high, return_index=True, return_inverse=True)
         table = np.array([self._interval(float(low[i]), float(high[i])) for i in first])[where].T

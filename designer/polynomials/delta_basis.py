@@ -1,4 +1,4 @@
-"""Polynomials in powers of q and of 1 − q, which keeps their digits under fast sampling."""
+"""Polynomials in powers of q and of 1 − q, a basis that stays accurate under fast sampling."""
 
 from __future__ import annotations
 

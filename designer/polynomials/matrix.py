@@ -13,7 +13,11 @@ from .poly import ONE, ZERO, Poly, PolyLike
 
 @dataclass(frozen=True, init=False)
 class PolyMatrix:
-    """Rows of polynomials. `@` is the matrix product, and `*` scales by a polynomial."""
+    """A matrix of polynomials. `@` is the matrix product, and `*` scales by a polynomial.
+
+    Args:
+        rows: equally long rows of `Poly`, or of coefficient lists ascending in q.
+    """
 
     rows: tuple[tuple[Poly, ...], ...]
 

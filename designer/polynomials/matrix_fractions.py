@@ -1,7 +1,7 @@
 """Coprime matrix fractions, the Bézout equation, and all stabilising controllers.
 
-A plant is A⁻¹B (left) or B·A⁻¹ (right), in q. The two are kernels of each other, and a kernel's
-basis of least degrees is coprime.
+A plant is A⁻¹B (left) or B_R·A_R⁻¹ (right), in q. The columns of [B_R; A_R] span the kernel of
+[A −B], and a basis of least degrees gives a coprime fraction.
 """
 
 from __future__ import annotations
@@ -54,9 +54,11 @@ def _kernel(M: PolyMatrix, exact: bool) -> PolyMatrix:
 def right_fraction(
     A: PolyMatrix, B: PolyMatrix, exact: bool = True
 ) -> tuple[PolyMatrix, PolyMatrix]:
-    """Coprime A_R and B_R with B_R·A_R⁻¹ = A⁻¹B and A_R(0) = I.
+    """Return coprime A_R and B_R with B_R·A_R⁻¹ = A⁻¹B and A_R(0) = I.
 
-    Without `exact`, a factor that A and B share to within 33 digits is cancelled too.
+    Args:
+        A, B: a left fraction.
+        exact: if false, also cancel a factor that A and B share to within 33 digits.
     """
     outputs = A.shape[0]
     both = _kernel(A.beside(-B), exact)
@@ -67,13 +69,22 @@ def right_fraction(
 def left_fraction(
     A: PolyMatrix, B: PolyMatrix, exact: bool = True
 ) -> tuple[PolyMatrix, PolyMatrix]:
-    """Coprime A_L and B_L with A_L⁻¹B_L = B·A⁻¹ and A_L(0) = I; `exact` as for `right_fraction`."""
+    """Return coprime A_L and B_L with A_L⁻¹B_L = B·A⁻¹ and A_L(0) = I.
+
+    Args:
+        A, B: a right fraction.
+        exact: if false, also cancel a factor that A and B share to within 33 digits.
+    """
     first, second = right_fraction(A.transposed(), B.transposed(), exact)
     return first.transposed(), second.transposed()
 
 
 def bezout(A: PolyMatrix, B: PolyMatrix) -> tuple[PolyMatrix, PolyMatrix]:
-    """R and T of least degree with R·A + T·B = I, for a right fraction B·A⁻¹."""
+    """Return R and T of least degree with R·A + T·B = I.
+
+    Args:
+        A, B: a coprime right fraction B·A⁻¹.
+    """
     both, size = A.above(B), A.shape[0]
     width = both.shape[0]
     for degree in range(size * max(both.degree, 1) + 1):
@@ -107,6 +118,11 @@ def stabilising(
 
     R = R₀·denominator + W·B_L and T = T₀·denominator − W·A_L, so R·A + T·B = denominator·I. Every
     stabilising controller is one of these, for some stable denominator.
+
+    Args:
+        A, B: a coprime right fraction of the plant.
+        W: the free parameter, with a row for each input and a column for each output.
+        denominator: a stable polynomial; by default 1.
     """
     (R, T), (left_a, left_b) = bezout(A, B), left_fraction(A, B)
     scale = denominator or Poly([1])

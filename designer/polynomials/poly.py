@@ -27,6 +27,9 @@ class Poly:
 
     Indexing gives exact coefficients; iteration and `numpy.asarray` give floats.
 
+    Args:
+        coefficients: numbers, or another polynomial. A float is read as written: 0.1 is 1/10.
+
     >>> list(Poly([1, -0.9]) * Poly([1, 1]))
     [1.0, 0.1, -0.9]
     """
@@ -181,7 +184,11 @@ DIFFERENCE = Poly([1, -1])
 
 
 def from_poles(poles: Iterable[complex]) -> Poly:
-    """Π(1 − z q) over the poles z. A complex pole must come with its conjugate."""
+    """Return Π(1 − z q), the polynomial with the given poles z.
+
+    Args:
+        poles: in the z-plane. A complex pole must come with its conjugate.
+    """
     values = [complex(z) for z in poles]
     upper = sorted((z.real, z.imag) for z in values if z.imag > 0)
     lower = sorted((z.real, -z.imag) for z in values if z.imag < 0)
@@ -196,6 +203,6 @@ def from_poles(poles: Iterable[complex]) -> Poly:
 
 
 def sinusoid(frequency: float) -> Poly:
-    """The poles of a sinusoid, with `frequency` in cycles per sample."""
+    """1 − 2cos(ω) q + q², the denominator of a sinusoid of `frequency` cycles per sample."""
     # 2 − 2cos ω, written so that it keeps its digits at low frequency.
     return Poly([1, rational(4 * math.sin(math.pi * frequency) ** 2) - 2, 1])

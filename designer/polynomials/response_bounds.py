@@ -26,7 +26,7 @@ _TINY = two_to(-1022)  # the most that an underflow can lose
 
 
 def upward(value: fmpq) -> fmpq:
-    """A short number at or just above a value that is not negative."""
+    """An upper bound of about 128 bits on a value ≥ 0, which keeps exact fractions short."""
     return significant(value, 64) * (1 + fmpq(1, 2**62))
 
 
@@ -75,7 +75,7 @@ class Response:
 
 
 def _integers(p: Poly, bits: int) -> tuple[fmpz_poly, fmpq]:
-    """p·2^bits cut to integers, and the ℓ1 norm of what that takes from p."""
+    """p·2^bits rounded down to integers, and a bound on the ℓ1 error that this makes in p."""
     scaled = p.exact * two_to(bits)
     numerators, denominator = scaled.numer(), scaled.denom()
     cut = fmpz_poly([x // denominator for x in numerators.coeffs()])
@@ -213,9 +213,9 @@ def _rescaled(inverse: Inverse, k: Poly) -> Inverse:
 
 
 def _series(k: fmpz_poly, bits: int) -> list[int]:
-    """The series of 1/k up to where it has died out; both have `bits` below the point.
+    """The series of 1/k until it has died out; both have `bits` fractional bits.
 
-    It stops short if it grows so large that its own rounding would keep it alive.
+    It stops early if it grows so large that round-off would keep it from decaying.
     """
     order = k.degree()
     taps = [(-i, -int(x)) for i, x in enumerate(k.coeffs()) if i and x]

@@ -37,7 +37,7 @@ def product(parts: list[Section]) -> Poly:
 
 
 def lcm(p: Poly, other: Poly) -> Poly:
-    """Of two polynomials that start with 1; so does the result."""
+    """The least common multiple, scaled so that its constant term is 1."""
     multiple = p * (other // p.gcd(other))
     return multiple / multiple[0]
 

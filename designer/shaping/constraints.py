@@ -1,6 +1,6 @@
-"""Objectives and limits as figures of a point.
+"""Objectives and constraints, evaluated with their gradients at one candidate controller.
 
-A limit's figures are at most zero when it is met, and are scaled so that 0.01 is a miss of 1 %.
+A constraint's metrics are at most zero when it is met, and 0.01 is a violation of about 1 %.
 """
 
 from __future__ import annotations
@@ -19,15 +19,17 @@ from .parameters import LoopValues, log_changes
 from .responses import Candidate
 
 Metrics = Callable[[Candidate], Sequence[Metric]]
-_TIME_SCALE = 0.2  # of the step: the error that counts as a miss of 100 %
+_TIME_SCALE = 0.2  # an excess error of this fraction of the step is a violation of 100 %
 
 
 @dataclass(frozen=True)
 class Criterion:
+    """One objective or constraint. Its value is the largest of its metrics."""
+
     name: str
     metrics: Metrics
     weight: float = 1.0
-    shift: float = 0.0  # added to each figure, to stay a little inside
+    shift: float = 0.0  # safety margin, added to each metric
 
 
 def _plants(candidate: Candidate) -> range:
@@ -37,6 +39,7 @@ def _plants(candidate: Candidate) -> range:
 def _k_slopes(
     values: LoopValues, plant: int, rows: Indices, gain: Floats | float = 1.0
 ) -> Complexes:
+    """∂k/∂θ at the frequencies `rows`, with one row per parameter."""
     at = values.at
     return np.asarray(at.a[plant, rows] * at.R[:, rows] + gain * at.b[plant, rows] * at.T[:, rows])
 
@@ -46,7 +49,10 @@ def _log_size(values: Complexes) -> Floats:
 
 
 def band(of: str, low: float, high: float, limit: float, spreads: dict[int, float]) -> Metrics:
-    """A peak in frequency, for some of the plants, each at its worst gain within ± its spread."""
+    """Constrain the sensitivity or noise gain (`of`) to `limit` between two frequencies.
+
+    `spreads` maps a plant's index to its relative gain range; the worst gain in it is used.
+    """
 
     def metric(candidate: Candidate, plant: int, spread: float) -> Metric:
         values, at = candidate.circle, candidate.grid.circle
@@ -76,7 +82,7 @@ def band(of: str, low: float, high: float, limit: float, spreads: dict[int, floa
 def _peak_in_time(
     candidate: Candidate, name: str, plant: int, scale: float, start: int = 0, side: int = 0
 ) -> PeakTerm:
-    """Of |response|/scale from a sample on; with `side` = ±1, of that sign only."""
+    """The peak of |response|/scale from sample `start` on; with `side` = ±1, of ±response/scale."""
     series = candidate.series(name, plant)[start:]
     signs = np.full(len(series), side) if side else np.sign(series)
 
@@ -91,7 +97,7 @@ def _shifted(peak: PeakTerm, offset: float) -> Metric:
 
 
 def envelope(name: str, limit: float, start: int = 0, sides: Sequence[int] = (1, -1)) -> Metrics:
-    """A response stays within a limit from a sample on, on every plant."""
+    """Constrain a time response to ±`limit` from sample `start` on, for every plant."""
     scale = max(limit, _TIME_SCALE) if name == "error" else limit
     return lambda candidate: [
         _shifted(_peak_in_time(candidate, name, plant, scale, start, side), -limit / scale)
@@ -101,6 +107,8 @@ def envelope(name: str, limit: float, start: int = 0, sides: Sequence[int] = (1,
 
 
 def rejection(fraction: float, start: int) -> Metrics:
+    """Constrain the load response to a fraction of its own peak from sample `start` on."""
+
     def metrics(candidate: Candidate) -> Iterator[Metric]:
         for plant in _plants(candidate):
             series = candidate.series("load", plant)
@@ -133,7 +141,7 @@ def _weighted(candidate: Candidate, plant: int, weights: dict[str, float], step:
 
 
 def norms(weights: dict[str, float], limit: float, step: float = 0.0) -> Metrics:
-    """A weighted sum of ℓ1 norms, plus `step` times the peak error, on every plant."""
+    """Constrain a weighted sum of ℓ1 norms, plus `step` times the peak error, on every plant."""
 
     def metrics(candidate: Candidate) -> list[Metric]:
         scaled = {name: weight / limit for name, weight in weights.items()}
@@ -144,16 +152,17 @@ def norms(weights: dict[str, float], limit: float, step: float = 0.0) -> Metrics
 
 
 def objective(name: str) -> Metrics:
-    """The ℓ1 norm of a nominal response, or "peak": that of the error."""
+    """The ℓ1 norm of a response of the nominal loop; for "peak", the peak of its step error."""
     if name == "peak":
         return lambda candidate: [_weighted(candidate, 0, {}, 1.0)]
     return lambda candidate: [_weighted(candidate, 0, {name: 1.0}, 0.0)]
 
 
 def decay(of: str) -> Metrics:
-    """The poles of k, or of F, keep away from the circle: p(just inside)/p(on it) stays above ½.
+    """Constrain the poles of p = k or F (`of`) to keep their distance from the unit circle.
 
-    A search would otherwise trade them towards it for vanishing gains.
+    The test is Re p(inner circle)/p(unit circle) ≥ ½. Without it, the search would accept ever
+    slower poles for negligible gains in the objective.
     """
 
     def metric(candidate: Candidate, plant: int | None) -> Metric:
@@ -176,7 +185,7 @@ def decay(of: str) -> Metrics:
 
 
 def pole_proximity(of: Sequence[str]) -> Metrics:
-    """About one over the distance of the nearest pole from the circle, and smooth in θ."""
+    """An objective that is about 1/(distance of the nearest pole from the circle)."""
 
     def metrics(candidate: Candidate) -> list[Metric]:
         peaks = [metric.peak for name in of for metric in decay(name)(candidate) if metric.peak]
@@ -190,10 +199,11 @@ def pole_proximity(of: Sequence[str]) -> Metrics:
 
 
 def delay_margin(samples: float, delayed: Sequence[tuple[Plant, float]] = ()) -> Metrics:
-    """At each crossover the phase leaves room for the delay, or else the gain stays below one.
+    """Constrain the phase margin at each gain crossover to cover `samples` of extra dead time.
 
-    Sampling folds frequencies together, so a fraction of a sample changes the gain as well as the
-    phase. The `delayed` plants show that; the phase of their further dead time is taken off again.
+    A resonance may instead keep its loop gain below one. Through aliasing, a fraction of a sample
+    changes the gain as well as the phase. The `delayed` plants include such a fraction; its phase
+    lag is removed here so that it does not count twice.
     """
 
     def metric(candidate: Candidate, a: Complexes, b: Complexes) -> Metric:

@@ -1,4 +1,4 @@
-"""Measure a controller from its exact polynomials. The search's own figures are never reported."""
+"""Measure a controller from its exact polynomials. The search's estimates are never reported."""
 
 from __future__ import annotations
 
@@ -15,15 +15,15 @@ from .requirements import BALL, BALL_CEILING, ON_REFERENCE, Requirements
 
 @dataclass(frozen=True)
 class Evaluation:
-    """A controller with the worst value of each limit."""
+    """A controller with its objective and the worst-case value of each limit."""
 
     controller: Controller
     objective: float
     measurements: list[Measurement]
-    defaults: frozenset[str]
+    defaults: frozenset[str]  # the names of the limits that the user did not set
 
     def missed(self, defaults: bool | None = None) -> list[Measurement]:
-        """The limits that are not met: the user's, the defaults, or both."""
+        """The limits not met: the user's if `defaults` is False, the defaults if True, else all."""
         return [
             m
             for m in self.measurements
@@ -35,19 +35,19 @@ class Evaluation:
 
     @property
     def rank(self) -> tuple[float, float, float]:
-        """Lower is better: the user's limits count first, then the defaults, then the objective."""
+        """A sort key: violation of the user's limits, then of the defaults, then the objective."""
         hard, soft = (sum(map(shortfall, self.missed(kind))) for kind in (False, True))
         return hard, soft, self.objective
 
 
 def shortfall(measurement: Measurement) -> float:
-    """The excess as a share of the limit, up to 10; negative inside the limit."""
+    """The violation as a fraction of the limit, capped at 10; negative if there is room."""
     scale = max(measurement.limit, 0.2) if measurement.name == "overshoot" else measurement.limit
     return min(measurement.excess / scale, 10.0)
 
 
 def _ball_and_errors(requirements: Requirements, loop: Loop) -> Iterator[Measurement]:
-    """The certificate's bounds, with an allowance for the rounding that is still to come."""
+    """Estimate the small-gain and error bounds that the proof will give after quantisation."""
     uncertainty, signals, limits = (
         requirements.problem.uncertainty,
         requirements.problem.signals,
@@ -84,7 +84,11 @@ def _ball_and_errors(requirements: Requirements, loop: Loop) -> Iterator[Measure
 def evaluate_exactly(
     requirements: Requirements, controller: Controller, with_reference: bool
 ) -> Evaluation:
-    """Raises `UnstableError` unless the loop is proved stable across the ranges."""
+    """Return the objective and the worst value of each limit across the uncertainty.
+
+    If `with_reference` is true, include the limits on the setpoint response. Raises `UnstableError`
+    unless the loop is proved stable across the ranges.
+    """
     problem = requirements.problem
     loops = sampled_loops(problem.plant, problem.uncertainty, controller)
     found = measure(loops, requirements.limits, problem.step, problem.uncertainty)

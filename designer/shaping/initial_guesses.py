@@ -19,8 +19,8 @@ from .parameters import all_poles_inside, pole_distance
 from .responses import Candidate, SearchGrid
 from .trust_region import Goal, Iterate, descend
 
-# Speeds relative to the crossover: the zeros that pair with the internal model (0 for none), then
-# a further zero and a further pole (0 for none).
+# Corner frequencies as multiples of the crossover, or 0 for none: the zeros paired with the
+# internal model (a PI zero), a lead zero, and a filter pole.
 _SHAPES = (
     (0, 0, 0),
     (0.2, 0, 0),
@@ -60,7 +60,10 @@ def _factors(roots: list[complex], q: Complexes) -> Complexes:
 
 
 def scan(grid: SearchGrid, sensitivity: float, noise_gain: float, count: int) -> list[Floats]:
-    """The most promising of a few hundred simple controllers that stabilise every plant."""
+    """Return θ for the best `count` of a grid of PID-like controllers that stabilise every plant.
+
+    They are ranked by the load response, with a penalty for exceeding the two peak limits.
+    """
     at, space = grid.circle, grid.space
     q = np.exp(-1j * at.omega)
     model = Candidate(grid, space.theta(Controller(space.structure.model, ONE))).circle.R
@@ -95,13 +98,20 @@ def scan(grid: SearchGrid, sensitivity: float, noise_gain: float, count: int) ->
 
 
 def needs_unstable_controller(plant: Plant, model: Poly) -> bool:
-    """Youla's parity test: k keeps its sign on −1 ≤ q ≤ 1, and is a·model·F where b is zero."""
+    """Whether the parity test shows that every stabilising controller has an unstable F.
+
+    A stable k is positive on −1 ≤ q ≤ 1. At a zero of b it equals a·model·F, so F must change sign
+    if a·model is negative there.
+    """
     zeros = [1 / z.real for z in plant.b.poles() if z.imag == 0 and abs(z) >= 1]
     return any((plant.a * model)(float(q)) < 0 for q in zeros)
 
 
 def placed(grid: SearchGrid) -> Iterator[Floats]:
-    """Where the order lets every pole be placed: mirror the unstable ones, and place the rest."""
+    """Yield θ of pole-placement designs at three speeds, if the order is high enough.
+
+    The plant's stable poles stay where they are, and the others move inside the unit circle.
+    """
     plant, structure = grid.space.plants[0], grid.space.structure
     r_order, t_order = least_orders(plant, structure.model)
     a = plant.a * structure.model
@@ -123,9 +133,10 @@ def placed(grid: SearchGrid) -> Iterator[Floats]:
 
 
 def stabilise(grid: SearchGrid, stable_controller: bool) -> Floats | None:
-    """Start with no feedback on a circle that holds every pole, and draw the circle in.
+    """Return θ of a controller that stabilises every plant, or None if none is found.
 
-    On each circle a few steps move the poles away from it, which makes room to shrink it.
+    Start with no feedback and a circle large enough to contain every pole. Then alternately push
+    the poles inwards and shrink the circle, until it is the unit circle.
     """
     space = grid.space
     growth = max(map(_instability, space.plants))
@@ -170,7 +181,7 @@ def _on_circle(iterate: Iterate, growth: float, omega: Floats) -> Iterate:
 
 
 def crossover(candidate: Candidate) -> float:
-    """The loop's speed: where the sensitivity first passes 0.7, or that of an unstable pole."""
+    """The bandwidth in rad/sample: where |aR/k| first crosses 0.7, or a faster unstable pole."""
     values, grid = candidate.circle, candidate.grid
     sensitivity = np.abs(grid.circle.a[0] * values.R / values.k[0])
     passes = np.flatnonzero(np.diff(sensitivity > 0.7))
@@ -179,4 +190,5 @@ def crossover(candidate: Candidate) -> float:
 
 
 def _instability(plant: Plant) -> float:
+    """The growth rate per sample of the most unstable pole; 0 if there is none."""
     return math.log(np.abs(plant.a.poles()).max(initial=1.0))

@@ -1,4 +1,7 @@
-"""The two kinds of figure that demands are made of, and their linear models."""
+"""Metrics built from peaks and ℓ1 norms, and their linearisation for the LP of one step.
+
+The step in θ is `directions` @ z, where each entry of the LP's unknown z lies within ±`radius`.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +17,7 @@ from ..polynomials.poly import Floats
 from ..solvers.linear_program import Affine, l1
 
 Indices: TypeAlias = NDArray[np.intp]
-_ROWS = 48  # of one peak in the LP, apart from its summits
+_ROWS = 48  # LP rows for one peak, besides those at its local maxima
 _BLOCKS = 24
 _FRACTIONS = np.linspace(0, 1, 14)
 
@@ -26,7 +29,7 @@ def local_maxima(values: Floats) -> Indices:
 
 @dataclass(frozen=True)
 class PeakTerm:
-    """The largest of some values. `slopes` gives the derivatives of chosen ones, a row each."""
+    """The maximum of `values`. `slopes` returns the gradients of chosen entries, one per row."""
 
     values: Floats
     slopes: Callable[[Indices], Floats]
@@ -37,7 +40,7 @@ class PeakTerm:
 
     @cached_property
     def _linear(self) -> tuple[Floats, Floats]:
-        """Rows for the summits and their flanks, and a thin cover of all else that is near."""
+        """Values and gradients at and beside local maxima, and at a sample of other high points."""
         near = self.values > min(self.value, 0) - max(1, self.value / 4)
         tops = local_maxima(self.values)
         tops = tops[np.argsort(-self.values[tops], kind="stable")[:16]]
@@ -53,7 +56,7 @@ class PeakTerm:
     def linearised(
         self, z: Affine, directions: Floats, radius: float, floor: float
     ) -> Affine | None:
-        """The rows that can rise above `floor`, and above the others, within the radius."""
+        """The LP rows that could be the maximum and exceed `floor`; None if there are none."""
         values, slopes = self._linear
         slopes = slopes @ directions
         reach = radius * np.abs(slopes).sum(axis=1)
@@ -75,7 +78,7 @@ class L1Term:
 
     @cached_property
     def _linear(self) -> tuple[Floats, Floats]:
-        """Sums over blocks of one sign, short where the series is near a change of sign."""
+        """Sums and gradients over blocks of constant sign, which are short near a zero crossing."""
         count, size = len(self.series), np.abs(self.series)
         live = int(np.searchsorted(np.cumsum(size), size.sum() * (1 - 1e-4))) + 2
         crossings = np.flatnonzero(np.diff(self.series[:live] > 0))[:400] + 1
@@ -101,7 +104,7 @@ class L1Term:
 
 @dataclass(frozen=True)
 class Metric:
-    """A peak, or none, plus some sums, plus a constant."""
+    """A scalar measure of the loop: an optional peak, plus ℓ1 norms, plus a constant."""
 
     peak: PeakTerm | None = None
     sums: tuple[L1Term, ...] = ()
@@ -115,7 +118,7 @@ class Metric:
     def linearised(
         self, z: Affine, directions: Floats, radius: float, floor: float
     ) -> Affine | None:
-        """Rows whose largest is the figure to first order; None if it stays below `floor`."""
+        """LP rows whose maximum is the metric to first order; None if it stays below `floor`."""
         rows = None
         if self.peak:
             rows = self.peak.linearised(

@@ -1,4 +1,4 @@
-"""The `shaped` method from end to end: climb the orders, settle the defaults, explain a failure."""
+"""The `shaped` method: search each order in turn, relax the defaults, and explain a failure."""
 
 from __future__ import annotations
 
@@ -18,10 +18,10 @@ from .exact_check import shortfall
 from .order_search import Search, SearchResult, better, has_stable_controller
 from .requirements import BALL, BALL_CEILING, OBJECTIVES, OVERSHOOT, Requirements, default_limits
 
-_ORDER_TOLERANCE = 1.05
+_ORDER_TOLERANCE = 1.05  # a lower order is preferred if its objective is within this factor
 _ON_CIRCLE = 1e-9  # the growth per sample of a pole that counts as on the unit circle
 _MAX_GROWTH = 10.0  # of an unstable mode over the delay margin, as a power of e
-_MAX_SLOWING = 10.0  # for a delay margin of more samples than a plant's dead time may have
+_MAX_SLOWING = 10.0  # the most that a delay margin above MAX_DELAY_SAMPLES may slow the loop
 
 
 @dataclass(frozen=True)
@@ -33,12 +33,17 @@ class _OrderResult:
 def shaped(
     problem: Problem, structure: Structure, objective: str | None = None, *, up_to: bool = False
 ) -> Design:
-    """The best controller found inside `problem.limits`, for every plant of its uncertainty.
+    """Return the best design found that meets `problem.limits` across its uncertainty.
 
-    `objective` is "load" (Σ|y| after a unit step in w), "persistent" (the worst y for |w| ≤ 1) or
-    "peak-error" (after a unit step in r), on the nominal plant. The default is "load", or
-    "persistent" without an integrator. With `up_to`, the lowest order within 5 % of the best is
-    taken. The result is a local optimum, and `InfeasibleError` is no proof that none exists.
+    The result is a local optimum, so `InfeasibleError` does not prove that no controller exists.
+
+    Args:
+        problem: the plant, uncertainty, signals and limits.
+        structure: the controller's orders and internal model.
+        objective: minimised on the nominal plant. "load" is Σ|y| after a unit step in w,
+            "persistent" the worst |y| for |w| ≤ 1, and "peak-error" the peak of |r − y| after a
+            unit step in r. The default is "load", or "persistent" without an integrator.
+        up_to: treat the orders as maxima, and take the lowest within 5 % of the best.
     """
     objective = objective or ("load" if structure.integrators else "persistent")
     if objective not in OBJECTIVES:
@@ -72,7 +77,7 @@ def shaped(
 
 
 def _refuse_hopeless_margin(requirements: Requirements, structure: Structure) -> None:
-    """The search would slow the loop without end, and each step costs as much as it is slow."""
+    """Refuse a delay margin far out of reach: the slower the loop, the longer each step takes."""
     problem, wanted = requirements.problem, requirements.limits.delay_margin or 0.0
     samples = wanted / problem.plant.sample_time
     growth = max(
@@ -84,7 +89,7 @@ def _refuse_hopeless_margin(requirements: Requirements, structure: Structure) ->
             f"e^{growth * samples:.3g} before the controller can act; lower it to well under "
             f"{2 * problem.plant.sample_time / growth:.3g} s"
         )
-    # A loop gain that stays below one stands any dead time.
+    # A loop gain that stays below one tolerates any dead time.
     if samples <= MAX_DELAY_SAMPLES or (growth < -_ON_CIRCLE and structure.model.degree == 0):
         return
     free = replace(problem, limits=replace(problem.limits, delay_margin=None))
@@ -99,7 +104,7 @@ def _refuse_hopeless_margin(requirements: Requirements, structure: Structure) ->
 
 
 def _search_orders(requirements: Requirements, target: Structure) -> Iterator[_OrderResult]:
-    """Each order starts from the one below and keeps it unless it does better."""
+    """Yield the best result up to each order. Each search starts from the previous result."""
     top = max(target.r_order, target.t_order)
     feedback = whole = None
     for order in range(min(max(target.model.degree, 1), top), top + 1):
@@ -118,7 +123,7 @@ def _search_orders(requirements: Requirements, target: Structure) -> Iterator[_O
 def _with_prefilter(
     feedback: SearchResult, below: SearchResult | None, structure: Structure, last: bool
 ) -> SearchResult:
-    """The best feedback with its best prefilter; if that misses a limit, both designed together."""
+    """Add the best prefilter; redesign R and T too if a limit is missed or the peak could fall."""
     requirements = feedback.requirements.within_actuator(feedback.controller)
     search = Search(requirements, structure, joint=True)
     alone = search.prefiltered(replace(feedback, requirements=requirements))[0]
@@ -130,6 +135,7 @@ def _with_prefilter(
 
 
 def _is_joint(requirements: Requirements, structure: Structure) -> bool:
+    """Whether the setpoint response has a bearing on the design of the feedback."""
     return (
         structure.dof == 1
         or requirements.asks_of_reference
@@ -147,17 +153,18 @@ def _nearly_as_good(found: SearchResult, best: SearchResult) -> bool:
 
 
 def _with_defaults_relaxed(search: Search, found: SearchResult) -> SearchResult:
-    """Move each missed default somewhat past what was reached, which buys back performance."""
+    """Loosen each missed default beyond the value reached, and optimise again with that room."""
     defaults = dict(found.requirements.defaults)
     for missed in found.evaluation.missed(defaults=True):
         defaults[missed.name] = missed.value * (1.5 if missed.name == "noise_gain" else 1.1)
     if defaults.get(BALL, 0) > BALL_CEILING:
-        del defaults[BALL]  # From here on the ceiling applies, and does not give way.
+        del defaults[BALL]  # BALL_CEILING then applies as a hard limit.
     relaxed = replace(found.requirements, defaults=defaults)
     return replace(search, requirements=relaxed).resumed(found) or found
 
 
 def _design(search: Search, found: SearchResult, chose_order: bool) -> Design:
+    """The final design, with its prefilter, the defaults that were used, and notes."""
     structure, defaults = search.structure, dict(found.requirements.defaults)
     if structure.dof == 2:
         final, allowed = search.prefiltered(found)
@@ -189,6 +196,7 @@ def _orders(structure: Structure) -> str:
 
 
 def _no_start(requirements: Requirements, structure: Structure) -> str:
+    """The error message for when no stabilising controller was found."""
     which = "every plant of [uncertainty]" if len(requirements.plants) > 1 else "the plant"
     signs = {plant.b(1) > 0 for plant in requirements.plants if plant.a(1) > 0 and plant.b(1)}
     stable = all((abs(plant.a.poles()) < 1).all() for plant in requirements.plants)
@@ -205,7 +213,7 @@ def _no_start(requirements: Requirements, structure: Structure) -> str:
 
 
 def _conflict(search: Search, found: SearchResult) -> str:
-    """Name the limits that bind, and how far each must move for the others to be met."""
+    """The error message for missed limits: which conflict, and what value each could reach."""
     evaluation = found.evaluation
     own = [m for m in evaluation.measurements if m.name not in evaluation.defaults]
     missed = [m for m in own if not m.met]
@@ -226,7 +234,7 @@ def _conflict(search: Search, found: SearchResult) -> str:
 
 
 def _reachable_value(search: Search, found: SearchResult, limit: Measurement) -> str:
-    """The value that one limit reached when all the others were put first."""
+    """ "name = value" for what `limit` reaches with the others met; empty if none was found."""
     if [m.name for m in found.evaluation.missed()] != [limit.name]:
         requirements = search.requirements.prioritised()
         requirements = replace(

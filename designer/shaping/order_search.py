@@ -23,18 +23,20 @@ from .requirements import Requirements
 from .responses import Candidate, SearchGrid
 from .trust_region import Goal, Iterate, descend
 
-_NEW_POLES = (1.0, 8.0)  # speeds, over the crossover, of the pole and zero that a new order adds
-_SLOWEST = 100  # no pole is pushed to much below the crossover over this
-_SLIGHT = 2e-3  # a miss, as a fraction of the limit
-_MAX_REPAIRS = 12  # a wide range of dead time can have a new worst plant after each
+_NEW_POLES = (1.0, 8.0)  # corner frequencies, in crossovers, of the pole-zero pair that is added
+_SLOWEST = 100  # closed-loop poles are kept faster than about crossover/_SLOWEST
+_SLIGHT = 2e-3  # a small violation, as a fraction of the limit
+_MAX_REPAIRS = 12  # a wide range of dead time can have a new worst plant after each repair
 
 
 @dataclass(frozen=True)
 class SearchResult:
+    """A measured controller, with what a further search needs to start from it."""
+
     evaluation: Evaluation
-    requirements: Requirements  # with what the search learnt of the plants and limits
-    crossover: float
-    length: int
+    requirements: Requirements  # with the plants and tightenings that the search added
+    crossover: float  # rad/sample
+    length: int  # samples in a time response
 
     @property
     def controller(self) -> Controller:
@@ -48,26 +50,31 @@ def better(new: SearchResult | None, old: SearchResult | None) -> SearchResult |
 
 
 def _clearly_better(new: Evaluation, old: Evaluation) -> bool:
-    """Whether an unstable controller gains enough to be worth it."""
+    """Whether `new` misses the limits by enough less to justify an unstable controller."""
     if old.missed(defaults=False):
         return new.rank[0] < 0.95 * old.rank[0]
     return not new.missed(defaults=False) and new.rank[1] < old.rank[1] - 0.2
 
 
 def has_stable_controller(controller: Controller, structure: Structure) -> bool:
+    """Whether the controller is stable apart from its internal model."""
     return bool((np.abs((controller.R // structure.model).poles()) < 1).all())
 
 
 @dataclass(frozen=True)
 class Search:
-    """One order. With `joint` the response to r is designed along with the feedback."""
+    """The search at one order. With `joint`, the setpoint response is optimised too."""
 
     requirements: Requirements
     structure: Structure
     joint: bool
 
     def best(self, seeds: list[SearchResult], last: bool) -> SearchResult | None:
-        """From the seeds and from fresh starts; an unstable controller only if it is needed."""
+        """The best result from `seeds` and from new initial guesses; None if none stabilises.
+
+        Unstable controllers are tried only if stable ones miss a limit. `last` marks the highest
+        order, where more initial guesses are tried.
+        """
         model = self.structure.model
         possible = not any(
             initial_guesses.needs_unstable_controller(p, model) for p in self.requirements.plants
@@ -127,7 +134,7 @@ class Search:
     def _lifted(
         self, space: ControllerSpace, seed: SearchResult, speeds: Sequence[float]
     ) -> Iterator[Floats]:
-        """The seed with a cancelling pole and zero, which the descent can then pull apart."""
+        """θ for the seed times a cancelling pole-zero pair, which the descent can separate."""
         old, structure = seed.controller, self.structure
         grows = old.R.degree < structure.r_order and old.T.degree < structure.t_order
         for speed in speeds if grows else [math.inf]:
@@ -146,10 +153,10 @@ class Search:
     def finished(
         self, iterate: Iterate, requirements: Requirements | None = None
     ) -> SearchResult | None:
-        """Polish a descent's result, measure it exactly, and mend what the measurement finds.
+        """Refine a descent's result, measure it exactly, and repair any violation that shows.
 
-        A descent cannot leave an unstable loop, so if the first result is unstable on a plant that
-        the search did not have, this raises `UnstableMemberError`.
+        Returns the best result measured. A descent needs a stable start, so this raises
+        `UnstableMemberError` if the first result is unstable on a plant outside the search's set.
         """
         requirements, stable = requirements or self.requirements, iterate.goal.stable_controller
         found = safe = None
@@ -201,7 +208,7 @@ class Search:
         return found
 
     def resumed(self, found: SearchResult) -> SearchResult | None:
-        """Descend again from a result, under this search's brief."""
+        """Optimise again from `found`, under this search's requirements."""
         grid = self._grid(self.requirements, [found])
         goal = self.requirements.goal(
             self.structure, has_stable_controller(found.controller, self.structure), self.joint
@@ -213,7 +220,7 @@ class Search:
             return None
 
     def prefiltered(self, found: SearchResult) -> tuple[SearchResult, float]:
-        """The feedback with its best S, and the move of u that S was allowed."""
+        """Optimise S with R and T fixed. Returns the result and the control peak allowed."""
         requirements, controller = found.requirements, found.controller
         for _ in range(4):
             goal, allowed = requirements.prefilter_goal(Loop(requirements.plants[0], controller))
@@ -221,7 +228,7 @@ class Search:
             iterate = Iterate(goal, Candidate(grid, grid.space.theta(controller)))
             if grid.space.size > grid.space.feedback:
                 iterate = descend(iterate, 60, 1e-4, radius=0.5)
-                # Only S is taken over, so that R and T stay exactly as they were judged.
+                # Only S is taken over, so that R and T stay exactly as they were measured.
                 moved = grid.space.controller(iterate.candidate.theta)
                 plain = [
                     self.structure.plain_prefilter(requirements.plants[0], c.R, c.T)
@@ -238,12 +245,12 @@ class Search:
 
 
 def _converged(goal: Goal, candidate: Candidate, tolerance: float) -> Iterate:
-    """Descend, and again with more room if the loop's own time scale has moved meanwhile."""
+    """Descend, and repeat with a looser `decay` constraint while that binds and can be eased."""
     previous = math.inf
     for _ in range(8):
         decay = initial_guesses.crossover(candidate) / _SLOWEST
         nearest = pole_distance(Iterate(goal, candidate).must_be_stable(), candidate.grid.omega)
-        # A slow pole that the plant brings along has to be put up with.
+        # The constraint must admit a slow pole that the loop already has.
         decay = decay if nearest > 1.2 * decay else nearest / 6
         if decay > previous / 1.5:
             break
@@ -260,7 +267,7 @@ def _converged(goal: Goal, candidate: Candidate, tolerance: float) -> Iterate:
 
 
 def _with_plant(requirements: Requirements, plant: Plant) -> Requirements | None:
-    """With a plant on which the loop was unstable; None if that is no news, or there are many."""
+    """The requirements with `plant` added; None if it is already there or there are too many."""
     known = any((plant.a, plant.b) == (other.a, other.b) for other in requirements.plants)
     if known or len(requirements.extra_plants) >= 2 * _MAX_REPAIRS:
         return None
@@ -268,7 +275,7 @@ def _with_plant(requirements: Requirements, plant: Plant) -> Requirements | None
 
 
 def _repaired(requirements: Requirements, evaluation: Evaluation) -> Requirements:
-    """Add the plants on which a limit was missed; where it had them, tighten the limit."""
+    """Add each plant that missed a limit; tighten the limit if it was known or barely missed."""
     known = {(plant.a, plant.b) for plant in requirements.plants}
     extra, delayed, tightening = {}, requirements.delayed_plants, dict(requirements.tightening)
     for measurement in evaluation.missed():
@@ -280,7 +287,7 @@ def _repaired(requirements: Requirements, evaluation: Evaluation) -> Requirement
             delayed += (entry,) * new
         elif new := (plant.a, plant.b) not in known:
             extra[plant.a, plant.b] = plant
-        # In a range there is always a new plant beside a known one, which would teach little.
+        # A continuous range always has a slightly worse plant, so adding plants may never end.
         if not new or shortfall(measurement) < _SLIGHT:
             timed = name in ("settling_time", "rejection_time")
             more = 0.003 if timed else min(1.1 * shortfall(measurement), 0.5) + 2e-4

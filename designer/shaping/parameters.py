@@ -22,7 +22,7 @@ from ..polynomials.poly import DIFFERENCE, ZERO, Complexes, Floats, Poly
 from ..polynomials.rationals import binary
 
 NEAR_ZERO = 1e-13  # stands in for ω = 0; the imaginary part there gives the slope exactly
-_TURN = 0.3  # the most that k may turn, in radians, between neighbouring frequencies
+_TURN = 0.3  # radians; an interval is split where log k changes by more than twice this
 _MAX_POINTS = 200_000
 
 
@@ -46,9 +46,10 @@ class BasisValues:
 
 
 class ControllerSpace:
-    """θ = (F, T, V) with R = model·F and S = the plain prefilter + followed·V.
+    """The map between controllers of one structure and parameter vectors θ = (F, T, V).
 
-    Without `prefilter` there is no V. `plants[0]` is the nominal plant.
+    R = model·F, and S = `Structure.plain_prefilter` + followed·V. Without `prefilter` there is no
+    V. `plants[0]` is the nominal plant. The first `feedback` of the `size` parameters are F and T.
     """
 
     def __init__(self, plants: Sequence[Plant], structure: Structure, prefilter: bool) -> None:
@@ -84,6 +85,8 @@ class ControllerSpace:
         return np.array([float(x) for p, basis in parts for x in expand(p, basis)])
 
     def sample(self, omega: Floats, growth: float = 0.0) -> BasisValues:
+        """The plants and the basis at z = e^(growth + jω)."""
+
         def table(polynomials: Sequence[Poly]) -> Complexes:
             known = {p: evaluate(p, omega, growth) if p else zero for p in set(polynomials)}
             return np.array([known[p] for p in polynomials])
@@ -97,7 +100,7 @@ class ControllerSpace:
         )
 
     def even(self, length: int) -> BasisValues:
-        """At the frequencies of a real FFT of this length."""
+        """The plants and the basis at the frequencies of a real FFT of this length."""
         if length not in self._even:
             omega = np.linspace(0, math.pi, length // 2 + 1)
             omega[0] = NEAR_ZERO
@@ -143,7 +146,7 @@ def log_changes(values: Complexes) -> Complexes:
 
 
 def all_poles_inside(values: Complexes) -> bool:
-    """Whether polynomials sampled from ω = 0 to π have every pole inside that circle."""
+    """Whether polynomials sampled on a half circle have all poles inside it (winding number 0)."""
     return bool((np.abs(log_changes(values).imag.sum(axis=-1)) < 1).all())
 
 
@@ -153,7 +156,7 @@ def pole_distance(values: Complexes, omega: Floats) -> float:
 
 
 def first_grid(plants: Sequence[Plant], lowest: float, edges: Sequence[float] = ()) -> Floats:
-    """Frequencies from 0 to π that take in band edges and the plants' light resonances."""
+    """The initial frequencies from 0 to π, including band edges and lightly damped resonances."""
     points = [np.array([NEAR_ZERO, *edges]), grid(lowest, max(p.b.degree for p in plants), 30)]
     for a in {plant.a for plant in plants if plant.a.degree <= 64}:
         for s in np.log(a.poles()):

@@ -1,4 +1,4 @@
-"""What a search is asked for: the user's limits and the defaults, as goals for the descent."""
+"""The user's limits and the defaults, turned into objectives and constraints for the search."""
 
 from __future__ import annotations
 
@@ -24,16 +24,16 @@ from .trust_region import Goal
 
 OBJECTIVES = {"load": "load", "persistent": "disturbance", "peak-error": "peak"}
 OVERSHOOT = 0.05  # what the prefilter aims for when there are no limits at all
-BALL = "l1_small_gain"
-BALL_CEILING = 0.96  # leaves the proof its own slack below 1
+BALL = "l1_small_gain"  # num_l1·‖T/k‖₁ + den_l1·‖R/k‖₁; the loop is robustly stable below 1
+BALL_CEILING = 0.96  # leaves room below 1 for the proof's conservatism
 ON_REFERENCE = {"overshoot", "settling_time", "control_peak", "tracking_error"}
 
-_WEIGHT = 12.0  # above the price that the objective usually puts on a limit
+_WEIGHT = 12.0  # penalty weight; above the usual Lagrange multiplier of a constraint
 _INSIDE = 5e-4  # room for the gaps between frequencies, and for rounding the coefficients
 
 
 def default_limits(problem: Problem) -> dict[str, float]:
-    """Limits that the user left open. They give way where they cannot be met."""
+    """Default values for limits that the user did not set. They are relaxed if out of reach."""
     limits, signals, found = problem.limits, problem.signals, {}
     if limits.sensitivity is None:
         found["sensitivity"] = 1.6
@@ -58,14 +58,16 @@ def _typical_gain(plant: Plant) -> float:
 
 @dataclass(frozen=True)
 class Requirements:
+    """The problem and default limits, with the corrections that the search has made to them."""
+
     problem: Problem
     objective: str
     defaults: Mapping[str, float]
     extra_plants: tuple[Plant, ...] = ()  # found to be worse than the corners of the ranges
     # Plants that missed the delay margin, each with the fraction of a sample that was added to it.
     delayed_plants: tuple[tuple[Plant, float], ...] = ()
-    tightening: Mapping[str, float] = field(default_factory=dict)  # limit → further shift
-    priorities: Mapping[str, float] = field(default_factory=dict)  # limit → its weight
+    tightening: Mapping[str, float] = field(default_factory=dict)  # limit → extra margin
+    priorities: Mapping[str, float] = field(default_factory=dict)  # limit → penalty weight
 
     @cached_property
     def limits(self) -> Limits:
@@ -91,31 +93,32 @@ class Requirements:
 
     @property
     def asks_of_reference(self) -> bool:
+        """Whether any limit concerns the setpoint response."""
         return any(getattr(self.limits, name) is not None for name in ON_REFERENCE)
 
     def within_actuator(self, controller: Controller) -> Requirements:
-        """With a default `control_peak`: a prefilter can meet most limits by brute force."""
+        """Add a default `control_peak`, or a prefilter could meet the limits with a huge u."""
         if self.problem.signals is None or self.problem.limits.control_peak is not None:
             return self
         peak = self._available(Loop(self.problem.plant, controller))
         return replace(self, defaults={**self.defaults, "control_peak": peak})
 
     def prioritised(self) -> Requirements:
-        """Weights that put the user's limits first, then the defaults, then the objective."""
+        """A copy weighted to put the user's limits first, then the defaults, then the objective."""
         soft = {"sensitivity": 40.0, BALL: 40.0, "control_peak": 20.0, "noise_gain": 13.0}
         names = (criterion.name for criterion in self._limits(with_reference=True))
         weights = {name: soft[name] if name in self.defaults else 300.0 for name in names}
         return replace(self, priorities=weights)
 
     def goal(self, structure: Structure, stable_controller: bool, with_reference: bool) -> Goal:
-        """For the feedback; `with_reference` if the limits on the response to r are its too."""
+        """The goal for the feedback. `with_reference` adds the limits on the setpoint response."""
         objectives = [Criterion("objective", constraints.objective(OBJECTIVES[self.objective]))]
         if self.objective == "peak-error":
             # The first sample of the error is always 1, so many controllers tie.
             objectives.append(Criterion("tie", constraints.objective("disturbance"), 0.01))
             objectives = objectives if with_reference else [replace(objectives[1], weight=1.0)]
         if structure.model.degree > 1:
-            # A step hardly stirs the rest of the internal model, which would be left to idle.
+            # A step barely excites the model's other modes, so they need their own term to decay.
             objectives.append(Criterion("modes", constraints.objective("modes"), 0.1))
         limits = [*self._limits(with_reference), Criterion("decay", constraints.decay("k"), 3.0)]
         if stable_controller:
@@ -131,7 +134,7 @@ class Requirements:
         )
 
     def prefilter_goal(self, loop: Loop) -> tuple[Goal, float]:
-        """For S alone, and the most that the step may move u."""
+        """The goal for optimising S alone, and the control peak that it allows."""
         step, signals = self.problem.step or 1.0, self.problem.signals
         limits = [
             replace(criterion, weight=_WEIGHT if criterion.name in self.defaults else 300.0)
@@ -159,7 +162,7 @@ class Requirements:
         return goal, peak
 
     def _available(self, loop: Loop) -> float:
-        """What the step may ask of the actuator, where the user has not said."""
+        """The default `control_peak`: how far the setpoint step may move u."""
         signals, step = self.problem.signals, self.problem.step or 1.0
         plant, controller = loop.plant, loop.controller
         steady = abs(float(plant.a(1) / plant.b(1))) * step if plant.b(1) else 0.0
@@ -172,7 +175,7 @@ class Requirements:
             to_u = other.inverse.impulse(member.c * controller.T).l1, other.noise_gain.l1
             noise = signals.noise + (signals.y_lsb or 0) / 2
             used = max(used, signals.disturbance * float(to_u[0]) + noise * float(to_u[1]))
-        # The rest is for rounding, and for the proof's slack over a set of plants.
+        # The factors leave room for rounding, and for the proof's conservatism over many plants.
         free = 0.93 * signals.headroom - 1.03 * used
         if free > 1.02 * steady:
             return free
@@ -186,6 +189,7 @@ class Requirements:
             yield Criterion(name, metrics, self.priorities.get(name, _WEIGHT), shift)
 
     def _metrics(self, with_reference: bool) -> Iterator[tuple[str, Metrics, float]]:
+        """Yield each limit's name, metrics and safety margin."""
         limits, problem = self.limits, self.problem
         h, step, uncertainty = problem.plant.sample_time, problem.step, problem.uncertainty
         spreads = dict.fromkeys(range(len(self._centres)), uncertainty.gain)

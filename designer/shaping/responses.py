@@ -32,13 +32,13 @@ _IMPULSES: dict[str, _Numerator] = {
 
 @dataclass(frozen=True)
 class SearchGrid:
-    """Where a search looks: its frequencies, on the circle and just inside, and its time span."""
+    """Where candidates are evaluated: frequencies on two circles, and a number of samples."""
 
     space: ControllerSpace
     omega: Floats
     length: int
     decay: float  # poles are kept about twice this far inside the circle
-    growth: float = 0.0  # the circle is |z| = e^growth; above 0 only while seeking stability
+    growth: float = 0.0  # the outer circle is |z| = e^growth; above 0 only while stabilising
 
     @cached_property
     def circle(self) -> BasisValues:
@@ -49,7 +49,7 @@ class SearchGrid:
         return self.space.sample(self.omega, self.growth - self.decay)
 
     def with_length(self, length: int) -> SearchGrid:
-        """The same frequencies, already evaluated, with another time span."""
+        """A copy with another response length, which keeps the cached frequency responses."""
         grid = SearchGrid(self.space, self.omega, length, self.decay, self.growth)
         grid.__dict__.update({k: v for k, v in vars(self).items() if k in ("circle", "inner")})
         return grid
@@ -57,6 +57,8 @@ class SearchGrid:
 
 @dataclass(frozen=True)
 class Candidate:
+    """One controller θ, with its frequency and time responses on a grid."""
+
     grid: SearchGrid
     theta: Floats
     _series: dict[tuple[str, int], Floats] = field(default_factory=dict, init=False)
@@ -74,7 +76,7 @@ class Candidate:
         return LoopValues(self.grid.space.even(self.grid.length), self.theta)
 
     def series(self, name: str, plant: int) -> Floats:
-        """A step or impulse response. What lies beyond the span wraps round, so sums are exact."""
+        """A step or impulse response, by inverse FFT. The tail wraps round, so sums are exact."""
         if (name, plant) not in self._series:
             spectrum = self._numerator(name, plant, self._even) / self._even.k[plant]
             self._series[name, plant] = self._in_time(name, spectrum)
@@ -101,7 +103,7 @@ class Candidate:
         return np.asarray(np.fft.irfft((spectra - final) * self._even.at.summing) + final)
 
     def wanted_length(self) -> int:
-        """The span that the responses used so far need: this one, its double or its half."""
+        """The length that the responses computed so far need: the same, double or half."""
         length, late, early = self.grid.length, 0.0, 0.0
         for (name, _), series in self._series.items():
             size = np.abs(series - series[-1] if name == "effort" else series)

@@ -20,24 +20,26 @@ from .linearisation import Metric, local_maxima
 from .parameters import missing_points
 from .responses import Candidate
 
-FEASIBLE = 2e-4  # an excess that the demands' own shifts absorb
+FEASIBLE = 2e-4  # a violation this small is within the constraints' safety margins
 
 
 @dataclass(frozen=True)
 class Goal:
-    """Minimise Σ weight·log(objective) + Σ weight·(excess of a limit)."""
+    """The merit function to minimise: Σ weight·log(objective) + Σ weight·(violation of a limit)."""
 
     objectives: tuple[Criterion, ...]
     limits: tuple[Criterion, ...] = ()
     stable_controller: bool = False
     prefilter_only: bool = False
     stabilising: bool = False  # only the poles matter
-    noise_gain: float = math.inf  # the sizes of T and S that count as large
+    noise_gain: float = math.inf  # this and `effort` scale the steps in T and in S
     effort: float = math.inf
 
 
 @dataclass(frozen=True)
 class Iterate:
+    """A candidate controller, scored against a goal."""
+
     goal: Goal
     candidate: Candidate
 
@@ -52,10 +54,12 @@ class Iterate:
 
     @cached_property
     def sizes(self) -> list[float]:
+        """The value of each objective."""
         return [max(metric.value for metric in metrics) for metrics in self._metrics[0]]
 
     @cached_property
     def excesses(self) -> list[float]:
+        """The violation of each constraint, margin included; negative if there is room."""
         return [
             max((metric.value for metric in metrics), default=-math.inf) + criterion.shift
             for criterion, metrics in zip(self.goal.limits, self._metrics[1], strict=True)
@@ -78,13 +82,13 @@ class Iterate:
         return merit if math.isfinite(merit) else math.inf
 
     def must_be_stable(self) -> Complexes:
-        """The polynomials that must stay stable, on the circle."""
+        """The frequency responses of each k, and of F if the controller must be stable."""
         values = self.candidate.circle
         return np.vstack([values.k, values.F]) if self.goal.stable_controller else values.k
 
     @cached_property
     def _directions(self) -> Floats:
-        """Columns in θ, each of which changes the loop by about its own size at most."""
+        """Columns in θ, scaled so that a unit step along one changes the loop by about 100 %."""
         goal, candidate = self.goal, self.candidate
         values, at, space = candidate.circle, candidate.grid.circle, candidate.grid.space
         rows = slice(None, None, len(at.omega) // 160 + 1)
@@ -117,7 +121,7 @@ class Iterate:
         return directions
 
     def proposal(self, radius: float) -> tuple[Iterate, float, float]:
-        """The LP's step within the box, the fall in merit that it predicts, and its length."""
+        """Solve the LP. Returns the next iterate, the predicted fall in merit, and step/radius."""
         goal, directions = self.goal, self._directions
         lp = LinearProgram()
         z = lp.unknowns(directions.shape[1], -radius, radius)
@@ -144,12 +148,12 @@ class Iterate:
         return iterate, now - float(solution[cost][0]), float(np.abs(step).max()) / radius
 
     def stays_stable(self, other: Iterate) -> bool:
-        """Whether the other point is stable if this one is."""
+        """Whether `other` must be stable if this one is: Re k/k₀ > 0, with a margin."""
         ratio = other.must_be_stable() / self.must_be_stable()
         return bool(other.candidate.theta[0] > 0 and (np.abs(ratio.imag) < 2 * ratio.real).all())
 
     def resolved(self) -> Iterate:
-        """The same controller, with enough frequencies and a long enough span to judge it."""
+        """The same controller, on a grid fine and long enough to evaluate it accurately."""
         iterate = self
         for _ in range(40):
             grid = iterate.candidate.grid
@@ -166,7 +170,7 @@ class Iterate:
         return iterate
 
     def sharpened(self) -> Iterate:
-        """The same controller, with more frequencies round each peak that is near its limit."""
+        """The same controller, with more frequencies at the sensitivity and noise-gain peaks."""
         grid, extra = self.candidate.grid, []
         omega, values = grid.omega, self.candidate.circle
         gains = np.abs(np.vstack([grid.circle.a * values.R, grid.circle.a * values.T]))
@@ -185,7 +189,7 @@ class Iterate:
 
 
 def descend(iterate: Iterate, steps: int, tolerance: float, radius: float = 0.1) -> Iterate:
-    """Lower the merit until `steps` are used, or five in a row gain less than `tolerance`."""
+    """Return the iterate after `steps` steps, or once five together gain less than `tolerance`."""
     iterate = iterate.resolved()
     gains: list[float] = []
     for _ in range(steps):
@@ -195,7 +199,7 @@ def descend(iterate: Iterate, steps: int, tolerance: float, radius: float = 0.1)
                 break
             gain = iterate.merit - proposed.merit if iterate.stays_stable(proposed) else -math.inf
             if -math.inf < gain < 0.6 * predicted:
-                # Limits curve, so a good step lands just outside them; a short one leads back.
+                # Constraints are curved, so a good step overshoots them; a short one corrects it.
                 second = proposed.proposal(radius / 3)[0]
                 if second.merit < proposed.merit and iterate.stays_stable(second):
                     proposed, gain = second, iterate.merit - second.merit

@@ -48,6 +48,7 @@ def _solver(presolve: str, method: str, thread: int) -> highspy.Highs:
 
 
 def solve(model: SparseProgram) -> Floats:
+    """Return the optimal x. Raises `InfeasibleError`, or `SolverError` if HiGHS gives up."""
     outcome = "rejected the model"
     for presolve, method in _ATTEMPTS:
         solver = _solver(presolve, method, threading.get_ident())

@@ -229,7 +229,7 @@ def _equilibrate(
             scaled = logs + shifts[0][rows] + shifts[1][columns]
             largest = np.full(len(shift), -np.inf)
             np.maximum.at(largest, index, scaled)
-            # Entries far below the largest are round-off or a decayed tail: they get no say.
+            # Entries far below the largest are round-off or a decayed tail, so ignore them.
             counted = scaled > largest[index] - 40
             total = np.bincount(index, scaled * counted, len(shift))
             mean = total / np.maximum(np.bincount(index, counted, len(shift)), 1)

@@ -16,7 +16,7 @@ from ..polynomials.poly import Floats
 
 TOLERANCE = 1e-7  # between the norm and its lower bound, relative
 MAX_STEPS = 5_000
-_REACH = 2 / 3  # of the way to the boundary: the most for which affine scaling is sure to converge
+_REACH = 2 / 3  # the step, as a fraction of the way to the boundary; longer may not converge
 _JAMMED = 1e-11  # this near to ±1, 1 − |α| has few digits left
 _ROUNDOFF = 1e-13  # a residual this small beside v is an exact fit
 
@@ -108,7 +108,7 @@ class IterationResult:
 
 
 class _Run:
-    """Keeps the best solution and the best bound, starting from plain least squares."""
+    """The state of an iteration: its best solution and best bound, from a least-squares start."""
 
     def __init__(self, v: Floats, U: Columns, order: float, tolerance: float, most: int) -> None:
         v = np.asarray(v, dtype=float)
@@ -161,10 +161,10 @@ def _room(point: Floats, direction: Floats, level: float) -> float:
 def least_l1(
     v: Floats, U: Columns, *, tolerance: float = TOLERANCE, max_steps: int = MAX_STEPS
 ) -> IterationResult:
-    """Minimise ‖v − Ux‖₁ by raising αᵀv over |α| < 1 with Uᵀα = 0.
+    """Minimise ‖v − Ux‖₁ by maximising αᵀv over |α| < 1 with Uᵀα = 0 (affine scaling).
 
-    With s = 1 − |α|, x minimises ‖s·e‖₂ for e = v − Ux, and α moves along s²e. The paper's step is
-    s²e/‖se‖₂; two thirds of the way to the boundary takes fewer steps at high degree.
+    With s = 1 − |α|, x minimises ‖s·e‖₂ for e = v − Ux, and α moves along s²e, two thirds of the
+    way to the boundary. At high degree that takes fewer steps than the short step s²e/‖se‖₂.
 
     >>> round(least_l1(np.array([1.0, 1.0]), Banded(np.array([1.0, 2.0]), 1)).value, 6)
     0.5
@@ -190,9 +190,8 @@ def least_linf(
 ) -> IterationResult:
     """Minimise ‖v − Ux‖∞ by seeking, for falling levels γ, a residual ξ inside ±γ.
 
-    With s = γ − |ξ|, x minimises ‖e/s‖₂ for e = v − ξ − Ux, and ξ moves along e. The paper steps
-    by e/‖e/s‖₂ and takes the best norm so far as its next level. Here the step is as in `least_l1`
-    and the level is halfway down to the lower bound, which reaching or refuting it then halves.
+    With s = γ − |ξ|, x minimises ‖e/s‖₂ for e = v − ξ − Ux, and ξ moves along e as in `least_l1`.
+    Each γ is midway between the best norm and the lower bound, so the search is a bisection.
     """
     run = _Run(v, U, np.inf, tolerance, max_steps)
     run.bound(run.v)

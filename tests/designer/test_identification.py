@@ -1,4 +1,4 @@
-"""Plants simulated by scipy must be found again."""
+"""Identification must recover plants that scipy simulates."""
 
 import numpy as np
 import pytest

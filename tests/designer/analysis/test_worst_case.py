@@ -75,7 +75,7 @@ def test_the_delay_margin_of_a_plant_with_a_direct_term(num, den, delay):
 
 
 def test_the_delay_margin_under_fast_sampling_is_the_continuous_one():
-    h = 1e-3  # 1/s under a gain of 1 stands π/2 seconds, of which the hold takes half a sample.
+    h = 1e-3  # 1/s under a gain of 1 tolerates π/2 s, of which the hold takes half a sample.
     loop = Loop(Plant.from_s([1], [1, 0], h), Controller([1], [1]))
     assert loop.margins.delay == pytest.approx(math.pi / 2 - h / 2, rel=1e-5)
 

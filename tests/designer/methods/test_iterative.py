@@ -1,4 +1,4 @@
-"""The iterative ℓ1 and ℓ∞ solvers against the paper's table and against HiGHS."""
+"""The iterative ℓ1 and ℓ∞ solvers against a published table and against HiGHS."""
 
 import importlib
 from functools import partial

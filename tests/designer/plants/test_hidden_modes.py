@@ -137,7 +137,7 @@ def test_a_zero_beside_a_pole_among_crowded_roots(variable, pole):
 
 
 def twins(order, pole, discrete, unobservable):
-    """A stable chain, and two like modes of which u reaches, or y shows, only one."""
+    """A stable chain, and two equal modes of which u reaches, or y shows, only one."""
     lags = np.linspace(0.1, 0.9, order - 2) - (not discrete)
     A, B, C = np.diag([pole, pole, *lags]), np.ones((order, 1)), np.ones((1, order))
     (C.T if unobservable else B)[0] = 0
