@@ -130,10 +130,9 @@ def rejection(fraction: float, start: int) -> Metrics:
 
 
 def _weighted(candidate: Candidate, plant: int, weights: dict[str, float], step: float) -> Metric:
+    series, slopes = candidate.series, candidate.slopes
     sums = tuple(
-        L1Term(
-            candidate.series(name, plant), lambda name=name: candidate.slopes(name, plant), weight
-        )  # type: ignore[misc]
+        L1Term(series(name, plant), lambda name=name: slopes(name, plant), weight)  # type: ignore[misc]
         for name, weight in weights.items()
         if weight
     )
