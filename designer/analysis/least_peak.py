@@ -1,7 +1,10 @@
-"""The least peak that any controller can give a response (Halpern, "Minimum magnitude response").
+"""The least peak that any stabilising controller can give a closed-loop response.
+
+M. E. Halpern, "Minimum magnitude response to a fixed input", Proc. 39th IEEE Conference on Decision
+and Control, 2000. Programs, theorems and equations are numbered as there.
 
 The primal programs P1 and P2 give responses that meet the constraints, and so upper bounds. Any
-dual sequence gives a lower bound. Where the two are aligned, the bounds meet.
+dual sequence gives a lower bound. Primal and dual are "aligned" when the two bounds meet.
 """
 
 from __future__ import annotations
@@ -15,7 +18,7 @@ import numpy as np
 
 from ..errors import InfeasibleError, InputError, SolverError
 from ..polynomials.poly import Floats
-from ..solvers.highs import Model, solve
+from ..solvers.highs import SparseProgram, solve
 from ..solvers.linear_program import LinearProgram
 from .interpolation import Constraints, Interpolation
 
@@ -25,7 +28,7 @@ _MAX_PERIOD = 64
 
 
 @dataclass(frozen=True)
-class Candidate:
+class HeadAndTail:
     """φ = Σ head_k q^k + q^m Σ cycle_k q^k/(1 − pole·q^period), with m = len(head)."""
 
     head: Floats
@@ -57,11 +60,11 @@ class LeastPeak:
     lower: float
     upper: float
     aligned: bool
-    response: Candidate
+    response: HeadAndTail
 
 
 def _columns(rows: Floats, m: int, pole: float, period: int) -> Floats:
-    """What each unknown of P1 or P2 adds to the constraints."""
+    """The constraint matrix of P1 or P2: a column for each head sample and each cycle sample."""
     rows = np.pad(rows, ((0, 0), (0, max(m + period - rows.shape[1], 0))))
     cycle = (rows[:, m + k :: period] for k in range(period))
     return np.column_stack([rows[:, :m], *(x @ pole ** np.arange(x.shape[1]) for x in cycle)])
@@ -72,7 +75,7 @@ def _maximise_scale(columns: Floats, values: Floats) -> tuple[Floats, float]:
     size = float(np.linalg.norm(values))
     matrix = np.column_stack([columns, -values / size])
     count, unknowns = matrix.shape
-    model = Model(
+    model = SparseProgram(
         cost=np.r_[np.zeros(unknowns - 1), -1.0],
         lower=np.r_[-np.ones(unknowns - 1), 0.0],
         upper=np.r_[np.ones(unknowns - 1), np.inf],
@@ -88,12 +91,12 @@ def _maximise_scale(columns: Floats, values: Floats) -> tuple[Floats, float]:
     return x[:-1], float(x[-1] / size)
 
 
-def _primal(constraints: Constraints, m: int, pole: float, period: int) -> Candidate:
+def _primal(constraints: Constraints, m: int, pole: float, period: int) -> HeadAndTail:
     x, scale = _maximise_scale(_columns(constraints.rows, m, pole, period), constraints.values)
-    return Candidate(x[:m] / scale, x[m:] / scale, pole)
+    return HeadAndTail(x[:m] / scale, x[m:] / scale, pole)
 
 
-def _dual(constraints: Constraints, candidate: Candidate) -> Floats:
+def _dual(constraints: Constraints, candidate: HeadAndTail) -> Floats:
     """Weights whose sequence is aligned with the candidate's unknowns, as in (15) to (17)."""
     columns = _columns(constraints.rows, candidate.m, candidate.pole, candidate.period).T
     x = np.r_[candidate.head, candidate.cycle] / candidate.peak
@@ -130,13 +133,19 @@ def _tails(problem: Interpolation) -> list[tuple[float, int]]:
     return [(1.0, 1), (-1.0, 1), *((1.0, p) for p in sorted(longer | ({2} & set(periods))))]
 
 
-def _with_fixed(problem: Interpolation, candidate: Candidate) -> Candidate:
+def _with_fixed(problem: Interpolation, candidate: HeadAndTail) -> HeadAndTail:
     fixed = [float(problem.fixed[t]) for t in range(problem.delay)]
     return replace(candidate, head=np.r_[fixed, candidate.head])
 
 
-def program(problem: Interpolation, m: int, pole: float, period: int = 1) -> Candidate:
-    """P1, or P2 for a longer period: the least peak after the delay, with a tail from sample m.
+def program(problem: Interpolation, m: int, pole: float, period: int = 1) -> HeadAndTail:
+    """Return the response with the least peak after the delay, by P1, or P2 if `period` > 1.
+
+    Args:
+        problem: the constraints on the response.
+        m: the sample at which the tail starts.
+        pole: the factor by which the tail is multiplied in each period.
+        period: the tail's period, in samples.
 
     >>> data = Interpolation.from_points([(0, 1), (0.5, 2), (0.1, 0)])
     >>> round(program(data, m=2, pole=0.999).peak, 4)
@@ -144,7 +153,7 @@ def program(problem: Interpolation, m: int, pole: float, period: int = 1) -> Can
     """
     if m < problem.delay or period < 1 or not abs(pole) <= 1:
         raise InputError(f"needs m ≥ {problem.delay}, period ≥ 1 and |pole| ≤ 1", "program")
-    free = Candidate(np.zeros(m - problem.delay), np.zeros(period), pole)
+    free = HeadAndTail(np.zeros(m - problem.delay), np.zeros(period), pole)
     if problem.target:
         free = _primal(Constraints(problem), m - problem.delay, pole, period)
     return _with_fixed(problem, free)
@@ -153,12 +162,17 @@ def program(problem: Interpolation, m: int, pole: float, period: int = 1) -> Can
 def least_peak(
     problem: Interpolation, *, skip_delay: bool = False, max_head: int = MAX_HEAD
 ) -> LeastPeak:
-    """ν, the least ‖φ‖∞. `skip_delay` leaves out the samples that the delay fixes.
+    """Return ν, the least ‖φ‖∞, with bounds on it and the best response found.
+
+    Args:
+        problem: the constraints on the response φ.
+        skip_delay: leave out the first samples, which no controller can change.
+        max_head: the most free samples to try before the periodic tail.
 
     >>> round(least_peak(Interpolation.tracking([1, -10.5, 5], [0, 5, -10], dof=1)).nu, 6)
     13.5
     """
-    free = LeastPeak(0.0, 0.0, 0.0, True, Candidate(np.zeros(0), np.zeros(1), 1.0))
+    free = LeastPeak(0.0, 0.0, 0.0, True, HeadAndTail(np.zeros(0), np.zeros(1), 1.0))
     if problem.target:
         free = _search(Constraints(problem), _tails(problem), max_head)
     exact = problem.fixed.linf() * (not skip_delay)
@@ -177,7 +191,7 @@ def least_peak(
 
 def _search(constraints: Constraints, tails: list[tuple[float, int]], max_head: int) -> LeastPeak:
     """Double m until a candidate is aligned with a dual, then find the least such m."""
-    best: Candidate | None = None
+    best: HeadAndTail | None = None
     duals, m = [constraints.values, *constraints.single_modes], 0
     while True:
         for pole, period in tails:
@@ -217,7 +231,7 @@ def least_l1(problem: Interpolation) -> float:
         return float(problem.fixed.l1())
     constraints = Constraints(problem)
     direction = constraints.values / np.linalg.norm(constraints.values)
-    # The dual bounds every sample by one, but few of them bind: add those that are seen to.
+    # The dual bounds every sample by one, but few of them bind: add those that are violated.
     count = constraints.rows.shape[1]
     spread = np.geomspace(1, count, 40).astype(int) - 1
     kept = np.union1d(np.arange(min(count, 2 * problem.size + 20)), spread)

@@ -1,7 +1,7 @@
-"""A plant in s with dead time, run freely on a logged input and fitted to the logged output.
+"""Output-error fitting: simulate a continuous plant on the logged input and match the output.
 
-Time is in samples. The poles and the dead time are searched for; the numerator, the offset and the
-state at the start enter linearly and are solved for at each trial (variable projection).
+Time is in samples. The poles and the dead time are found by nonlinear least squares. The numerator,
+offset and initial state enter linearly and are solved for at each step (variable projection).
 """
 
 from __future__ import annotations
@@ -19,13 +19,13 @@ from ..plants.plant import MAX_DELAY_SAMPLES
 Vector = NDArray[np.float64]
 Roots = NDArray[np.complex128]
 Mask = NDArray[np.bool_]
-# Before the log the plant rested at the first input, rested at zero input, or did not rest.
+# Before the log the plant was in steady state at the first input, or at zero input, or was moving.
 Start = Literal["steady", "off", "moving"]
 
 
 @dataclass(frozen=True)
 class Record:
-    """u is held between samples. y counts only where it is `known`."""
+    """An evenly sampled log. u is held between samples, and y is valid only where `known`."""
 
     u: Vector
     y: Vector
@@ -37,13 +37,17 @@ class Record:
 
     @property
     def spread(self) -> float:
+        """‖y − mean y‖₂, which normalises the fit error."""
         seen = self.y[self.known]
         return float(np.linalg.norm(seen - seen.mean())) or 1.0
 
 
 @dataclass(frozen=True)
-class Form:
-    """den is s^integrators times each τs + 1 of `lags` and each τ²s² + 2ζτs + 1 of `pairs`."""
+class Dynamics:
+    """A model without its linear parameters: poles, dead time, number of zeros and start.
+
+    den is s^integrators times each τs + 1 of `lags` and each τ²s² + 2ζτs + 1 of `pairs`.
+    """
 
     lags: tuple[float, ...] = ()
     pairs: tuple[tuple[float, float], ...] = ()  # τ and ζ; ζ > 1 gives two real poles
@@ -58,13 +62,13 @@ class Form:
 
     @property
     def size(self) -> int:
-        """How many numbers are fitted beside the gain, the dead time and the offset."""
+        """The number of fitted parameters, besides the gain, the dead time and the offset."""
         state = self.order if self.start == "moving" else 0
         return self.order - self.integrators + self.zeros + state
 
     @property
     def poles(self) -> Roots:
-        """Those other than the integrator. Equal ones are parted, for the partial fractions."""
+        """The poles other than s = 0. Repeated ones are nudged apart for the partial fractions."""
         poles = [complex(-1 / tau) for tau in self.lags]
         for tau, zeta in self.pairs:
             root = zeta + complex(zeta * zeta - 1) ** 0.5
@@ -87,7 +91,7 @@ class Form:
             den = np.convolve(den, factor)
         return den
 
-    def stretched(self, factor: float) -> Form:
+    def stretched(self, factor: float) -> Dynamics:
         """The same plant in a unit of time that is `factor` times shorter."""
         return replace(
             self,
@@ -97,9 +101,9 @@ class Form:
         )
 
     def modes(self) -> list[tuple[complex, complex, list[complex]]]:
-        """For each pole p: p, the residue of 1/den there, and the taps of 1/(s − p) behind a hold.
+        """For each pole p: p, the residue of 1/den there, and the sampled numerator of 1/(s − p).
 
-        The taps follow the whole samples of the dead time, and take up its fraction.
+        The numerator includes the zero-order hold and the fractional part of the dead time.
         """
         poles, held = np.append(self.poles, [0] * self.integrators), 1 - self.delay % 1
         modes = []
@@ -109,13 +113,14 @@ class Form:
             modes.append((p, residue, [0, early, whole - early]))
         return modes
 
-    def rest_input(self, u: Vector) -> float:
+    def initial_input(self, u: Vector) -> float:
+        """The input before the log began."""
         return 0.0 if self.start == "off" else float(u[0])
 
     def forced(self, u: Vector) -> Vector:
-        """Row j is the response of s^j/den to u, from rest."""
+        """Regressors: row j is the response of s^j/den to u, starting from steady state."""
         skipped = min(int(self.delay), len(u) - 1)
-        moves = u[: len(u) - skipped] - self.rest_input(u)
+        moves = u[: len(u) - skipped] - self.initial_input(u)
         rows = np.zeros((self.zeros + 1, len(u)))
         for p, residue, taps in self.modes():
             if p.imag:
@@ -127,7 +132,7 @@ class Form:
         return rows
 
     def unforced(self, count: int) -> Vector:
-        """Rows for the offset and, if the plant did not rest, its drift and its own motions."""
+        """Regressors for the offset and, after a moving start, the drift and the free response."""
         rows, time = [np.ones(count)], np.arange(count, dtype=float)
         if self.start == "moving":
             rows += [time] * self.integrators
@@ -140,10 +145,10 @@ class Form:
 
 
 @dataclass(frozen=True)
-class Fit:
-    """`weights` multiply the rows of `Form.forced`, then those of `Form.unforced`."""
+class OutputErrorFit:
+    """A fitted model. `weights` multiply the rows of `forced`, then those of `unforced`."""
 
-    form: Form
+    dynamics: Dynamics
     weights: Vector
     predicted: Vector
     error: float  # ‖y − ŷ‖/‖y − mean y‖
@@ -153,38 +158,42 @@ class Fit:
         return float(self.weights[0])
 
 
-def solve(form: Form, record: Record) -> Fit:
-    """The best numerator, offset and start for these poles and this dead time."""
-    rows = np.vstack([form.forced(record.u), form.unforced(len(record.u))])
+def solve(dynamics: Dynamics, record: Record) -> OutputErrorFit:
+    """Fit the numerator, offset and initial state by least squares, with `dynamics` fixed."""
+    rows = np.vstack([dynamics.forced(record.u), dynamics.unforced(len(record.u))])
     seen = rows if record.known.all() else rows * record.known
     gram = seen @ seen.T
     sizes = np.sqrt(np.diag(gram)) + 1e-100
-    # The ridge keeps rows that are nearly alike from cancelling with huge weights.
+    # Regularisation keeps nearly collinear rows from cancelling with huge weights.
     gram = gram / np.outer(sizes, sizes) + 1e-12 * np.eye(len(rows))
     weights = np.linalg.solve(gram, seen @ record.y / sizes) / sizes
     predicted = weights @ rows
     error = np.linalg.norm((record.y - predicted) * record.known) / record.spread
-    return Fit(form, weights, predicted, float(error))
+    return OutputErrorFit(dynamics, weights, predicted, float(error))
 
 
-def refine(form: Form, record: Record, steps: int = 30) -> Fit:
-    """The local optimum next to `form`."""
-    lags, spread = len(form.lags), record.spread
-    unit = max(1.0, min([*form.lags, *(tau for tau, _ in form.pairs)], default=1.0) / 3)
+def refine(dynamics: Dynamics, record: Record, steps: int = 30) -> OutputErrorFit:
+    """Optimise the poles and the dead time locally, starting from `dynamics`."""
+    lags, spread = len(dynamics.lags), record.spread
+    unit = max(1.0, min([*dynamics.lags, *(tau for tau, _ in dynamics.pairs)], default=1.0) / 3)
 
-    def unpack(x: Vector) -> Form:
+    def unpack(x: Vector) -> Dynamics:
         values = np.exp(x[1:]).tolist()
         pairs = tuple(zip(values[lags::2], values[lags + 1 :: 2], strict=True))
-        return replace(form, delay=float(x[0] - 1) * unit, lags=tuple(values[:lags]), pairs=pairs)
+        return replace(
+            dynamics, delay=float(x[0] - 1) * unit, lags=tuple(values[:lags]), pairs=pairs
+        )
 
     def residual(x: Vector) -> Vector:
         return (solve(unpack(x), record).predicted - record.y) * record.known / spread
 
     taus, zetas = np.log([0.1, 10 * len(record.u)]), np.log([0.005, 100])
-    # The delay is counted from 1, since the solver's first step is as long as its start.
+    # The delay is offset by 1, since the solver sizes its first step by the starting values.
     limits = [[1, 1 + record.longest_delay / unit], *[taus] * lags]
-    low, high = np.array(limits + [taus, zetas] * len(form.pairs)).T
-    start = np.array([1 + form.delay / unit, *np.log([*form.lags, *np.ravel(form.pairs)])])
+    low, high = np.array(limits + [taus, zetas] * len(dynamics.pairs)).T
+    start = np.array(
+        [1 + dynamics.delay / unit, *np.log([*dynamics.lags, *np.ravel(dynamics.pairs)])]
+    )
     found = least_squares(
         residual,
         np.clip(start, low + 1e-3, high - 1e-3),
@@ -197,11 +206,12 @@ def refine(form: Form, record: Record, steps: int = 30) -> Fit:
     return solve(unpack(found.x), record)
 
 
-def cover_residual(fit: Fit, record: Record) -> tuple[float, float]:
-    """Peaks of a w, added to u, and of a sensor error that together make up the residual.
+def cover_residual(fit: OutputErrorFit, record: Record) -> tuple[float, float]:
+    """Return the peaks of an input disturbance w and of sensor noise that explain the residual.
 
-    w is the residual through a regularised inverse of the plant, and the sensor error is the rest.
-    Of several such splits, the one with the least sum as shares of the spans of u and y is taken.
+    w is the residual through a regularised inverse of the plant, and the noise is what remains. Of
+    four such splits, the one with the least weighted sum, relative to the spans of u and y, is
+    taken.
     """
     from scipy.fft import irfft, next_fast_len, rfft
 
@@ -210,10 +220,10 @@ def cover_residual(fit: Fit, record: Record) -> tuple[float, float]:
     half = np.pad(residual, (0, next_fast_len(len(time), real=True) - len(time)), "reflect")
     spectrum = rfft(np.concatenate([half, half[::-1]]))  # Mirrored, so that its ends meet.
     q = np.exp(-1j * np.pi * np.maximum(np.arange(len(spectrum)), 1e-6) / len(half))
-    num = fit.weights[fit.form.zeros :: -1]
+    num = fit.weights[fit.dynamics.zeros :: -1]
     plant = sum(
         np.polyval(num, p) * residue * (taps[1] + taps[2] * q) * q / (1 - np.exp(p) * q)
-        for p, residue, taps in fit.form.modes()
+        for p, residue, taps in fit.dynamics.modes()
     )
     u_span, y_span = float(np.ptp(record.u)), float(np.ptp(seen))
     splits = []

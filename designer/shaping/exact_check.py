@@ -1,4 +1,4 @@
-"""Measure a controller from its exact polynomials. The search's own figures are never reported."""
+"""Measure a controller from its exact polynomials. The search's estimates are never reported."""
 
 from __future__ import annotations
 
@@ -10,20 +10,20 @@ from ..analysis.limit_measurement import Measurement, measure, sampled_loops, wo
 from ..analysis.loop import Loop
 from ..models.controller import Controller
 from ..polynomials.poly import Poly
-from .requirements import BALL, BALL_CEILING, ON_REFERENCE, Brief
+from .requirements import BALL, BALL_CEILING, ON_REFERENCE, Requirements
 
 
 @dataclass(frozen=True)
-class Verdict:
-    """A controller with the worst value of each limit."""
+class Evaluation:
+    """A controller with its objective and the worst-case value of each limit."""
 
     controller: Controller
     objective: float
     measurements: list[Measurement]
-    defaults: frozenset[str]
+    defaults: frozenset[str]  # the names of the limits that the user did not set
 
     def missed(self, defaults: bool | None = None) -> list[Measurement]:
-        """The limits that are not met: the user's, the defaults, or both."""
+        """The limits not met: the user's if `defaults` is False, the defaults if True, else all."""
         return [
             m
             for m in self.measurements
@@ -35,20 +35,24 @@ class Verdict:
 
     @property
     def rank(self) -> tuple[float, float, float]:
-        """Lower is better: the user's limits count first, then the defaults, then the objective."""
+        """A sort key: violation of the user's limits, then of the defaults, then the objective."""
         hard, soft = (sum(map(shortfall, self.missed(kind))) for kind in (False, True))
         return hard, soft, self.objective
 
 
 def shortfall(measurement: Measurement) -> float:
-    """The excess as a share of the limit, up to 10; negative inside the limit."""
+    """The violation as a fraction of the limit, capped at 10; negative if there is room."""
     scale = max(measurement.limit, 0.2) if measurement.name == "overshoot" else measurement.limit
     return min(measurement.excess / scale, 10.0)
 
 
-def _ball_and_errors(brief: Brief, loop: Loop) -> Iterator[Measurement]:
-    """The certificate's bounds, with an allowance for the rounding that is still to come."""
-    uncertainty, signals, limits = brief.problem.uncertainty, brief.problem.signals, brief.limits
+def _ball_and_errors(requirements: Requirements, loop: Loop) -> Iterator[Measurement]:
+    """Estimate the small-gain and error bounds that the proof will give after quantisation."""
+    uncertainty, signals, limits = (
+        requirements.problem.uncertainty,
+        requirements.problem.signals,
+        requirements.limits,
+    )
     plant, R, T = loop.plant, loop.controller.R, loop.controller.T
 
     def gain(n: Poly) -> float:
@@ -58,7 +62,7 @@ def _ball_and_errors(brief: Brief, loop: Loop) -> Iterator[Measurement]:
     if uncertainty.has_ball:
         to_y = gain(R)
         small_gain = uncertainty.num_l1 * gain(T) + uncertainty.den_l1 * to_y
-        yield Measurement(BALL, small_gain, brief.defaults.get(BALL, BALL_CEILING))
+        yield Measurement(BALL, small_gain, requirements.defaults.get(BALL, BALL_CEILING))
     if signals is None or (limits.steady_error is None and limits.tracking_error is None):
         return
     sensor, w = (signals.y_lsb or 0) / 2, signals.disturbance
@@ -77,18 +81,25 @@ def _ball_and_errors(brief: Brief, loop: Loop) -> Iterator[Measurement]:
             yield Measurement(name, own, limit)
 
 
-def judge(brief: Brief, controller: Controller, with_reference: bool) -> Verdict:
-    """Raises `UnstableError` unless the loop is proved stable across the ranges."""
-    problem = brief.problem
+def evaluate_exactly(
+    requirements: Requirements, controller: Controller, with_reference: bool
+) -> Evaluation:
+    """Return the objective and the worst value of each limit across the uncertainty.
+
+    If `with_reference` is true, include the limits on the setpoint response. Raises `UnstableError`
+    unless the loop is proved stable across the ranges.
+    """
+    problem = requirements.problem
     loops = sampled_loops(problem.plant, problem.uncertainty, controller)
-    found = measure(loops, brief.limits, problem.step, problem.uncertainty)
+    found = measure(loops, requirements.limits, problem.step, problem.uncertainty)
     found += worst_of(
-        [replace(m, plant=loop.plant) for m in _ball_and_errors(brief, loop)] for loop in loops
+        [replace(m, plant=loop.plant) for m in _ball_and_errors(requirements, loop)]
+        for loop in loops
     )
     worst = [m for m in found if with_reference or m.name not in ON_REFERENCE]
     nominal = loops[0]
-    if brief.objective == "peak-error" and with_reference:
+    if requirements.objective == "peak-error" and with_reference:
         objective = nominal.error.peak
     else:
-        objective = (nominal.load if brief.objective == "load" else nominal.disturbance).l1
-    return Verdict(controller, float(objective), worst, frozenset(brief.defaults))
+        objective = (nominal.load if requirements.objective == "load" else nominal.disturbance).l1
+    return Evaluation(controller, float(objective), worst, frozenset(requirements.defaults))

@@ -22,12 +22,12 @@ from ..polynomials.poly import DIFFERENCE, ZERO, Complexes, Floats, Poly
 from ..polynomials.rationals import binary
 
 NEAR_ZERO = 1e-13  # stands in for ω = 0; the imaginary part there gives the slope exactly
-_TURN = 0.3  # the most that k may turn, in radians, between neighbouring frequencies
+_TURN = 0.3  # radians; an interval is split where log k changes by more than twice this
 _MAX_POINTS = 200_000
 
 
 @dataclass(frozen=True)
-class Samples:
+class BasisValues:
     """Plants (one per row) and basis polynomials (one per parameter) at some frequencies."""
 
     omega: Floats
@@ -45,10 +45,11 @@ class Samples:
         return np.asarray(-1 / np.expm1(-1j * self.omega), dtype=complex)
 
 
-class Space:
-    """θ = (F, T, V) with R = model·F and S = the plain prefilter + followed·V.
+class ControllerSpace:
+    """The map between controllers of one structure and parameter vectors θ = (F, T, V).
 
-    Without `prefilter` there is no V. `plants[0]` is the nominal plant.
+    R = model·F, and S = `Structure.plain_prefilter` + followed·V. Without `prefilter` there is no
+    V. `plants[0]` is the nominal plant. The first `feedback` of the `size` parameters are F and T.
     """
 
     def __init__(self, plants: Sequence[Plant], structure: Structure, prefilter: bool) -> None:
@@ -62,7 +63,7 @@ class Space:
         self._splits = sizes[:2]
         units = (self._polynomials(row) for row in np.eye(self.size))
         self._columns = list(zip(*units, strict=True))
-        self._even: dict[int, Samples] = {}
+        self._even: dict[int, BasisValues] = {}
 
     def _polynomials(self, theta: Floats) -> tuple[Poly, Poly, Poly, Poly]:
         parts = np.split(theta, self._splits)
@@ -83,7 +84,9 @@ class Space:
         parts = zip((R // structure.model, T, V), self._bases, strict=True)
         return np.array([float(x) for p, basis in parts for x in expand(p, basis)])
 
-    def sample(self, omega: Floats, growth: float = 0.0) -> Samples:
+    def sample(self, omega: Floats, growth: float = 0.0) -> BasisValues:
+        """The plants and the basis at z = e^(growth + jω)."""
+
         def table(polynomials: Sequence[Poly]) -> Complexes:
             known = {p: evaluate(p, omega, growth) if p else zero for p in set(polynomials)}
             return np.array([known[p] for p in polynomials])
@@ -92,10 +95,12 @@ class Space:
         plants = ([getattr(plant, name) for plant in self.plants] for name in "abc")
         whole = table([p for group in (*plants, *self._columns) for p in group])
         count = len(self.plants)
-        return Samples(omega, *np.split(whole[: 3 * count], 3), *np.split(whole[3 * count :], 4))
+        return BasisValues(
+            omega, *np.split(whole[: 3 * count], 3), *np.split(whole[3 * count :], 4)
+        )
 
-    def even(self, length: int) -> Samples:
-        """At the frequencies of a real FFT of this length."""
+    def even(self, length: int) -> BasisValues:
+        """The plants and the basis at the frequencies of a real FFT of this length."""
         if length not in self._even:
             omega = np.linspace(0, math.pi, length // 2 + 1)
             omega[0] = NEAR_ZERO
@@ -104,10 +109,10 @@ class Space:
 
 
 @dataclass(frozen=True)
-class Values:
+class LoopValues:
     """One controller's polynomials at some frequencies, and k for each plant."""
 
-    at: Samples
+    at: BasisValues
     theta: Floats
 
     def _of(self, columns: Complexes) -> Complexes:
@@ -135,23 +140,23 @@ class Values:
         return self.at.a * self.R + self.at.b * self.T
 
 
-def changes(values: Complexes) -> Complexes:
+def log_changes(values: Complexes) -> Complexes:
     """The change of log(value) from each frequency to the next."""
     return np.log(values[..., 1:] / values[..., :-1])
 
 
-def encloses_nothing(values: Complexes) -> bool:
-    """Whether polynomials sampled from ω = 0 to π have every pole inside that circle."""
-    return bool((np.abs(changes(values).imag.sum(axis=-1)) < 1).all())
+def all_poles_inside(values: Complexes) -> bool:
+    """Whether polynomials sampled on a half circle have all poles inside it (winding number 0)."""
+    return bool((np.abs(log_changes(values).imag.sum(axis=-1)) < 1).all())
 
 
 def pole_distance(values: Complexes, omega: Floats) -> float:
     """Roughly how far the nearest pole is from the circle."""
-    return float(1 / ((np.abs(changes(values)) / np.diff(omega)).max() + 1e-3))
+    return float(1 / ((np.abs(log_changes(values)) / np.diff(omega)).max() + 1e-3))
 
 
 def first_grid(plants: Sequence[Plant], lowest: float, edges: Sequence[float] = ()) -> Floats:
-    """Frequencies from 0 to π that take in band edges and the plants' light resonances."""
+    """The initial frequencies from 0 to π, including band edges and lightly damped resonances."""
     points = [np.array([NEAR_ZERO, *edges]), grid(lowest, max(p.b.degree for p in plants), 30)]
     for a in {plant.a for plant in plants if plant.a.degree <= 64}:
         for s in np.log(a.poles()):
@@ -163,9 +168,9 @@ def first_grid(plants: Sequence[Plant], lowest: float, edges: Sequence[float] = 
 
 def missing_points(omega: Floats, values: Complexes) -> Floats:
     """Points to add so that no pole near the circle can hide between two frequencies."""
-    turn = np.abs(changes(values)).max(axis=0)
+    turn = np.abs(log_changes(values)).max(axis=0)
     coarse = np.flatnonzero((turn > 2 * _TURN) & (np.diff(omega) > 1e-9 * omega[1:]))
     if len(omega) > _MAX_POINTS:
         return np.zeros(0)
-    shares = np.array([[0.25], [0.5], [0.75]])
-    return np.asarray(omega[coarse] + shares * np.diff(omega)[coarse]).ravel()
+    fractions = np.array([[0.25], [0.5], [0.75]])
+    return np.asarray(omega[coarse] + fractions * np.diff(omega)[coarse]).ravel()

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ..errors import SolverError
 from ..polynomials.poly import Floats, Poly
 from ..polynomials.rationals import binary
-from .highs import Model, solve
+from .highs import SparseProgram, solve
 
 Operand: TypeAlias = "Affine | Poly | Floats | float"
 _Indices: TypeAlias = NDArray[np.int64]
@@ -199,7 +199,7 @@ class LinearProgram:
             by_row, by_column = by_row / size, by_column * size
         cost, right = cost * by_column, right * by_row
         order = np.argsort(columns, kind="stable")
-        model = Model(
+        model = SparseProgram(
             cost=cost / (np.abs(cost).max() or 1.0) if scale else cost,
             lower=np.array(self._lower) / by_column,
             upper=np.array(self._upper) / by_column,
@@ -229,7 +229,7 @@ def _equilibrate(
             scaled = logs + shifts[0][rows] + shifts[1][columns]
             largest = np.full(len(shift), -np.inf)
             np.maximum.at(largest, index, scaled)
-            # Entries far below the largest are round-off or a decayed tail: they get no say.
+            # Entries far below the largest are round-off or a decayed tail, so ignore them.
             counted = scaled > largest[index] - 40
             total = np.bincount(index, scaled * counted, len(shift))
             mean = total / np.maximum(np.bincount(index, counted, len(shift)), 1)

@@ -21,7 +21,7 @@ from superstable.designer import (
 )
 from superstable.designer.analysis import worst_case
 from superstable.designer.analysis.crossings import gain_crossovers, phase_crossovers
-from superstable.designer.analysis.frequency_boxes import Enclosure, Loops, spans
+from superstable.designer.analysis.frequency_boxes import Enclosure, SpanLoops, spans
 from superstable.designer.analysis.polynomial_enclosure import Spectrum
 
 OMEGA = np.linspace(1e-6, np.pi, 4001)
@@ -75,7 +75,7 @@ def test_the_delay_margin_of_a_plant_with_a_direct_term(num, den, delay):
 
 
 def test_the_delay_margin_under_fast_sampling_is_the_continuous_one():
-    h = 1e-3  # 1/s under a gain of 1 stands π/2 seconds, of which the hold takes half a sample.
+    h = 1e-3  # 1/s under a gain of 1 tolerates π/2 s, of which the hold takes half a sample.
     loop = Loop(Plant.from_s([1], [1, 0], h), Controller([1], [1]))
     assert loop.margins.delay == pytest.approx(math.pi / 2 - h / 2, rel=1e-5)
 
@@ -178,7 +178,7 @@ def test_a_search_that_runs_out_of_boxes_errs_on_the_safe_side(monkeypatch):
 def test_every_floor_lies_below_k_inside_its_box(loop):
     plant, controller = models(loop, 0.0)
     (span,) = spans(plant, fmpq(0), fmpq(40))
-    loops, random, positive = Loops(plant, controller, span), np.random.default_rng(0), 0
+    loops, random, positive = SpanLoops(plant, controller, span), np.random.default_rng(0), 0
     for _ in range(150):
         low, parts = random.uniform(0, 2.6), 2 ** random.integers(6)
         omega = low, low + 10 ** random.uniform(-2.5, -0.3)
