@@ -109,22 +109,25 @@ def add_condition(data):
     data["certificate"] |= {"condition": "u may reach the ends of u_range", "largest_step": 0.5}
 
 
-def halve_largest_step(data):
-    data["certificate"]["largest_step"] /= 2
-
-
 @pytest.mark.parametrize(
     ("name", "change"),
     [
         ("heater_pid", loosen),
         ("heater_pid", add_condition),
-        ("motor_split_rate_conditional", halve_largest_step),
         ("two_heaters", lambda data: data["bounds"].update(control=[99.0, 99.0])),
     ],
 )
 def test_a_weaker_stored_claim_passes_and_says_so(name, change, tmp_path):
     result = verify(edited(FORMAT_1 / name, tmp_path, change))
     assert result.passed
+    assert "a rebuild would tighten" in detail(result, "manifest")
+
+
+def test_a_stored_largest_step_may_be_below_what_is_proved_now():
+    folder = FORMAT_1 / "motor_split_rate_conditional"
+    stored, result = json.loads(manifest_path(folder).read_text()), verify(folder)
+    assert result.passed
+    assert result.certificate.largest_step > stored["certificate"]["largest_step"]
     assert "a rebuild would tighten" in detail(result, "manifest")
 
 

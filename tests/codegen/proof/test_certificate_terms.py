@@ -49,8 +49,8 @@ TERMS = {
     "integer sensor": (COARSE_Y, SENSOR / 2),
     "float sensor": ({"signals__y_lsb": 1.0}, SENSOR / 2),
     "integer actuator": (COARSE_U, OUTPUT / 2),
-    # The clamp sees u before the actuator rounds it: half a count more, and one in a difference.
-    "float actuator": ({"signals__u_lsb": 1.0}, (OUTPUT + np.array([0, 0, 1, 2, 0])) / 2),
+    # The actuator rounds u after the controller has fed it back: a load, which is also part of u.
+    "float actuator": ({"signals__u_lsb": 1.0}, (LOAD + np.array([0, 0, 1, 0, 0])) / 2),
     "y_rest between counts": (COARSE_Y | {"signals__y_rest": 0.25}, SENSOR * 3 / 4),
     "u_rest between counts": (COARSE_U | {"signals__u_rest": 0.25}, OUTPUT / 2 + LOAD / 4),
     # To hold the operating point, u = Sr − Ty lacks u_rest and has (S − T) y_rest too much.

@@ -81,4 +81,4 @@ def test_a_range_that_reaches_instability_is_not_proved(size):
     gain = [0.05] * (size - 1) + [0.9]
     assert responses(code.program.law, g * np.add(1, gain), p)[-1].max() > 1e3
     wide = Spec.from_dict(tables | {"uncertainty": {"gain": gain}})
-    assert "stab" in certify(wide.model, code).failure
+    assert "outside the unit circle" in certify(wide.model, code).failure

@@ -37,7 +37,12 @@ def mutants(text, is_float):
             "coefficient", r"(define \w+_[EPFW]\d \S+_C\()(\d+)", lambda m: f"{m[1]}{int(m[2]) + 1}"
         )
         yield from each("shift", r"(?<=[\])]) >> (\d+)", lambda m: f" >> {int(m[1]) - 1}")
-    yield from each("sign", r"([+-]) \(HEATER_", lambda m: f"{'+-'[m[1] == '+']} (HEATER_")
+    # Where the step starts from its first good y, e is zero, so the sign of its terms is moot.
+    late_start = text.find("const float ref = y;") % (len(text) + 1)
+    for match in re.finditer(r"([+-]) \(HEATER_(\w)", text):
+        if match.start() < late_start or match[2] != "E":
+            other = "+-"[match[1] == "+"]
+            yield f"sign {match[0]!r}", text[: match.start()] + other + text[match.start() + 1 :]
     yield from each("clamp", r"\? (high|low) : (\w+)", lambda m: f"? {m[2]} : {m[2]}")
     yield from each("clamp", r", HEATER_U_MAX\)", lambda m: ", HEATER_U_MAX - 1)")
     pair = r"(s->x\[0\] \+?= s->x\[1\][^;]*;|s->x\[0\] \+?= \(s->x\[1\][^;]*;)([^;]*;)"
