@@ -33,7 +33,7 @@ _LONGEST_WAIT = 2.0
 # a second of silence, but once it has had a byte it waits much longer, and anew at each byte.
 _BOOT_SILENCE = 2.0
 
-_REFUSALS = {
+_ERROR_REPLIES = {
     NOT_GREETED: "the board was reset, and the controller's state is lost; check its power "
     "supply and its watchdog",
     OUT_OF_ORDER: "the board lost count of the calls; check that nothing else uses the port",
@@ -124,7 +124,7 @@ class Link:
         try:
             reply = self._exchange(kind, payload)
             if reply.kind != DONE or len(reply.payload) != size:
-                raise LinkError(_REFUSALS.get(reply.kind, _REFUSALS[MALFORMED]))
+                raise LinkError(_ERROR_REPLIES.get(reply.kind, _ERROR_REPLIES[MALFORMED]))
         except LinkError as error:
             raise LinkError(f"call {self.calls}: {error}") from None
         self.calls += 1
@@ -152,7 +152,7 @@ class Link:
                 self._wait *= 2
         except OSError as error:
             raise LinkError(f"the port failed ({error}); check the board and its cable") from None
-        raise LinkError(self._silence(kind, tries, heard))
+        raise LinkError(self._timeout_message(kind, tries, heard))
 
     def _listen(self, until: float) -> Iterator[bytes]:
         """Reads at least once, so that a pause of the host is not taken for a silent board."""
@@ -162,7 +162,7 @@ class Link:
             if last:
                 return
 
-    def _silence(self, kind: int, tries: int, heard: int) -> str:
+    def _timeout_message(self, kind: int, tries: int, heard: int) -> str:
         what = f"{heard} bytes but no valid reply came in" if heard else "the board was silent for"
         advice = (
             "check the port, the baud rate, and that the board runs the hil firmware"

@@ -24,7 +24,7 @@ _PATIENCE = 10.0  # seconds, before the time that a long run is allowed
 _GRACE = 2.0  # seconds for the worker to end by itself
 
 
-class Process:
+class ControllerProcess:
     """NAME.c from `files`, linked with the C text `driver`. Use it in a `with` block."""
 
     def __init__(self, name: str, files: Mapping[str, str | bytes], driver: str) -> None:

@@ -8,12 +8,12 @@ import numpy as np
 
 from ...codegen.structure.implementation import Code
 from ..calls import Answers, Calls, Values, harness, state_type
-from .child_process import Process
+from .child_process import ControllerProcess
 from .closed_loop import LoopInputs, Runner, sensor_tops
 from .plant_model import TERM
 
 
-class Simulator(Process, Runner):
+class Simulator(ControllerProcess, Runner):
     """The compiled controller, in a child process. Use it in a `with` block.
 
     Args:

@@ -21,7 +21,7 @@ from . import simavr_runner
 from .cross_compiler import Compiler, Image
 from .unicorn_runner import DATA, Emulator
 
-_PATIENCE = 2_000  # instructions per call and order, beyond which the code has hung
+_MAX_INSTRUCTIONS = 2_000  # instructions per call and order, beyond which the code has hung
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ def _emulate(
     sizes = [20, 4, calls.nbytes, *(result.nbytes for result in results)]
     *places, end = DATA + np.cumsum([(size + 7) & ~7 for size in sizes])
     emulator = Emulator(compiler.target, image, int(end) - DATA)
-    core, limit = emulator.core, count * (program.order + 1) * _PATIENCE
+    core, limit = emulator.core, count * (program.order + 1) * _MAX_INSTRUCTIONS
     limit *= inputs * len(program.channels[0].drives) // 2
     core.mem_write(DATA, np.array(places, "<u4").tobytes())
     core.mem_write(int(places[1]), calls.tobytes())

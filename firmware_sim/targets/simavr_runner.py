@@ -22,15 +22,15 @@ _RETURN_CYCLES = 4
 _HEX = str.maketrans("ABCDEFGHIJKLMNOP", "0123456789abcdef")
 
 
-def _pieces(calls: Calls) -> list[Calls]:
+def _batches(calls: Calls) -> list[Calls]:
     """Lists that each start with INIT and fit in flash. A longer run is cut short."""
-    most, pieces = _MAX_BYTES // calls[0].nbytes, list[Calls]()
+    most, batches = _MAX_BYTES // calls[0].nbytes, list[Calls]()
     for run in np.split(calls, np.flatnonzero(calls[:, 0] == INIT)[1:]):
-        if pieces and len(pieces[-1]) + len(run) <= most:
-            pieces[-1] = np.concatenate([pieces[-1], run])
+        if batches and len(batches[-1]) + len(run) <= most:
+            batches[-1] = np.concatenate([batches[-1], run])
         else:
-            pieces.append(run[:most])
-    return pieces
+            batches.append(run[:most])
+    return batches
 
 
 def _simulate(image: Path) -> bytes:
@@ -58,13 +58,13 @@ def run(
     inputs = len(program.channels)
     state = state_type(program), (inputs * program.order,)
     record = np.dtype([("output", calls.dtype, (inputs,)), ("faults", "<u4"), ("x", *state)])
-    pieces, answers, costs = _pieces(calls), [], dict[str, int]()
-    for piece in pieces:
-        source = harness("harness/simavr.c", name, program, data=piece.tobytes(), measure=not costs)
+    batches, answers, costs = _batches(calls), [], dict[str, int]()
+    for batch in batches:
+        source = harness("harness/simavr.c", name, program, data=batch.tobytes(), measure=not costs)
         toolchain.write(folder, {"harness-0.c": source})
         image = compiler.link(folder, [f"{name}.c", "harness-0.c"], [])
         data = _simulate(image)
-        if len(data) != len(piece) * record.itemsize + 12:
+        if len(data) != len(batch) * record.itemsize + 12:
             raise FirmwareError("the C crashed: simavr stopped before the last call")
         answers.append(np.frombuffer(data[:-12], record))
         if not costs:
@@ -80,4 +80,4 @@ def run(
                 "state_bytes": Image.read(image).symbols["superstable_state_size"][1],
             }
     whole = np.concatenate(answers)
-    return np.concatenate(pieces), Answers(whole["output"], whole["faults"], whole["x"]), costs
+    return np.concatenate(batches), Answers(whole["output"], whole["faults"], whole["x"]), costs

@@ -13,10 +13,10 @@ import typer
 from . import board, export, identify, init, limit
 from . import report as report_command
 from .common import (
-    Commands,
     Folder,
     Json,
     Junit,
+    JunitClearingGroup,
     Name,
     Output,
     SpecPath,
@@ -27,7 +27,7 @@ from .common import (
 )
 
 app = typer.Typer(
-    cls=Commands,
+    cls=JunitClearingGroup,
     help="Design a feedback controller, generate C for it, and prove a bound on its error.",
     epilog="Exit status: 0 success, 1 a check failed, 2 bad input, 3 nothing meets the spec, "
     "4 a tool is missing.",

@@ -25,7 +25,7 @@ Junit = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the chec
 Name = Annotated[str | None, typer.Option(help="Which controller, if DIR holds several.")]
 
 
-class Commands(TyperGroup):
+class JunitClearingGroup(TyperGroup):
     """Deletes an old JUnit file before parsing, since a mistyped command line runs no command."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
@@ -73,7 +73,7 @@ def finish(
     from ...designer.errors import InputError
     from ..commands import ci_gate
 
-    results = [ci_gate.strictly(result) if strict else result for result in results]
+    results = [ci_gate.with_strict_check(result) if strict else result for result in results]
     if junit:
         ci_gate.save_junit(results, junit)
     for result in results:

@@ -17,7 +17,7 @@ from ...designer.models.controller import EQUATION, MatrixController
 from ..results.result import Result
 
 _COLOURS = {"proved": "bold green", "conditional": "bold yellow", "failed": "bold red"}
-_FIGURES = (
+_METRICS = (
     ("sensitivity", "peak sensitivity {:.4g}"),
     ("noise_gain", "noise gain {:.4g}"),
     ("phase_margin", "phase margin {:.4g} deg"),
@@ -35,13 +35,13 @@ def emit(*parts: RenderableType) -> None:
 
 @contextlib.contextmanager
 def progress(label: str) -> Iterator[Callable[[float], None]]:
-    """A bar on standard error, if that is a terminal. Yields a function of the share done."""
+    """A bar on standard error, if that is a terminal. Yields a function of the fraction done."""
     from rich.progress import Progress
 
     console = Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task(label, total=1.0)
-        yield lambda share: bar.update(task, completed=share)
+        yield lambda fraction: bar.update(task, completed=fraction)
 
 
 def _numbers(values: float | Iterable[float], digits: int = 7) -> str:
@@ -70,11 +70,11 @@ def _design_rows(result: Result) -> Iterator[tuple[str, str]]:
     if (best := found.get("optimum")) and best["ratio"]:
         what, least = ("peak error", best["nu"]) if "nu" in best else ("l1 norm", best["l1"])
         yield "optimum", f"{best['ratio']:.5g} times the least possible {what}, {least:.6g}"
-    figures = found["analysis"]
+    metrics = found["analysis"]
     if shown := [
-        text.format(rounded(figures[key], 4, up="margin" not in key))
-        for key, text in _FIGURES
-        if figures.get(key)
+        text.format(rounded(metrics[key], 4, up="margin" not in key))
+        for key, text in _METRICS
+        if metrics.get(key)
     ]:
         yield "loop", ", ".join(shown)
 
@@ -117,7 +117,7 @@ def _verdict(result: Result) -> Text:
     return text
 
 
-def print_checks(table: Table, checks: Iterable[dict[str, Any]]) -> None:
+def _add_check_rows(table: Table, checks: Iterable[dict[str, Any]]) -> None:
     for check in checks:
         mark = Text("ok", "green") if check["passed"] else Text("FAILED", "bold red")
         named = check["name"].startswith("limits.")
@@ -138,7 +138,7 @@ def show(result: Result, designed: bool = True) -> None:
     ]
     for label, text in rows:
         table.add_row(Text(label), Text(text))
-    print_checks(table, found["checks"])
+    _add_check_rows(table, found["checks"])
     for warning in found["warnings"] if designed else []:
         table.add_row(Text("warning", "yellow"), Text(warning))
     if result.directory and designed:
@@ -149,10 +149,10 @@ def show(result: Result, designed: bool = True) -> None:
 
 
 def show_sweep(sweep: dict[str, Any]) -> None:
-    figures = ("sensitivity", "noise_gain", "overshoot", "control_peak")
-    table = Table(f"{sweep['vary']} =", "objective", *figures, "note", box=None)
+    metrics = ("sensitivity", "noise_gain", "overshoot", "control_peak")
+    table = Table(f"{sweep['vary']} =", "objective", *metrics, "note", box=None)
     for row in sweep["rows"]:
-        values = [row["objective"], *(row["analysis"].get(name) for name in figures)]
+        values = [row["objective"], *(row["analysis"].get(name) for name in metrics)]
         note = row["problem"] or (_pairs(row["pid"], 4) if row["pid"] else "")
         cells = ("" if value is None else f"{value:.5g}" for value in values)
         table.add_row(f"{row['value']:g}", *cells, Text(note))

@@ -31,12 +31,12 @@ def hil(
     steps: int = 10_000,
     baud: int = BAUD,
     timeout: float = 10.0,
-    progress: Callable[[float], None] = lambda share: None,
+    progress: Callable[[float], None] = lambda fraction: None,
 ) -> Result:
     """Prove the bounds again, and test the controller on the board at the serial port.
 
     The loop is closed for `steps` samples. The board may take `timeout` seconds over any one reply.
-    `progress` is told the share that is done. Whatever goes wrong on an open port fails a check.
+    `progress` is told the fraction that is done. Whatever goes wrong on an open port fails a check.
     """
     if steps < 1:
         raise InputError(f"must be at least 1, not {steps}", "steps")
@@ -75,13 +75,13 @@ def replay(
     extra = tolerance / floats(program.scaling.inputs, "lsb") ** physical
     with in_file(str(log)):
         if mid_run or tolerance:
-            check = _approximately(program, recorded, mid_run, extra)
+            check = _approximate_replay(program, recorded, mid_run, extra)
         else:
-            check = _exactly(program, recorded, physical)
+            check = _exact_replay(program, recorded, physical)
     return result.with_checks([*result.checks, check])
 
 
-def _exactly(program: Program, log: Log, physical: bool) -> Check:
+def _exact_replay(program: Program, log: Log, physical: bool) -> Check:
     is_float = program.format.is_float
     mismatch = first_mismatch(program, log.calls, log.answers)
     if mismatch is None:
@@ -96,7 +96,7 @@ def _exactly(program: Program, log: Log, physical: bool) -> Check:
     return Check("replay", False, detail)
 
 
-def _approximately(program: Program, log: Log, mid_run: bool, extra: Floats) -> Check:
+def _approximate_replay(program: Program, log: Log, mid_run: bool, extra: Floats) -> Check:
     found = follow(program, log.calls, log.answers, mid_run, extra)
     if mismatch := found.mismatch:
         where = f"line {log.lines[mismatch.call]}: {_in_counts(program)}"

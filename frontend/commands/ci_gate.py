@@ -30,29 +30,33 @@ _SUITE = "superstable."
 _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 
-def _with(result: Result, check: Check) -> Result:
+def _with_check(result: Result, check: Check) -> Result:
     """A further check on the run. The verdict is about the loop, and stays."""
     checks = [*result.checks, check]
     update = {"checks": manifest.check_list(checks)}
     return replace(result, checks=checks, manifest=result.manifest | update)
 
 
-def strictly(result: Result) -> Result:
+def with_strict_check(result: Result) -> Result:
     """The result with a check that only the verdict "proved" passes."""
     detail = f'the verdict is "{result.verdict}"'
-    return _with(result, Check("strict", result.verdict == "proved", detail))
+    return _with_check(result, Check("strict", result.verdict == "proved", detail))
 
 
 def check_current(spec: SpecLike, directory: Folder) -> Result:
     """Generate in memory, and check that the folder holds the same. Writes nothing."""
     result = generate(spec)
     expected = result.files | {f"{result.spec.name}.json": manifest.dumps(result.manifest)}
-    stale = [name for name, text in expected.items() if not _holds(Path(directory) / name, text)]
+    stale = [
+        name for name, text in expected.items() if not _file_matches(Path(directory) / name, text)
+    ]
     detail = f"{', '.join(stale)} in {directory} must be generated again"
-    return _with(result, Check("current", not stale, detail if stale else "the files are current"))
+    return _with_check(
+        result, Check("current", not stale, detail if stale else "the files are current")
+    )
 
 
-def _holds(path: Path, expected: str) -> bool:
+def _file_matches(path: Path, expected: str) -> bool:
     try:
         found = read_text(path)  # Line ends are git's to change.
         if path.suffix != ".json":
@@ -130,7 +134,7 @@ def assert_verified(
         current = check_current(spec, directory)
         name, checks = current.spec.name, current.checks[-1:]
     result = verify(directory, name)
-    result = strictly(result) if strict else result
+    result = with_strict_check(result) if strict else result
     if failures := [f"{c.name}: {c.detail}" for c in (*checks, *result.checks) if not c.passed]:
         raise AssertionError("\n".join([f"{directory} does not verify:", *failures]))
     return result

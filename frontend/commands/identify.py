@@ -14,8 +14,8 @@ from ...designer.errors import InputError
 from ...designer.identification.model_selection import Model, identify_model
 from ...designer.plants.plant import MAX_DELAY_SAMPLES
 from ..files.write import write_one
-from ..logs.column_roles import Choice
-from ..logs.experiment import Experiment, read_experiment
+from ..logs.column_roles import ColumnKey
+from ..logs.experiment import ExperimentLog, read_experiment
 from ..logs.numbers_and_times import Vector
 from ..spec import write_identified
 from ..spec.load import Spec
@@ -51,16 +51,16 @@ def identify(
     log: str | PathLike[str],
     spec: str | PathLike[str] | None = None,
     *,
-    input: Choice = None,
-    output: Choice = None,
-    time: Choice = None,
+    input: ColumnKey = None,
+    output: ColumnKey = None,
+    time: ColumnKey = None,
     sample_time: float | None = None,
     time_unit: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
     plot: str | PathLike[str] | None = None,
     force: bool = False,
-    progress: Callable[[float], None] = lambda share: None,
+    progress: Callable[[float], None] = lambda fraction: None,
 ) -> Identification:
     """Fit a model to the file `log`, and write it to the file `spec` if that is given.
 
@@ -77,12 +77,12 @@ def identify(
         time_unit=time_unit,
         decimal=decimal,
         sheet=sheet,
-        progress=lambda share: progress(0.3 * share),
+        progress=lambda fraction: progress(0.3 * fraction),
     )
     grid, u, y = data.on_grid()
     route = f"{data.labels['input']} → {data.labels['output']}"
     try:
-        model = identify_model(u, y, data.period, lambda share: progress(0.3 + 0.7 * share))
+        model = identify_model(u, y, data.period, lambda fraction: progress(0.3 + 0.7 * fraction))
         predicted = np.interp(data.time, grid, model.predicted)
         misfit = np.nansum((data.y - predicted) ** 2) / np.nansum(
             (data.y - np.nanmean(data.y)) ** 2
@@ -110,7 +110,7 @@ def identify(
         "period": data.period,
         **tables,
         "notes": notes,
-        "warnings": [*data.warnings, *_doubts(data, model, fit, checked)],
+        "warnings": [*data.warnings, *_fit_warnings(data, model, fit, checked)],
     }
     comments = [
         f"From {path.name}: {route}, {len(data.time)} rows, fit {fit:.1f} %.",
@@ -161,7 +161,7 @@ def _describe(model: Model) -> str:
     return f"{', '.join(parts)}; the log starts {_STARTS[form.start]}"
 
 
-def _doubts(data: Experiment, model: Model, fit: float, spec: Spec) -> Iterator[str]:
+def _fit_warnings(data: ExperimentLog, model: Model, fit: float, spec: Spec) -> Iterator[str]:
     if fit < POOR_FIT:
         yield (
             f"poor fit: {fit:.0f} % is below {POOR_FIT:.0f} %. Check the columns and look at the "
@@ -178,7 +178,7 @@ def _doubts(data: Experiment, model: Model, fit: float, spec: Spec) -> Iterator[
         yield "u_range leaves no room for the disturbance; widen it to the actuator's real limits"
 
 
-def _plot(data: Experiment, predicted: Vector, fit: float, path: Path) -> None:
+def _plot(data: ExperimentLog, predicted: Vector, fit: float, path: Path) -> None:
     from ..plots.style import BLUE, GREY, ORANGE, new_figure, save_figure
 
     def thinned(values: Vector) -> tuple[Vector, Vector]:

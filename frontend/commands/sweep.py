@@ -76,7 +76,7 @@ def sweep(
     values: Sequence[float] | None = None,
     *,
     jobs: int | None = None,
-    progress: Callable[[float], None] = lambda share: None,
+    progress: Callable[[float], None] = lambda fraction: None,
 ) -> dict[str, Any]:
     """What `superstable sweep --json` prints: one row per value, in the order given.
 

@@ -70,8 +70,8 @@ def recheck(stored: Stored) -> tuple[Result, dict[str, bytes]]:
             n: read_bytes(folder / n, 16 << 20) for n in result.files if (folder / n).is_file()
         }
         # The header may state what is proved now, or the manifest's claims if those follow from it.
-        accounts = [result.manifest, *([stored.manifest] if claimed.passed else [])]
-        originals = [text for account in accounts for text in _comments(result, account)]
+        manifests = [result.manifest, *([stored.manifest] if claimed.passed else [])]
+        originals = [text for each in manifests for text in _comments(result, each)]
         checks += [
             _source_check(result.files, on_disk),
             _header_check(on_disk.get(f"{spec.name}.h"), originals),
@@ -82,18 +82,18 @@ def recheck(stored: Stored) -> tuple[Result, dict[str, bytes]]:
     return result, on_disk
 
 
-def _comments(result: Result, account: Manifest) -> list[str]:
-    """The comments of a header that makes the claims of `account`."""
+def _comments(result: Result, claims: Manifest) -> list[str]:
+    """The comments of a header that makes the claims of `claims`."""
     model, program, certificate = result.certified
-    said = account["certificate"]
+    said = claims["certificate"]
     stated = replace(
         certificate,
-        bounds={name: account["bounds"].get(name) or x for name, x in certificate.bounds.items()},
+        bounds={name: claims["bounds"].get(name) or x for name, x in certificate.bounds.items()},
         condition=str(said.get("condition") or ""),
         largest_step=said.get("largest_step"),
     )
     return header_comments(
-        result.spec.name, model, program, stated, manifest.missed(account.get("checks"))
+        result.spec.name, model, program, stated, manifest.missed(claims.get("checks"))
     )
 
 

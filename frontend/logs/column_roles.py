@@ -7,10 +7,10 @@ import re
 import numpy as np
 
 from ...designer.errors import InputError
-from .numbers_and_times import SWITCHES, CellError, Vector, is_stamp, is_value, numbers
-from .table_reader import Table
+from .numbers_and_times import SWITCHES, CellError, Vector, is_timestamp, is_value, numbers
+from .table_reader import LogTable
 
-Choice = str | int | None
+ColumnKey = str | int | None
 
 _SPELLINGS = {
     1e-9: "ns nanos nanosecond",
@@ -60,64 +60,69 @@ def seconds_per(name: str) -> float | None:
     return None
 
 
-def label(table: Table, column: int) -> str:
+def label(table: LogTable, column: int) -> str:
     return (table.names[column] if table.names else "") or f"column {column + 1}"
 
 
-def _refusal(table: Table, cause: str) -> InputError:
+def _column_error(table: LogTable, cause: str) -> InputError:
     shown = table.names or [f"starting at {cell}" for cell in table.sample[0]]
     listed = ", ".join(f"{i} {name!r}" for i, name in enumerate(shown[:40], 1))
     return InputError(f"{table.path}: {cause}. The columns are {listed}")
 
 
-def _find(table: Table, option: str, choice: str | int) -> int:
+def _find(table: LogTable, option: str, choice: str | int) -> int:
     text = str(choice).strip()
     if text.isdecimal() and len(text) < 9 and 1 <= int(text) <= table.width:
         return int(text) - 1
     for key in (str, str.casefold, lambda n: re.sub(r"[\W_]", "", _BRACKETS.sub("", n)).casefold()):
         found = [i for i, name in enumerate(table.names) if key(name) == key(text)]
         if len(found) > 1:
-            raise _refusal(table, f"--{option}: several columns are named {text!r}; give a number")
+            raise _column_error(
+                table, f"--{option}: several columns are named {text!r}; give a number"
+            )
         if found:
             return found[0]
-    raise _refusal(table, f"--{option}: there is no column {text!r}")
+    raise _column_error(table, f"--{option}: there is no column {text!r}")
 
 
-def _cells(table: Table, column: int) -> list[str]:
+def _cells(table: LogTable, column: int) -> list[str]:
     return [row[column] for row in table.sample if column < len(row) and is_value(row[column])]
 
 
-def _is_switch(table: Table, column: int) -> bool:
+def _is_switch(table: LogTable, column: int) -> bool:
     return any(row[column].lower() in SWITCHES for row in table.sample if column < len(row))
 
 
-def _steps(table: Table, column: int) -> Vector:
+def _steps(table: LogTable, column: int) -> Vector:
     try:
         return np.diff(numbers(_cells(table, column), table.decimal or ","))
     except CellError:
         return np.zeros(0)
 
 
-def _is_clock(table: Table, column: int) -> bool:
+def _is_clock(table: LogTable, column: int) -> bool:
     """Whether the column runs one way at a roughly even pace."""
-    if any(map(is_stamp, _cells(table, column)[:1])):
+    if any(map(is_timestamp, _cells(table, column)[:1])):
         return True
     steps = _steps(table, column)
     moves = steps[steps != 0]
-    return len(moves) > 1 + len(steps) / 50 and np.mean(abs(moves / _middle(moves) - 1) < 0.6) > 0.8
+    return (
+        len(moves) > 1 + len(steps) / 50
+        and np.mean(abs(moves / _upper_median(moves) - 1) < 0.6) > 0.8
+    )
 
 
-def _middle(values: Vector) -> float:
+def _upper_median(values: Vector) -> float:
     return float(np.sort(values)[len(values) // 2])
 
 
-def _is_counter(table: Table, column: int) -> bool:
+def _is_counter(table: LogTable, column: int) -> bool:
     named = not table.names or set(_words(table.names[column])) <= _COUNTER
     steps = _steps(table, column)
     return named and len(steps) > 0 and bool(np.mean(steps == 1) > 0.9)
 
 
-def _guess_time(table: Table, free: list[int]) -> int:
+def _guess_time(table: LogTable, free: list[int]) -> int:
     if table.names:
         first = int(_is_counter(table, 0))
         named = [i for i in free if _TIME & set(_words(_BRACKETS.sub("", table.names[i])))]
@@ -132,20 +137,20 @@ def _guess_time(table: Table, free: list[int]) -> int:
         found = [i for i in free if i <= 1 and _is_clock(table, i)]
         found = found[1:] if len(found) > 1 and _is_counter(table, 0) else found
     if not found:
-        raise _refusal(
+        raise _column_error(
             table, "no column looks like time; name it with --time, or give --sample-time"
         )
     return found[0]
 
 
-def choose(
-    table: Table, time: Choice, input: Choice, output: Choice, timed: bool
+def choose_columns(
+    table: LogTable, time: ColumnKey, input: ColumnKey, output: ColumnKey, timed: bool
 ) -> dict[str, int]:
     """The column of each role. Only those choices that leave no doubt are guessed."""
     given = {"time": time, "input": input, "output": output}
     found = {role: _find(table, role, c) for role, c in given.items() if c is not None}
     if len(set(found.values())) < len(found):
-        raise _refusal(table, "time, input and output must be different columns")
+        raise _column_error(table, "time, input and output must be different columns")
 
     def free() -> list[int]:
         filled = (i for i in range(table.width) if _cells(table, i) or _is_switch(table, i))
@@ -163,7 +168,7 @@ def choose(
     if len(left) == len(missing) and (len(missing) == 1 or (timed and not table.names)):
         found.update(zip(missing, left, strict=True))
     elif len(left) < len(missing):
-        raise _refusal(table, f"no column of numbers is left for the {missing[-1]}")
+        raise _column_error(table, f"no column of numbers is left for the {missing[-1]}")
     elif missing:
-        raise _refusal(table, f"choose columns with {' and '.join(f'--{m}' for m in missing)}")
+        raise _column_error(table, f"choose columns with {' and '.join(f'--{m}' for m in missing)}")
     return found

@@ -12,15 +12,15 @@ from numpy.typing import NDArray
 
 from ...designer.errors import InputError
 from . import column_roles, numbers_and_times
-from .column_roles import Choice
+from .column_roles import ColumnKey
 from .numbers_and_times import Vector
-from .table_reader import MAX_ROWS, Table, read_table
+from .table_reader import MAX_ROWS, LogTable, read_table
 
 Lines = NDArray[np.int64]
 
 
 @dataclass(frozen=True)
-class Experiment:
+class ExperimentLog:
     """The rows in order of time, in seconds from the first. y is NaN where a row has none."""
 
     time: Vector
@@ -50,15 +50,15 @@ class Experiment:
 def read_experiment(
     path: Path,
     *,
-    input: Choice = None,
-    output: Choice = None,
-    time: Choice = None,
+    input: ColumnKey = None,
+    output: ColumnKey = None,
+    time: ColumnKey = None,
     sample_time: float | None = None,
     time_unit: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
-    progress: Callable[[float], None] = lambda share: None,
-) -> Experiment:
+    progress: Callable[[float], None] = lambda fraction: None,
+) -> ExperimentLog:
     if sample_time is not None and not 1e-12 <= sample_time <= 1e9:
         raise InputError("must be a positive number of seconds, up to 1e9", "--sample-time")
     if sample_time and (time is not None or time_unit):
@@ -70,7 +70,7 @@ def read_experiment(
     table = read_table(path, sheet)
     if not table.sample or table.width < 2:
         raise InputError(f"{path}: holds no table of numbers with two columns or more")
-    places = column_roles.choose(table, time, input, output, timed=sample_time is None)
+    places = column_roles.choose_columns(table, time, input, output, timed=sample_time is None)
     labels = {role: column_roles.label(table, place) for role, place in places.items()}
     notes: list[str] = []
     warnings: list[str] = []
@@ -100,11 +100,11 @@ def read_experiment(
     t, u, y = _in_order(t[keep], u[latest][keep], y[keep], lines[keep], path, notes)
     if np.isfinite(y).sum() < 3:
         raise InputError(f"{path}: has fewer than 3 different times with a value for the output")
-    return Experiment(t, u, y, _period(t, path, warnings), labels, notes, warnings)
+    return ExperimentLog(t, u, y, _period(t, path, warnings), labels, notes, warnings)
 
 
 def _collect(
-    table: Table, places: dict[str, int], notes: list[str], progress: Callable[[float], None]
+    table: LogTable, places: dict[str, int], notes: list[str], progress: Callable[[float], None]
 ) -> tuple[Lines, dict[str, list[str]]]:
     """The line numbers and the wanted cells of the rows that hold data."""
     texts: dict[str, list[str]] = {role: [] for role in places}
@@ -122,7 +122,7 @@ def _collect(
                     "commas in a comma-separated file"
                 )
             skipped.append(line)
-        elif len(row) < shortest or (row[lead][:1].isalpha() and _is_remark(row, lead, table)):
+        elif len(row) < shortest or (row[lead][:1].isalpha() and _is_text_row(row, lead, table)):
             skipped.append(line)
         else:
             lines.append(line)
@@ -146,7 +146,7 @@ def _collect(
     return np.array(lines, np.int64), texts
 
 
-def _is_remark(row: list[str], lead: int, table: Table) -> bool:
+def _is_text_row(row: list[str], lead: int, table: LogTable) -> bool:
     """Whether a row is a message or a total: a word where the other rows have a value."""
     return numbers_and_times.is_value(table.sample[0][lead]) and not (
         numbers_and_times.is_value(row[lead]) or numbers_and_times.is_missing(row[lead])
@@ -154,14 +154,14 @@ def _is_remark(row: list[str], lead: int, table: Table) -> bool:
 
 
 def _is_cut_off(column: list[str], mark: str | None) -> bool:
-    """Whether the last cell is shorter than the one above, and leaps as no cell near it does."""
+    """Whether the last cell is shorter than the one above, and jumps as no cell near it does."""
     if len(column) < 3 or len(column[-1]) >= len(column[-2]):
         return False
     try:
-        leaps = np.abs(np.diff(numbers_and_times.numbers(column[-500:], mark)))
+        jumps = np.abs(np.diff(numbers_and_times.numbers(column[-500:], mark)))
     except numbers_and_times.CellError:
         return True
-    return not leaps[-1] <= np.nan_to_num(leaps[:-1]).max()
+    return not jumps[-1] <= np.nan_to_num(jumps[:-1]).max()
 
 
 def _seconds(
@@ -173,8 +173,8 @@ def _seconds(
     warnings: list[str],
 ) -> Vector:
     size = column_roles.seconds_per(unit or name)
-    if any(map(numbers_and_times.is_stamp, column[:20])):
-        return numbers_and_times.stamps(column, column_roles.seconds_per(unit or ""))
+    if any(map(numbers_and_times.is_timestamp, column[:20])):
+        return numbers_and_times.timestamps(column, column_roles.seconds_per(unit or ""))
     time = numbers_and_times.numbers(column, mark)
     time[np.isinf(time)] = np.nan
     seen = time[np.isfinite(time)]

@@ -27,7 +27,7 @@ _GROUPED = {
 }
 DATE = r"\d{1,4}[-/.](?:\d\d?|[A-Za-z]{3})[-/.]\d{1,4}"
 _NAMED_DATE = r"\d\d? [A-Za-z]{3,9}\.?,? \d{4}|[A-Za-z]{3,9}\.? \d\d?,? \d{4}"
-_STAMP = re.compile(
+_TIMESTAMP = re.compile(
     rf"(?:({DATE}|{_NAMED_DATE})(?:[T_]|,? +))?(\d+):(\d\d?)(?::(\d\d?))?(?:[.,](\d+)|:(\d{{3}}))?"
     r" ?(?:([AaPp])\.?[Mm]\.?)? ?(?:Z|UTC|GMT|([-+])(\d\d):?(\d\d)?)?"
 )
@@ -51,13 +51,13 @@ def is_missing(cell: str) -> bool:
     return cell.strip().lower() in _MISSING
 
 
-def is_stamp(cell: str) -> bool:
-    return bool(_STAMP.fullmatch(cell.strip()))
+def is_timestamp(cell: str) -> bool:
+    return bool(_TIMESTAMP.fullmatch(cell.strip()))
 
 
 def is_value(cell: str) -> bool:
     """Whether the cell holds a number or a time, and not a label."""
-    return len(cell) < 64 and (bool(_NUMBER.fullmatch(_plain(cell))) or is_stamp(cell))
+    return len(cell) < 64 and (bool(_NUMBER.fullmatch(_plain(cell))) or is_timestamp(cell))
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
@@ -131,12 +131,12 @@ def _days(text: str) -> tuple[float, float]:
     return days[0], days[-1]
 
 
-def stamps(cells: Sequence[str], last_field: float | None) -> Vector:
+def timestamps(cells: Sequence[str], last_field: float | None) -> Vector:
     """Seconds, from dates and times of day. `last_field` is the seconds per unit of b in a:b."""
     clock, days = np.full(len(cells), np.nan), np.zeros((len(cells), 2))
     day_length = 86400
     for i, cell in enumerate(cells):
-        match = _STAMP.fullmatch(cell.strip())
+        match = _TIMESTAMP.fullmatch(cell.strip())
         if not match:
             if is_missing(cell):
                 continue

@@ -35,7 +35,7 @@ _UNIT = re.compile(
 
 
 @dataclass(frozen=True)
-class Table:
+class LogTable:
     """`rows` can be read once. It leaves out comments, empty rows and repeats of the header."""
 
     path: Path
@@ -48,7 +48,7 @@ class Table:
     terminated: bool  # false if the file ends inside its last line, which may then be cut off
 
 
-def read_table(path: Path, sheet: str | None = None) -> Table:
+def read_table(path: Path, sheet: str | None = None) -> LogTable:
     data = read_bytes(path, MAX_BYTES)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: is an .xls or a locked workbook; save it as .xlsx or CSV")
@@ -159,7 +159,7 @@ def _trimmed(cells: Sequence[str]) -> list[str]:
     return kept
 
 
-def _table(path: Path, source: Iterator[Row], last_line: int, terminated: bool) -> Table:
+def _table(path: Path, source: Iterator[Row], last_line: int, terminated: bool) -> LogTable:
     source = (row for row in source if "".join(row[1]).strip())
     head = list(islice(source, _LOOK_AHEAD))
     if any(len(_trimmed(cells)) > MAX_COLUMNS for _, cells in head):
@@ -173,7 +173,7 @@ def _table(path: Path, source: Iterator[Row], last_line: int, terminated: bool) 
     place, names = _header([_trimmed(cells) for _, cells in head[:first]], width)
     if place is None:
         first = next((i for i in range(first) if is_data[i] and widths[i] == width), first)
-        if width > 2 and _trimmed(head[first][1] if head[first:] else []) == _counting(0, width):
+        if width > 2 and _trimmed(head[first][1] if head[first:] else []) == _row_numbers(0, width):
             first += 1  # Columns that are named 0, 1, 2.
     else:
         first = place + 1
@@ -181,7 +181,7 @@ def _table(path: Path, source: Iterator[Row], last_line: int, terminated: bool) 
     sample = [cells for cells in sample if len(cells) >= width]
     if names and len(names) == width - 1:
         firsts = [cells[0] for cells in sample]
-        if firsts in (_counting(0, len(firsts)), _counting(1, len(firsts))):
+        if firsts in (_row_numbers(0, len(firsts)), _row_numbers(1, len(firsts))):
             names = ["", *names]  # Row numbers, which R writes without a name.
     header = _trimmed(head[place][1]) if place is not None else [None]
     rows = (
@@ -191,10 +191,10 @@ def _table(path: Path, source: Iterator[Row], last_line: int, terminated: bool) 
         and (cells[0].strip() != header[0] or _trimmed(cells) != header)
     )
     mark = decimal_mark(chain.from_iterable(sample))
-    return Table(path, names, len(names) or width, sample, rows, last_line, mark, terminated)
+    return LogTable(path, names, len(names) or width, sample, rows, last_line, mark, terminated)
 
 
-def _counting(first: int, count: int) -> list[str]:
+def _row_numbers(first: int, count: int) -> list[str]:
     return [str(first + i) for i in range(count)]
 
 

@@ -60,8 +60,8 @@ def with_command_run(result: Result, files: Mapping[str, str | bytes]) -> list[C
     try:
         with Simulator(spec.name, files, test.program) as simulator:
             scales = ((test.scale or 1) / 8**i for i in range(6))
-            nothing = Check("command", False, "the C was not compared, since a clamp acts at once")
-            run = next(filter(None, (_run(simulator, spec, test, x) for x in scales)), nothing)
+            skipped = Check("command", False, "the C was not compared, since a clamp acts at once")
+            run = next(filter(None, (_run(simulator, spec, test, x) for x in scales)), skipped)
     except FirmwareError as error:
         run = Check("command", False, str(error))
     whole = replace(run, detail=f"{linear.detail}; {run.detail}")
@@ -89,7 +89,9 @@ def _run(simulator: Simulator, spec: Spec, test: BoundTest, scale: float) -> Che
         return None
     found = (reference - trace.output)[:free]
     gap = float(np.abs(found - size * error.samples(free)).max())
-    allowed = _rounding(test, loop, trace, reference[:free]) + size * float(error.transient.error)
+    allowed = _rounding_bound(test, loop, trace, reference[:free]) + size * float(
+        error.transient.error
+    )
     detail = f"in {free} unclamped samples the C reaches {np.abs(found).max():.6g}"
     if scale != 1:
         detail += f", with the command scaled by {scale:g}"
@@ -99,7 +101,7 @@ def _run(simulator: Simulator, spec: Spec, test: BoundTest, scale: float) -> Che
     return Check("command", True, detail)
 
 
-def _rounding(test: BoundTest, loop: Loop, trace: Trace, reference: Floats) -> float:
+def _rounding_bound(test: BoundTest, loop: Loop, trace: Trace, reference: Floats) -> float:
     """How far rounding can move y in this run.
 
     Float errors scale with the signals, so take the proof for a step whose signals are as large.

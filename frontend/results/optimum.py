@@ -19,13 +19,13 @@ from ..spec.reference_signal import read_command
 _QUICK_DEGREE, _QUICK_DELAY, _QUICK_SAMPLES, _QUICK_HEAD = 16, 500, 30_000, 512
 
 
-def _quick(*polynomials: Poly) -> bool:
+def _is_small(*polynomials: Poly) -> bool:
     return all(p.degree - p.delay <= _QUICK_DEGREE and p.delay <= _QUICK_DELAY for p in polynomials)
 
 
 def _tracking_optimum(spec: Spec, loop: Loop) -> tuple[float, float] | None:
     plant, command = loop.plant, read_command(spec)
-    if not _quick(plant.a, plant.b, command.num, command.den):
+    if not _is_small(plant.a, plant.b, command.num, command.den):
         return None
     problem = Interpolation.tracking(plant.a, plant.b, command, spec.tables.design.dof)
     if problem.length > _QUICK_SAMPLES:
@@ -36,7 +36,7 @@ def _tracking_optimum(spec: Spec, loop: Loop) -> tuple[float, float] | None:
 
 def _disturbance_optimum(loop: Loop) -> tuple[float, float] | None:
     plant = loop.plant
-    if not _quick(plant.a, plant.b, plant.c):
+    if not _is_small(plant.a, plant.b, plant.c):
         return None
     problem = Interpolation.disturbance(plant.a, plant.b, plant.c)
     if problem.length > _QUICK_SAMPLES:
@@ -66,5 +66,5 @@ def optimum(spec: Spec, design: Design) -> dict[str, float | None] | None:
     if found is None or not 0 < found[0] < math.inf:
         return None
     best, nominal = found
-    figures = {"nu" if tracks else "l1": best, "ratio": design.objective / best, "nominal": nominal}
-    return {key: float(f"{x:.8g}") if math.isfinite(x) else None for key, x in figures.items()}
+    metrics = {"nu" if tracks else "l1": best, "ratio": design.objective / best, "nominal": nominal}
+    return {key: float(f"{x:.8g}") if math.isfinite(x) else None for key, x in metrics.items()}

@@ -19,7 +19,7 @@ from ...designer.models.problem import Problem
 from ...designer.plants.matrix_plant import MatrixPlant
 from ...designer.polynomials.rationals import rational
 
-_FRAGILE = 2.0  # peak sensitivity
+_HIGH_SENSITIVITY = 2.0  # peak sensitivity
 _ABSURD = 1e9  # a gain, in spans of u per span of y
 
 
@@ -49,16 +49,16 @@ def refuse_absurd_gains(problem: Problem | LoopModel, controller: Law) -> None:
 
 
 def design_warnings(
-    problem: Problem | LoopModel, controller: Law, figures: dict[str, Any]
+    problem: Problem | LoopModel, controller: Law, metrics: dict[str, Any]
 ) -> Iterator[str]:
-    """`figures` are from `analysis`."""
+    """`metrics` are from `analysis`."""
     yield from problem.assumptions
-    if not figures["stable"]:
+    if not metrics["stable"]:
         return
-    if figures.get("sensitivity", 0) > _FRAGILE * 1.001:
+    if metrics.get("sensitivity", 0) > _HIGH_SENSITIVITY * 1.001:
         yield (
-            f"the peak sensitivity is {figures['sensitivity']:.4g}, above {_FRAGILE:g}: a model "
-            f"error of {100 / figures['sensitivity']:.2g} % of the loop gain can destabilise it"
+            f"the peak sensitivity is {metrics['sensitivity']:.4g}, above {_HIGH_SENSITIVITY:g}: a model "
+            f"error of {100 / metrics['sensitivity']:.2g} % of the loop gain can destabilise it"
         )
     loop = MatrixLoop.of(problem.plant, controller)
     if isinstance(problem, LoopModel) or problem.signals:

@@ -21,31 +21,31 @@ _WANTED = {
 }
 
 
-def _inner(annotation: object) -> type[BaseModel] | None:
+def _table_class(annotation: object) -> type[BaseModel] | None:
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return annotation
-    return next(filter(None, map(_inner, typing.get_args(annotation))), None)
+    return next(filter(None, map(_table_class, typing.get_args(annotation))), None)
 
 
-def _table(root: type[BaseModel], path: Sequence[int | str]) -> type[BaseModel]:
+def _table_at(root: type[BaseModel], path: Sequence[int | str]) -> type[BaseModel]:
     for part in path:
         if isinstance(part, str):
-            root = _inner(root.model_fields[part].annotation) or root
+            root = _table_class(root.model_fields[part].annotation) or root
     return root
 
 
-def _homes(root: type[BaseModel], key: str) -> Iterator[str]:
+def _places_of_key(root: type[BaseModel], key: str) -> Iterator[str]:
     if key in root.model_fields:
         yield "above the first table"
     for name, entry in root.model_fields.items():
-        if (table := _inner(entry.annotation)) and key in table.model_fields:
+        if (table := _table_class(entry.annotation)) and key in table.model_fields:
             yield f"under [{name}]"
 
 
 def _unknown(root: type[BaseModel], path: Sequence[int | str]) -> str:
-    key, known = str(path[-1]), list(_table(root, path[:-1]).model_fields)
-    if homes := list(_homes(root, key)):
-        return f"is not a key here; it belongs {' or '.join(homes)}"
+    key, known = str(path[-1]), list(_table_at(root, path[:-1]).model_fields)
+    if places := list(_places_of_key(root, key)):
+        return f"is not a key here; it belongs {' or '.join(places)}"
     if close := difflib.get_close_matches(key.lower(), known, n=1):
         return f"unknown key; did you mean {close[0]}?"
     return f"unknown key; the keys here are {', '.join(known)}"
@@ -56,7 +56,7 @@ def _cause(root: type[BaseModel], error: ErrorDetails) -> str:
     if kind == "extra_forbidden":
         return _unknown(root, path)
     if kind == "missing":
-        meaning = _table(root, path[:-1]).model_fields[str(path[-1])].description
+        meaning = _table_at(root, path[:-1]).model_fields[str(path[-1])].description
         return f"is missing; add it ({meaning})" if meaning else "is missing"
     if kind == "finite_number":
         return f"is {given}; give a finite number"

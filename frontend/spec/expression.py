@@ -25,7 +25,7 @@ _LARGEST = fmpq(10) ** 150  # as for the numbers in a table
 
 
 @dataclass(frozen=True)
-class _Value:
+class _Ratio:
     num: Poly
     den: Poly = ONE
     delay: fmpq = field(default_factory=fmpq)
@@ -39,7 +39,7 @@ class _Value:
             if p.degree > MAX_DISCRETE_ORDER or bits > _MAX_BITS:
                 raise InputError("grows beyond any real plant; check the exponents")
 
-    def plus(self, other: _Value) -> _Value:
+    def plus(self, other: _Ratio) -> _Ratio:
         if self.delay != other.delay:
             raise InputError(
                 "adds terms with different dead times; only one, as a factor, is allowed"
@@ -47,31 +47,31 @@ class _Value:
         common = self.den.gcd(other.den)
         left, right = other.den // common, self.den // common
         merged = self.merged | other.merged | {common}
-        return _Value(self.num * left + other.num * right, self.den * left, self.delay, merged)
+        return _Ratio(self.num * left + other.num * right, self.den * left, self.delay, merged)
 
-    def times(self, other: _Value) -> _Value:
+    def times(self, other: _Ratio) -> _Ratio:
         num, den = self.num * other.num, self.den * other.den
-        return _Value(num, den, self.delay + other.delay, self.merged | other.merged)
+        return _Ratio(num, den, self.delay + other.delay, self.merged | other.merged)
 
-    def over(self, other: _Value) -> _Value:
+    def over(self, other: _Ratio) -> _Ratio:
         # A pole that a zero hides is kept, since it matters; only stacked denominators cancel.
         common = self.den.gcd(other.den)
         num, den = self.num * (other.den // common), other.num * (self.den // common)
-        return _Value(num, den, self.delay - other.delay, self.merged | other.merged | {common})
+        return _Ratio(num, den, self.delay - other.delay, self.merged | other.merged | {common})
 
-    def power(self, exponent: _Value) -> _Value:
+    def power(self, exponent: _Ratio) -> _Ratio:
         count = exponent.num[0] / exponent.den[0] if exponent.den.degree == 0 else fmpq(1, 2)
         if exponent.num.degree > 0 or exponent.delay or count.q != 1:
             raise InputError("has an exponent that is not a whole number")
         if abs(count) > _MAX_BITS:
             raise InputError("grows beyond any real plant; check the exponents")
-        result = _Value(ONE)
+        result = _Ratio(ONE)
         for bit in bin(abs(int(count)))[2:]:
-            result = result.times(result).times(self if bit == "1" else _Value(ONE))
-        return result if count >= 0 else _Value(ONE).over(result)
+            result = result.times(result).times(self if bit == "1" else _Ratio(ONE))
+        return result if count >= 0 else _Ratio(ONE).over(result)
 
 
-_MINUS_ONE = _Value(-ONE)
+_MINUS_ONE = _Ratio(-ONE)
 
 
 class _Parser:
@@ -88,19 +88,19 @@ class _Parser:
         hint = "; write decimals with a point" if found == "','" else ""
         return InputError(f"has {found} where {wanted} belongs{hint}")
 
-    def whole(self) -> _Value:
+    def whole(self) -> _Ratio:
         value = self._sum()
         if self._tokens[-1]:
             raise self._unexpected("an operator")
         return value
 
-    def _sum(self) -> _Value:
+    def _sum(self) -> _Ratio:
         value = self._product()
         while self._tokens[-1] in ("+", "-"):
             value = value.plus(self._product())
         return value
 
-    def _product(self) -> _Value:
+    def _product(self) -> _Ratio:
         value, divided = self._signed(), False
         while True:
             if operator := self._take("*", "/"):
@@ -113,19 +113,19 @@ class _Parser:
             else:
                 value = value.times(self._signed())
 
-    def _signed(self) -> _Value:
+    def _signed(self) -> _Ratio:
         self._depth += 1
         if self._depth > _MAX_DEPTH:
             raise InputError("is nested too deeply")
         if sign := self._take("+", "-"):
-            value = self._signed().times(_MINUS_ONE if sign == "-" else _Value(ONE))
+            value = self._signed().times(_MINUS_ONE if sign == "-" else _Ratio(ONE))
         else:
             value = self._atom()
             value = value.power(self._signed()) if self._take("^", "**") else value
         self._depth -= 1
         return value
 
-    def _bracketed(self) -> _Value:
+    def _bracketed(self) -> _Ratio:
         if not self._take("("):
             raise self._unexpected("'('")
         value = self._sum()
@@ -133,20 +133,20 @@ class _Parser:
             raise self._unexpected("')'")
         return value
 
-    def _atom(self) -> _Value:
+    def _atom(self) -> _Ratio:
         if self._tokens[-1] == "(":
             return self._bracketed()
         if variable := self._take("s", "z", "q"):
             self.variables.add(variable)
-            return _Value(Q)
+            return _Ratio(Q)
         if self._take("exp") or (self._take("e") and self._take("^", "**")):
             power = self._bracketed()
             if power.num.degree > 1 or power.num[0] or power.den.degree or power.delay:
                 raise InputError("may hold exp only as a dead time, such as exp(-10*s)")
-            return _Value(ONE, ONE, -power.num[1] / power.den[0])
+            return _Ratio(ONE, ONE, -power.num[1] / power.den[0])
         if not re.match(r"\.?\d", self._tokens[-1], re.ASCII):
             raise self._unexpected("a number, s, z, q, exp or '('")
-        return _Value(Poly([_number(self._tokens.pop())]))
+        return _Ratio(Poly([_number(self._tokens.pop())]))
 
 
 def _number(text: str) -> fmpq:
@@ -156,7 +156,7 @@ def _number(text: str) -> fmpq:
     return rational(float(text))
 
 
-def _refuse_extremes(value: _Value, variable: str) -> None:
+def _refuse_extremes(value: _Ratio, variable: str) -> None:
     """Exact arithmetic takes any size, but the doubles of a design do not."""
     if value.delay and not 1 / _LARGEST < value.delay < _LARGEST:
         raise InputError("has a dead time beyond 1e±150 s; check the exponents")
@@ -174,7 +174,7 @@ def _refuse_extremes(value: _Value, variable: str) -> None:
         raise InputError("has a gain or a coefficient beyond 1e±150; choose other units")
 
 
-def _merges_unstable_pole(value: _Value, variable: str) -> bool:
+def _merges_unstable_pole(value: _Ratio, variable: str) -> bool:
     factors = [square_free(common) for common in value.merged]
     if variable == "s" and any(factor.degree > MAX_ORDER for factor in factors):
         raise InputError(f"has a term whose order is above the limit of {MAX_ORDER}")

@@ -27,7 +27,7 @@ from .channel_tables import CHANNEL_TABLES, is_matrix, read_channels
 from .error_messages import explain
 from .schema import PlantTable, SpecFile
 
-_SLIPS = (
+_TOML_MISTAKES = (
     ("[“”‘’]", "Use straight quotes."),
     ("[\xa0\u2009\u202f\u200b]", "The line holds a special space; type it again."),
     ("[−–]", "Use a plain hyphen as the minus sign."),
@@ -129,7 +129,9 @@ def _hint(text: str, error: Exception) -> str:
     if not (place := re.search(r"at line (\d+)", str(error))):
         return ""
     line = text.split("\n")[int(place[1]) - 1]
-    reasons = (reason for pattern, reason in _SLIPS if re.search(pattern, line.partition("#")[0]))
+    reasons = (
+        reason for pattern, reason in _TOML_MISTAKES if re.search(pattern, line.partition("#")[0])
+    )
     return "".join(f"\n  {part}" for part in (line.strip()[:200], next(reasons, "")) if part)
 
 

@@ -15,7 +15,7 @@ _KEY = "design.command"
 _SINE = re.compile(r"sin(?:e|usoid)?\s*((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{1,2})?)\s*(k?)hz")
 
 
-_FORMS = 'write "step", "ramp", "sine 5 Hz", or a transform in z or q such as "z/(z-0.9)"'
+_USAGE = 'write "step", "ramp", "sine 5 Hz", or a transform in z or q such as "z/(z-0.9)"'
 
 
 def read_command(spec: Spec) -> Command:
@@ -29,7 +29,7 @@ def read_command(spec: Spec) -> Command:
         if match := _SINE.fullmatch(text):
             return Command.sine(float(match[1]) * (1000 if match[2] else 1) * h)
         if re.search(r"[a-z]{2}|s", text):
-            raise InputError(f"{written!r} is not understood; {_FORMS}")
+            raise InputError(f"{written!r} is not understood; {_USAGE}")
         transform = parse(text, None if re.search("[zq]", text) else "q")
         num, den = transform.num, transform.den
         order = max(num.degree, den.degree)

@@ -7,25 +7,25 @@ from typing import Annotated, Any, ClassVar, Literal
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from .value_types import (
-    Budget,
     Coefficients,
+    CostLimit,
     Count,
     Delay,
     Duration,
     Keyword,
     Matrix,
+    NonNegative,
     Pair,
     Period,
     Positive,
+    ProperFraction,
     Real,
     Roots,
-    Share,
-    Size,
     VectorOrMatrix,
 )
 
 
-class Table(BaseModel):
+class SpecTable(BaseModel):
     prefix: ClassVar[str] = ""  # with which its keys may be written too, as they are in [signals]
     model_config = ConfigDict(
         extra="forbid",
@@ -49,7 +49,7 @@ class Table(BaseModel):
         return table
 
 
-class SystemTable(Table):
+class SystemTable(SpecTable):
     """A transfer function, in one of four forms."""
 
     variable: Keyword[Literal["s", "z", "q"]] | None = Field(
@@ -84,7 +84,7 @@ class MainPlantTable(PlantTable):
     D: VectorOrMatrix | None = Field(default=None, description="the direct term")  # type: ignore[assignment]
 
 
-class ChannelTable(Table):
+class ChannelTable(SpecTable):
     range: Pair = Field(description="[low, high]")
     lsb: Positive | None = Field(default=None, description="units per count")
     rest: Real = Field(default=0.0, description="the value at the operating point")
@@ -93,43 +93,47 @@ class ChannelTable(Table):
 
 class OutputTable(ChannelTable):
     prefix = "y_"
-    step: Size = Field(default=1.0, description="the largest step of its r from rest, up or down")
-    noise: Size = Field(default=0.0, description="the largest sensor error")
+    step: NonNegative = Field(
+        default=1.0, description="the largest step of its r from rest, up or down"
+    )
+    noise: NonNegative = Field(default=0.0, description="the largest sensor error")
 
 
 class InputTable(ChannelTable):
     prefix = "u_"
     rate: Positive | None = Field(default=None, description="its largest change per second")
-    disturbance: Size = Field(default=0.0, description="the largest |w| that adds to it")
+    disturbance: NonNegative = Field(default=0.0, description="the largest |w| that adds to it")
     safe: Real | None = Field(
         default=None, description="the value at power-up and after sensor faults"
     )
 
 
-class DisturbanceTable(Table):
-    size: Size = Field(description="the largest |w|")
+class DisturbanceTable(SpecTable):
+    size: NonNegative = Field(description="the largest |w|")
     tf: list[str | Real] = Field(description="an expression for each output")
 
 
-class UncertaintyTable(Table):
-    num_l1: Size = Field(default=0.0, description="the largest l1 norm of a change in b")
-    den_l1: Size = Field(default=0.0, description="the largest l1 norm of a change in a")
-    gain: Size | list[Size] = Field(
+class UncertaintyTable(SpecTable):
+    num_l1: NonNegative = Field(default=0.0, description="the largest l1 norm of a change in b")
+    den_l1: NonNegative = Field(default=0.0, description="the largest l1 norm of a change in a")
+    gain: NonNegative | list[NonNegative] = Field(
         default=0.0, description="relative range of the gain: 0.2 is ±20 %; or one for each input"
     )
     delay: Delay = Field(default=0.0, description="range of the dead time, ± seconds")
     plants: list[PlantTable] = Field(default=[], max_length=64, description="further plants")
 
 
-class SignalsTable(Table):
+class SignalsTable(SpecTable):
     y_range: Pair = Field(description="[low, high] of y and r")
     u_range: Pair = Field(description="[low, high] of the actuator")
     y_lsb: Positive | None = Field(default=None, description="units of y per count")
     u_lsb: Positive | None = Field(default=None, description="units of u per count")
     u_rate: Positive | None = Field(default=None, description="the largest change of u per second")
-    step: Size = Field(default=1.0, description="the largest step of r from rest, up or down")
-    disturbance: Size = Field(default=0.0, description="the largest |w|")
-    noise: Size = Field(default=0.0, description="the largest sensor error")
+    step: NonNegative = Field(
+        default=1.0, description="the largest step of r from rest, up or down"
+    )
+    disturbance: NonNegative = Field(default=0.0, description="the largest |w|")
+    noise: NonNegative = Field(default=0.0, description="the largest sensor error")
     y_rest: Real = Field(default=0.0, description="r and y at rest")
     u_rest: Real = Field(default=0.0, description="the u that holds y at y_rest")
     u_safe: Real | None = Field(
@@ -146,7 +150,7 @@ Method = Literal[
 ]
 
 
-class DesignTable(Table):
+class DesignTable(SpecTable):
     method: Keyword[Method] | None = Field(default=None, description="the design method")
     order: Count | None = Field(
         default=None, description="degree of R, integrators included, and of T"
@@ -165,7 +169,9 @@ class DesignTable(Table):
     objective: Keyword[Literal["load", "persistent", "peak-error"]] | None = Field(
         default=None, description="what shaped minimises"
     )
-    margin: Share | None = Field(default=None, description="how far inside super-stability to stay")
+    margin: ProperFraction | None = Field(
+        default=None, description="how far inside super-stability to stay"
+    )
     command: str = Field(
         default="step", description='r: "step", "ramp", "sine 5 Hz", or a transform in z or q'
     )
@@ -178,20 +184,22 @@ class DesignTable(Table):
     )
 
 
-class BandTable(Table):
+class BandTable(SpecTable):
     of: Keyword[Literal["sensitivity", "noise_gain"]] = Field(description="what is limited")
     hz: Pair = Field(description="[low, high] in hertz")
     max: Positive = Field(description="the largest gain, as a ratio")
 
 
-class LimitsTable(Table):
+class LimitsTable(SpecTable):
     sensitivity: Positive | None = Field(default=None, description="peak of |aR/k|")
     noise_gain: Positive | None = Field(default=None, description="peak of |aT/k|")
-    overshoot: Size | None = Field(default=None, description="as a fraction of the step")
+    overshoot: NonNegative | None = Field(default=None, description="as a fraction of the step")
     settling_time: Duration | None = Field(default=None, description="seconds, after a step in r")
-    settling_band: Share = Field(default=0.02, description="as a fraction of the step")
+    settling_band: ProperFraction = Field(default=0.02, description="as a fraction of the step")
     rejection_time: Duration | None = Field(default=None, description="seconds, after a step in w")
-    rejection_band: Share = Field(default=0.1, description="as a fraction of the response's peak")
+    rejection_band: ProperFraction = Field(
+        default=0.1, description="as a fraction of the response's peak"
+    )
     delay_margin: Duration | None = Field(default=None, description="seconds")
     control_peak: Positive | None = Field(
         default=None, description="the most that the step moves u"
@@ -201,7 +209,7 @@ class LimitsTable(Table):
     bands: list[BandTable] = Field(default=[], description="limits over part of the frequencies")
 
 
-def _plain(value: object) -> object:
+def _ascii_name(value: object) -> object:
     return value.replace("å", "a").replace("ö", "o") if isinstance(value, str) else value
 
 
@@ -209,7 +217,7 @@ class ControllerTable(SystemTable):
     """A PID, whose tf is its filter's time constant; R, S and T; or a transfer function."""
 
     letters: (
-        Keyword[Annotated[Literal["superstable", "landau", "astrom"], BeforeValidator(_plain)]]
+        Keyword[Annotated[Literal["superstable", "landau", "astrom"], BeforeValidator(_ascii_name)]]
         | None
     ) = Field(default=None, description="whose names R, S and T have")
     discretise: Keyword[Literal["tustin", "backward", "zoh"]] | None = Field(
@@ -225,7 +233,7 @@ class ControllerTable(SystemTable):
     d_weight: Real | None = Field(default=None, description="weight of r in the derivative term")
 
 
-class CodeTable(Table):
+class CodeTable(SpecTable):
     format: Keyword[Literal["int16", "int32", "float32", "float64"]] = Field(
         default="float32", description="the type of r, y and u"
     )
@@ -233,16 +241,16 @@ class CodeTable(Table):
         default=None, description="the processor to tune for and to verify on"
     )
     split: bool = Field(default=False, description="add the two halves of the step")
-    max_instructions: Budget = Field(default=None, description="per step, on the target")
-    max_flash_bytes: Budget = Field(default=None, description="on the target")
-    max_ram_bytes: Budget = Field(default=None, description="on the target")
-    max_stack_bytes: Budget = Field(default=None, description="on the target")
+    max_instructions: CostLimit = Field(default=None, description="per step, on the target")
+    max_flash_bytes: CostLimit = Field(default=None, description="on the target")
+    max_ram_bytes: CostLimit = Field(default=None, description="on the target")
+    max_stack_bytes: CostLimit = Field(default=None, description="on the target")
     accumulator: Literal[32, 64] | None = Field(
         default=None, description="the widest integer sum, in bits"
     )
 
 
-class SpecFile(Table):
+class SpecFile(SpecTable):
     """A superstable spec."""
 
     name: str = Field(description="a C identifier, which prefixes every file and symbol")

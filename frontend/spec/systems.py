@@ -15,7 +15,7 @@ from .schema import ControllerTable, PlantTable, SystemTable
 from .value_types import seconds
 
 # Form → the keys that it needs, and those that it may have.
-_FORMS = {
+_KEY_SETS = {
     "tf": (["tf"], []),
     "coefficients": (["num", "den"], []),
     "roots": (["poles", "gain"], ["zeros"]),
@@ -29,11 +29,13 @@ _LETTERS = {"superstable": "RTS", "landau": "SRT", "astrom": "RST"}
 
 def transfer(table: SystemTable) -> Transfer:
     given = table.model_dump(exclude_none=True)
-    used = [form for form, keys in _FORMS.items() if given.keys() & {*keys[0], *keys[1]}]
+    used = [name for name, keys in _KEY_SETS.items() if given.keys() & {*keys[0], *keys[1]}]
     if len(used) != 1:
         raise InputError(f"give {'only ' if used else ''}one of: {_CHOICES}")
-    if missing := [key for key in _FORMS[used[0]][0] if key not in given]:
-        raise InputError(f"is missing; this form needs {', '.join(_FORMS[used[0]][0])}", missing[0])
+    if missing := [key for key in _KEY_SETS[used[0]][0] if key not in given]:
+        raise InputError(
+            f"is missing; this form needs {', '.join(_KEY_SETS[used[0]][0])}", missing[0]
+        )
     if used == ["tf"]:
         if not isinstance(given["tf"], str):
             raise InputError('must be an expression in quotes, such as "1/(s+1)"', "tf")

@@ -29,7 +29,7 @@ def _whole(value: object) -> object:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def _moderate(value: float) -> float:
+def _check_magnitude(value: float) -> float:
     if value and not 1e-150 < abs(value) < 1e150:
         raise ValueError(f"{value:g} is beyond 1e±150; choose other units")
     return value
@@ -51,7 +51,7 @@ def seconds(value: object, rates: bool = False) -> object:
 
 
 def _rows(text: str) -> list[list[str]]:
-    """The cells of a MATLAB-style "[1 2; 3 4]"."""
+    """The entries of a MATLAB-style "[1 2; 3 4]"."""
     inside = text.replace("−", "-").strip().rstrip(";").strip()
     inside = inside[1:-1] if inside[:1] + inside[-1:] == "[]" else inside
     if re.search(r"\d,\d", inside) and re.search(r"[\d.][ \t]+[-+\d.]", inside):
@@ -61,12 +61,12 @@ def _rows(text: str) -> list[list[str]]:
 
 
 def _matrix(value: Any) -> Any:
-    """Rows of numbers; a plain list is one row, and a plain number is one cell."""
+    """Rows of numbers; a plain list is one row, and a plain number is one entry."""
     if isinstance(value, str):
         rows = _rows(value)
-        if wrong := [cell for row in rows for cell in row if not re.fullmatch(_NUMBER, cell)]:
+        if wrong := [entry for row in rows for entry in row if not re.fullmatch(_NUMBER, entry)]:
             raise ValueError(f'{wrong[0]!r} is not a number; write it as "[1 -2 3]"')
-        return [[float(cell) for cell in row] for row in rows]
+        return [[float(entry) for entry in row] for row in rows]
     if isinstance(value, list):
         return value if value and all(isinstance(row, list) for row in value) else [value]
     return [[value]]
@@ -76,7 +76,7 @@ def _vector(value: object) -> object:
     rows = _matrix(value)
     if len(rows) > 1 and any(len(row) != 1 for row in rows):
         raise ValueError("must be one row or one column")
-    return [cell for row in rows for cell in row]
+    return [entry for row in rows for entry in row]
 
 
 def _vector_or_matrix(value: object) -> object:
@@ -99,25 +99,25 @@ def _complex(value: object) -> object:
 def _roots(value: object) -> object:
     if not isinstance(value, str):
         return value
-    cells = [cell for row in _rows(value) for cell in row]
-    if any(re.fullmatch(rf"[-+]|[-+]{_NUMBER}[ij]", cell) for cell in cells):
+    entries = [entry for row in _rows(value) for entry in row]
+    if any(re.fullmatch(rf"[-+]|[-+]{_NUMBER}[ij]", entry) for entry in entries):
         raise ValueError(
             'is ambiguous; write complex numbers without spaces, as "[-1+2i -1-2i 0+3i]"'
         )
-    return cells
+    return entries
 
 
 Keyword = Annotated[_T, BeforeValidator(_lower)]
 # A bound must come before any validator, or the JSON Schema gets "gt" for "exclusiveMinimum".
-_MODERATE = AfterValidator(_moderate)
-Real = Annotated[float, _MODERATE]
-Positive = Annotated[float, Field(gt=0), _MODERATE]
-Size = Annotated[float, Field(ge=0), _MODERATE]
-Share = Annotated[float, Field(gt=0, lt=1), _MODERATE]
+_MAGNITUDE_CHECK = AfterValidator(_check_magnitude)
+Real = Annotated[float, _MAGNITUDE_CHECK]
+Positive = Annotated[float, Field(gt=0), _MAGNITUDE_CHECK]
+NonNegative = Annotated[float, Field(ge=0), _MAGNITUDE_CHECK]
+ProperFraction = Annotated[float, Field(gt=0, lt=1), _MAGNITUDE_CHECK]
 Count = Annotated[int, Field(ge=0, le=200), BeforeValidator(_whole)]
-Budget = Annotated[int, Field(ge=0), BeforeValidator(_whole)] | None
+CostLimit = Annotated[int, Field(ge=0), BeforeValidator(_whole)] | None
 
-Delay = Annotated[Size, BeforeValidator(seconds, json_schema_input_type=Size | str)]
+Delay = Annotated[NonNegative, BeforeValidator(seconds, json_schema_input_type=NonNegative | str)]
 Duration = Annotated[Positive, BeforeValidator(seconds, json_schema_input_type=Positive | str)]
 Period = Annotated[
     Positive,

@@ -18,19 +18,19 @@ from ...designer.errors import InputError
 from ...designer.identification.model_selection import Model
 from ..files.read import read_text
 from ..logs.column_roles import unit_of
-from ..logs.experiment import Experiment
+from ..logs.experiment import ExperimentLog
 
-_SEAL = "# Written by superstable identify; checksum "
+_CHECKSUM_LINE = "# Written by superstable identify; checksum "
 
 
-def _short(value: float, digits: int = 5) -> float:
+def _significant(value: float, digits: int = 5) -> float:
     return float(f"{value:.{digits}g}")
 
 
-def _above(value: float) -> float:
+def _round_up(value: float) -> float:
     """Rounded up to two digits, so that a bound stays one."""
     unit = 10.0 ** (math.floor(math.log10(value)) - 1) if value > 0 else 1
-    return _short(math.ceil(value / unit) * unit)
+    return _significant(math.ceil(value / unit) * unit)
 
 
 def _to_scale(value: float, span: float) -> float:
@@ -51,7 +51,7 @@ def _name(path: Path) -> str:
         return f"plant_{name}".rstrip("_")
 
 
-def _sample_time(model: Model, log: Experiment) -> float:
+def _sample_time(model: Model, log: ExperimentLog) -> float:
     """The log's period, unless that is so short that it would only slow the design and the chip."""
     form = model.form
     response = form.slowest + form.delay + form.integrators * log.time[-1] / 20
@@ -59,13 +59,13 @@ def _sample_time(model: Model, log: Experiment) -> float:
     enough = min(max(response / 100, form.delay / 25), ringing / 4)
     if enough > 3 * log.period:
         decade = 10.0 ** math.floor(math.log10(enough))
-        return _short(max((m for m in (2, 5) if m * decade <= enough), default=1) * decade)
+        return _significant(max((m for m in (2, 5) if m * decade <= enough), default=1) * decade)
     jitter = float(np.std(np.diff(log.time))) / log.period
-    near = (_short(log.period, digits) for digits in range(1, 10))
+    near = (_significant(log.period, digits) for digits in range(1, 10))
     return next(h for h in near if abs(h / log.period - 1) <= min(0.02, jitter + 1e-6))
 
 
-def tables(path: Path, log: Experiment, model: Model, fit: float) -> dict[str, Any]:
+def tables(path: Path, log: ExperimentLog, model: Model, fit: float) -> dict[str, Any]:
     """The spec, as `Spec.from_dict` takes it."""
     form, y = model.form, log.y[np.isfinite(log.y)]
     u_span, y_span = float(np.ptp(log.u)), float(np.ptp(y))
@@ -82,9 +82,9 @@ def tables(path: Path, log: Experiment, model: Model, fit: float) -> dict[str, A
         "u_range": [_to_scale(u_low, u_span), _to_scale(u_high, u_span)],
         "y_rest": _to_scale(y_rest, y_span),
         "u_rest": _to_scale(model.u_rest, u_span),
-        "step": _short(reach / 20, 1),
-        "disturbance": _above(max(model.disturbance, u_span / 1000)),
-        "noise": _above(max(noise, y_span / 10_000)),
+        "step": _significant(reach / 20, 1),
+        "disturbance": _round_up(max(model.disturbance, u_span / 1000)),
+        "noise": _round_up(max(noise, y_span / 10_000)),
     }
     for key, role in (("y_unit", "output"), ("u_unit", "input")):
         if 0 < len(unit := _printable(unit_of(log.labels[role]))) <= 16:
@@ -94,16 +94,16 @@ def tables(path: Path, log: Experiment, model: Model, fit: float) -> dict[str, A
         "sample_time": _sample_time(model, log),
         "plant": {
             "variable": "s",
-            "num": [_short(value) for value in model.num],
-            "den": [_short(value) for value in form.den],
-            "delay": _short(form.delay, 4) if form.delay > log.period / 100 else 0.0,
+            "num": [_significant(value) for value in model.num],
+            "den": [_significant(value) for value in form.den],
+            "delay": _significant(form.delay, 4) if form.delay > log.period / 100 else 0.0,
         },
-        "uncertainty": {"gain": _above(min(0.5, max(0.05, model.gain_spread, 1 - fit / 100)))},
+        "uncertainty": {"gain": _round_up(min(0.5, max(0.05, model.gain_spread, 1 - fit / 100)))},
         "signals": signals,
     }
 
 
-_REASONS = {
+_COMMENTS = {
     "sample_time": "seconds",
     "delay": "dead time in seconds",
     "gain": "the misfit, or how far the gain moved when parts of the log were left out",
@@ -120,7 +120,7 @@ def dumps(spec: dict[str, Any], comments: Iterable[str]) -> str:
     def entries(table: dict[str, Any]) -> list[str]:
         return [
             f"{key} = {json.dumps(value, ensure_ascii=False)}"
-            + (f"  # {_REASONS[key]}" if key in _REASONS else "")
+            + (f"  # {_COMMENTS[key]}" if key in _COMMENTS else "")
             for key, value in table.items()
             if not isinstance(value, dict)
         ]
@@ -131,11 +131,11 @@ def dumps(spec: dict[str, Any], comments: Iterable[str]) -> str:
             lines += ["", f"[{name}]", *entries(table)]
     lines += ["", "# [limits]", "# sensitivity = 1.6", "# overshoot = 0.05"]
     lines += ["", "# [code]", '# format = "int16"  # or "int32", "float32" (default), "float64"']
-    return _sealed("\n".join(lines) + "\n")
+    return _with_checksum("\n".join(lines) + "\n")
 
 
-def _sealed(body: str) -> str:
-    return f"{_SEAL}{hashlib.sha256(body.encode()).hexdigest()[:12]}\n{body}"
+def _with_checksum(body: str) -> str:
+    return f"{_CHECKSUM_LINE}{hashlib.sha256(body.encode()).hexdigest()[:12]}\n{body}"
 
 
 def check_replaceable(path: Path) -> None:
@@ -146,8 +146,8 @@ def check_replaceable(path: Path) -> None:
         text = read_text(path)
     except InputError:
         text = ""
-    if text != _sealed(text.partition("\n")[2]):
-        cause = "has been edited since it was" if _SEAL in text else "was not"
+    if text != _with_checksum(text.partition("\n")[2]):
+        cause = "has been edited since it was" if _CHECKSUM_LINE in text else "was not"
         raise InputError(
             f"{path}: {cause} written by identify; choose another name, or add --force"
         )
