@@ -7,8 +7,8 @@ import zlib
 from dataclasses import dataclass
 
 VERSION = 1
-# A request's kind is one of `calls.NAMES`, or HELLO. Replies have the top bit set, so that a line
-# that echoes cannot pass for a board.
+# A request's kind is one of `calls.NAMES`, or HELLO. Replies have the top bit set, so that an
+# echoed request is not mistaken for a reply.
 HELLO = 3
 DONE, WELCOME, NOT_GREETED, OUT_OF_ORDER, MALFORMED = range(0x80, 0x85)
 END, ESCAPE, FLIP = 0x7E, 0x7D, 0x20  # byte stuffing, as in HDLC
@@ -26,7 +26,7 @@ class Frame:
     payload: bytes = b""
 
     def encode(self) -> bytes:
-        """The leading END cuts the frame off from any noise before it."""
+        """The bytes to send. The leading END separates the frame from any noise before it."""
         body = _HEAD.pack(self.kind, self.sequence) + self.payload
         body += _checksum(body)
         return _END + body.replace(_ESCAPE, _STUFFED_ESCAPE).replace(_END, _STUFFED_END) + _END

@@ -134,7 +134,7 @@ class Link:
         self._sequence = (self._sequence + 1) % 2**32
         request = Frame(kind, self._sequence, payload).encode()
         deadline, tries, heard = time.monotonic() + self._timeout, 0, 0
-        # A bootloader that caught a greeting needs a long gap, which a larger timeout can give.
+        # A bootloader that received HELLO needs a long silence to exit, so do not cap that wait.
         longest = min(math.inf if kind == HELLO else _LONGEST_WAIT, self._timeout / 4)
         try:
             while not tries or time.monotonic() < deadline:
@@ -155,7 +155,7 @@ class Link:
         raise LinkError(self._timeout_message(kind, tries, heard))
 
     def _listen(self, until: float) -> Iterator[bytes]:
-        """Reads at least once, so that a pause of the host is not taken for a silent board."""
+        """Yield received bytes. The last read is after `until`, in case the host was stalled."""
         while True:
             last = time.monotonic() >= until
             yield self._port.read(self._port.in_waiting or 1)

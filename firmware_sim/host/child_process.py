@@ -1,4 +1,4 @@
-"""A compiled controller in a child process, which may crash or hang without harm."""
+"""A compiled controller in a child process, so that a crash or hang cannot take Python down."""
 
 from __future__ import annotations
 
@@ -20,12 +20,12 @@ from ..calls import Values
 from . import compiler
 from .compiler import FirmwareError
 
-_PATIENCE = 10.0  # seconds, before the time that a long run is allowed
+_PATIENCE = 10.0  # seconds until a call counts as hung, plus 1 µs per byte of its output
 _GRACE = 2.0  # seconds for the worker to end by itself
 
 
 class ControllerProcess:
-    """NAME.c from `files`, linked with the C text `driver`. Use it in a `with` block."""
+    """Runs NAME.c from `files`, linked with the C text `driver`. Use it in a `with` block."""
 
     def __init__(self, name: str, files: Mapping[str, str | bytes], driver: str) -> None:
         with contextlib.ExitStack() as stack:
@@ -80,7 +80,7 @@ class ControllerProcess:
 
     def _stop(self) -> None:
         # In a Windows venv the child is a launcher. Killing it would not wait for the worker to
-        # unload the library, so the worker is first told to end, by the end of its input.
+        # unload the library, so first close the worker's input, which makes it exit.
         watchdog = threading.Timer(_GRACE, self._child.kill)
         watchdog.start()
         try:

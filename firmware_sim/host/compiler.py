@@ -26,7 +26,7 @@ typedef char pointers_as_wide_as_pythons[sizeof(void *) == {struct.calcsize("P")
 int32_t probe(void) {{ return 0; }}
 """
 
-_working: set[tuple[str, ...]] = set()  # Failures are not kept: the user may mend the compiler.
+_working: set[tuple[str, ...]] = set()  # Failures are not cached: the user may fix the compiler.
 
 
 class FirmwareError(SuperstableError):
@@ -34,6 +34,7 @@ class FirmwareError(SuperstableError):
 
 
 def zig() -> list[str] | None:
+    """The command that runs the `ziglang` package's C compiler; None if it is not installed."""
     found = importlib.util.find_spec("ziglang")
     return [sys.executable, "-m", "ziglang", "cc"] if found else None
 
@@ -69,7 +70,7 @@ def host_compiler() -> list[str]:
 def probe(source: str, output: str, build: Callable[[Path], str]) -> str:
     """Have `build` turn probe.c, which holds `source`, into `output` in a scratch folder.
 
-    Returns the compiler's complaint, which is empty if it works.
+    Returns the compiler's error message, which is empty if it works.
     """
     with tempfile.TemporaryDirectory(prefix="superstable-") as scratch:
         folder = Path(scratch)
@@ -86,7 +87,7 @@ def write(folder: Path, files: Mapping[str, str | bytes]) -> None:
 
 
 def run(command: Sequence[str], folder: Path) -> str:
-    """Run a compiler. Returns its complaint, which is empty if it succeeded."""
+    """Run a compiler. Returns its first error message, which is empty if it succeeded."""
     try:
         done = subprocess.run(command, cwd=folder, capture_output=True, timeout=_SECONDS)
     except subprocess.TimeoutExpired:

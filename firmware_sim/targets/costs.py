@@ -21,12 +21,12 @@ from . import simavr_runner
 from .cross_compiler import Compiler, Image
 from .unicorn_runner import DATA, Emulator
 
-_MAX_INSTRUCTIONS = 2_000  # instructions per call and order, beyond which the code has hung
+_MAX_INSTRUCTIONS = 2_000  # per call and stage; code that takes more is taken to have hung
 
 
 @dataclass(frozen=True)
 class Costs:
-    """`instructions` is the most that a step took on the test vectors. They are not cycles."""
+    """Measured costs on a target. `instructions` is the most that a step took, and not cycles."""
 
     name: str
     compiler: str
@@ -44,7 +44,11 @@ def check_on_target(
     implementation: Code,
     calls: Calls | None = None,
 ) -> tuple[Check, Costs | None]:
-    """Make the calls, those of the host's closed-loop runs included, on the target's own code."""
+    """Cross-compile the C, run it in an emulator, and compare it with the reference model.
+
+    `calls`, such as those of the host's closed-loop runs, follow the standard test vectors. Returns
+    the check and the costs, which are None if the C did not compile or run.
+    """
     check_target(target, implementation.format.name)
     compiler, program = Compiler.find(target), implementation.program
     measured = open_loop_calls(implementation, length=16)
@@ -84,6 +88,7 @@ def _emulate(
     calls: Calls,
     measured: int,
 ) -> tuple[Answers, dict[str, int]]:
+    """The answers to `calls` under unicorn, and the costs over the first `measured` of them."""
     toolchain.write(folder, {"harness-0.c": harness("harness/unicorn.c", name, program)})
     image = Image.read(compiler.link(folder, [f"{name}.c", "harness-0.c"], ["superstable_main"]))
     count, inputs = len(calls), len(program.channels)

@@ -80,7 +80,7 @@ class Compiler:
     def link(
         self, folder: Path, sources: Sequence[str], roots: Sequence[str], more: Sequence[str] = ()
     ) -> Path:
-        """An image of `roots` and all that they use; with no roots, a whole AVR program."""
+        """Link `roots` and all that they call, and return the ELF file; no roots: an AVR `main`."""
         image = folder / f"{(roots or ['program'])[0]}.elf"
         if complaint := self._run(image, [*more, *sources], roots):
             if defect := self._defect():
@@ -89,7 +89,7 @@ class Compiler:
         return image
 
     def _defect(self) -> str:
-        """Why it cannot build for the target; empty if it can."""
+        """Why this compiler cannot build for the target; empty if it can."""
         image = "probe.elf"
         complaint = compiler.probe(
             _PROBE, image, lambda folder: self._run(folder / image, ["probe.c"], ["probe"])
@@ -97,7 +97,7 @@ class Compiler:
         return complaint and f"{self.name} cannot build an image for {self.target} ({complaint})"
 
     def _run(self, image: Path, inputs: Sequence[str], roots: Sequence[str]) -> str:
-        """Returns the compiler's complaint, which is empty if it succeeded."""
+        """Returns the compiler's error message, which is empty if it succeeded."""
         folder = image.parent
         command = [
             *self.command,

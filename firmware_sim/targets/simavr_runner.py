@@ -23,7 +23,7 @@ _HEX = str.maketrans("ABCDEFGHIJKLMNOP", "0123456789abcdef")
 
 
 def _batches(calls: Calls) -> list[Calls]:
-    """Lists that each start with INIT and fit in flash. A longer run is cut short."""
+    """Split the calls into batches that start with INIT and fit in flash; truncate long runs."""
     most, batches = _MAX_BYTES // calls[0].nbytes, list[Calls]()
     for run in np.split(calls, np.flatnonzero(calls[:, 0] == INIT)[1:]):
         if batches and len(batches[-1]) + len(run) <= most:
@@ -54,7 +54,7 @@ def _simulate(image: Path) -> bytes:
 def run(
     compiler: Compiler, folder: Path, name: str, program: Program, calls: Calls
 ) -> tuple[Calls, Answers, dict[str, int]]:
-    """The calls that were made, their answers, and what was measured on the first of them."""
+    """Return the calls that were made, their answers, and the costs over the first batch."""
     inputs = len(program.channels)
     state = state_type(program), (inputs * program.order,)
     record = np.dtype([("output", calls.dtype, (inputs,)), ("faults", "<u4"), ("x", *state)])

@@ -15,7 +15,7 @@ _EXIT = FLASH - 0x1000
 
 
 class Emulator:
-    """One image on one core. `data_size` bytes from `DATA` on are the caller's."""
+    """An emulated core with an image loaded, and `data_size` bytes at `DATA` for the caller."""
 
     def __init__(self, target: str, image: Image, data_size: int) -> None:
         try:
@@ -62,9 +62,10 @@ class Emulator:
     def measure(
         self, function: str, argument: int, limit: int, callees: Sequence[str]
     ) -> tuple[list[int], int]:
-        """`call`, with the instructions of each call to `callees[0]`, and the callees' stack bytes.
+        """Like `call`, but return the instructions in each call of `callees[0]`, and stack bytes.
 
-        Whole blocks are counted, since a hook per instruction misses those that IT blocks skip.
+        The stack is the most that any callee used. Instructions are counted by basic block, since a
+        hook per instruction misses those that a Thumb IT block skips.
         """
         entries = [self._image.symbols[name][0] & ~1 for name in callees]
         lengths: dict[tuple[int, int], int] = {}

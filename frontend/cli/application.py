@@ -101,7 +101,7 @@ def verify(
     junit: Junit = None,
     as_json: Json = False,
 ) -> None:
-    """Check the C that is in DIR now; solves no design problem."""
+    """Check the C that is in DIR now, without designing again."""
     with reporting(as_json, junit):
         from ..commands import verify as verify_command
         from ..results import manifest_reader

@@ -47,14 +47,14 @@ def replay(
         bool, typer.Option("--mid-run", help="The log does not start right after _init.")
     ] = False,
     tolerance: Annotated[
-        float, typer.Option(help="A further error to allow in u, in the log's units.")
+        float, typer.Option(help="Extra error to allow in u, in the log's units.")
     ] = 0.0,
     name: Name = None,
     strict: Strict = False,
     junit: Junit = None,
     as_json: Json = False,
 ) -> None:
-    """Check a recorded trace of r, y and u against the reference."""
+    """Check a recorded trace of r, y and u against the reference model."""
     with reporting(as_json, junit):
         from ..commands import board
 

@@ -26,7 +26,7 @@ Name = Annotated[str | None, typer.Option(help="Which controller, if DIR holds s
 
 
 class JunitClearingGroup(TyperGroup):
-    """Deletes an old JUnit file before parsing, since a mistyped command line runs no command."""
+    """Deletes an old JUnit file before parsing, so that a usage error leaves no stale result."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         paths = [value for flag, value in pairwise(args) if flag == "--junit"]
@@ -46,7 +46,7 @@ def print_json(value: object) -> None:
 
 @contextlib.contextmanager
 def reporting(as_json: bool, junit: Path | None = None) -> Iterator[None]:
-    """End with a message and an exit status, in place of a traceback, and with no old `junit`."""
+    """Delete an old `junit` file, and turn our errors into a message and an exit status."""
     from ...designer.errors import SuperstableError
 
     try:
@@ -70,6 +70,7 @@ def finish(
     strict: bool = False,
     junit: Path | None = None,
 ) -> None:
+    """Print the results, save JUnit and failing inputs, and exit with 1 if a check failed."""
     from ...designer.errors import InputError
     from ..commands import ci_gate
 

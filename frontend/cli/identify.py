@@ -26,12 +26,12 @@ def identify(
         float | None, typer.Option(metavar="SECONDS", help="For a log with no column of time.")
     ] = None,
     time_unit: Annotated[
-        str | None, typer.Option(metavar="UNIT", help="Of that column: ns, us, ms, s, min, h or d.")
+        str | None, typer.Option(metavar="UNIT", help="Unit of time: ns, us, ms, s, min, h or d.")
     ] = None,
     decimal: Annotated[
-        str | None, typer.Option(metavar="MARK", help="comma or point, where 1,234 leaves doubt.")
+        str | None, typer.Option(metavar="MARK", help="comma or point, if 1,234 is ambiguous.")
     ] = None,
-    sheet: Annotated[str | None, typer.Option(metavar="NAME", help="Of a workbook.")] = None,
+    sheet: Annotated[str | None, typer.Option(metavar="NAME", help="The sheet to read.")] = None,
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw log and model: .png, .svg or .pdf.")
     ] = None,
@@ -79,7 +79,7 @@ def _show(found: dict[str, Any], written: list[Path], saved: bool) -> None:
         ("model", found["model"]),
         ("gain", f"{gain} ± {100 * found['uncertainty']['gain']:.0f} %"),
         ("dead time", f"{found['plant']['delay']:g} s"),
-        ("fit", f"{found['fit']:.1f} %; {found['validated_fit']:.1f} % on parts left out"),
+        ("fit", f"{found['fit']:.1f} %; {found['validated_fit']:.1f} % in cross-validation"),
         ("residual", f"within disturbance = {signals['disturbance']}, noise = {signals['noise']}"),
         *(("note", note) for note in found["notes"]),
         *(("warning", warning) for warning in found["warnings"]),

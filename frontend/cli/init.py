@@ -1,4 +1,4 @@
-"""The commands for a first step: init, schema and --version."""
+"""The commands for getting started: init, schema and --version."""
 
 from __future__ import annotations
 

@@ -10,7 +10,7 @@ import typer
 from .common import Json, SpecPath, print_json, reporting
 
 SkipDelay = Annotated[
-    bool, typer.Option("--skip-delay", help="Leave out the samples that the delay fixes.")
+    bool, typer.Option("--skip-delay", help="Ignore the samples before u can affect y.")
 ]
 
 
@@ -34,7 +34,7 @@ def _named(root: dict[str, Any]) -> str:
 
 
 def describe(found: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    """The rows that `superstable limit` prints."""
+    """The (label, text) rows that `superstable limit` prints."""
     delay = found["delay"]
     yield "least peak", f'nu = {found["nu"]:.7g} after "{found["command"]}", dof = {found["dof"]}'
     if found["aligned"]:

@@ -22,7 +22,7 @@ Target = Annotated[
 
 @contextlib.contextmanager
 def announcing(pages: Iterable[object], as_json: bool) -> Iterator[None]:
-    """Name the pages below the summary, also when a failed check ends the command."""
+    """Print the pages' paths after the summary, even if a failed check ends the command."""
     try:
         yield
     finally:

@@ -1,8 +1,9 @@
-"""The short, readable account of a result."""
+"""Print the summary of a result."""
 
 from __future__ import annotations
 
 import contextlib
+import re
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -23,6 +24,12 @@ _METRICS = (
     ("phase_margin", "phase margin {:.4g} deg"),
     ("gain_margin", "gain margin {:.4g}"),
 )
+# Words of a certificate's condition → what may happen, and the remedy.
+_CONDITIONS = (
+    ("reach the ends|excludes the rest", "the actuator may saturate", "widen the actuator's range"),
+    ("change faster", "the actuator may hit its rate limit", "raise the rate limit"),
+    ("may leave", "the setpoint or measurement may go out of range", "widen the sensor's range"),
+)
 
 
 def emit(*parts: RenderableType) -> None:
@@ -35,7 +42,7 @@ def emit(*parts: RenderableType) -> None:
 
 @contextlib.contextmanager
 def progress(label: str) -> Iterator[Callable[[float], None]]:
-    """A bar on standard error, if that is a terminal. Yields a function of the fraction done."""
+    """Show a bar if standard error is a terminal. Yields a callback for the fraction done."""
     from rich.progress import Progress
 
     console = Console(stderr=True)
@@ -45,7 +52,7 @@ def progress(label: str) -> Iterator[Callable[[float], None]]:
 
 
 def _numbers(values: float | Iterable[float], digits: int = 7) -> str:
-    """A number, or a list of them."""
+    """Format a number, or a list of them."""
     if isinstance(values, Iterable):
         return "[" + ", ".join(_numbers(value, digits) for value in values) + "]"
     return f"{values:.{digits}g}"
@@ -106,15 +113,24 @@ def _verdict(result: Result) -> Text:
     verdict, certificate = result.verdict or "", result.proof
     text = Text(verdict, _COLOURS[verdict])
     if certificate and verdict == "conditional":
-        step = certificate.largest_step
-        scope = (
-            f"The largest proved step is {_numbers(step)}."
-            if step
-            else "That may happen even at a constant setpoint. Widen the range, move the operating "
-            "point, or reduce the disturbance."
-        )
-        text.append(f": {certificate.condition}. {scope}", "not bold")
+        text.append(f": {_explain(certificate.condition, certificate.largest_step)}", "not bold")
     return text
+
+
+def _explain(condition: str, largest_step: float | list[float] | None) -> str:
+    """What may happen under a conditional verdict, with its stored words, and the remedies."""
+    found = [row for row in _CONDITIONS if re.search(row[0], condition)]
+    risks, remedies = " and ".join(row[1] for row in found), " and ".join(row[2] for row in found)
+    if largest_step:
+        return (
+            f"{risks} ({condition}), and the bounds hold only until then. The largest proved step "
+            f"is {_numbers(largest_step)}. Reduce the step to that, or {remedies}."
+        )
+    return (
+        f"{risks} ({condition}), and the bounds hold only until then. Even a constant setpoint "
+        "is not proved safe from this. Reduce the disturbance or noise, move the operating point, "
+        f"or {remedies}."
+    )
 
 
 def _add_check_rows(table: Table, checks: Iterable[dict[str, Any]]) -> None:
@@ -127,7 +143,7 @@ def _add_check_rows(table: Table, checks: Iterable[dict[str, Any]]) -> None:
 
 
 def show(result: Result, designed: bool = True) -> None:
-    """Without `designed`, leave out the stored account of the design, which was not rechecked."""
+    """Print a result. If `designed` is false, omit the design's rows, which were not rechecked."""
     found = result.manifest
     table = Table.grid(padding=(0, 2))
     table.add_column(style="dim", no_wrap=True)

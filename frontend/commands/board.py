@@ -33,10 +33,18 @@ def hil(
     timeout: float = 10.0,
     progress: Callable[[float], None] = lambda fraction: None,
 ) -> Result:
-    """Prove the bounds again, and test the controller on the board at the serial port.
+    """Prove the bounds again, and test the controller on a board against a simulated plant.
 
-    The loop is closed for `steps` samples. The board may take `timeout` seconds over any one reply.
-    `progress` is told the fraction that is done. Whatever goes wrong on an open port fails a check.
+    Once the port is open, a fault of the link or the board fails a check and raises nothing.
+
+    Args:
+        directory: the folder that `build` or `generate` wrote.
+        port: the serial port, such as /dev/ttyACM0 or COM3.
+        name: picks one controller where the folder holds several.
+        steps: the number of samples to run in closed loop.
+        baud: bits per second, as set on the board.
+        timeout: seconds to keep trying for any one reply.
+        progress: called with the fraction that is done.
     """
     if steps < 1:
         raise InputError(f"must be at least 1, not {steps}", "steps")
@@ -59,10 +67,15 @@ def replay(
     mid_run: bool = False,
     tolerance: float = 0.0,
 ) -> Result:
-    """Prove the bounds again, and check a CSV log of r, y and u against the reference.
+    """Prove the bounds again, and check a recorded log against the reference model.
 
-    The log is in counts unless `physical`, and starts right after `_init` unless `mid_run`.
-    `tolerance` is a further error to allow in u, in the log's units.
+    Args:
+        directory: the folder that `build` or `generate` wrote.
+        log: a CSV file with the columns r, y and u; r0, r1 and so on for a matrix plant.
+        name: picks one controller where the folder holds several.
+        physical: the log is in physical units, not counts.
+        mid_run: the log does not start right after `_init`.
+        tolerance: extra error to allow in u, in the log's units.
     """
     if not (math.isfinite(tolerance) and tolerance >= 0):
         raise InputError(f"must be a finite number, 0 or more, not {tolerance:g}", "tolerance")

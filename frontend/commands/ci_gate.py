@@ -31,7 +31,7 @@ _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 
 def _with_check(result: Result, check: Check) -> Result:
-    """A further check on the run. The verdict is about the loop, and stays."""
+    """The result with one more check. The verdict describes the loop, so it is unchanged."""
     checks = [*result.checks, check]
     update = {"checks": manifest.check_list(checks)}
     return replace(result, checks=checks, manifest=result.manifest | update)
@@ -58,7 +58,7 @@ def check_current(spec: SpecLike, directory: Folder) -> Result:
 
 def _file_matches(path: Path, expected: str) -> bool:
     try:
-        found = read_text(path)  # Line ends are git's to change.
+        found = read_text(path)  # It normalises line ends, which git may change.
         if path.suffix != ".json":
             return found == expected
         blank = dict.fromkeys(_FROM_TESTING)
@@ -108,7 +108,7 @@ def _is_our_junit(data: bytes) -> bool:
 
 
 def clear_junit(path: Path) -> None:
-    """Delete an earlier run's JUnit file, so that it cannot pass for this run's. Refuses others."""
+    """Delete an earlier run's JUnit file, so that it cannot go stale. Refuses any other file."""
     require_replaceable(path, "a JUnit file", _is_our_junit)
     if path.suffix.lower() in (".c", ".h"):
         raise InputError(f"{path}: is a name for C, not for a JUnit file; end it in .xml")
@@ -127,7 +127,14 @@ def save_junit(results: Sequence[Result], path: Path) -> None:
 def assert_verified(
     directory: Folder, spec: SpecLike | None = None, *, name: str | None = None, strict: bool = True
 ) -> Result:
-    """For a pytest test: fail unless the C in the folder verifies, and is current for `spec`."""
+    """For a pytest test: return the result of `verify`, or raise `AssertionError` if it fails.
+
+    Args:
+        directory: the folder that `build` or `generate` wrote.
+        spec: if given, the folder must also hold what this spec generates now.
+        name: picks one controller where the folder holds several; `spec` overrides it.
+        strict: accept only the verdict "proved", and not "conditional".
+    """
     __tracebackhide__ = True
     checks = []
     if spec is not None:

@@ -21,23 +21,25 @@ from ..spec import write_identified
 from ..spec.load import Spec
 
 POOR_FIT = 70.0
-CAVEAT = (
-    "These are estimates from one log. What build proves holds as far as the plant is like them."
-)
+CAVEAT = "These are estimates from one log. What build proves holds only if the plant matches them."
 
 _STARTS = {
-    "steady": "at rest",
-    "off": "at rest with the input at zero",
-    "moving": "away from rest",
+    "steady": "in steady state",
+    "off": "in steady state with the input at zero",
+    "moving": "during a transient",
 }
 
 
 @dataclass(frozen=True)
 class Identification:
-    """`spec` can go straight to `build`; `text` is the same as a commented file.
+    """What `identify` returns.
 
-    `fit` is 100·(1 − ‖y − ŷ‖/‖y − mean y‖) over all rows, for the free-running model. `summary` is
-    what `identify --json` prints.
+    Args:
+        spec: can go straight to `build`.
+        text: the same spec as a commented TOML file.
+        fit: 100·(1 − ‖y − ŷ‖/‖y − mean y‖) over all rows, with ŷ simulated from u alone.
+        gain: the static gain; for an integrating plant, the slope of y per unit of u.
+        summary: what `identify --json` prints.
     """
 
     spec: Spec
@@ -62,9 +64,21 @@ def identify(
     force: bool = False,
     progress: Callable[[float], None] = lambda fraction: None,
 ) -> Identification:
-    """Fit a model to the file `log`, and write it to the file `spec` if that is given.
+    """Fit a plant to a logged experiment, and return a spec for it with the quality of the fit.
 
-    `input`, `output` and `time` are a column's name or its number from 1.
+    Args:
+        log: a text table or an .xlsx file.
+        spec: where to write the spec; by default nowhere.
+        input: the actuator's column, by name or by number from 1; by default guessed.
+        output: the sensor's column, likewise.
+        time: the column of time, likewise.
+        sample_time: seconds per row, in place of a column of time.
+        time_unit: "ns", "us", "ms", "s", "min", "h" or "d"; overrides the header's unit.
+        decimal: "comma" or "point", if numbers such as 1,234 are ambiguous.
+        sheet: the sheet to read, if a workbook has several with data.
+        plot: a .png, .svg or .pdf file in which to draw the log and the model.
+        force: replace `spec` even if it was edited, or not written by `identify`.
+        progress: called with the fraction that is done.
     """
     path = Path(log)
     _check_destinations(path, spec, plot, force)
@@ -130,7 +144,7 @@ def identify(
 def _check_destinations(
     log: Path, spec: str | PathLike[str] | None, plot: str | PathLike[str] | None, force: bool
 ) -> None:
-    """Refuse before the long work, and never write over the log."""
+    """Refuse unusable output paths before the fit starts, including the path of the log."""
     taken = {log.resolve()}
     for path in (Path(each) for each in (spec, plot) if each is not None):
         if path.is_dir():
@@ -182,7 +196,7 @@ def _plot(data: ExperimentLog, predicted: Vector, fit: float, path: Path) -> Non
     from ..plots.style import BLUE, GREY, ORANGE, new_figure, save_figure
 
     def thinned(values: Vector) -> tuple[Vector, Vector]:
-        """The extremes of each short run of rows, which look the same as all of them."""
+        """Time and values, reduced to the minimum and maximum of each block of rows."""
         if len(values) <= 10_000:
             return data.time, values
         firsts = np.arange(0, len(values), len(values) // 2_500)

@@ -1,4 +1,4 @@
-"""What any controller can achieve on a spec's plant, and how far a design is from that."""
+"""The limit of performance: the least peak error that any controller can achieve on a plant."""
 
 from __future__ import annotations
 
@@ -17,10 +17,13 @@ def _root(cause: Cause) -> dict[str, Any]:
 
 
 def limit(spec: SpecLike, *, skip_delay: bool = False) -> dict[str, Any]:
-    """The least peak of |r − y| on the nominal plant, for the spec's `command` and `dof`.
+    """Find the least peak of |r − y| on the nominal plant; return what `limit --json` prints.
 
-    No stabilising linear controller has a peak below `lower`, for a command of size one.
-    `skip_delay` leaves out the samples that come before u can act.
+    No stabilising linear controller has a peak below `lower`, for a reference of unit size.
+
+    Args:
+        spec: the path of a spec file, or a `Spec`. Its plant, `command` and `dof` are used.
+        skip_delay: ignore the samples before u can affect y.
     """
     spec = load_spec(spec)
     with in_file(spec.origin):

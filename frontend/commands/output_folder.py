@@ -1,4 +1,4 @@
-"""Tell earlier output, which a build may replace, from the user's own files."""
+"""Distinguish earlier output, which a build may replace, from the user's own files."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from ..files.write import require_file
 from ..results.manifest_reader import is_manifest, load
 from .verify import recheck
 
-# A key that survives a bad merge or edit, or what is left of a manifest cut before its first value.
+# A damaged manifest still has one of these keys, unless it was truncated before its first value.
 _DAMAGED_MANIFEST = re.compile(r'"(format_version|super_stable)"\s*:|\A\s*(\{[^:]*)?\Z')
 
 
@@ -39,7 +39,7 @@ def has_output(directory: Path, name: str) -> bool:
 
 
 def _rendered(manifest: Path) -> dict[str, str]:
-    """The C that the manifest stands for; nothing if it is missing or damaged."""
+    """The C files rendered from the manifest; empty if it is missing or damaged."""
     try:
         return recheck(load(manifest))[0].files
     except SuperstableError:

@@ -78,9 +78,16 @@ def sweep(
     jobs: int | None = None,
     progress: Callable[[float], None] = lambda fraction: None,
 ) -> dict[str, Any]:
-    """What `superstable sweep --json` prints: one row per value, in the order given.
+    """Design once for each value, and return what `sweep --json` prints: a row per value.
 
     Unless `jobs` is 1 this starts processes, so a script must guard its `__main__`.
+
+    Args:
+        spec: the path of a spec file, or a `Spec`.
+        vary: "order", or a key of [limits] other than "bands".
+        values: the values to try, in the order of the rows; by default a few typical ones.
+        jobs: the number of processes; by default one for each core.
+        progress: called with the fraction that is done.
     """
     spec, vary = load_spec(spec), vary.lower().removeprefix("limits.")
     keys = ["order", *(key for key in LimitsTable.model_fields if key != "bands")]

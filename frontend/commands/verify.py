@@ -46,7 +46,7 @@ def verify(
 
 
 def recheck(stored: Stored) -> tuple[Result, dict[str, bytes]]:
-    """The checks that need no compiler, and the C files that were found."""
+    """Run the checks that need no compiler. Returns the result, and the C files found on disk."""
     spec, program, folder, on_disk = stored.spec, stored.program, stored.path.parent, {}
     certificate = certify(spec.model, program)
     claims = manifest.claims(spec.model, program, certificate)
@@ -83,7 +83,7 @@ def recheck(stored: Stored) -> tuple[Result, dict[str, bytes]]:
 
 
 def _comments(result: Result, claims: Manifest) -> list[str]:
-    """The comments of a header that makes the claims of `claims`."""
+    """The comments that a header would have if it stated the bounds and condition in `claims`."""
     model, program, certificate = result.certified
     said = claims["certificate"]
     stated = replace(
@@ -98,7 +98,7 @@ def _comments(result: Result, claims: Manifest) -> list[str]:
 
 
 def _source_check(expected: dict[str, str], on_disk: dict[str, bytes]) -> Check:
-    """Tests cannot show that edited C is right for every input; only the same tokens can."""
+    """Check that the C has the proved code's tokens. Tests cannot cover every input of edited C."""
     for name, text in expected.items():
         if name not in on_disk:
             return Check("source", False, f"{name} is missing")

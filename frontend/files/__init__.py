@@ -1,1 +1,1 @@
-"""Read text however it was saved, and write files without losing any."""
+"""Read text in any common encoding, and write files without overwriting the user's own."""

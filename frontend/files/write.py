@@ -1,4 +1,4 @@
-"""Write files so that nothing is lost: all or none, and never over a file that is not ours."""
+"""Write files through temporary copies, and check that a file is ours before replacing it."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _LOCK_SECONDS = 30.0
 
 
 def write_all(directory: Path, files: Mapping[str, str | bytes]) -> None:
-    """Write every file beside its place first, then move them all in, one writer at a time."""
+    """Write every file under a temporary name, then rename them all under the folder's lock."""
     token = secrets.token_hex(4)
     drafts = {directory / name: directory / f"{name}.{token}.tmp" for name in files}
     try:
@@ -28,7 +28,7 @@ def write_all(directory: Path, files: Mapping[str, str | bytes]) -> None:
             draft.write_bytes(content.encode() if isinstance(content, str) else content)
         with _locked(directory):
             for path, draft in drafts.items():
-                # An unchanged file keeps its time, so that make does not rebuild the firmware.
+                # An unchanged file keeps its mtime, so that make does not rebuild the firmware.
                 if not (path.is_file() and path.read_bytes() == draft.read_bytes()):
                     draft.replace(path)
     except OSError as error:
@@ -41,7 +41,7 @@ def write_all(directory: Path, files: Mapping[str, str | bytes]) -> None:
 
 @contextlib.contextmanager
 def _locked(directory: Path) -> Iterator[None]:
-    """Hold the folder against other writers. The system frees it if this process dies."""
+    """Lock the folder against other writers. The OS releases the lock if this process dies."""
     deadline = time.monotonic() + _LOCK_SECONDS
     with contextlib.ExitStack() as stack:
         while not _try_lock(directory, stack):
@@ -55,13 +55,13 @@ def _locked(directory: Path) -> Iterator[None]:
 
 
 def _try_lock(directory: Path, stack: contextlib.ExitStack) -> bool:
-    """False if another writer has the lock. Closing `stack` frees it."""
+    """Take the lock and return True, or False if another writer has it. `stack` releases it."""
     if sys.platform == "win32":
-        # A folder cannot be locked there, but a file can be made to vanish with its handle.
+        # A folder cannot be locked there, so use a file that is deleted when its handle closes.
         flags = os.O_CREAT | os.O_EXCL | os.O_TEMPORARY
         try:
             stack.callback(os.close, os.open(directory / ".superstable.lock", flags))
-        except (FileExistsError, PermissionError):  # The second comes while it is vanishing.
+        except (FileExistsError, PermissionError):  # The latter: deletion is pending.
             return False
     else:
         import fcntl

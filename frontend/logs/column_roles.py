@@ -52,7 +52,7 @@ def unit_of(name: str) -> str:
 
 
 def seconds_per(name: str) -> float | None:
-    """The unit of time that a name such as "Time (ms)" or "millis" states."""
+    """Seconds per unit, for a name such as "Time (ms)" or "millis"; None if it has no unit."""
     for word in reversed(_words(unit_of(name)) or _words(name)):
         word = word.removeprefix("time") if word != "times" else ""
         if size := _SECONDS.get(word) or (len(word) > 2 and _SECONDS.get(word.removesuffix("s"))):
@@ -101,7 +101,7 @@ def _steps(table: LogTable, column: int) -> Vector:
 
 
 def _is_clock(table: LogTable, column: int) -> bool:
-    """Whether the column runs one way at a roughly even pace."""
+    """Whether the column holds timestamps, or changes in one direction by nearly even steps."""
     if any(map(is_timestamp, _cells(table, column)[:1])):
         return True
     steps = _steps(table, column)
@@ -117,6 +117,7 @@ def _upper_median(values: Vector) -> float:
 
 
 def _is_counter(table: LogTable, column: int) -> bool:
+    """Whether the column only numbers the rows."""
     named = not table.names or set(_words(table.names[column])) <= _COUNTER
     steps = _steps(table, column)
     return named and len(steps) > 0 and bool(np.mean(steps == 1) > 0.9)
@@ -127,7 +128,7 @@ def _guess_time(table: LogTable, free: list[int]) -> int:
         first = int(_is_counter(table, 0))
         named = [i for i in free if _TIME & set(_words(_BRACKETS.sub("", table.names[i])))]
         named += [i for i in free if table.names[i].lower().startswith("time")]
-        # "T" may be a temperature, so a name alone decides only where it is the plain word.
+        # "T" may be a temperature, so only the word "time" is trusted without seeing the values.
         found = [i for i in named if _is_clock(table, i) or "time" in _words(table.names[i])]
         found = found or [i for i in named if i == 0 and table.names[0] == "t"]
         clocks = [i for i in free if _is_clock(table, i) and not _is_counter(table, i)]
@@ -146,7 +147,7 @@ def _guess_time(table: LogTable, free: list[int]) -> int:
 def choose_columns(
     table: LogTable, time: ColumnKey, input: ColumnKey, output: ColumnKey, timed: bool
 ) -> dict[str, int]:
-    """The column of each role. Only those choices that leave no doubt are guessed."""
+    """The column index of each role. A role that is not given is guessed only if unambiguous."""
     given = {"time": time, "input": input, "output": output}
     found = {role: _find(table, role, c) for role, c in given.items() if c is not None}
     if len(set(found.values())) < len(found):

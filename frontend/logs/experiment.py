@@ -1,4 +1,4 @@
-"""A logged experiment, read from a table and put on an even grid of time."""
+"""A logged experiment, read from a table and resampled at a uniform period."""
 
 from __future__ import annotations
 
@@ -59,6 +59,7 @@ def read_experiment(
     sheet: str | None = None,
     progress: Callable[[float], None] = lambda fraction: None,
 ) -> ExperimentLog:
+    """Read time, u and y from a log. The options are those of `identify`."""
     if sample_time is not None and not 1e-12 <= sample_time <= 1e9:
         raise InputError("must be a positive number of seconds, up to 1e9", "--sample-time")
     if sample_time and (time is not None or time_unit):
@@ -106,7 +107,7 @@ def read_experiment(
 def _collect(
     table: LogTable, places: dict[str, int], notes: list[str], progress: Callable[[float], None]
 ) -> tuple[Lines, dict[str, list[str]]]:
-    """The line numbers and the wanted cells of the rows that hold data."""
+    """The line numbers of the data rows, and the text of their cells for each role."""
     texts: dict[str, list[str]] = {role: [] for role in places}
     wanted = [(texts[role].append, place) for role, place in places.items()]
     lines: list[int] = []
@@ -154,7 +155,7 @@ def _is_text_row(row: list[str], lead: int, table: LogTable) -> bool:
 
 
 def _is_cut_off(column: list[str], mark: str | None) -> bool:
-    """Whether the last cell is shorter than the one above, and jumps as no cell near it does."""
+    """Whether the last cell looks truncated: shorter than the one above, and an outlying jump."""
     if len(column) < 3 or len(column[-1]) >= len(column[-2]):
         return False
     try:
@@ -172,6 +173,7 @@ def _seconds(
     notes: list[str],
     warnings: list[str],
 ) -> Vector:
+    """The time column in seconds. An assumed unit is reported in `notes` or `warnings`."""
     size = column_roles.seconds_per(unit or name)
     if any(map(numbers_and_times.is_timestamp, column[:20])):
         return numbers_and_times.timestamps(column, column_roles.seconds_per(unit or ""))
@@ -194,7 +196,7 @@ def _seconds(
             int(np.argmax(np.isfinite(time))),
             "may be a spreadsheet's date, which counts days; add --time-unit d or --time-unit s",
         )
-    doubtful = step >= 4 and not np.any(seen % 1)  # As from a counter of milliseconds.
+    doubtful = step >= 4 and not np.any(seen % 1)  # Typical of a millisecond counter.
     message = f"{name} states no unit and is taken as seconds, {step:.4g} s a row"
     (warnings if doubtful else notes).append(f"{message}; if that is wrong, add --time-unit")
     return time
@@ -203,13 +205,13 @@ def _seconds(
 def _in_order(
     t: Vector, u: Vector, y: Vector, lines: Lines, path: Path, notes: list[str]
 ) -> tuple[Vector, Vector, Vector]:
-    """Rows with strictly rising time from zero."""
+    """t, u and y, sorted so that t rises strictly from zero."""
     if np.sum(np.diff(t) < 0) > np.sum(np.diff(t) > 0):
         t, u, y, lines = t[::-1], u[::-1], y[::-1], lines[::-1]
-        notes.append("the rows run from new to old and were turned round")
+        notes.append("the rows run from new to old and were reversed")
     steps = np.diff(t)
     if not np.any(steps > 0):
-        raise InputError(f"{path}: time stands still; choose another --time, or give --sample-time")
+        raise InputError(f"{path}: time is constant; choose another --time, or give --sample-time")
     tick = float(np.median(steps[steps > 0]))
     if steps.min() < -5 * tick:
         at = int(np.argmin(steps)) + 1
@@ -226,7 +228,7 @@ def _in_order(
         places[0] = min(0, counts[0] - usual)  # The log began part of the way through a tick.
         ends = np.append(places, places[-1] + max(usual, counts[-1]))
         t = np.interp(np.arange(len(t)), ends, np.append(ticks, ticks[-1] + tick))
-        notes.append("the clock is coarser than the rows, which were spread evenly over its ticks")
+        notes.append("several rows share each timestamp, so they were spaced evenly in between")
         return t - t[0], u, y
     if same.any():
         notes.append(f"{same.sum()} rows repeat a time; the last of each is used")
@@ -235,7 +237,7 @@ def _in_order(
 
 
 def _period(t: Vector, path: Path, warnings: list[str]) -> float:
-    """The mean time between rows, gaps aside, trimmed so that the grid ends on the last row."""
+    """The mean time between rows, ignoring gaps, adjusted so the grid ends on the last row."""
     steps = np.diff(t)
     usual = steps <= 1.75 * np.quantile(steps, 0.75, method="lower")
     period = float(steps[usual].mean())

@@ -1,4 +1,4 @@
-"""Numbers and times as people and spreadsheets spell them."""
+"""Parse numbers and timestamps in the notations that people and spreadsheets use."""
 
 from __future__ import annotations
 
@@ -61,7 +61,7 @@ def is_value(cell: str) -> bool:
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
-    """The mark of the first number that leaves no doubt, which 1,234 and 1.234 do."""
+    """The decimal mark of the first unambiguous number, or None. 1,234 and 1.234 are ambiguous."""
     for cell in map(_plain, cells):
         marks = [character for character in cell if character in ".,"]
         if not marks or not _NUMBER.fullmatch(cell):
@@ -74,7 +74,7 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
 
 
 def number(cell: str, mark: str | None) -> float:
-    """NaN for a cell that says it has no value."""
+    """The cell's value, with `mark` as the decimal mark; NaN for a missing value such as "NA"."""
     text = _plain(cell)
     if is_missing(text):
         return math.nan
@@ -95,7 +95,7 @@ def number(cell: str, mark: str | None) -> float:
 
 
 def numbers(cells: Sequence[str], mark: str | None) -> Vector:
-    """A column. `mark` is the file's decimal mark, which counts if the column shows none."""
+    """A column's values. The file's decimal `mark` applies unless the column shows its own."""
     mark = decimal_mark(cells[:: 1 + len(cells) // 5000]) or mark
     if mark != ",":
         with contextlib.suppress(ValueError):
@@ -111,7 +111,7 @@ def numbers(cells: Sequence[str], mark: str | None) -> Vector:
 
 @lru_cache(maxsize=256)
 def _days(text: str) -> tuple[float, float]:
-    """The day's number if the day comes first and if the month does; NaN where impossible."""
+    """The date's ordinal, read day-first and month-first; NaN where that reading is invalid."""
     parts = re.findall(r"\d+|[A-Za-z]+", text)
     named = [part[:3].lower() for part in parts if part.isalpha()]
     fields = [int(part) for part in parts if part.isdigit()]
@@ -132,7 +132,7 @@ def _days(text: str) -> tuple[float, float]:
 
 
 def timestamps(cells: Sequence[str], last_field: float | None) -> Vector:
-    """Seconds, from dates and times of day. `last_field` is the seconds per unit of b in a:b."""
+    """Dates and times of day, in seconds. a:b is min:s if `last_field` is 1, and h:min if 60."""
     clock, days = np.full(len(cells), np.nan), np.zeros((len(cells), 2))
     day_length = 86400
     for i, cell in enumerate(cells):
@@ -160,7 +160,7 @@ def timestamps(cells: Sequence[str], last_field: float | None) -> Vector:
     if not days.any():
         clock[seen] = np.unwrap(clock[seen], period=day_length)  # Past midnight, or the hour.
         return clock
-    # Of 01/02 and 02/01, the wrong reading puts a month between two days that follow each other.
+    # Day-first or month-first: the wrong one puts a month between days, so take the shorter span.
     spans = np.nan_to_num(np.ptp(days[seen], axis=0), nan=np.inf)
     chosen = days[:, np.argmin(spans)]
     if np.isnan(chosen).any():

@@ -21,7 +21,7 @@ from .numbers_and_times import DATE, decimal_mark, is_value
 MAX_BYTES = 512 << 20
 MAX_ROWS = 5_000_000
 MAX_COLUMNS = 2_000
-_LOOK_AHEAD = 500  # rows in which the layout must show
+_LOOK_AHEAD = 500  # rows from which the layout is detected
 
 Row = tuple[int, list[str]]  # the line's number and its cells
 
@@ -36,7 +36,7 @@ _UNIT = re.compile(
 
 @dataclass(frozen=True)
 class LogTable:
-    """`rows` can be read once. It leaves out comments, empty rows and repeats of the header."""
+    """A log's cells as text. `rows` iterates once, without comments, blank rows or headers."""
 
     path: Path
     names: list[str]  # empty without a header
@@ -83,7 +83,7 @@ def _splitter(separator: str) -> Callable[[str], list[str]]:
 
 
 def _text_rows(lines: list[str], path: Path) -> Iterator[Row]:
-    """Split at the separator that yields the most values; a tie goes to the less common mark."""
+    """The rows, split at the separator that yields the most values; ties go to the rarer one."""
     head = list(islice(filter(str.strip, lines), _LOOK_AHEAD))
     if max(map(len, lines)) > 100_000:
         raise InputError(f"{path}: has a line of over 100,000 characters; put each sample on a row")
@@ -199,7 +199,7 @@ def _row_numbers(first: int, count: int) -> list[str]:
 
 
 def _header(rows: list[list[str]], width: int) -> tuple[int | None, list[str]]:
-    """Where the header ends among the rows above the data, and the names with their units."""
+    """The index of the header's last row (None without a header), and the names with units."""
     plain, commented = [], []
     for i, cells in enumerate(rows):
         labels = [cell for cell in cells if cell and not is_value(cell)]

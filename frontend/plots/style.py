@@ -53,7 +53,7 @@ _METADATA: dict[str, dict[str, Any]] = {
     "svg": {"Creator": None, "Date": None, "Format": None, "Type": None},
     "pdf": {"Creator": "superstable", "Producer": None, "CreationDate": None},
 }
-# What tells our figures from other files. Our SVG has no metadata, which an editor would add.
+# Patterns that recognise our own figures. Our SVG has no metadata, which an editor would add.
 _SIGNATURES = {
     "png": rb"\x89PNG.*tEXtSoftware\0superstable",
     "svg": rb'(?!.*<metadata)<\?xml(?=.*<g id="figure_1">).*stroke: #e4e7eb',
@@ -62,7 +62,7 @@ _SIGNATURES = {
 
 
 class _LiteralFigure(Figure):
-    """Labels stay plain text, though they are set outside the style's context."""
+    """A figure that draws its labels literally, never as mathtext or TeX."""
 
     def draw(self, renderer: Any) -> None:
         texts = self.findobj(Text)  # This also creates the ticks.
@@ -86,7 +86,7 @@ class _LiteralFigure(Figure):
 
 @contextlib.contextmanager
 def styled() -> Iterator[None]:
-    """Our style in place of the user's matplotlibrc, and only for the time being."""
+    """Apply our style in place of the user's matplotlibrc, inside the `with` block only."""
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from", UserWarning)
         yield
@@ -106,7 +106,7 @@ def figure_format(path: Path) -> str:
     """
     kind = path.suffix.lower().removeprefix(".")
     if kind not in _METADATA:
-        raise InputError(f"{path}: is no format for a figure; end the name in .png, .svg or .pdf")
+        raise InputError(f"{path}: is not a figure format; end the name in .png, .svg or .pdf")
     signature = re.compile(_SIGNATURES[kind], re.DOTALL)
     require_replaceable(path, "a figure", lambda data: bool(signature.match(data)))
     return kind

@@ -29,7 +29,7 @@ _SHORTEST, _LONGEST = 200, 20_000  # samples of the run
 
 
 def command_checks(spec: Spec, controller: Law) -> list[Check]:
-    """The error of the nominal linear loop. None for a step, which the bounds cover."""
+    """Check the nominal linear loop's tracking error. Empty for a step, which the bounds cover."""
     if (command := read_command(spec)) == STEP or not isinstance(controller, Controller):
         return []
     size = spec.problem.step or 1.0
@@ -52,7 +52,7 @@ def command_checks(spec: Spec, controller: Law) -> list[Check]:
 
 
 def with_command_run(result: Result, files: Mapping[str, str | bytes]) -> list[Check]:
-    """The result's checks, with a run of the compiled C added to `command`."""
+    """The result's checks, with a run of the compiled C added to the check "command"."""
     linear = next((c for c in result.checks if c.name == "command" and c.passed), None)
     if linear is None:
         return result.checks
@@ -69,7 +69,7 @@ def with_command_run(result: Result, files: Mapping[str, str | bytes]) -> list[C
 
 
 def _run(simulator: Simulator, spec: Spec, test: BoundTest, scale: float) -> Check | None:
-    """Compare the C with the linear loop until a clamp acts; None if that is before r moves."""
+    """Compare the C with the linear loop until it saturates; None if that is before r moves."""
     scaling, command, size = (
         test.program.scaling,
         read_command(spec),
@@ -82,7 +82,7 @@ def _run(simulator: Simulator, spec: Spec, test: BoundTest, scale: float) -> Che
     readable = float(scaling.outputs[0].limit * scaling.outputs[0].lsb)
     reference = np.clip(size * command.samples(count), -2 * readable, 2 * readable)
     trace = simulator.loop(loop.plant, reference, start=scaling, rest=operating_point(test.model))
-    # Beyond y_range the run says nothing about the machine, and a float would lose its digits.
+    # Beyond y_range the run says nothing about the real plant, and a float would lose precision.
     outside = np.flatnonzero(np.abs(reference) > max(test.model.outputs[0].span, size))
     free = int(min([unclamped(scaling, trace), *outside[:1]]))
     if not reference[:free].any():
@@ -102,9 +102,9 @@ def _run(simulator: Simulator, spec: Spec, test: BoundTest, scale: float) -> Che
 
 
 def _rounding_bound(test: BoundTest, loop: Loop, trace: Trace, reference: Floats) -> float:
-    """How far rounding can move y in this run.
+    """A bound on how far rounding can move y in this run; NaN if none is proved.
 
-    Float errors scale with the signals, so take the proof for a step whose signals are as large.
+    Float errors scale with the signals, so certify a step whose signals are at least as large.
     """
     (y,), scaling, free = test.model.outputs, test.program.scaling, len(reference)
     (counts,), (u,) = scaling.outputs, scaling.inputs

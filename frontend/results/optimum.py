@@ -15,7 +15,7 @@ from ...designer.polynomials.poly import Poly
 from ..spec.load import Spec
 from ..spec.reference_signal import read_command
 
-# Beyond these, the distance of a design from the optimum would slow the design down.
+# Above these sizes the optimum is skipped, since computing it would slow every design down.
 _QUICK_DEGREE, _QUICK_DELAY, _QUICK_SAMPLES, _QUICK_HEAD = 16, 500, 30_000, 512
 
 
@@ -24,6 +24,7 @@ def _is_small(*polynomials: Poly) -> bool:
 
 
 def _tracking_optimum(spec: Spec, loop: Loop) -> tuple[float, float] | None:
+    """The least possible peak error and this loop's; None if the former is not found quickly."""
     plant, command = loop.plant, read_command(spec)
     if not _is_small(plant.a, plant.b, command.num, command.den):
         return None
@@ -35,6 +36,7 @@ def _tracking_optimum(spec: Spec, loop: Loop) -> tuple[float, float] | None:
 
 
 def _disturbance_optimum(loop: Loop) -> tuple[float, float] | None:
+    """The least possible ℓ1 norm from w to y and this loop's; None if the plant is too large."""
     plant = loop.plant
     if not _is_small(plant.a, plant.b, plant.c):
         return None
@@ -45,10 +47,10 @@ def _disturbance_optimum(loop: Loop) -> tuple[float, float] | None:
 
 
 def optimum(spec: Spec, design: Design) -> dict[str, float | None] | None:
-    """The best figure of any controller, and the objective's `ratio` to it.
+    """The manifest's `optimum`: the best `nu` or `l1` of any controller, and objective / best.
 
-    `nominal` is the design's true figure, which its objective may only bound. None where the method
-    minimises something else, or the optimum is not quickly found.
+    `nominal` is the design's true value of that metric, which its objective may only bound. Returns
+    None if the method minimises something else, or the optimum is not found quickly.
     """
     table, method = spec.tables.design, design.method
     default = "load" if table.integrators else "persistent"
@@ -61,7 +63,7 @@ def optimum(spec: Spec, design: Design) -> dict[str, float | None] | None:
     loop = Loop(spec.problem.plant, design.controller)
     try:
         found = _tracking_optimum(spec, loop) if tracks else _disturbance_optimum(loop)
-    except (SuperstableError, ArithmeticError, ValueError):  # An aside must not fail the design.
+    except (SuperstableError, ArithmeticError, ValueError):  # It is only informative.
         return None
     if found is None or not 0 < found[0] < math.inf:
         return None

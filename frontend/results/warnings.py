@@ -1,4 +1,4 @@
-"""What deserves a look in a design or its proof, and the refusal of absurd gains."""
+"""Warnings about a design or its proof, and the refusal of gains too high for any real sensor."""
 
 from __future__ import annotations
 
@@ -19,12 +19,12 @@ from ...designer.models.problem import Problem
 from ...designer.plants.matrix_plant import MatrixPlant
 from ...designer.polynomials.rationals import rational
 
-_HIGH_SENSITIVITY = 2.0  # peak sensitivity
+_HIGH_PEAK = 2.0  # peak sensitivity
 _ABSURD = 1e9  # a gain, in spans of u per span of y
 
 
 def _absurd_gain(problem: Problem | LoopModel, controller: Law) -> str:
-    """A gain with which no real sensor could keep u off its limits, in words; empty if none."""
+    """Describe a gain so high that any sensor noise would saturate u; empty if there is none."""
     loop = MatrixLoop.of(problem.plant, controller)
     if (isinstance(problem, Problem) and problem.signals is None) or not loop.stable:
         return ""
@@ -42,8 +42,8 @@ def _absurd_gain(problem: Problem | LoopModel, controller: Law) -> str:
 def refuse_absurd_gains(problem: Problem | LoopModel, controller: Law) -> None:
     if gain := _absurd_gain(problem, controller):
         raise InfeasibleError(
-            f"the design needs absurd gains: {gain}. A mode of the plant is almost out of reach of "
-            "u or almost hidden from y, as when a zero nearly cancels a pole, or the poles asked "
+            f"the design needs absurd gains: {gain}. A mode of the plant is almost uncontrollable "
+            "or almost unobservable, as when a zero nearly cancels a pole, or the poles asked "
             "for are far too fast; cancel the pair exactly, or ask for slower poles"
         )
 
@@ -51,13 +51,13 @@ def refuse_absurd_gains(problem: Problem | LoopModel, controller: Law) -> None:
 def design_warnings(
     problem: Problem | LoopModel, controller: Law, metrics: dict[str, Any]
 ) -> Iterator[str]:
-    """`metrics` are from `analysis`."""
+    """Warnings about the unrounded loop. `metrics` is what `checks.analysis` returns."""
     yield from problem.assumptions
     if not metrics["stable"]:
         return
-    if metrics.get("sensitivity", 0) > _HIGH_SENSITIVITY * 1.001:
+    if metrics.get("sensitivity", 0) > _HIGH_PEAK * 1.001:
         yield (
-            f"the peak sensitivity is {metrics['sensitivity']:.4g}, above {_HIGH_SENSITIVITY:g}: a model "
+            f"the peak sensitivity is {metrics['sensitivity']:.4g}, above {_HIGH_PEAK:g}: a model "
             f"error of {100 / metrics['sensitivity']:.2g} % of the loop gain can destabilise it"
         )
     loop = MatrixLoop.of(problem.plant, controller)
@@ -79,6 +79,7 @@ def design_warnings(
 
 
 def proof_warnings(model: LoopModel, program: Program, certificate: Certificate) -> Iterator[str]:
+    """Warnings about the rounded controller and its certificate."""
     if certificate.failure:
         return
     if certificate.condition:

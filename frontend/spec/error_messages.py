@@ -1,4 +1,4 @@
-"""Turn pydantic's findings into messages that name the key, the cause and the remedy."""
+"""Turn pydantic's errors into messages that name the key, the cause and the remedy."""
 
 from __future__ import annotations
 
@@ -82,7 +82,7 @@ def _key(path: Sequence[int | str]) -> str:
 
 
 def explain(root: type[BaseModel], failure: ValidationError) -> InputError:
-    # A misspelt key also shows as a missing one, and is the better thing to read first.
+    # A misspelt key also shows as a missing one. List the misspelling first, as it is the cause.
     errors = sorted(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
     more = [f"\n  also {_key(error['loc'])}: {_cause(root, error)}" for error in errors[1:6]]
     return InputError(_cause(root, errors[0]) + "".join(more), _key(errors[0]["loc"]))

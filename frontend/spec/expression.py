@@ -26,6 +26,8 @@ _LARGEST = fmpq(10) ** 150  # as for the numbers in a table
 
 @dataclass(frozen=True)
 class _Ratio:
+    """num/den · exp(−delay·s), the value of a subexpression."""
+
     num: Poly
     den: Poly = ONE
     delay: fmpq = field(default_factory=fmpq)
@@ -54,7 +56,7 @@ class _Ratio:
         return _Ratio(num, den, self.delay + other.delay, self.merged | other.merged)
 
     def over(self, other: _Ratio) -> _Ratio:
-        # A pole that a zero hides is kept, since it matters; only stacked denominators cancel.
+        # Only the two denominators cancel. A pole-zero pair is kept: it may be a hidden mode.
         common = self.den.gcd(other.den)
         num, den = self.num * (other.den // common), other.num * (self.den // common)
         return _Ratio(num, den, self.delay - other.delay, self.merged | other.merged | {common})
@@ -157,7 +159,7 @@ def _number(text: str) -> fmpq:
 
 
 def _refuse_extremes(value: _Ratio, variable: str) -> None:
-    """Exact arithmetic takes any size, but the doubles of a design do not."""
+    """Refuse magnitudes that exact arithmetic can hold but the design's doubles cannot."""
     if value.delay and not 1 / _LARGEST < value.delay < _LARGEST:
         raise InputError("has a dead time beyond 1e±150 s; check the exponents")
     num, den = value.num, value.den
@@ -182,7 +184,7 @@ def _merges_unstable_pole(value: _Ratio, variable: str) -> bool:
 
 
 def parse(text: str, variable: str | None = None) -> Transfer:
-    """`variable` is needed only where the expression shows none."""
+    """The transfer function in `text`. `variable` is needed only if it has no s, z or q."""
     try:
         if len(text) > _MAX_LENGTH:
             raise InputError(f"is longer than {_MAX_LENGTH} characters")

@@ -65,15 +65,21 @@ def in_file(origin: str) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Spec:
-    """A checked spec: the tables as written, and the problem that they describe."""
+    """A validated spec.
+
+    Args:
+        tables: the spec's tables, as written.
+        described: the loop that they describe; a `LoopModel` for a matrix plant.
+        origin: the file's name, for messages.
+    """
 
     tables: SpecFile
     described: Problem | LoopModel
-    origin: str = ""  # the file, for messages
+    origin: str = ""
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any], origin: str = "") -> Spec:
-        """From the tables of a spec file, as `tomllib` gives them."""
+        """Validate `data`, a spec's tables as `tomllib` returns them. Errors name `origin`."""
         with in_file(origin):
             try:
                 tables = SpecFile.model_validate(dict(data))
@@ -112,7 +118,11 @@ SpecLike = Spec | str | PathLike[str]
 
 
 def load_spec(source: SpecLike) -> Spec:
-    """Read and check a spec file. Raises `InputError` with the file, key, cause and remedy."""
+    """Read and check a spec file. Raises `InputError` with the file, key, cause and remedy.
+
+    Args:
+        source: the path of a spec file. A `Spec` is returned as it is.
+    """
     if isinstance(source, Spec):
         return source
     path = Path(source)
@@ -125,7 +135,7 @@ def load_spec(source: SpecLike) -> Spec:
 
 
 def _hint(text: str, error: Exception) -> str:
-    """The line that TOML could not read, and the usual reason."""
+    """The line that is not valid TOML and the likely mistake, to append to the error."""
     if not (place := re.search(r"at line (\d+)", str(error))):
         return ""
     line = text.split("\n")[int(place[1]) - 1]
@@ -162,7 +172,7 @@ def _problem(tables: SpecFile) -> Problem | LoopModel:
     signals = None
     if tables.signals:
         given = tables.signals.model_dump()
-        for x in "yu":  # An offset inside the range is an operating point; at its end, a zero.
+        for x in "yu":  # An offset strictly inside the range is the default operating point.
             (low, high), offset = given[f"{x}_range"], given[f"{x}_offset"]
             given[f"{x}_range"] = low, high
             if f"{x}_rest" not in tables.signals.model_fields_set and low < offset < high:

@@ -31,7 +31,7 @@ _STRUCTURE_KEYS = _ORDER_KEYS | {"dof", "integrators", "sinusoids_hz", "follow"}
 def _structure(
     spec: Spec, default: Callable[[Poly], tuple[int, int]], command: Command = STEP
 ) -> Structure:
-    """`default` gives r_order and t_order for an internal model, where the spec does not."""
+    """The spec's structure. Omitted orders come from `default(internal model)`, as (R, T)."""
     table = spec.tables.design
     tones = tuple(dict.fromkeys(hz * spec.tables.sample_time for hz in table.sinusoids_hz))
     blank = Structure(200, 0, table.s_order, table.dof, table.integrators, tones, table.follow)
@@ -82,6 +82,7 @@ def _equalized(spec: Spec) -> Design:
 
 
 def characteristic(spec: Spec) -> Poly:
+    """The closed-loop polynomial k that `poles` or `characteristic` asks for; 1 is deadbeat."""
     table = spec.tables.design
     if table.poles is not None and table.characteristic is not None:
         raise InputError("give poles or characteristic, not both", "poles")
@@ -143,7 +144,7 @@ def run_method(spec: Spec) -> Design | MatrixDesign:
         )
     method, keys = _METHODS[name]
     method = _for_matrix_plant if several else method
-    read_command(spec)  # Every method is checked against it, so report a slip before designing.
+    read_command(spec)  # Every design is checked against it, so validate it before designing.
     with within("design"):
         design = method(spec)
     unused = [f"design.{key}" for key in sorted(spec.tables.design.model_fields_set - keys)]

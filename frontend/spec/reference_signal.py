@@ -19,7 +19,7 @@ _USAGE = 'write "step", "ramp", "sine 5 Hz", or a transform in z or q such as "z
 
 
 def read_command(spec: Spec) -> Command:
-    """For a size of one: a ramp rises by one per second, and a sine has amplitude one."""
+    """The spec's reference signal at unit size: a ramp of 1 per second, a sine of amplitude 1."""
     written, h = spec.tables.design.command.strip(), spec.tables.sample_time
     text = written.lower()
     try:

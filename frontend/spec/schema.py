@@ -26,7 +26,7 @@ from .value_types import (
 
 
 class SpecTable(BaseModel):
-    prefix: ClassVar[str] = ""  # with which its keys may be written too, as they are in [signals]
+    prefix: ClassVar[str] = ""  # optional on its keys, so that range may be written y_range
     model_config = ConfigDict(
         extra="forbid",
         strict=True,
@@ -93,9 +93,7 @@ class ChannelTable(SpecTable):
 
 class OutputTable(ChannelTable):
     prefix = "y_"
-    step: NonNegative = Field(
-        default=1.0, description="the largest step of its r from rest, up or down"
-    )
+    step: NonNegative = Field(default=1.0, description="its largest setpoint step, up or down")
     noise: NonNegative = Field(default=0.0, description="the largest sensor error")
 
 
@@ -120,7 +118,7 @@ class UncertaintyTable(SpecTable):
         default=0.0, description="relative range of the gain: 0.2 is ±20 %; or one for each input"
     )
     delay: Delay = Field(default=0.0, description="range of the dead time, ± seconds")
-    plants: list[PlantTable] = Field(default=[], max_length=64, description="further plants")
+    plants: list[PlantTable] = Field(default=[], max_length=64, description="other plants to cover")
 
 
 class SignalsTable(SpecTable):
@@ -129,12 +127,10 @@ class SignalsTable(SpecTable):
     y_lsb: Positive | None = Field(default=None, description="units of y per count")
     u_lsb: Positive | None = Field(default=None, description="units of u per count")
     u_rate: Positive | None = Field(default=None, description="the largest change of u per second")
-    step: NonNegative = Field(
-        default=1.0, description="the largest step of r from rest, up or down"
-    )
+    step: NonNegative = Field(default=1.0, description="the largest setpoint step, up or down")
     disturbance: NonNegative = Field(default=0.0, description="the largest |w|")
     noise: NonNegative = Field(default=0.0, description="the largest sensor error")
-    y_rest: Real = Field(default=0.0, description="r and y at rest")
+    y_rest: Real = Field(default=0.0, description="r and y at the operating point")
     u_rest: Real = Field(default=0.0, description="the u that holds y at y_rest")
     u_safe: Real | None = Field(
         default=None, description="the u at power-up and after sensor faults"
@@ -165,22 +161,28 @@ class DesignTable(SpecTable):
     sinusoids_hz: list[Positive] = Field(
         default=[], max_length=20, description="frequencies that are rejected without error"
     )
-    follow: bool = Field(default=True, description="r may hold those ramps and sinusoids too")
+    follow: bool = Field(
+        default=True, description="also track the ramps and sinusoids that R rejects"
+    )
     objective: Keyword[Literal["load", "persistent", "peak-error"]] | None = Field(
         default=None, description="what shaped minimises"
     )
     margin: ProperFraction | None = Field(
-        default=None, description="how far inside super-stability to stay"
+        default=None, description="super-stability margin: mu is at most 1 - margin"
     )
     command: str = Field(
         default="step", description='r: "step", "ramp", "sine 5 Hz", or a transform in z or q'
     )
-    tolerance: Positive | None = Field(default=None, description="share above the least peak error")
+    tolerance: Positive | None = Field(
+        default=None, description="allowed excess over the least peak error, as a fraction"
+    )
     characteristic: Coefficients | None = Field(default=None, description="k, ascending in q")
     poles: Roots | None = Field(default=None, description="closed-loop poles in z")
-    norm: Keyword[Literal["l1", "linf", "h2"]] | None = Field(default=None, description="of w to y")
+    norm: Keyword[Literal["l1", "linf", "h2"]] | None = Field(
+        default=None, description="the norm from w to y to minimise"
+    )
     solver: Keyword[Literal["highs", "iterative"]] = Field(
-        default="highs", description="what minimises that norm"
+        default="highs", description="the solver that minimises that norm"
     )
 
 
@@ -202,11 +204,11 @@ class LimitsTable(SpecTable):
     )
     delay_margin: Duration | None = Field(default=None, description="seconds")
     control_peak: Positive | None = Field(
-        default=None, description="the most that the step moves u"
+        default=None, description="the largest change of u in the step response"
     )
     tracking_error: Positive | None = Field(default=None, description="limit on the proved bound")
     steady_error: Positive | None = Field(default=None, description="limit on the proved bound")
-    bands: list[BandTable] = Field(default=[], description="limits over part of the frequencies")
+    bands: list[BandTable] = Field(default=[], description="limits over frequency bands")
 
 
 def _ascii_name(value: object) -> object:
@@ -219,7 +221,7 @@ class ControllerTable(SystemTable):
     letters: (
         Keyword[Annotated[Literal["superstable", "landau", "astrom"], BeforeValidator(_ascii_name)]]
         | None
-    ) = Field(default=None, description="whose names R, S and T have")
+    ) = Field(default=None, description="the naming convention of R, S and T")
     discretise: Keyword[Literal["tustin", "backward", "zoh"]] | None = Field(
         default=None, description="how a controller in s is sampled"
     )
@@ -240,7 +242,7 @@ class CodeTable(SpecTable):
     target: Keyword[Literal["cortex-m0plus", "cortex-m4f", "rv32imc", "avr"]] | None = Field(
         default=None, description="the processor to tune for and to verify on"
     )
-    split: bool = Field(default=False, description="add the two halves of the step")
+    split: bool = Field(default=False, description="also generate _output and _update")
     max_instructions: CostLimit = Field(default=None, description="per step, on the target")
     max_flash_bytes: CostLimit = Field(default=None, description="on the target")
     max_ram_bytes: CostLimit = Field(default=None, description="on the target")
@@ -258,10 +260,10 @@ class SpecFile(SpecTable):
     plant: MainPlantTable = Field(description="a table with tf, or with variable, num and den")
     uncertainty: UncertaintyTable = UncertaintyTable()
     signals: SignalsTable | None = None
-    outputs: list[OutputTable] = Field(default=[], description="for a plant with several")
-    inputs: list[InputTable] = Field(default=[], description="for a plant with several")
+    outputs: list[OutputTable] = Field(default=[], description="for a matrix plant")
+    inputs: list[InputTable] = Field(default=[], description="for a matrix plant")
     disturbances: list[DisturbanceTable] = Field(
-        default=[], max_length=16, description="for a plant with several"
+        default=[], max_length=16, description="for a matrix plant"
     )
     design: DesignTable = DesignTable()
     controller: ControllerTable | None = None

@@ -1,4 +1,4 @@
-"""Plants and given controllers, from whichever form their tables use."""
+"""Build plants and given controllers from their spec tables."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from .expression import parse
 from .schema import ControllerTable, PlantTable, SystemTable
 from .value_types import seconds
 
-# Form → the keys that it needs, and those that it may have.
+# Each way to give a transfer function → its required keys, and its optional ones.
 _KEY_SETS = {
     "tf": (["tf"], []),
     "coefficients": (["num", "den"], []),
@@ -23,7 +23,7 @@ _KEY_SETS = {
 }
 _CHOICES = "num and den; tf; zeros, poles and gain; or A, B, C and D"
 _PID = ("kp", "ki", "kd", "tf", "p_weight", "d_weight")
-# The keys that hold our R, T and S.
+# Naming convention → the keys that hold our R, T and S.
 _LETTERS = {"superstable": "RTS", "landau": "SRT", "astrom": "RST"}
 
 
@@ -59,7 +59,7 @@ def transfer(table: SystemTable) -> Transfer:
 
 @contextmanager
 def _keys_of(table: SystemTable) -> Iterator[None]:
-    """Put an error in num or den under the key that the table has in their place."""
+    """Report an error in num or den under the key that the user wrote: tf, poles or A."""
     try:
         yield
     except InputError as error:

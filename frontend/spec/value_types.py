@@ -1,4 +1,4 @@
-"""The types of a spec's values, with the ways in which people write them."""
+"""The types of a spec's values, and the notations that each accepts."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ def _check_magnitude(value: float) -> float:
 
 
 def seconds(value: object, rates: bool = False) -> object:
-    """A duration such as "50 us"; with `rates`, also a frequency such as "20 kHz"."""
+    """Seconds, from text such as "50 us"; if `rates` is true, also the period of "20 kHz"."""
     if not isinstance(value, str):
         return value
     match = re.fullmatch(rf"\s*({_NUMBER})\s*([^\d\s]*)\s*", value)

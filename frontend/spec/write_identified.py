@@ -28,13 +28,13 @@ def _significant(value: float, digits: int = 5) -> float:
 
 
 def _round_up(value: float) -> float:
-    """Rounded up to two digits, so that a bound stays one."""
+    """Round up to two significant digits, so that an upper bound remains one."""
     unit = 10.0 ** (math.floor(math.log10(value)) - 1) if value > 0 else 1
     return _significant(math.ceil(value / unit) * unit)
 
 
 def _to_scale(value: float, span: float) -> float:
-    """Rounded to a few digits of `span`, however far from zero it lies."""
+    """Round `value` at the fifth significant digit of `span`."""
     return round(float(value), 4 - math.floor(math.log10(span))) + 0.0
 
 
@@ -52,7 +52,7 @@ def _name(path: Path) -> str:
 
 
 def _sample_time(model: Model, log: ExperimentLog) -> float:
-    """The log's period, unless that is so short that it would only slow the design and the chip."""
+    """The log's period, rounded; or a longer one if the log is heavily oversampled."""
     form = model.form
     response = form.slowest + form.delay + form.integrators * log.time[-1] / 20
     ringing = min((1 / abs(p) for p in form.poles if p.imag), default=math.inf)
@@ -73,7 +73,7 @@ def tables(path: Path, log: ExperimentLog, model: Model, fit: float) -> dict[str
     y_rest = (y.min() + y.max()) / 2 if form.integrators else model.y_rest
     y_low, y_high = min(y.min(), y_rest) - y_span / 4, max(y.max(), y_rest) + y_span / 4
     reach = y_span if form.integrators else min(y_span, abs(model.gain) * u_span)
-    # Rows that the even grid smoothed over must be covered too.
+    # The noise bound must also cover peaks that resampling smoothed away.
     grid, _, even = log.on_grid()
     rows = np.nanmax(abs(log.y - np.interp(log.time, grid, model.predicted)))
     noise = model.noise + max(0, rows - np.nanmax(abs(even - model.predicted)))
@@ -106,12 +106,12 @@ def tables(path: Path, log: ExperimentLog, model: Model, fit: float) -> dict[str
 _COMMENTS = {
     "sample_time": "seconds",
     "delay": "dead time in seconds",
-    "gain": "the misfit, or how far the gain moved when parts of the log were left out",
+    "gain": "the larger of the fit error and the gain's spread in cross-validation",
     "y_range": "what the log covers, and a quarter more on each side",
     "u_range": "what the log covers; put the actuator's real limits here",
     "u_rest": "holds y at y_rest",
-    "step": "the largest change of the set point to prove; a twentieth of what the log covers",
-    "disturbance": "in units of u; with the noise it accounts for all that the model misses",
+    "step": "the largest setpoint step to prove; a twentieth of what the log covers",
+    "disturbance": "in units of u; with the noise, it covers the residual of the fit",
     "noise": "in units of y",
 }
 
