@@ -33,7 +33,7 @@ _LONGEST_WAIT = 2.0
 # a second of silence, but once it has had a byte it waits much longer, and anew at each byte.
 _BOOT_SILENCE = 2.0
 
-_REFUSALS = {
+_ERROR_REPLIES = {
     NOT_GREETED: "the board was reset, and the controller's state is lost; check its power "
     "supply and its watchdog",
     OUT_OF_ORDER: "the board lost count of the calls; check that nothing else uses the port",
@@ -124,7 +124,7 @@ class Link:
         try:
             reply = self._exchange(kind, payload)
             if reply.kind != DONE or len(reply.payload) != size:
-                raise LinkError(_REFUSALS.get(reply.kind, _REFUSALS[MALFORMED]))
+                raise LinkError(_ERROR_REPLIES.get(reply.kind, _ERROR_REPLIES[MALFORMED]))
         except LinkError as error:
             raise LinkError(f"call {self.calls}: {error}") from None
         self.calls += 1
@@ -134,7 +134,7 @@ class Link:
         self._sequence = (self._sequence + 1) % 2**32
         request = Frame(kind, self._sequence, payload).encode()
         deadline, tries, heard = time.monotonic() + self._timeout, 0, 0
-        # A bootloader that caught a greeting needs a long gap, which a larger timeout can give.
+        # A bootloader that received HELLO needs a long silence to exit, so do not cap that wait.
         longest = min(math.inf if kind == HELLO else _LONGEST_WAIT, self._timeout / 4)
         try:
             while not tries or time.monotonic() < deadline:
@@ -152,17 +152,17 @@ class Link:
                 self._wait *= 2
         except OSError as error:
             raise LinkError(f"the port failed ({error}); check the board and its cable") from None
-        raise LinkError(self._silence(kind, tries, heard))
+        raise LinkError(self._timeout_message(kind, tries, heard))
 
     def _listen(self, until: float) -> Iterator[bytes]:
-        """Reads at least once, so that a pause of the host is not taken for a silent board."""
+        """Yield received bytes. The last read is after `until`, in case the host was stalled."""
         while True:
             last = time.monotonic() >= until
             yield self._port.read(self._port.in_waiting or 1)
             if last:
                 return
 
-    def _silence(self, kind: int, tries: int, heard: int) -> str:
+    def _timeout_message(self, kind: int, tries: int, heard: int) -> str:
         what = f"{heard} bytes but no valid reply came in" if heard else "the board was silent for"
         advice = (
             "check the port, the baud rate, and that the board runs the hil firmware"

@@ -1,8 +1,9 @@
-"""The short, readable account of a result."""
+"""Print the summary of a result."""
 
 from __future__ import annotations
 
 import contextlib
+import re
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -17,11 +18,17 @@ from ...designer.models.controller import EQUATION, MatrixController
 from ..results.result import Result
 
 _COLOURS = {"proved": "bold green", "conditional": "bold yellow", "failed": "bold red"}
-_FIGURES = (
+_METRICS = (
     ("sensitivity", "peak sensitivity {:.4g}"),
     ("noise_gain", "noise gain {:.4g}"),
     ("phase_margin", "phase margin {:.4g} deg"),
     ("gain_margin", "gain margin {:.4g}"),
+)
+# Words of a certificate's condition → what may happen, and the remedy.
+_CONDITIONS = (
+    ("reach the ends|excludes the rest", "the actuator may saturate", "widen the actuator's range"),
+    ("change faster", "the actuator may hit its rate limit", "raise the rate limit"),
+    ("may leave", "the setpoint or measurement may go out of range", "widen the sensor's range"),
 )
 
 
@@ -35,17 +42,17 @@ def emit(*parts: RenderableType) -> None:
 
 @contextlib.contextmanager
 def progress(label: str) -> Iterator[Callable[[float], None]]:
-    """A bar on standard error, if that is a terminal. Yields a function of the share done."""
+    """Show a bar if standard error is a terminal. Yields a callback for the fraction done."""
     from rich.progress import Progress
 
     console = Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task(label, total=1.0)
-        yield lambda share: bar.update(task, completed=share)
+        yield lambda fraction: bar.update(task, completed=fraction)
 
 
 def _numbers(values: float | Iterable[float], digits: int = 7) -> str:
-    """A number, or a list of them."""
+    """Format a number, or a list of them."""
     if isinstance(values, Iterable):
         return "[" + ", ".join(_numbers(value, digits) for value in values) + "]"
     return f"{values:.{digits}g}"
@@ -70,11 +77,11 @@ def _design_rows(result: Result) -> Iterator[tuple[str, str]]:
     if (best := found.get("optimum")) and best["ratio"]:
         what, least = ("peak error", best["nu"]) if "nu" in best else ("l1 norm", best["l1"])
         yield "optimum", f"{best['ratio']:.5g} times the least possible {what}, {least:.6g}"
-    figures = found["analysis"]
+    metrics = found["analysis"]
     if shown := [
-        text.format(rounded(figures[key], 4, up="margin" not in key))
-        for key, text in _FIGURES
-        if figures.get(key)
+        text.format(rounded(metrics[key], 4, up="margin" not in key))
+        for key, text in _METRICS
+        if metrics.get(key)
     ]:
         yield "loop", ", ".join(shown)
 
@@ -106,18 +113,27 @@ def _verdict(result: Result) -> Text:
     verdict, certificate = result.verdict or "", result.proof
     text = Text(verdict, _COLOURS[verdict])
     if certificate and verdict == "conditional":
-        step = certificate.largest_step
-        scope = (
-            f"The largest proved step is {_numbers(step)}."
-            if step
-            else "That may happen even at a constant setpoint. Widen the range, move the operating "
-            "point, or reduce the disturbance."
-        )
-        text.append(f": {certificate.condition}. {scope}", "not bold")
+        text.append(f": {_explain(certificate.condition, certificate.largest_step)}", "not bold")
     return text
 
 
-def print_checks(table: Table, checks: Iterable[dict[str, Any]]) -> None:
+def _explain(condition: str, largest_step: float | list[float] | None) -> str:
+    """What may happen under a conditional verdict, with its stored words, and the remedies."""
+    found = [row for row in _CONDITIONS if re.search(row[0], condition)]
+    risks, remedies = " and ".join(row[1] for row in found), " and ".join(row[2] for row in found)
+    if largest_step:
+        return (
+            f"{risks} ({condition}), and the bounds hold only until then. The largest proved step "
+            f"is {_numbers(largest_step)}. Reduce the step to that, or {remedies}."
+        )
+    return (
+        f"{risks} ({condition}), and the bounds hold only until then. Even a constant setpoint "
+        "is not proved safe from this. Reduce the disturbance or noise, move the operating point, "
+        f"or {remedies}."
+    )
+
+
+def _add_check_rows(table: Table, checks: Iterable[dict[str, Any]]) -> None:
     for check in checks:
         mark = Text("ok", "green") if check["passed"] else Text("FAILED", "bold red")
         named = check["name"].startswith("limits.")
@@ -127,7 +143,7 @@ def print_checks(table: Table, checks: Iterable[dict[str, Any]]) -> None:
 
 
 def show(result: Result, designed: bool = True) -> None:
-    """Without `designed`, leave out the stored account of the design, which was not rechecked."""
+    """Print a result. If `designed` is false, omit the design's rows, which were not rechecked."""
     found = result.manifest
     table = Table.grid(padding=(0, 2))
     table.add_column(style="dim", no_wrap=True)
@@ -138,7 +154,7 @@ def show(result: Result, designed: bool = True) -> None:
     ]
     for label, text in rows:
         table.add_row(Text(label), Text(text))
-    print_checks(table, found["checks"])
+    _add_check_rows(table, found["checks"])
     for warning in found["warnings"] if designed else []:
         table.add_row(Text("warning", "yellow"), Text(warning))
     if result.directory and designed:
@@ -149,10 +165,10 @@ def show(result: Result, designed: bool = True) -> None:
 
 
 def show_sweep(sweep: dict[str, Any]) -> None:
-    figures = ("sensitivity", "noise_gain", "overshoot", "control_peak")
-    table = Table(f"{sweep['vary']} =", "objective", *figures, "note", box=None)
+    metrics = ("sensitivity", "noise_gain", "overshoot", "control_peak")
+    table = Table(f"{sweep['vary']} =", "objective", *metrics, "note", box=None)
     for row in sweep["rows"]:
-        values = [row["objective"], *(row["analysis"].get(name) for name in figures)]
+        values = [row["objective"], *(row["analysis"].get(name) for name in metrics)]
         note = row["problem"] or (_pairs(row["pid"], 4) if row["pid"] else "")
         cells = ("" if value is None else f"{value:.5g}" for value in values)
         table.add_row(f"{row['value']:g}", *cells, Text(note))

@@ -46,7 +46,7 @@ def verify(
 
 
 def recheck(stored: Stored) -> tuple[Result, dict[str, bytes]]:
-    """The checks that need no compiler, and the C files that were found."""
+    """Run the checks that need no compiler. Returns the result, and the C files found on disk."""
     spec, program, folder, on_disk = stored.spec, stored.program, stored.path.parent, {}
     certificate = certify(spec.model, program)
     claims = manifest.claims(spec.model, program, certificate)
@@ -70,8 +70,8 @@ def recheck(stored: Stored) -> tuple[Result, dict[str, bytes]]:
             n: read_bytes(folder / n, 16 << 20) for n in result.files if (folder / n).is_file()
         }
         # The header may state what is proved now, or the manifest's claims if those follow from it.
-        accounts = [result.manifest, *([stored.manifest] if claimed.passed else [])]
-        originals = [text for account in accounts for text in _comments(result, account)]
+        manifests = [result.manifest, *([stored.manifest] if claimed.passed else [])]
+        originals = [text for each in manifests for text in _comments(result, each)]
         checks += [
             _source_check(result.files, on_disk),
             _header_check(on_disk.get(f"{spec.name}.h"), originals),
@@ -82,23 +82,23 @@ def recheck(stored: Stored) -> tuple[Result, dict[str, bytes]]:
     return result, on_disk
 
 
-def _comments(result: Result, account: Manifest) -> list[str]:
-    """The comments of a header that makes the claims of `account`."""
+def _comments(result: Result, claims: Manifest) -> list[str]:
+    """The comments that a header would have if it stated the bounds and condition in `claims`."""
     model, program, certificate = result.certified
-    said = account["certificate"]
+    said = claims["certificate"]
     stated = replace(
         certificate,
-        bounds={name: account["bounds"].get(name) or x for name, x in certificate.bounds.items()},
+        bounds={name: claims["bounds"].get(name) or x for name, x in certificate.bounds.items()},
         condition=str(said.get("condition") or ""),
         largest_step=said.get("largest_step"),
     )
     return header_comments(
-        result.spec.name, model, program, stated, manifest.missed(account.get("checks"))
+        result.spec.name, model, program, stated, manifest.missed(claims.get("checks"))
     )
 
 
 def _source_check(expected: dict[str, str], on_disk: dict[str, bytes]) -> Check:
-    """Tests cannot show that edited C is right for every input; only the same tokens can."""
+    """Check that the C has the proved code's tokens. Tests cannot cover every input of edited C."""
     for name, text in expected.items():
         if name not in on_disk:
             return Check("source", False, f"{name} is missing")

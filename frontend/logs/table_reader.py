@@ -21,7 +21,7 @@ from .numbers_and_times import DATE, decimal_mark, is_value
 MAX_BYTES = 512 << 20
 MAX_ROWS = 5_000_000
 MAX_COLUMNS = 2_000
-_LOOK_AHEAD = 500  # rows in which the layout must show
+_LOOK_AHEAD = 500  # rows from which the layout is detected
 
 Row = tuple[int, list[str]]  # the line's number and its cells
 
@@ -35,8 +35,8 @@ _UNIT = re.compile(
 
 
 @dataclass(frozen=True)
-class Table:
-    """`rows` can be read once. It leaves out comments, empty rows and repeats of the header."""
+class LogTable:
+    """A log's cells as text. `rows` iterates once, without comments, blank rows or headers."""
 
     path: Path
     names: list[str]  # empty without a header
@@ -48,7 +48,7 @@ class Table:
     terminated: bool  # false if the file ends inside its last line, which may then be cut off
 
 
-def read_table(path: Path, sheet: str | None = None) -> Table:
+def read_table(path: Path, sheet: str | None = None) -> LogTable:
     data = read_bytes(path, MAX_BYTES)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: is an .xls or a locked workbook; save it as .xlsx or CSV")
@@ -83,7 +83,7 @@ def _splitter(separator: str) -> Callable[[str], list[str]]:
 
 
 def _text_rows(lines: list[str], path: Path) -> Iterator[Row]:
-    """Split at the separator that yields the most values; a tie goes to the less common mark."""
+    """The rows, split at the separator that yields the most values; ties go to the rarer one."""
     head = list(islice(filter(str.strip, lines), _LOOK_AHEAD))
     if max(map(len, lines)) > 100_000:
         raise InputError(f"{path}: has a line of over 100,000 characters; put each sample on a row")
@@ -159,7 +159,7 @@ def _trimmed(cells: Sequence[str]) -> list[str]:
     return kept
 
 
-def _table(path: Path, source: Iterator[Row], last_line: int, terminated: bool) -> Table:
+def _table(path: Path, source: Iterator[Row], last_line: int, terminated: bool) -> LogTable:
     source = (row for row in source if "".join(row[1]).strip())
     head = list(islice(source, _LOOK_AHEAD))
     if any(len(_trimmed(cells)) > MAX_COLUMNS for _, cells in head):
@@ -173,7 +173,7 @@ def _table(path: Path, source: Iterator[Row], last_line: int, terminated: bool) 
     place, names = _header([_trimmed(cells) for _, cells in head[:first]], width)
     if place is None:
         first = next((i for i in range(first) if is_data[i] and widths[i] == width), first)
-        if width > 2 and _trimmed(head[first][1] if head[first:] else []) == _counting(0, width):
+        if width > 2 and _trimmed(head[first][1] if head[first:] else []) == _row_numbers(0, width):
             first += 1  # Columns that are named 0, 1, 2.
     else:
         first = place + 1
@@ -181,7 +181,7 @@ def _table(path: Path, source: Iterator[Row], last_line: int, terminated: bool) 
     sample = [cells for cells in sample if len(cells) >= width]
     if names and len(names) == width - 1:
         firsts = [cells[0] for cells in sample]
-        if firsts in (_counting(0, len(firsts)), _counting(1, len(firsts))):
+        if firsts in (_row_numbers(0, len(firsts)), _row_numbers(1, len(firsts))):
             names = ["", *names]  # Row numbers, which R writes without a name.
     header = _trimmed(head[place][1]) if place is not None else [None]
     rows = (
@@ -191,15 +191,15 @@ def _table(path: Path, source: Iterator[Row], last_line: int, terminated: bool) 
         and (cells[0].strip() != header[0] or _trimmed(cells) != header)
     )
     mark = decimal_mark(chain.from_iterable(sample))
-    return Table(path, names, len(names) or width, sample, rows, last_line, mark, terminated)
+    return LogTable(path, names, len(names) or width, sample, rows, last_line, mark, terminated)
 
 
-def _counting(first: int, count: int) -> list[str]:
+def _row_numbers(first: int, count: int) -> list[str]:
     return [str(first + i) for i in range(count)]
 
 
 def _header(rows: list[list[str]], width: int) -> tuple[int | None, list[str]]:
-    """Where the header ends among the rows above the data, and the names with their units."""
+    """The index of the header's last row (None without a header), and the names with units."""
     plain, commented = [], []
     for i, cells in enumerate(rows):
         labels = [cell for cell in cells if cell and not is_value(cell)]

@@ -1,4 +1,4 @@
-"""Plants and given controllers, from whichever form their tables use."""
+"""Build plants and given controllers from their spec tables."""
 
 from __future__ import annotations
 
@@ -14,8 +14,8 @@ from .expression import parse
 from .schema import ControllerTable, PlantTable, SystemTable
 from .value_types import seconds
 
-# Form → the keys that it needs, and those that it may have.
-_FORMS = {
+# Each way to give a transfer function → its required keys, and its optional ones.
+_KEY_SETS = {
     "tf": (["tf"], []),
     "coefficients": (["num", "den"], []),
     "roots": (["poles", "gain"], ["zeros"]),
@@ -23,17 +23,19 @@ _FORMS = {
 }
 _CHOICES = "num and den; tf; zeros, poles and gain; or A, B, C and D"
 _PID = ("kp", "ki", "kd", "tf", "p_weight", "d_weight")
-# The keys that hold our R, T and S.
+# Naming convention → the keys that hold our R, T and S.
 _LETTERS = {"superstable": "RTS", "landau": "SRT", "astrom": "RST"}
 
 
 def transfer(table: SystemTable) -> Transfer:
     given = table.model_dump(exclude_none=True)
-    used = [form for form, keys in _FORMS.items() if given.keys() & {*keys[0], *keys[1]}]
+    used = [name for name, keys in _KEY_SETS.items() if given.keys() & {*keys[0], *keys[1]}]
     if len(used) != 1:
         raise InputError(f"give {'only ' if used else ''}one of: {_CHOICES}")
-    if missing := [key for key in _FORMS[used[0]][0] if key not in given]:
-        raise InputError(f"is missing; this form needs {', '.join(_FORMS[used[0]][0])}", missing[0])
+    if missing := [key for key in _KEY_SETS[used[0]][0] if key not in given]:
+        raise InputError(
+            f"is missing; this form needs {', '.join(_KEY_SETS[used[0]][0])}", missing[0]
+        )
     if used == ["tf"]:
         if not isinstance(given["tf"], str):
             raise InputError('must be an expression in quotes, such as "1/(s+1)"', "tf")
@@ -57,7 +59,7 @@ def transfer(table: SystemTable) -> Transfer:
 
 @contextmanager
 def _keys_of(table: SystemTable) -> Iterator[None]:
-    """Put an error in num or den under the key that the table has in their place."""
+    """Report an error in num or den under the key that the user wrote: tf, poles or A."""
     try:
         yield
     except InputError as error:
