@@ -8,7 +8,7 @@ PACKAGES := designer codegen templates firmware_sim frontend
 
 # The tool itself says whether there is a compiler that works.
 demo: $(VENV)/.has-core
-	@$(BIN)/python -c "from superstable.firmware_sim.toolchain import host_compiler as f; f()" \
+	@$(BIN)/python -c "from superstable.firmware_sim.host.compiler import host_compiler as f; f()" \
 		2>/dev/null || $(BIN)/pip install --quiet -e ".[compiler]"
 	$(BIN)/superstable build examples/motor.toml -o out/motor
 

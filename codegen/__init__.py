@@ -13,13 +13,4 @@ if TYPE_CHECKING:
 
 __all__ = ["Certificate", "Implementation", "Options", "certify", "implement", "render"]
 
-export_lazily(
-    __name__,
-    {
-        "emit.files": "render",
-        "emit.options": "Options",
-        "proof.certificate": "Certificate certify",
-        "quantisation.selection": "implement",
-        "structure.implementation": "Implementation",
-    },
-)
+export_lazily(__name__, __file__)

@@ -73,30 +73,4 @@ __all__ = [
     "to_scipy",
 ]
 
-export_lazily(
-    __name__,
-    {
-        "analysis.interpolation": "Interpolation",
-        "analysis.least_peak": "least_peak",
-        "analysis.loop": "Loop beta contraction decay gamma norm",
-        "errors": (
-            "InfeasibleError InputError MissingToolError SolverError SuperstableError UnstableError"
-        ),
-        "interop": "controller_from plant_from to_control to_scipy",
-        "methods.equalized": "GeneralPlant equalized",
-        "methods.fixed_poles": "fixed_poles",
-        "methods.min_peak": "min_peak",
-        "methods.peak_tracking": "peak_tracking",
-        "methods.robust": "robust",
-        "methods.structure": "Design Structure",
-        "models.controller": "Controller",
-        "models.limits": "Band Limits",
-        "models.problem": "Problem",
-        "models.reference_signal": "Command",
-        "models.signals": "Signals",
-        "plants.plant": "Plant",
-        "plants.uncertainty": "Uncertainty",
-        "polynomials.poly": "Poly from_poles",
-        "shaping.method": "shaped",
-    },
-)
+export_lazily(__name__, __file__)

@@ -5,15 +5,23 @@ The command line then starts quickly, and the prover can be loaded without the d
 
 from __future__ import annotations
 
+import ast
 import sys
-from collections.abc import Mapping
 from importlib import import_module
+from pathlib import Path
 from types import ModuleType
 
 
-def export_lazily(package: str, modules: Mapping[str, str]) -> None:
-    """Give a package its public names. `modules` maps each module to its space-separated names."""
-    homes = {name: f".{module}" for module, names in modules.items() for name in names.split()}
+def export_lazily(package: str, file: str) -> None:
+    """Give a package the names that its `file` imports under `if TYPE_CHECKING`."""
+    body = ast.parse(Path(file).read_text(encoding="utf-8")).body
+    imports = (node for block in body if isinstance(block, ast.If) for node in block.body)
+    homes = {
+        alias.name: f".{node.module}"
+        for node in imports
+        if isinstance(node, ast.ImportFrom)
+        for alias in node.names
+    }
 
     class Package(ModuleType):
         def __getattr__(self, name: str) -> object:

@@ -35,19 +35,4 @@ __all__ = [
     "verify",
 ]
 
-export_lazily(
-    __name__,
-    {
-        "commands.board": "hil replay",
-        "commands.build": "build design generate",
-        "commands.ci_gate": "assert_verified",
-        "commands.export": "export",
-        "commands.identify": "identify",
-        "commands.limit": "limit",
-        "commands.report": "report",
-        "commands.sweep": "sweep",
-        "commands.verify": "verify",
-        "results.result": "Result",
-        "spec.load": "Spec load_spec",
-    },
-)
+export_lazily(__name__, __file__)

@@ -1,6 +1,7 @@
 """What the make targets rely on: the count of tests left out, no skips, and the named packages."""
 
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -61,3 +62,9 @@ def test_the_benchmarks_bring_their_plants_with_sources():
         assert entry["source"]
         build = getattr(Plant, f"from_{entry['domain']}")
         assert build(entry["num"], entry["den"], entry["sample_time"], delay=entry["delay"]).b.delay
+
+
+def test_make_demo_finds_a_working_compiler():
+    """The recipe hides this command's errors, and installs ziglang after any."""
+    (code,) = re.findall(r'python -c "(.*?)"', (ROOT / "Makefile").read_text())
+    assert python("-c", f"{code}; print('found')").strip() == "found"

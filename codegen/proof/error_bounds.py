@@ -153,7 +153,8 @@ class ErrorBounds:
         steady["sensor_quantisation"] += sensor
         control["actuator_quantisation"] += self._resolution
         reading = np.maximum(np.max(signals, axis=0)[:p] + sensed, steps + sensor)
-        return Totals(tracking, steady, control, total(rate), reading, sensed_error)
+        changes = total(rate) + 2 * self._resolution  # between two values that the actuator rounded
+        return Totals(tracking, steady, control, changes, reading, sensed_error)
 
     def _budgets(
         self, corner: Corner, steps: Vector, terms: list[_Term]

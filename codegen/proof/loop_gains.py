@@ -100,8 +100,8 @@ class _BoxGains:
         """The `Vector` of each corner."""
         outputs, count = len(self.model.outputs), len(self.model.outputs) + len(self.model.inputs)
         rows = [[N[i, 0] for N in columns] for i in range(count)]
-        for u, row in zip(self.model.inputs, rows[outputs:], strict=True):
-            rows.append([n * DIFFERENCE if u.rate else ZERO for n in row])
+        for u, row in zip(self.program.scaling.inputs, rows[outputs:], strict=True):
+            rows.append([ZERO if u.rate is None else n * DIFFERENCE for n in row])
         sizes = [[bound.size for bound in self.box.bounds(row, step)] for row in rows]
         return np.array([*sizes, [self._crude(columns, slice(count, None))] * len(columns)]).T
 

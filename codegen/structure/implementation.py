@@ -77,10 +77,10 @@ class Stage:
     fraction: int = 0  # bits of an integer x_i below the point
 
     # The four weights of a single loop.
-    error, reference, feedback, windup = (
-        property(lambda self, i=i: self.weights[i])
-        for i in range(4)  # type: ignore[misc]
-    )
+    error = property(lambda self: self.weights[0])
+    reference = property(lambda self: self.weights[1])
+    feedback = property(lambda self: self.weights[-2])
+    windup = property(lambda self: self.weights[-1])
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from ..polynomials.delta_basis import combine, delta_basis
 from ..polynomials.diophantine import diophantine
 from ..polynomials.poly import ONE, Floats, Poly, PolyLike
 from ..polynomials.response_bounds import invert, is_stable
-from ..solvers.linear_program import LinearProgram, l1, linf
+from ..solvers.linear_program import least_norm
 from ..solvers.reweighted_least_squares import Banded, Columns, Dense, least_l1, least_linf
 from .ratio_program import refuse_blocked_model
 from .structure import Design, Structure
@@ -88,7 +88,7 @@ def _best_free_polynomial(v: Poly, u: Poly, k: Poly, degree: int, kind: str, ite
     samples = samples[u.delay :] / sizes
     samples = samples[: np.flatnonzero(np.abs(samples).max(axis=1) > 1e-10)[-1] + 1]
     target, U = samples[:, 0], samples[:, 1:]
-    x = _iterate(target, Dense(U), kind) if iterate else _fit(target, U, kind)
+    x = _iterate(target, Dense(U), kind) if iterate else least_norm(target, U, kind)
     return combine(x * sizes[0] / sizes[1:], basis)
 
 
@@ -107,17 +107,3 @@ def _iterate(v: Floats, U: Columns, kind: str) -> Floats:
             'known to be optimal; use solver = "highs" or a lower order'
         )
     return fit.x
-
-
-def _fit(v: Floats, U: Floats, kind: str) -> Floats:
-    """Minimise ‖v − Ux‖, starting from least squares so that the LP only finds a correction."""
-    orthonormal, triangle = np.linalg.qr(U)
-    x = orthonormal.T @ v
-    rest = v - orthonormal @ x
-    size = np.abs(rest).max()
-    if kind != "h2" and size > 0:
-        lp = LinearProgram()
-        change = lp.unknowns(len(x))
-        error = orthonormal @ change - rest / size
-        x = x + size * lp.minimize(l1(error) if kind == "l1" else linf(error), scale=False)[change]
-    return np.asarray(np.linalg.solve(triangle, x), dtype=float)

@@ -23,11 +23,11 @@ from ..models.controller import MAX_ORDER, Controller
 from ..models.reference_signal import STEP, Command
 from ..plants.plant import Plant
 from ..polynomials.diophantine import diophantine
-from ..polynomials.poly import ONE, Floats, Poly
+from ..polynomials.poly import ONE, Poly
 from ..polynomials.rationals import binary, rational
 from ..polynomials.response_bounds import invert
 from ..polynomials.root_split import irreducible, lcm, product, sections
-from ..solvers.linear_program import LinearProgram, linf
+from ..solvers.linear_program import least_norm
 from .ratio_program import refuse_blocked_model
 from .structure import Design, Structure
 
@@ -137,7 +137,7 @@ class _Family:
         spread = np.geomspace(1, len(v), 60).astype(int) - 1
         rows = np.union1d(np.arange(min(len(v), terms + self.k.degree + 20)), spread)
         for _ in range(20):
-            x = _fit(v[rows], shifts[rows])
+            x = least_norm(v[rows], shifts[rows], "linf")
             error = np.abs(v - np.convolve(change, x, "valid"))
             level = error[rows].max()
             if level > goal or error.max() <= level * (1 + 1e-7):
@@ -184,15 +184,3 @@ def _families(loops: _LoopEquation, optimum: HeadAndTail) -> Iterator[tuple[_Fam
                         made[key] = _Family(loops, *key)
                 if family := made[key]:
                     yield family, terms
-
-
-def _fit(v: Floats, U: Floats) -> Floats:
-    """Minimise ‖v − Ux‖∞ in an orthonormal basis, as a correction to least squares."""
-    orthonormal, triangle = np.linalg.qr(U)
-    x = orthonormal.T @ v
-    rest = v - orthonormal @ x
-    if size := np.abs(rest).max():
-        lp = LinearProgram()
-        change = lp.unknowns(len(x))
-        x = x + size * lp.minimize(linf(orthonormal @ change - rest / size), scale=False)[change]
-    return np.asarray(np.linalg.solve(triangle, x), dtype=float)

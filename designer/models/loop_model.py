@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
+from ..errors import InputError
 from ..plants.matrix_plant import MatrixPlant
 from ..plants.plant import Plant
 from ..plants.uncertainty import CERTAIN, Uncertainty
@@ -35,6 +36,11 @@ class LoopModel:
     uncertainty: Uncertainty = CERTAIN
     limits: Limits = NO_LIMITS
     assumptions: tuple[str, ...] = ()  # about the plant, beyond those of the theorem
+
+    def __post_init__(self) -> None:
+        more = self.uncertainty
+        if self.arrays and (more.has_ball or more.delay or more.plants):
+            raise InputError("for a matrix plant, only the gains can be uncertain", "uncertainty")
 
     @property
     def model(self) -> LoopModel:

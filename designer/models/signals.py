@@ -97,7 +97,17 @@ class Signals:
     """The keys of a spec's [signals].
 
     The loop starts at rest with r = y = `y_rest` and u = `u_rest`; the plant describes deviations
-    from there. `step`, `disturbance` and `noise` bound magnitudes, of either sign.
+    from there. Values are in physical units.
+
+    Args:
+        y_range, u_range: what the sensor reads and the actuator gives, as (low, high).
+        y_lsb, u_lsb: units per count; with a float format, the hardware's resolution.
+        u_rate: the largest change of u per second.
+        step, disturbance, noise: the largest step of r, |w| and sensor error, of either sign.
+        y_rest, u_rest: the operating point.
+        y_offset, u_offset: the value at a count of zero.
+        y_unit, u_unit: labels for the header and the report.
+        u_safe: u at power-up and after sensor faults; by default the value nearest to 0.
     """
 
     y_range: tuple[float, float]
@@ -110,11 +120,11 @@ class Signals:
     noise: float = 0.0
     y_rest: float = 0.0
     u_rest: float = 0.0
-    y_offset: float = 0.0  # value = offset + count × lsb
+    y_offset: float = 0.0
     u_offset: float = 0.0
     y_unit: str = ""
     u_unit: str = ""
-    u_safe: float | None = None  # at power-up and after sensor faults; by default nearest to 0
+    u_safe: float | None = None
 
     def __post_init__(self) -> None:
         _ = self.y, self.u  # Each checks its own keys.

@@ -235,3 +235,17 @@ def _equilibrate(
             mean = total / np.maximum(np.bincount(index, counted, len(shift)), 1)
             shift -= np.maximum(mean, np.where(np.isfinite(largest), largest - 8, 0))
     return np.exp2(np.round(shifts[0])), np.exp2(np.round(shifts[1]))
+
+
+def least_norm(v: Floats, U: Floats, kind: str) -> Floats:
+    """The x with the least "l1", "linf" or "h2" norm of v − Ux. The LP corrects least squares."""
+    orthonormal, triangle = np.linalg.qr(U)
+    x = orthonormal.T @ v
+    rest = v - orthonormal @ x
+    size = np.abs(rest).max()
+    if kind != "h2" and size > 0:
+        lp = LinearProgram()
+        change = lp.unknowns(len(x))
+        error = orthonormal @ change - rest / size
+        x = x + size * lp.minimize(l1(error) if kind == "l1" else linf(error), scale=False)[change]
+    return np.asarray(np.linalg.solve(triangle, x), dtype=float)

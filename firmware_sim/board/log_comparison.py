@@ -18,7 +18,7 @@ from ...designer.errors import InputError
 from ...designer.polynomials.poly import Floats
 from ...designer.polynomials.rationals import binary
 from ...designer.polynomials.response_bounds import invert
-from ..calls import STEP, Answers, Calls, Values, arguments, floats, rows
+from ..calls import STEP, Answers, Calls, arguments, floats, rows
 from ..checks.agreement import Mismatch, wrong_output
 from ..reference import Reference
 
@@ -45,7 +45,7 @@ def follow(
         allowed *= 1.25
     outputs, made = rows(answers.outputs), 0
     low, high = floats(scaling.inputs, "low") - extra, floats(scaling.inputs, "high") + extra
-    inside: Values = ((low <= outputs) & (outputs <= high)).all(axis=1)
+    inside = np.asarray(((low <= outputs) & (outputs <= high)).all(axis=1))
     for t, ((what, *values), found) in enumerate(
         zip(calls.tolist(), outputs.tolist(), strict=True)
     ):

@@ -26,7 +26,7 @@ def tolerances(program: Program, calls: Calls, outputs: Values) -> Floats:
     limits, sizes = floats(scaling.outputs, "limit"), floats(scaling.inputs, "size")
     r[what == INIT] = y[what == INIT] = floats(scaling.outputs, "rest")
     u[what == INIT] = floats(scaling.inputs, "rest")
-    good_y: Values = (np.abs(y) < limits).all(axis=1)
+    good_y = np.asarray((np.abs(y) < limits).all(axis=1))
     used: Values = good_y & (np.abs(r) < limits).all(axis=1) & np.isfinite(u).all(axis=1)
     presets, waiting = used & (what != STEP), False
     for t in range(len(calls)):  # `_start` presets to (y, y, u_safe), or leaves that to a step.
@@ -81,7 +81,7 @@ def first_mismatch(implementation: Code, calls: Calls, answers: Answers) -> Mism
     reference, scaling, is_float = Reference(program), program.scaling, program.format.is_float
     allowed = (tolerances(program, calls, outputs) if is_float else 0 * outputs).tolist()
     low, high = (floats(scaling.inputs, end) for end in ("low", "high"))
-    inside: Values = ((low <= outputs) & (outputs <= high)).all(axis=1)
+    inside = np.asarray(((low <= outputs) & (outputs <= high)).all(axis=1))
     faults = None if answers.faults is None else answers.faults.tolist()
     states = None if answers.states is None or is_float else answers.states.tolist()
     for t, ((what, *values), found) in enumerate(

@@ -123,7 +123,7 @@ class BoundTest:
             detail += f", with signals scaled by {self.scale:g} about {about}"
         if not tested:
             detail = (
-                f"no bound was tested: in all {runs} closed-loop runs a clamp acts as soon as a "
+                f"no bound was tested: in all {runs} closed-loop runs u saturates as soon as a "
                 "signal moves; move the operating point inside the ranges, or lower the gains"
             )
         rounded = {bound: round(x, 3) for bound, x in reached.items()}

@@ -175,7 +175,9 @@ def _describe(model: IdentifiedModel) -> str:
     return f"{', '.join(parts)}; the log starts {_STARTS[form.start]}"
 
 
-def _fit_warnings(data: ExperimentLog, model: IdentifiedModel, fit: float, spec: Spec) -> Iterator[str]:
+def _fit_warnings(
+    data: ExperimentLog, model: IdentifiedModel, fit: float, spec: Spec
+) -> Iterator[str]:
     if fit < POOR_FIT:
         yield (
             f"poor fit: {fit:.0f} % is below {POOR_FIT:.0f} %. Check the columns and look at the "

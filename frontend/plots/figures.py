@@ -64,13 +64,15 @@ def _envelope(axes: Axes, experiment: Experiment, output: int) -> None:
     look: dict[str, Any] = {"color": GREEN, "alpha": 0.16, "label": "proved envelope"}
     if certificate.condition:
         look = {"facecolor": "none", "edgecolor": ORANGE, "hatch": "///", "alpha": 0.6}
-        look["label"] = "bound until a clamp acts"
+        look["label"] = "bound until a signal saturates"
     if covered:
         corners = np.unique([0, min(int(np.searchsorted(time, 0)), covered - 1), covered - 1])
         at, centre = time[corners], r[corners]
         axes.fill_between(at, centre - bound, centre + bound, step="post", linewidth=0, **look)
     if covered < len(time):
-        axes.axvline(time[covered], color=ORANGE, linewidth=1.6, label="a clamp may act from here")
+        axes.axvline(
+            time[covered], color=ORANGE, linewidth=1.6, label="saturation possible from here"
+        )
     elif not certificate.condition:
         # A limit as time grows holds at no finite time, so it stands beside the time axis.
         steady = certificate.each("steady_error")[output]

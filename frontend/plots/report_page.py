@@ -78,9 +78,9 @@ def _about_envelope(experiment: Experiment) -> str:
             f"{claim} is proved at every sample. The bar on the right is the upper limit as time "
             f"grows, {steady}; it applies to no particular sample."
         )
-    claim += " holds only until a clamp acts"
+    claim += " holds only until a signal saturates"
     if experiment.covered == len(experiment.time):
-        return f"{claim}. None does in these runs, but other allowed inputs may make one."
+        return f"{claim}. None does in these runs, but other allowed inputs may cause it."
     start = experiment.time[experiment.covered]
     when = f"t = {start:.4g} s" if start >= 0 else "the start"
     return f"{claim}. Here one may from {when}, and nothing is claimed from then on."

@@ -46,7 +46,7 @@ def command_checks(spec: Spec, controller: Law) -> list[Check]:
         return [Check("command", False, detail)]
     detail = (
         f"after {name}, the nominal linear loop has a peak error of {size * error.peak:.6g} "
-        f"and a lasting error of {size * error.steady_state:.3g}"
+        f"and a steady-state error of {size * error.steady_state:.3g}"
     )
     return [Check("command", True, detail)]
 
@@ -60,7 +60,9 @@ def with_command_run(result: Result, files: Mapping[str, str | bytes]) -> list[C
     try:
         with Simulator(spec.name, files, test.program) as simulator:
             scales = ((test.scale or 1) / 8**i for i in range(6))
-            skipped = Check("command", False, "the C was not compared, since a clamp acts at once")
+            skipped = Check(
+                "command", False, "the C was not compared, since the actuator saturates at once"
+            )
             run = next(filter(None, (_run(simulator, spec, test, x) for x in scales)), skipped)
     except FirmwareError as error:
         run = Check("command", False, str(error))

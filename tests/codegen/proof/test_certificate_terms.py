@@ -8,6 +8,7 @@ import math
 import numpy as np
 import pytest
 
+from superstable.codegen import certify
 from superstable.firmware_sim import Reference
 from superstable.frontend import generate
 
@@ -50,7 +51,7 @@ TERMS = {
     "float sensor": ({"signals__y_lsb": 1.0}, SENSOR / 2),
     "integer actuator": (COARSE_U, OUTPUT / 2),
     # The actuator rounds u after the controller has fed it back: a load, which is also part of u.
-    "float actuator": ({"signals__u_lsb": 1.0}, (LOAD + np.array([0, 0, 1, 0, 0])) / 2),
+    "float actuator": ({"signals__u_lsb": 1.0}, (LOAD + np.array([0, 0, 1, 2, 0])) / 2),
     "y_rest between counts": (COARSE_Y | {"signals__y_rest": 0.25}, SENSOR * 3 / 4),
     "u_rest between counts": (COARSE_U | {"signals__u_rest": 0.25}, OUTPUT / 2 + LOAD / 4),
     # To hold the operating point, u = Sr − Ty lacks u_rest and has (S − T) y_rest too much.
@@ -96,6 +97,11 @@ def test_each_term_has_its_closed_form_in_every_bound(changes, expected):
     assert found == pytest.approx(np.delete(expected, 3), rel=1e-5)
     assert result.verdict == "proved"
     assert "u_rate" in condition(**changes, signals__u_rate=rate * 0.999)
+
+
+def test_a_rate_limit_in_the_code_counts_even_if_the_problem_has_none():
+    limited = generate(spec(LOOP, signals__step=1.0, signals__u_rate=0.1)).implementation
+    assert "u_rate" in certify(spec(LOOP, signals__step=1.0).problem, limited).condition
 
 
 FLOAT32 = {"code__format": "float32", "signals__step": 2.0**-19}  # below half a float's gap at 64

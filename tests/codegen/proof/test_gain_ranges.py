@@ -1,11 +1,13 @@
 """Bounds over a range of gain for each actuator, against a plain simulation of each plant."""
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
 import pytest
 
 from superstable.codegen import certify
+from superstable.designer import InputError, Uncertainty
 from superstable.frontend import Spec, generate
 
 SAMPLES = 250
@@ -82,3 +84,10 @@ def test_a_range_that_reaches_instability_is_not_proved(size):
     assert responses(code.program.law, g * np.add(1, gain), p)[-1].max() > 1e3
     wide = Spec.from_dict(tables | {"uncertainty": {"gain": gain}})
     assert "outside the unit circle" in certify(wide.model, code).failure
+
+
+@pytest.mark.parametrize("key", ["num_l1", "den_l1", "delay"])
+def test_no_other_uncertainty_is_taken_for_a_matrix_plant(key):
+    model = Spec.from_dict(coupled_lags(2, 0, seed=0)[0]).model
+    with pytest.raises(InputError, match="only the gains"):
+        replace(model, uncertainty=Uncertainty(**{key: 1.0}))

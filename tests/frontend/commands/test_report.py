@@ -135,7 +135,7 @@ def test_units_stay_text(browser, built):
 def test_only_what_is_proved_is_drawn_as_proved(built):
     step = {verdict: drawn(page_of(out))[0] for verdict, (out, _) in built.items()}
     assert "proved envelope" in step["proved"]
-    assert "bound until a clamp acts" in step["conditional"]
+    assert "bound until a signal saturates" in step["conditional"]
     assert "proved" not in step["conditional"]
     assert not re.search("proved|bound", step["failed"])
 
