@@ -16,7 +16,7 @@ from superstable.designer import Limits, Loop, Problem, Signals, Structure, shap
 from superstable.designer.polynomials import response_bounds
 from superstable.firmware_sim import Simulator
 from superstable.firmware_sim.checks.on_host import run_checks
-from superstable.frontend.results.checks import proof_checks
+from superstable.frontend.results.checks import design_checks
 
 
 def designed(entry: dict, faster: float = 1):
@@ -37,7 +37,8 @@ def in_format(problem: Problem, design, name: str) -> tuple[float, float, str]:
     choice = implement(problem, design, name)
     implementation, certificate = choice.implementation, choice.certificate
     files = render("p", problem, implementation, certificate)
-    checks = proof_checks(problem, implementation.controller, certificate, False)
+    assert not certificate.failure
+    checks = design_checks(problem, implementation.controller)
     checks += run_checks("p", files, problem, implementation, certificate).checks
     assert all(check.passed for check in checks), checks
     loop = Loop(problem.plant, design.controller)

@@ -6,7 +6,7 @@ from collections import Counter
 
 from common import ROOT, Targets
 
-sys.path.insert(0, str(ROOT / "tests"))
+sys.path.insert(0, str(ROOT / "tests/helpers"))
 
 from random_loops import try_to_break
 

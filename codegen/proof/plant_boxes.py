@@ -151,7 +151,7 @@ class PlantBox:
             ]
             # The small-gain theorem needs a spectral radius below 1; aim for a half.
             side = list(radii)[int(np.argmax(np.diag(K)))]
-            parts[side] = binary(np.abs(np.linalg.eigvals(K)).max()) * 2 * _SMALL
+            parts[side] = binary(np.abs(np.linalg.eigvals(K)).max()) * 4 * _SMALL
         return parts
 
     def halves(self, side: int) -> list[PlantBox]:
@@ -192,7 +192,9 @@ def _refined(box: PlantBox, depth: int, index: int) -> Iterator[PlantBox]:
         parts = box.nonlinearity()
     except UnstableError as error:
         raise UnstableError(f"{box.place(index)}: {error}") from None
-    if sum(parts.values(), fmpq()) <= (_SMALL if depth < _MAX_DEPTH // 2 else 4 * _SMALL):
+    # With several actuators the number of boxes grows as a power, so each may be twice as wide.
+    small = _SMALL * (4 if depth >= _MAX_DEPTH // 2 else min(len(box.gains), 2))
+    if sum(parts.values(), fmpq()) <= small:
         yield box
     elif depth == _MAX_DEPTH:
         raise UnstableError(f"{box.place(index)}: the loop is too close to instability")

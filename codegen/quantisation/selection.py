@@ -182,7 +182,9 @@ def _refuse_coarse_signals(model: LoopModel, scaling: Scaling, certificate: Cert
     kind, limits = scaling.format, [(name, getattr(model.limits, name)) for name in BOUNDS[:2]]
     # With a float, y_lsb and u_lsb describe the hardware, which no format can improve.
     sources = ("arithmetic",) if kind.is_float else ("sensor_quantisation", *_ROUNDING)
-    targets = [*(each for each in limits if each[1] is not None), ("steady_error", None)]
+    targets = [each for each in limits if each[1] is not None]
+    if not model.arrays:  # A matrix spec that swamps a range still builds, with a warning.
+        targets.append(("steady_error", None))
     for (bound, limit), (j, y) in product(targets, enumerate(model.outputs)):
         rounding = certificate.each(bound, *sources)[j]
         room = y.span if limit is None else limit - (certificate.each(bound)[j] - rounding)

@@ -119,6 +119,14 @@ class Implementation:
         weights = {operand: expand(p, blank.basis) for operand, p in polynomials.items()}
         return blank.with_coefficients(lambda stage, operand: weights[operand][stage])
 
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        """Kept, since hashing a rational is slow and the prover's caches do it often."""
+        return hash(self.stages)
+
     @property
     def program(self) -> Program:
         """The controller that consists of this one channel."""
@@ -182,7 +190,11 @@ class Implementation:
         return [self.weight(i, term) for i in range(len(self.stages))]
 
     def polynomial(self, term: Term) -> Poly:
-        return combine(self.column(term), self.basis)
+        return self._polynomials[Operand.of(term)]
+
+    @cached_property
+    def _polynomials(self) -> dict[Operand, Poly]:
+        return {term: combine(self.column(term), self.basis) for term in self.terms}
 
     def with_coefficients(self, value: Callable[[int, Operand], fmpq]) -> Implementation:
         """The same structure with `value(stage, operand)` as its weights."""

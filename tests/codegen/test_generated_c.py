@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 from superstable.codegen import Options
 from superstable.codegen.emit.options import TARGETS
 from superstable.codegen.proof.overflow import ranges
-from superstable.codegen.structure.implementation import Sizes
 from superstable.firmware_sim import Simulator
 from superstable.firmware_sim.calls import INIT, PRESET, harness, steps
 from superstable.firmware_sim.checks.agreement import first_mismatch
@@ -52,7 +51,7 @@ def test_equals_the_reference_with_no_warning_or_undefined_behaviour(
         answers = simulator.run(calls)
         assert first_mismatch(implementation, calls, answers) is None
     states = np.abs(answers.states.astype(float)).max(axis=0)
-    proved = ranges(implementation, Sizes.any_input(implementation)).states[1:]
+    proved = ranges(implementation).states[1:]
     for size, bound, stage in zip(states, proved, implementation.stages[1:], strict=True):
         assert size <= float(bound) * 2.0**stage.fraction
 

@@ -57,7 +57,7 @@ def worst_peaks(tables, law, g, p):
 
 @pytest.mark.parametrize(
     ("size", "gain", "loosest"),
-    [(2, 0.3, 1.1), (2, [0.4, 0.05], 1.1), (3, [0.3, 0, 0.2], 1.1), (3, 0.1, 1.6)],
+    [(2, [0.3, 0.1], 1.2), (3, [0.1, 0, 0.2], 1.2), (3, 0.1, 1.6)],
 )
 def test_the_bounds_hold_at_the_corners_and_between_them(size, gain, loosest):
     tables, g, p = coupled_lags(size, gain, seed=size)

@@ -89,7 +89,7 @@ def test_a_bound_that_is_too_small_fails_the_simulation():
 @pytest.mark.parametrize(
     ("old", "new"),
     [
-        ("u[1] = (int32_t)u1", "u[1] = (int32_t)u0"),
+        ("u[1] = u1", "u[1] = u0"),
         ("_1_W_1 * cut1", "_1_W_1 * cut0"),
         ("y[1],", "y[0],"),
     ],
@@ -201,7 +201,7 @@ def test_a_limit_holds_for_every_output():
     outputs = [HEATERS["outputs"][0], HEATERS["outputs"][1] | {"step": 2}]
     assert generate(spec(HEATERS, outputs=outputs, limits__tracking_error=2.5)).passed
     missed = generate(spec(HEATERS, outputs=outputs, limits__tracking_error=2))
-    assert failed(missed) == {"tracking_error"}
+    assert failed(missed) == {"limits.tracking_error"}
 
 
 # The two heaters again, with the common and the opposed temperature as states.
@@ -238,7 +238,7 @@ def test_a_plant_in_state_space_is_sampled_with_its_dead_time():
         ({"A": [[0.1, 0], [0, 0.1]], "B": [[1, 1], [2, 2]]}, "plant.B: no input reaches"),
         ({"A": [[0, 0], [0, -1]], "C": [[0, 1], [0, 2]]}, "plant.C: no output shows"),
         ({"D": [[0, 1], [0, 0]]}, "plant.D: must be zero"),
-        ({"B": [[1, 1]]}, "plant.B"),
+        ({"B": [[1, 1]] * 3}, "plant.B"),
         ({"variable": "z", "delay": 7}, "plant.delay"),
     ],
 )
