@@ -55,7 +55,8 @@ def test_equals_the_reference_with_no_warning_or_undefined_behaviour(
     for size, bound, stage in zip(states, proved, implementation.stages[1:], strict=True):
         assert size <= float(bound) * 2.0**stage.fraction
 
-    files["main.c"] = harness("harness/call_list.c.j2", "unit", implementation) + MAIN % len(calls)
+    driver = harness("harness/call_list.c", "unit", implementation.program)
+    files["main.c"] = driver + MAIN % len(calls)
     for name, text in files.items():
         (folder / name).write_text(text)
     sanitise = ["-fsanitize=undefined,float-cast-overflow", "-fno-sanitize-recover=all"]

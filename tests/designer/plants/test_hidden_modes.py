@@ -221,7 +221,7 @@ def test_hidden_modes_of_a_matrix(rows, disturbance, cause):
 
 def test_what_a_matrix_assumes():
     def assumed(first, second, disturbance=None):
-        return matrix([[first, 0], [0, second]], disturbance).described.assumptions
+        return list(matrix([[first, 0], [0, second]], disturbance).model.assumptions)
 
     in_a_sum = spec(plant={"tf": "1/s + 1/s"}).problem.assumptions
     assert assumed("1/(z-1)", "1/(z-2)") == assumed("1/(z-0.9)", "1/(z-0.9)") == []
