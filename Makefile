@@ -3,6 +3,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PACKAGES := designer codegen templates firmware_sim frontend
+PARALLEL := -n auto --dist worksteal
+
+# Many tests start Python afresh, which would otherwise compile the package each time.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-system test-bare test-minimum lint benchmark
 
@@ -13,11 +17,11 @@ demo: $(VENV)/.has-core
 	$(BIN)/superstable build examples/motor.toml -o out/motor
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -n auto -m "not system" $(TESTS)
+	$(BIN)/pytest $(PARALLEL) -m "not system" $(TESTS)
 
 test-system: $(VENV)/.has-test
 	.ci/system-packages
-	$(BIN)/pytest -n auto -m system $(TESTS)
+	$(BIN)/pytest $(PARALLEL) -m system $(TESTS)
 
 # As on a machine with no compiler or any other tool. The designer's tests run no program.
 test-bare: $(VENV)/.has-test
@@ -32,7 +36,7 @@ SAMPLE := tests/frontend/spec $(addprefix tests/frontend/commands/test_,commands
 	tests/firmware_sim/test_targets.py::test_every_format_agrees_on_every_target
 
 test-minimum: $(VENV)/minimum/.installed
-	$(VENV)/minimum/bin/pytest -n auto -m "not system" $(or $(TESTS),$(SAMPLE))
+	$(VENV)/minimum/bin/pytest $(PARALLEL) -m "not system" $(or $(TESTS),$(SAMPLE))
 
 # mypy wants the package's folder to bear its name, so the checkout is linked as "superstable".
 lint: $(VENV)/.has-lint

@@ -1,3 +1,4 @@
+import gc
 import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The tests already run on every core.
@@ -43,6 +44,7 @@ def pytest_collection_modifyitems(config, items):
 
     before = count()
     yield
+    gc.freeze()  # The collector need not visit every imported library again and again.
     config.stash[_LEFT] = before - count()
     # Under xdist only the workers collect, and only the controller prints.
     getattr(config, "workeroutput", {})["left"] = config.stash[_LEFT]

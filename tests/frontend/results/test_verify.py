@@ -13,7 +13,7 @@ from superstable.frontend import assert_verified, generate, verify
 
 from support import cli, cli_json, failed, spec, spec_file
 
-WEIGHTED = {"controller__p_weight": 0.6, "signals__u_rate": 150.0}
+WEIGHTED = {"controller__p_weight": 0.6, "signals__u_rate": 150.0, "signals__u_safe": 20.0}
 
 
 def mutants(text, is_float):
