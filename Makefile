@@ -8,7 +8,7 @@ PARALLEL := -n auto --dist worksteal
 # Many tests start Python afresh, which would otherwise compile the package each time.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-system test-bare test-minimum lint benchmark
+.PHONY: demo test test-slow test-system test-bare test-minimum lint benchmark
 
 # The tool itself says whether there is a compiler that works.
 demo: $(VENV)/.has-core
@@ -17,7 +17,10 @@ demo: $(VENV)/.has-core
 	$(BIN)/superstable build examples/motor.toml -o out/motor
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest $(PARALLEL) -m "not system" $(TESTS)
+	$(BIN)/pytest $(PARALLEL) -m "not system and not slow" $(TESTS)
+
+test-slow: $(VENV)/.has-test
+	$(BIN)/pytest $(PARALLEL) -m "slow and not system" $(TESTS)
 
 test-system: $(VENV)/.has-test
 	.ci/system-packages
@@ -36,7 +39,7 @@ SAMPLE := tests/frontend/spec $(addprefix tests/frontend/commands/test_,commands
 	tests/firmware_sim/test_targets.py::test_every_format_agrees_on_every_target
 
 test-minimum: $(VENV)/minimum/.installed
-	$(VENV)/minimum/bin/pytest $(PARALLEL) -m "not system" $(or $(TESTS),$(SAMPLE))
+	$(VENV)/minimum/bin/pytest $(PARALLEL) -m "not system and not slow" $(or $(TESTS),$(SAMPLE))
 
 # mypy wants the package's folder to bear its name, so the checkout is linked as "superstable".
 lint: $(VENV)/.has-lint

@@ -16,7 +16,8 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-_LEFT = pytest.StashKey[int]()
+_LEFT = pytest.StashKey[list]()
+_ELSEWHERE = {"system": "need system packages", "slow": "are slow"}
 
 
 def _failed_if_skipped(report):
@@ -39,13 +40,13 @@ def pytest_make_collect_report():
 
 @pytest.hookimpl(wrapper=True)
 def pytest_collection_modifyitems(config, items):
-    def count():
-        return sum(item.get_closest_marker("system") is not None for item in items)
+    def targets():
+        return [next(filter(item.get_closest_marker, _ELSEWHERE), None) for item in items]
 
-    before = count()
+    before = targets()
     yield
     gc.freeze()  # The collector need not visit every imported library again and again.
-    config.stash[_LEFT] = before - count()
+    config.stash[_LEFT] = [before.count(x) - targets().count(x) for x in _ELSEWHERE]
     # Under xdist only the workers collect, and only the controller prints.
     getattr(config, "workeroutput", {})["left"] = config.stash[_LEFT]
 
@@ -57,7 +58,7 @@ def pytest_testnodedown(node):
 
 
 def pytest_terminal_summary(terminalreporter, config):
-    if left := config.stash.get(_LEFT, 0):
-        terminalreporter.write_line(
-            f"Left out {left} tests that need system packages; make test-system runs them."
-        )
+    for (marker, why), left in zip(_ELSEWHERE.items(), config.stash.get(_LEFT, []), strict=False):
+        if left:
+            line = f"Left out {left} tests that {why}; make test-{marker} runs them."
+            terminalreporter.write_line(line)

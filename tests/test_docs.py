@@ -29,7 +29,13 @@ def checkout(tmp_path, monkeypatch):
     return tmp_path
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES[1:] if commands(p)], ids=lambda page: page.stem)
+def with_needs(page):
+    on_avr = any("avr" in arguments for arguments in commands(page))
+    return pytest.param(page, id=page.stem, marks=[pytest.mark.system] * on_avr)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [with_needs(page) for page in PAGES[1:] if commands(page)])
 def test_commands_run(checkout, page):
     for arguments in commands(page):
         done = cli(*arguments)

@@ -21,11 +21,13 @@ def run_pytest(folder, text, *options):
 
 
 @pytest.mark.parametrize("workers", ["0", "2"])
-def test_the_system_tests_that_were_left_out_are_counted(tmp_path, workers):
+def test_the_tests_that_were_left_out_are_counted(tmp_path, workers):
     text = "@pytest.mark.system\n@pytest.mark.parametrize('x', 'abc')\ndef test_tool(x): pass"
-    done = run_pytest(tmp_path, text, "-m", "not system", "-n", workers)
+    text += "\n@pytest.mark.slow\ndef test_long(): pass"
+    done = run_pytest(tmp_path, text, "-m", "not system and not slow", "-n", workers)
     assert done.returncode == 0
     assert "Left out 3 tests that need system packages" in done.stdout
+    assert "Left out 1 tests that are slow; make test-slow" in done.stdout
 
 
 @pytest.mark.parametrize(

@@ -35,6 +35,7 @@ int main(void)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("format_name", FORMATS)
 @settings(max_examples=20)
 @given(data=st.data())

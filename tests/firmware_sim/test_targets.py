@@ -50,6 +50,7 @@ def test_ziglang_stands_in_for_the_cross_gcc(no_cross_gcc, target, format_name):
     assert (result.verdict, result.manifest["target"]["compiler"]) == ("proved", "zig cc")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", [on(target) for target in TARGETS])
 @settings(max_examples=10)
 @given(data=st.data())

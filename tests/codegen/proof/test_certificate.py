@@ -21,6 +21,7 @@ SIMPLE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 60, 10))
 def test_no_bound_is_exceeded_on_random_loops(first):
     outcomes = [try_to_break(seed) for seed in range(first, first + 10)]
@@ -99,6 +100,7 @@ def test_every_clamp_makes_the_verdict_conditional(changes, words):
     assert words in result.certificate.condition
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("format_name", FORMATS)
 def test_fast_sampling_keeps_the_design(format_name):
     """With 7,000 samples per integral time, a direct form would round the integrator away."""

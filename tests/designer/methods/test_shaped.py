@@ -124,6 +124,7 @@ def test_the_l1_ball_is_robustly_stable():
     assert 0.7 < 0.0025 * (loop.l1(controller.T) + loop.l1(controller.R)) < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [3, 4])
 def test_flexible_transmission_benchmark(order):
     problem = load_spec(ROOT / "examples/flexible_transmission.toml").problem

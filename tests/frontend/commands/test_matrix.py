@@ -40,6 +40,7 @@ def test_every_format_is_proved_and_compiles_without_warnings(kind, tmp_path):
     cc(*STRICT, "-c", "two_heaters.c", cwd=tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [*range(16), 29, 61])  # HiGHS stalls on the last two.
 def test_random_loops_stay_inside_their_bounds(seed, tmp_path):
     result = build(Spec.from_dict(matrix_tables(seed)), tmp_path)

@@ -19,8 +19,8 @@ WEIGHTED = {"controller__p_weight": 0.6, "signals__u_rate": 150.0, "signals__u_s
 def mutants(text, is_float):
     """(what, the changed source) for each coefficient, sign, shift, clamp and pair of updates."""
 
-    def each(what, pattern, change):
-        for match in re.finditer(pattern, text, re.MULTILINE):
+    def each(what, pattern, change, end=None):
+        for match in re.finditer(pattern, text[:end], re.MULTILINE):
             yield (
                 f"{what} {match[0]!r}",
                 text[: match.start()] + change(match) + text[match.end() :],
@@ -37,18 +37,22 @@ def mutants(text, is_float):
             "coefficient", r"(define \w+_[EPFW]\d \S+_C\()(\d+)", lambda m: f"{m[1]}{int(m[2]) + 1}"
         )
         yield from each("shift", r"(?<=[\])]) >> (\d+)", lambda m: f" >> {int(m[1]) - 1}")
-    # Where the step starts from its first good y, e is zero, so the sign of its terms is moot.
+    # Where the step starts from its first good y, e is zero and u a constant inside its range. No
+    # sign of a term in e, and no clamp, can have an effect there.
     late_start = text.find("const float ref = y;") % (len(text) + 1)
-    for match in re.finditer(r"([+-]) \(HEATER_(\w)", text):
-        if match.start() < late_start or match[2] != "E":
-            other = "+-"[match[1] == "+"]
-            yield f"sign {match[0]!r}", text[: match.start()] + other + text[match.start() + 1 :]
+
+    def flip(match):
+        return f"{'+-'[match[1] == '+']}{match[2]}"
+
+    yield from each("sign", r"([+-])( \(HEATER_[PFW])", flip)
+    yield from each("sign", r"([+-])( \(HEATER_E)", flip, late_start)
     yield from each("clamp", r"\? (high|low) : (\w+)", lambda m: f"? {m[2]} : {m[2]}")
-    yield from each("clamp", r", HEATER_U_MAX\)", lambda m: ", HEATER_U_MAX - 1)")
+    yield from each("clamp", r", HEATER_U_MAX\)", lambda m: ", HEATER_U_MAX - 1)", late_start)
     pair = r"(s->x\[0\] \+?= s->x\[1\][^;]*;|s->x\[0\] \+?= \(s->x\[1\][^;]*;)([^;]*;)"
     yield from each("order", pair, lambda m: m[2] + m[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("format_name", ["int16", "int32", "float32"])
 def test_every_mutant_fails_on_its_behaviour_alone(tmp_path, format_name):
     result = generate(spec(**WEIGHTED, code__format=format_name), tmp_path)
