@@ -101,7 +101,7 @@ def _produce(spec: Spec, directory: Folder | None, compiled: bool) -> Result:
         has_output(folder, spec.name)  # Refuses the user's own files before the long work.
     with in_file(spec.origin):
         result = _generated(spec)
-    if compiled:
+    if compiled:  # Rendered again, so that the header names any check that the compiled C failed.
         result = with_files(with_runs(result, result.files))
     if folder is None:
         return result

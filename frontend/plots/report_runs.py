@@ -115,7 +115,8 @@ def _experiment(
     certificate: Certificate | None,
 ) -> Experiment:
     scaling, of_disturbance = simulator.implementation.scaling, name == "disturbance"
-    y_rest = model.shaped(y.rest for y in model.outputs)
+    rest = operating_point(model)
+    y_rest = model.shaped(rest[0])
     steps = np.zeros(len(model.outputs)) if of_disturbance else sizes
     loads = sizes if of_disturbance else np.zeros(len(model.disturbances))
     needed = max(_duration(loop, of_disturbance) for _, loop in family)
@@ -123,9 +124,7 @@ def _experiment(
         count = min(stretch * needed, _MAX_SAMPLES)
         samples = np.arange(-max(count // 20, 2), count)
         r, w = (np.outer(samples >= 0, x) for x in (steps, loads))
-        traces = [
-            simulator.loop(plant, r, w, rest=operating_point(model)) for _, plant in plants(model)
-        ]
+        traces = [simulator.loop(loop.plant, r, w, rest=rest) for _, loop in family]
         arrived = all(np.abs(t.output[-1] - steps).max() <= steps.max() / 20 for t in traces)
         if arrived or of_disturbance or not (certificate and certificate.condition):
             break
