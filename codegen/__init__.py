@@ -7,7 +7,8 @@ from ..designer.lazy import export_lazily
 if TYPE_CHECKING:
     from .emit.files import render
     from .emit.options import Options
-    from .proof.certificate import Certificate, certify
+    from .proof.certificate import Certificate
+    from .proof.whole_loop import certify
     from .quantisation.selection import implement
     from .structure.implementation import Implementation
 

@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from .models.limits import Band, Limits
     from .models.problem import Problem
     from .models.reference_signal import Command
+    from .models.scenario import Scenario
+    from .models.setpoint import Setpoint
     from .models.signals import Signals
     from .plants.plant import Plant
     from .plants.uncertainty import Uncertainty
@@ -48,6 +50,8 @@ __all__ = [
     "Plant",
     "Poly",
     "Problem",
+    "Scenario",
+    "Setpoint",
     "Signals",
     "SolverError",
     "Structure",

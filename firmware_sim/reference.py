@@ -8,6 +8,7 @@ from operator import mul, sub
 from typing import Any
 
 from ..codegen.structure.implementation import Code, Implementation, Program
+from ..designer.models.setpoint import Motion
 from ..designer.polynomials.delta_basis import expand
 from ..designer.polynomials.rationals import two_to
 from .calls import INIT, PRESET, START, STEP
@@ -95,6 +96,7 @@ class Reference:
         self._limits = [number(y.limit) for y in scaling.outputs] * 2
         self._rest = [number(x.rest) for x in (*scaling.outputs, *scaling.outputs, *scaling.inputs)]
         self._safe = [number(u.safe) for u in scaling.inputs]
+        self._profile, self._motion = scaling.outputs[0].profile, Motion(0)
         self.channels = [_Channel(program, channel) for channel in program.channels]
         self.waiting = False  # for a good y, after `start` was given a faulty one
         self.faults = 0
@@ -148,7 +150,7 @@ class Reference:
             what, values = PRESET, self._rest
         elif what == START or (what == STEP and self.waiting):
             what, values = PRESET, values[count // 2 : count] * 2 + self._safe
-        drives = self._drives(values[:count], values[count:] if what == PRESET else [])
+        drives = self._drives(values[:count], values[count:] if what == PRESET else None)
         if drives is None:
             self.faults += 1
             return [channel.output for channel in self.channels]
@@ -163,14 +165,19 @@ class Reference:
             channel.advance(drives + (applied or outputs), u)
         return outputs
 
-    def _drives(self, readings: list[Any], u: list[Any]) -> list[Any] | None:
-        """Each r − y and each r; None if a float is faulty."""
+    def _drives(self, readings: list[Any], u: list[Any] | None) -> list[Any] | None:
+        """Each r − y and each r; None if a float is faulty. Only a preset has a u."""
         pairs = zip(readings, self._limits, strict=True)
         if self._exact:
             readings = [min(max(x, -limit), limit - 1) for x, limit in pairs]
-        elif not (all(abs(x) < limit for x, limit in pairs) and all(map(math.isfinite, u))):
+        elif not (all(abs(x) < limit for x, limit in pairs) and all(map(math.isfinite, u or ()))):
             return None
         r, y = readings[: len(readings) // 2], readings[len(readings) // 2 :]
+        if (profile := self._profile) and u:
+            self._motion = Motion(profile.target(r[0]))
+        elif profile:
+            self._motion = profile.steps.advance(self._motion, profile.target(r[0]))
+            r = [profile.value(self._motion.position, r[0])]
         return [*map(sub, r, y), *r]
 
     def _flat(self, *signals: Any) -> list[Any]:

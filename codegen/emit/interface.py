@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from flint import fmpq
 
+from ...designer.polynomials.rationals import two_to
 from ..structure.formats import Format
 from ..structure.implementation import Program
 
@@ -45,6 +46,8 @@ class Interface:
             "kind": scaling.format,
             "scaling": scaling,
             "program": self.program,
+            "profile": scaling.outputs[0].profile,
+            "two_to": two_to,
             "version": self.program.channels[0].version,
             "ys": range(len(scaling.outputs)),
             "us": range(len(scaling.inputs)),

@@ -15,6 +15,7 @@ from ...designer.polynomials.rationals import two_to
 from ..proof.overflow import Ranges
 from ..structure.formats import Scale
 from ..structure.implementation import FEEDBACK, WINDUP, Implementation, Operand, Sizes
+from ..structure.profile import ScaledProfile
 from .interface import Interface
 from .options import Options
 
@@ -94,8 +95,12 @@ class Source(Interface):
     def reads_through_clamp(self) -> bool:
         """Whether a single loop needs NAME_input."""
         scaling, kinds = self.program.scaling, {each.operand.kind for each in self.used()}
-        reads = bool(kinds & {"error", "reference"})
+        reads = bool(kinds & {"error", "reference"} or self._profile)
         return reads and not self.arrays and scaling.clamps(scaling.outputs[0])
+
+    @property
+    def _profile(self) -> ScaledProfile | None:
+        return self.program.scaling.outputs[0].profile
 
     def resting(self, scales: Iterable[Scale]) -> str:
         """The signals' counts at the operating point, as a list in C."""
@@ -226,16 +231,20 @@ class Source(Interface):
             return self._clamped(argument + self.at(j), map(self.literal, (-y.limit, y.limit - 1)))
         return f"{self.name}_input({argument})"
 
-    def _readings(self, stages: slice, r: str) -> Iterator[Statement]:
+    def _readings(self, stages: slice, r: str, shaped: bool = False) -> Iterator[Statement]:
         """Each setpoint and error. A single loop leaves out what it does not use."""
         kinds = {each.operand.kind for each in self.used(stages)} | (
             {"error"} if self.arrays else set()
         )
         for j in range(len(self.program.scaling.outputs)):
             n, start = self.number(j), f"const {self.input_word}"
-            setpoint = Statement(f"{start} ref{n} =", [self._reading(r, j)])
+            value = (
+                f"{self.name}_shape(s, {self._reading(r, j)})" if shaped else self._reading(r, j)
+            )
+            setpoint = Statement(f"{start} ref{n} =", [value])
             error = Statement(f"{start} e{n} =", [f"ref{n} - {self._reading('y', j)}"])
-            yield setpoint if kinds & {"error", "reference"} else Statement("(void)r")
+            unused = Statement(f"(void){value if shaped else 'r'}")
+            yield setpoint if kinds & {"error", "reference"} else unused
             yield error if "error" in kinds else Statement("(void)y")
 
     def _pause(self) -> Iterator[Statement]:
@@ -303,7 +312,7 @@ class Source(Interface):
         """One sample; with a split step, its first half."""
         split = self.options.split
         yield from self.load_table(slice(1 if split else None))
-        yield from self._readings(slice(None), "r")
+        yield from self._readings(slice(None), "r", shaped=bool(self._profile))
         for channel in self.program.channels:
             yield from self._output(channel)
         yield from self._pause()
@@ -355,6 +364,11 @@ class Source(Interface):
             if channel.carry:
                 yield Statement(f"s->carry{self.at(channel.index)} =", [self.literal(0)])
             yield from self._store(channel, held)
+        if self._profile:
+            reading = self._reading("y" if safe else "r", 0)
+            yield Statement("s->position =", [f"{self.name}_target({reading})"])
+            if self._profile.steps.acceleration:
+                yield from (Statement(f"s->{field} = 0") for field in ("speed", "braking"))
         if self.options.split:
             yield Statement("s->pending = 0u")
         if self.waiting:

@@ -9,9 +9,8 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from flint import fmpq
@@ -20,16 +19,42 @@ from ...designer.errors import UnstableError
 from ...designer.models.loop_model import LoopModel
 from ...designer.models.problem import Problem
 from ...designer.polynomials.poly import Floats
-from ...designer.polynomials.rationals import rational, two_to
+from ...designer.polynomials.rationals import rational, short, two_to
 from ..structure.formats import Scaling
 from ..structure.implementation import Code
+from .envelopes import Envelope
 from .error_bounds import SOURCES, ErrorBounds, Totals, total
 from .loop_gains import Source, vector
 from .overflow import Ranges, overflows, ranges
 from .plant_boxes import describe
+from .recovery import Recovery
 
 BOUNDS = ("tracking_error", "steady_error", "control")
 AND = "; "  # between the parts of a condition
+
+
+class ScenarioClaim(NamedTuple):
+    """What is proved of a scenario, in physical units; None where nothing is.
+
+    It is `proved` if it has an envelope for all time, and that meets its requirements.
+    """
+
+    name: str
+    proved: bool
+    y_min: float | None = None
+    y_max: float | None = None
+    overshoot: float | None = None
+    settling_time: float | None = None
+    u_min: float | None = None
+    u_max: float | None = None
+
+
+class Following(NamedTuple):
+    """Bounds on |shaped r − y| and |u| for any history of setpoints; None under a `condition`."""
+
+    error: float | None
+    control: float | None
+    condition: str = ""
 
 
 @dataclass(frozen=True)
@@ -49,6 +74,20 @@ class Certificate:
     condition: str = ""  # the limits that a signal may reach; empty if there are none
     largest_step: Any = None  # under a condition: the largest step that is free of it
     plain_rounding: tuple[Any, Any] = (0.0, 0.0)  # what rounding u alone would do to y and u
+    scenarios: tuple[ScenarioClaim, ...] = ()  # the spec's, or else its step
+    recovery: Recovery | None = None
+    following: Following | None = None  # with a [setpoint]
+    envelopes: tuple[Envelope, ...] = field(default=(), compare=False, repr=False)
+    # Where the bounds above rest on the scenarios, the certificate for a step of their size.
+    for_step: Certificate | None = field(default=None, compare=False, repr=False)
+    # The same claims without the room that is left for another machine's round-off.
+    tight: Certificate | None = field(default=None, compare=False, repr=False)
+    working: ErrorBounds | None = field(default=None, compare=False, repr=False)
+
+    @property
+    def linear(self) -> Certificate:
+        """The bounds for one step, which hold while no clamp acts."""
+        return self.for_step or self
 
     @property
     def verdict(self) -> str:
@@ -60,20 +99,8 @@ class Certificate:
         return np.atleast_1d(np.sum(parts, axis=0))
 
 
-def short(value: fmpq, rounding: str = ROUND_CEILING) -> float:
-    """Seven digits, rounded away from the unsafe side; the nudge covers the change to binary."""
-    nudge = fmpq(1 if rounding == ROUND_CEILING else -1, 2**50)
-    value *= 1 + nudge
-    return float(Context(prec=7, rounding=rounding).divide(int(value.p), int(value.q)))
-
-
-def certify(problem: Problem | LoopModel, implementation: Code) -> Certificate:
-    """Prove what can be proved, from the rounded coefficients alone.
-
-    Args:
-        problem: the plants and the sizes of the signals. It needs `signals`.
-        implementation: the controller, as `implement` or a manifest gives it.
-    """
+def certify_linear(problem: Problem | LoopModel, implementation: Code) -> Certificate:
+    """The part of `certify` that concerns the loop while no clamp acts."""
     model, program = problem.model, implementation.program
     outcome = partial(Certificate, describe(model))
     if defect := program.defect():
@@ -97,7 +124,7 @@ def certify(problem: Problem | LoopModel, implementation: Code) -> Certificate:
     budgets = {name: getattr(totals, name) for name in BOUNDS}
     sums = {name: total(budget) for name, budget in budgets.items()}
     sums["control"] += vector(abs(u.value(u.rest)) for u in program.scaling.inputs)
-    condition = AND.join(_conditions(model, program.scaling, totals))
+    condition = AND.join(conditions(model, program.scaling, totals))
     return outcome(
         bounds={name: figures(values) for name, values in sums.items()},
         budget={name: {x: figures(budget[x]) for x in SOURCES} for name, budget in budgets.items()},
@@ -105,23 +132,25 @@ def certify(problem: Problem | LoopModel, implementation: Code) -> Certificate:
         condition=condition,
         largest_step=_largest_step(model, program.scaling, bounds) if condition else None,
         plain_rounding=_plain_rounding(model, program.scaling, bounds),
+        working=bounds,
     )
 
 
-def _conditions(model: LoopModel, scaling: Scaling, totals: Totals) -> Iterator[str]:
+def conditions(model: LoopModel, scaling: Scaling, totals: Totals) -> Iterator[str]:
     """Every way in which the loop may stop being linear. Manifests hold these very words."""
-    swings = total(totals.control)
-    for u, x, swing, rate in zip(model.inputs, scaling.inputs, swings, totals.rate, strict=True):
+    readings, efforts = np.split(totals.ends.T, [len(model.outputs)])
+    for u, x, ends, rate in zip(model.inputs, scaling.inputs, efforts, totals.rate, strict=True):
         if not u.holds(fmpq()):
             yield f"{u.its('range')} excludes the rest value of {u.name}"
-        if not x.low <= x.rest - swing / x.lsb <= x.rest + swing / x.lsb <= x.high:
+        if not all(x.low <= x.rest + end / x.lsb <= x.high for end in ends):
             yield f"{u.name} may reach the ends of {u.its('range')}"
         if x.rate is not None and rate / x.lsb > x.rate - scaling.rate_slack(x):
             yield f"{u.name} may change faster than {u.its('rate')}"
-    for y, counts, reading in zip(model.outputs, scaling.outputs, totals.reading, strict=True):
-        if not y.holds(reading):
+    for y, counts, ends in zip(model.outputs, scaling.outputs, readings, strict=True):
+        if not y.holds(*ends):
             yield f"r{y.at} or {y.name} may leave {y.its('range')}"
-        if abs(counts.rest) + reading / counts.lsb >= counts.limit - (not scaling.format.is_float):
+        farthest = max(abs(counts.rest + end / counts.lsb) for end in ends)
+        if farthest >= counts.limit - (not scaling.format.is_float):
             yield f"r{y.at} or {y.name} may leave the range that the code accepts"
 
 
@@ -129,7 +158,7 @@ def _largest_step(model: LoopModel, scaling: Scaling, bounds: ErrorBounds) -> An
     """The spec's steps, scaled down until no condition is left; None if one always is."""
 
     def free(fraction: fmpq) -> bool:
-        return not any(_conditions(model, scaling, bounds.totals(fraction)))
+        return not any(conditions(model, scaling, bounds.totals(fraction)))
 
     if not free(fmpq()):
         return None
@@ -141,7 +170,7 @@ def _largest_step(model: LoopModel, scaling: Scaling, bounds: ErrorBounds) -> An
     while high - low > low / 2**20:
         middle = (low + high) / 2
         low, high = (middle, high) if free(middle) else (low, middle)
-    return model.shaped(short(rational(y.step) * low, ROUND_FLOOR) for y in model.outputs)
+    return model.shaped(short(rational(y.step) * low, up=False) for y in model.outputs)
 
 
 def _plain_rounding(model: LoopModel, scaling: Scaling, bounds: ErrorBounds) -> tuple[Any, Any]:

@@ -7,9 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...designer.models.loop_model import LoopModel
+from ...designer.models.scenario import Scenario
 from ...designer.models.signals import Signal
 from ..structure.formats import Format
-from .certificate import BOUNDS, Certificate
+from .certificate import BOUNDS, Certificate, Following, ScenarioClaim
+from .recovery import Recovery
 
 
 def _label(signal: Signal) -> str:
@@ -19,20 +21,82 @@ def _label(signal: Signal) -> str:
 def proved(model: LoopModel, certificate: Certificate) -> Iterator[str]:
     """What a certificate without a failure claims of the loop."""
     yield f"The loop is stable with {certificate.covers}."
+    if model.claims_step:
+        yield from _of_the_step(certificate)
+    if certificate.bounds:
+        tracking, steady, control = (certificate.each(name).tolist() for name in BOUNDS)
+        where = "" if model.claims_step else "In each scenario, "
+        for y, peak, limit in zip(model.outputs, tracking, steady, strict=True):
+            yield (
+                f"{where}{_label(y)}|r - y| <= {peak} at every sample, and <= {limit} in the long "
+                "run."
+            )
+        for u, peak in zip(model.inputs, control, strict=True):
+            yield f"{where}{_label(u)}|u| <= {peak}."
+    scenarios = model.scenarios or (model.steps if certificate.scenarios else ())
+    for scenario, claim in zip(scenarios, certificate.scenarios, strict=False):
+        yield f"{_described(scenario)}: {of_scenario(scenario, claim)}."
+    if certificate.following:
+        yield of_following(model, certificate.following)
+    if certificate.recovery:
+        yield of_recovery(certificate.recovery)
+
+
+def _of_the_step(certificate: Certificate) -> Iterator[str]:
     if certificate.condition:
         steps = ", ".join(f"{x:.7g}" for x in np.ravel(certificate.largest_step or []))
         scope = f"cannot happen for steps up to {steps}" if steps else "may happen even at rest"
         yield (
-            f"CONDITIONAL: {certificate.condition}. Stability and the bounds below hold only while "
+            f"CONDITIONAL: {certificate.condition}. Stability and the bounds on |r - y| and |u| hold only while "
             f"none of that happens. It {scope}."
         )
     else:
         yield "u is never clamped."
-    tracking, steady, control = (certificate.each(name).tolist() for name in BOUNDS)
-    for y, peak, limit in zip(model.outputs, tracking, steady, strict=True):
-        yield f"{_label(y)}|r - y| <= {peak} at every sample, and <= {limit} in the long run."
-    for u, peak in zip(model.inputs, control, strict=True):
-        yield f"{_label(u)}|u| <= {peak}."
+
+
+def _described(scenario: Scenario) -> str:
+    events = [f"r = {value:.10g} from {time:.10g} s" for time, value in scenario.setpoint]
+    events += [f"a load of {value:.10g} from {time:.10g} s" for time, value in scenario.load]
+    events[8:] = ["and so on"] * (len(events) > 8)
+    return f'Scenario "{scenario.name}" ({", ".join(events) or "at rest"}), clamps included'
+
+
+def of_scenario(scenario: Scenario, claim: ScenarioClaim) -> str:
+    if claim.y_max is None:
+        return "NOT PROVED"
+    parts = [f"{claim.y_min} <= y <= {claim.y_max}", f"{claim.u_min} <= u <= {claim.u_max}"]
+    if claim.overshoot or claim.settling_time:
+        parts.append(f"overshoot <= {claim.overshoot} of each move")
+    if claim.settling_time:
+        parts.append(f"within {scenario.settling_band:g} of it after {claim.settling_time} s")
+    return ", ".join(parts) + ("" if claim.proved else "; its requirements are NOT PROVED")
+
+
+def of_following(model: LoopModel, following: Following) -> str:
+    low, high = model.setpoints
+    start = f"For any history of setpoints from {low:.10g} to {high:.10g}"
+    if following.error is None:
+        return f"{start}, no bound is proved."
+    r = "shaped r" if (limits := model.outputs[0].setpoint) and limits.rate else "r"
+    return (
+        f"{start}, u is never clamped, |{r} - y| <= {following.error} and |u| <= "
+        f"{following.control}."
+    )
+
+
+def of_recovery(recovery: Recovery) -> str:
+    start = (
+        "" if recovery.proved else f"Recovery from saturation is NOT PROVED: {recovery.reason}. "
+    )
+    if not recovery.setpoints:
+        return start.rstrip()
+    low, high = recovery.setpoints
+    need = "" if recovery.proved else f" and the demand within {recovery.excess} of u_range"
+    return (
+        f"{start}From any state, with r held from {low} to {high}: if in the end y stays in "
+        f"y_range{need}, u leaves its limits for good, and |r - y| <= {recovery.steady_error} in "
+        "the long run."
+    )
 
 
 def assumed(name: str, model: LoopModel, kind: Format) -> Iterator[str]:
@@ -42,13 +106,17 @@ def assumed(name: str, model: LoopModel, kind: Format) -> Iterator[str]:
     rests = ", ".join(f"r{y.at} = {y.name} = {y.rest:.10g}" for y in model.outputs)
     rests += " and " + ", ".join(f"{u.name} = {u.rest:.10g}" for u in model.inputs)
     steps = ", ".join(f"{y.step:.10g}" for y in model.outputs)
-    yield (
-        f"The loop starts at rest, after {name}_init, with {rests}. Then "
-        f"{'each ' * model.arrays}r steps once, by at most {steps}, and stays there. A second "
-        "step, or a start from anywhere else, is not covered."
-    )
+    start = f"The loop starts at rest, after {name}_init, with {rests}."
+    if model.claims_step:
+        start += (
+            f" Then {'each ' * model.arrays}r steps once, by at most {steps}, and stays there. A "
+            "second step, or a start from anywhere else, is covered only where a line above says so."
+        )
+    yield start
     for w in model.disturbances:
         yield f"{w.place}{': ' * bool(w.place)}|disturbance| <= {w.size:.10g}."
+        if w.rate:
+            yield f"It starts from 0, and changes by at most {w.rate:.10g} per second."
     if model.arrays:
         yield "There is no other disturbance."
     for y in model.outputs:
@@ -61,6 +129,11 @@ def assumed(name: str, model: LoopModel, kind: Format) -> Iterator[str]:
         how = f"to the nearest {u.lsb:.10g}" if u.lsb else "exactly"
         yield f"{_label(u)}The actuator applies u {how}."
     yield f"r and y are rounded to the nearest {'value' if kind.is_float else 'count'}."
+    if not model.arrays:
+        yield (
+            "In a scenario, r takes the higher at a tie, and a y beyond the sensor's range reads as "
+            "anything from that end to y. Overshoot and settling count until the next event."
+        )
     yield (
         "Each step's u is applied in that sample, and held. The bounds are for the sampling "
         "instants."

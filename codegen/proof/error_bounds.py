@@ -7,8 +7,9 @@ deviations from the operating point.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from flint import fmpq, fmpq_mat
@@ -22,6 +23,7 @@ from ..structure.formats import Format, OutputScale
 from ..structure.implementation import Program, Sizes
 from .loop_gains import Corner, Source, Vector, corners, vector
 from .overflow import Errors, Ranges, preset_input, ranges
+from .plant_boxes import cover
 
 SOURCES = (
     "step",
@@ -34,7 +36,7 @@ SOURCES = (
     "plant_uncertainty",
 )
 Budget = dict[str, Vector]  # for each of `SOURCES`, what it adds to each signal's bound
-_Term = tuple[str, Source, fmpq]  # its line of the budget, where it enters, and its size
+Term = tuple[str, Source, fmpq]  # its line of the budget, where it enters, and its size
 
 
 def total(budget: Budget) -> Vector:
@@ -60,6 +62,20 @@ class Totals:
     rate: Vector  # the change of u in one sample
     reading: Vector  # r and y, as the controller sees them
     sensed_error: Vector  # r − y, as the controller sees it
+    ends: Vector  # the least and the greatest of each reading and each u, as two rows
+
+
+class _FromSetpoint(NamedTuple):
+    """What r adds to each signal at one corner."""
+
+    errors: Vector  # to the peaks, with r − y for y
+    signals: Vector  # to the peaks
+    finals: Vector  # to the upper limits of the errors
+    static: Vector  # two rows: a range that y and u take as part of `signals`
+
+
+# Gives that for a corner, when r may be off by the sensors' rounding errors.
+_Setpoints = Callable[[Corner, Vector], _FromSetpoint]
 
 
 class ErrorBounds:
@@ -75,13 +91,13 @@ class ErrorBounds:
         outputs = list(zip(model.outputs, scaling.outputs, strict=True))
         inputs = list(zip(model.inputs, scaling.inputs, strict=True))
         # The plant rests where the spec says; the controller, at the nearest values that it holds.
-        self._sensor = vector(
+        self.sensor = vector(
             (rational(y.lsb or 0) if is_float else x.lsb) / 2
             + abs(rational(y.rest) - x.value(x.rest))
             for y, x in outputs
         )
         self._ties = vector(_tie(y, x, program.format) for y, x in outputs)
-        self._offsets = vector(abs(rational(u.rest) - x.value(x.rest)) for u, x in inputs)
+        self.offsets = vector(abs(rational(u.rest) - x.value(x.rest)) for u, x in inputs)
         # With a float format, the actuator itself rounds u, after the clamp.
         self._resolution = vector(rational(u.lsb or 0) / 2 if is_float else 0 for u, _ in inputs)
         self._at_rest = Sizes(
@@ -90,14 +106,15 @@ class ErrorBounds:
             tuple(abs(u.rest) for u in scaling.inputs),
         )
         # A float's conversion of y is never free of error; here only the sources matter.
-        used = [source for _, source, _ in self._terms(self._errors, self._sensor + 1)]
-        used += [Source("load", i) for i, offset in enumerate(self._offsets) if offset]
+        used = [source for _, source, _ in self._terms(self._errors, self.sensor + 1)]
+        used += [Source("load", i) for i, offset in enumerate(self.offsets) if offset]
         used += [Source("output", i) for i in range(len(inputs)) if not is_float]
-        self.corners = corners(model, program, list(dict.fromkeys(used)))
+        self.boxes = list(cover(model, program.law))
+        self.corners = corners(model, program, self.boxes, list(dict.fromkeys(used)))
 
-    def _terms(self, errors: Sequence[Errors], sensor: Vector) -> list[_Term]:
+    def _terms(self, errors: Sequence[Errors], sensor: Vector) -> list[Term]:
         """The persistent sources, given the stages' rounding errors and the sensors'."""
-        model, terms = self._model, list[_Term]()
+        model, terms = self._model, list[Term]()
         for j, w in enumerate(model.disturbances):
             terms.append(("disturbance", Source("disturbance", j), rational(w.size)))
         for j, y in enumerate(model.outputs):
@@ -121,29 +138,99 @@ class ErrorBounds:
                 terms.append((name, Source("stage", i, stage), size))
         return [term for term in terms if term[2]]
 
+    def _errors_for(self, e: Vector, y: Vector, u: Vector) -> tuple[Sequence[Errors], Vector]:
+        """The stages' and the sensors' errors while the controller's operands are this small."""
+        if not (kind := self._program.format).is_float:
+            return self._errors, self.sensor
+        r, u = y + vector(self._at_rest.reference), u + vector(self._at_rest.input)
+        sizes = Sizes(tuple(e), tuple(r), tuple(u))
+        errors = [ranges(channel, sizes).errors for channel in self._program.channels]
+        return errors, self.sensor + r * kind.roundoff + kind.tiny
+
+    def terms(self, e: Vector, y: Vector, u: Vector) -> list[Term]:
+        """The persistent sources, while |r − y|, r, y and u stay within these deviations."""
+        return self._terms(*self._errors_for(e, y, u))
+
     def totals(self, fraction: fmpq) -> Totals:
         """The bounds when each step is this fraction of the spec's."""
         steps = vector(y.step for y in self._model.outputs) * fraction
-        kind, channels = self._program.format, self._program.channels
-        if not kind.is_float:
-            return self._totals(steps, self._errors, self._sensor)
+
+        def stepped(corner: Corner, sensor: Vector) -> _FromSetpoint:
+            # r is rounded as y is: the step may be that much larger, and misses r by that much.
+            moves = steps + sensor + self._ties
+            lists = corner.step_errors, corner.step_signals, corner.final_errors
+            errors, signals, finals = (moves @ np.array(each) for each in lists)
+            return _FromSetpoint(errors, signals, finals, np.array([0 * errors] * 2))
+
+        found = self._from_rest(stepped, np.array([-steps, steps]))
+        if not self._program.scaling.outputs[0].profile:
+            return found
+        # A shaped step is a weighted mean of delayed steps, so those bounds hold, and so do these.
+        shaped = self.following(-steps[0], steps[0])
+        if total(shaped.control)[0] < total(found.control)[0]:
+            ends = np.column_stack([found.ends[:, 0], shaped.ends[:, 1]])
+            found = replace(found, control=shaped.control, ends=ends)
+        return replace(found, rate=np.minimum(found.rate, shaped.rate))
+
+    def following(self, low: fmpq, high: fmpq) -> Totals:
+        """The bounds of a single loop, with r shaped, for any history of setpoints in a range."""
+        ends = min(low, fmpq()), max(high, fmpq())
+        return self._from_rest(self._in_range(*ends, moving=True), np.array([ends]).T)
+
+    def held(self, low: fmpq, high: fmpq) -> Totals:
+        """The upper limits, from any state, while a single loop's r is held in a range.
+
+        They need y to stay in its range, which bounds the operands and so a float's errors.
+        """
+        (y,), (u,) = self._model.outputs, self._program.scaling.inputs
+        reach = vector([y.span + y.noise + max(abs(x - y.rest) for x in y.range)]) + self.sensor
+        sizes = 2 * reach, reach, vector([(u.high - u.low) * u.lsb])
+        for _ in range(1 + 2 * self._program.format.is_float):
+            setpoints, ends = self._in_range(low, high, moving=False), np.array([[low], [high]])
+            found = self._totals(setpoints, ends, *self._errors_for(*sizes))
+            e, r, effort = (size * fmpq(5, 4) for size in _operands(found))
+            sizes = e, r, np.minimum(effort, sizes[2])
+        return found
+
+    def _in_range(self, low: fmpq, high: fmpq, moving: bool) -> _Setpoints:
+        def added(corner: Corner, sensor: Vector) -> _FromSetpoint:
+            gains, slack = corner.setpoint, sensor[0] + self._ties[0]
+            size = max(abs(low), abs(high)) + slack
+            dynamic = (gains.per_size * size + gains.fixed) * int(moving)
+            if moving and (profile := self._program.scaling.outputs[0].profile):
+                slack += 2 * profile.error * self._program.scaling.outputs[0].lsb
+            ends = low - slack, high + slack
+            static = np.concatenate([gains.static * end for end in ends])
+            errors = static.copy()
+            errors[:, 0] -= np.repeat(vector(ends), len(gains.static))
+            peaks = (np.append(np.abs(x).max(axis=0) + dynamic, fmpq()) for x in (errors, static))
+            error, signal = peaks
+            span = np.array([static.min(axis=0), static.max(axis=0)])
+            return _FromSetpoint(error, signal, error, span)
+
+        return added
+
+    def _from_rest(self, setpoints: _Setpoints, ends: Vector) -> Totals:
+        """The bounds from `_init`, where each r stays between the two rows of `ends`."""
+        if not (kind := self._program.format).is_float:
+            return self._totals(setpoints, ends, self._errors, self.sensor)
         # Float errors scale with the signals. If errors sized for a guess keep the signals within
         # that guess, it holds at every sample, by induction.
-        found = self._totals(steps, [(fmpq(),) * len(x) for x in self._errors], self._sensor)
+        exact = [(fmpq(),) * len(x) for x in self._errors]
+        found = self._totals(setpoints, ends, exact, self.sensor)
         for _ in range(8):
-            e, y, u = guess = [size * fmpq(5, 4) + kind.tiny for size in _operands(found)]
-            r, u = y + vector(self._at_rest.reference), u + vector(self._at_rest.input)
-            errors = [ranges(c, Sizes(tuple(e), tuple(r), tuple(u))).errors for c in channels]
-            found = self._totals(steps, errors, self._sensor + r * kind.roundoff + kind.tiny)
+            guess = [size * fmpq(5, 4) + kind.tiny for size in _operands(found)]
+            found = self._totals(setpoints, ends, *self._errors_for(*guess))
             if all((a <= b).all() for a, b in zip(_operands(found), guess, strict=True)):
                 return found
         raise UnstableError(f"rounding errors in {kind.name} could grow without bound in this loop")
 
-    def _totals(self, steps: Vector, errors: Sequence[Errors], sensor: Vector) -> Totals:
-        p, m, terms = len(steps), len(self._offsets), self._terms(errors, sensor)
-        # r is rounded as y is: the step may be that much larger, and misses r by that much.
-        moves = steps + sensor + self._ties
-        at_corners = (self._budgets(corner, moves, terms) for corner in self.corners)
+    def _totals(
+        self, setpoints: _Setpoints, r: Vector, errors: Sequence[Errors], sensor: Vector
+    ) -> Totals:
+        p, m, terms = len(sensor), len(self.offsets), self._terms(errors, sensor)
+        added = [setpoints(corner, sensor) for corner in self.corners]
+        at_corners = map(self._budgets, self.corners, added, [terms] * len(added))
         peaks, limits, signals = zip(*at_corners, strict=True)
         tracking, steady = _worst(peaks, slice(p)), _worst(limits, slice(p))
         control, rate = (_worst(peaks, slice(first, first + m)) for first in (p, p + m))
@@ -152,12 +239,17 @@ class ErrorBounds:
         tracking["sensor_quantisation"] += sensor
         steady["sensor_quantisation"] += sensor
         control["actuator_quantisation"] += self._resolution
-        reading = np.maximum(np.max(signals, axis=0)[:p] + sensed, steps + sensor)
+        statics = np.array([each.static[:, : p + m] for each in added])
+        spreads = np.array(signals)[:, : p + m] - np.abs(statics).max(axis=1)
+        spreads += np.concatenate([sensed, self._resolution])
+        low, high = (statics[:, 0] - spreads).min(axis=0), (statics[:, 1] + spreads).max(axis=0)
+        low[:p], high[:p] = np.minimum(low[:p], r[0] - sensor), np.maximum(high[:p], r[1] + sensor)
         changes = total(rate) + 2 * self._resolution  # between two values that the actuator rounded
-        return Totals(tracking, steady, control, changes, reading, sensed_error)
+        reading, ends = np.maximum(-low, high)[:p], np.array([low, high])
+        return Totals(tracking, steady, control, changes, reading, sensed_error, ends)
 
     def _budgets(
-        self, corner: Corner, steps: Vector, terms: list[_Term]
+        self, corner: Corner, added: _FromSetpoint, terms: list[Term]
     ) -> tuple[Budget, Budget, Vector]:
         """At one corner: the peaks with r − y for y, their upper limits, and the plain peaks."""
         nothing = corner.step_errors[0] * 0
@@ -165,18 +257,18 @@ class ErrorBounds:
         for name, source, size in terms:
             persistent[name] = persistent[name] + corner.gains[source] * size
         # A u_rest between two counts is a constant load.
-        loads = (corner.gains[Source("load", i)] * x for i, x in enumerate(self._offsets) if x)
+        loads = (corner.gains[Source("load", i)] * x for i, x in enumerate(self.offsets) if x)
         loaded = persistent | {"operating_point": sum(loads, persistent["operating_point"])}
-        signals = total(loaded) + steps @ np.array(corner.step_signals)
-        changed = self._from_plant_changes(corner, signals, self._resolution + self._offsets)
+        signals = total(loaded) + added.signals
+        changed = self._from_plant_changes(corner, signals, self._resolution + self.offsets)
         steady = loaded | {"plant_uncertainty": changed}
-        if len(steps) == len(self._offsets) and self._program.law.integrators:
+        if len(self.sensor) == len(self.offsets) and self._program.law.integrators:
             # Then y tends to T(1)⁻¹S(1) r under any constant load, on any plant that is stable.
             lasting = self._from_plant_changes(corner, total(persistent), self._resolution)
             steady = persistent | {"plant_uncertainty": lasting}
         return (
-            loaded | {"step": steps @ np.array(corner.step_errors), "plant_uncertainty": changed},
-            steady | {"step": steps @ np.array(corner.final_errors)},
+            loaded | {"step": added.errors, "plant_uncertainty": changed},
+            steady | {"step": added.finals},
             signals + changed,
         )
 

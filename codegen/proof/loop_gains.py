@@ -17,11 +17,12 @@ from numpy.typing import NDArray
 
 from ...designer.models.loop_model import LoopModel
 from ...designer.polynomials.matrix import PolyMatrix
-from ...designer.polynomials.poly import DIFFERENCE, ZERO
+from ...designer.polynomials.poly import DIFFERENCE, ZERO, Poly
 from ...designer.polynomials.rationals import rational
 from ...designer.polynomials.response_bounds import upward
 from ..structure.implementation import FEEDBACK, Program
-from .plant_boxes import PlantBox, cover
+from .plant_boxes import PlantBox
+from .slow_signals import disturbance_gains, slow_gain, static_gains
 
 Vector: TypeAlias = NDArray[Any]  # of exact rationals
 
@@ -48,6 +49,15 @@ class Perturbation:
 
 
 @dataclass(frozen=True)
+class SetpointGains:
+    """How a single loop's r reaches y, u and u's change, over a box, however it moves."""
+
+    static: Vector  # with a row for each corner
+    per_size: Vector  # these two as in `SlowGain`
+    fixed: Vector
+
+
+@dataclass(frozen=True)
 class Corner:
     """The gains at one corner of a box. The lists have an entry for each setpoint's unit step."""
 
@@ -56,6 +66,7 @@ class Corner:
     step_signals: list[Vector]  # peaks
     final_errors: list[Vector]
     perturbations: list[Perturbation]
+    setpoint: SetpointGains
 
 
 def vector(values: Iterable[fmpq | float]) -> Vector:
@@ -96,14 +107,44 @@ class _BoxGains:
         sums = (sum((p.l1() for row in N.rows[rows] for p in row), fmpq()) for N in columns)
         return upward(self.box.size * max(sums))
 
-    def _table(self, columns: list[PolyMatrix], step: bool = False) -> Vector:
-        """The `Vector` of each corner."""
+    def _rows(self, columns: list[PolyMatrix]) -> list[list[Poly]]:
+        """The numerators at each corner, for each entry of a `Vector` but the last."""
         outputs, count = len(self.model.outputs), len(self.model.outputs) + len(self.model.inputs)
         rows = [[N[i, 0] for N in columns] for i in range(count)]
         for u, row in zip(self.program.scaling.inputs, rows[outputs:], strict=True):
             rows.append([ZERO if u.rate is None else n * DIFFERENCE for n in row])
-        sizes = [[bound.size for bound in self.box.bounds(row, step)] for row in rows]
-        return np.array([*sizes, [self._crude(columns, slice(count, None))] * len(columns)]).T
+        return rows
+
+    def _table(self, columns: list[PolyMatrix], step: bool = False) -> Vector:
+        """The `Vector` of each corner."""
+        sizes = [
+            [bound.size for bound in self.box.bounds(row, step)] for row in self._rows(columns)
+        ]
+        states = self._crude(columns, slice(len(self.model.outputs) + len(self.model.inputs), None))
+        return np.array([*sizes, [states] * len(columns)]).T
+
+    def _gains(self, source: Source) -> Vector:
+        """`_table`, with the smaller gains of a disturbance that changes slowly."""
+        table = self._table(columns := self._numerators(source))
+        w = self.model.disturbances[source.signal] if source.kind == "disturbance" else None
+        if w and w.rate:
+            change = rational(w.rate) * rational(self.model.plant.sample_time)
+            for i, row in enumerate(self._rows(columns)):
+                table[:, i] = disturbance_gains(self.box, row, rational(w.size), change)
+        return table
+
+    def _setpoint(self) -> SetpointGains:
+        """Without a [setpoint], only the static gains are worked out."""
+        rows, scale = self._rows(self._numerators(Source("step", 0))), self.program.scaling
+        static = np.array([static_gains(self.box, row) for row in rows]).T
+        y, slow = self.model.outputs[0], [(fmpq(), fmpq())] * len(rows)
+        if y.setpoint:
+            lsb, profile = scale.outputs[0].lsb, scale.outputs[0].profile
+            changes = [x * lsb for x in profile.changes] if profile else []
+            size = rational(max(abs(end - y.rest) for end in self.model.setpoints))
+            error = profile.error * lsb if profile else fmpq()
+            slow = [slow_gain(self.box, row, size, changes, error) for row in rows]
+        return SetpointGains(static, *np.array(slow).T)
 
     def _perturbations(self) -> Iterator[Perturbation]:
         """Their gains multiply other gains, so each is the largest over the box."""
@@ -136,7 +177,7 @@ class _BoxGains:
             )
 
     def corners(self, sources: Iterable[Source]) -> Iterator[Corner]:
-        gains = {source: self._table(self._numerators(source)) for source in sources}
+        gains = {source: self._gains(source) for source in sources}
         errors, signals, finals, outputs = [], [], [], len(self.model.outputs)
         for j in range(outputs):
             columns = self._numerators(Source("step", j))
@@ -147,15 +188,14 @@ class _BoxGains:
                 pairs = zip(columns, self.box.corners, strict=True)
                 row = [N[i, 0] - loop.k * int(i == j) for N, loop in pairs]
                 errors[-1][:, i], finals[-1][:, i] = zip(*self.box.bounds(row, True), strict=True)
-        perturbations = list(self._perturbations())
+        shared = list(self._perturbations()), self._setpoint()
         for i in range(len(self.box.corners)):
             error, signal, final = ([x[i] for x in each] for each in (errors, signals, finals))
-            yield Corner(
-                {x: table[i] for x, table in gains.items()}, error, signal, final, perturbations
-            )
+            yield Corner({x: table[i] for x, table in gains.items()}, error, signal, final, *shared)
 
 
-def corners(model: LoopModel, program: Program, sources: Sequence[Source]) -> list[Corner]:
-    """The gains from `sources`, over every plant. Raises `UnstableError` unless all are stable."""
-    boxes = cover(model, program.law)
+def corners(
+    model: LoopModel, program: Program, boxes: Sequence[PlantBox], sources: Sequence[Source]
+) -> list[Corner]:
+    """The gains from `sources`, at every corner of the boxes."""
     return [each for box in boxes for each in _BoxGains(model, program, box).corners(sources)]

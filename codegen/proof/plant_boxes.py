@@ -15,7 +15,7 @@ More than two uncertain gains would take too many corners. A box is then its cen
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 from operator import attrgetter
@@ -33,12 +33,12 @@ from ...designer.plants.plant import Plant
 from ...designer.plants.uncertainty import Uncertainty, name_member
 from ...designer.polynomials.poly import DIFFERENCE, ZERO, Poly
 from ...designer.polynomials.rationals import binary
-from ...designer.polynomials.response_bounds import Inverse, invert, upward
+from ...designer.polynomials.response_bounds import Inverse, Response, invert, upward
 
 _SMALL = fmpq(1, 8)  # ρ at which the second-order term is about 2 % of a gain
 _MAX_DEPTH = 14
 _MAX_BOXES = 4_000
-_DELAY = -1  # the side along the dead time; the others have their actuator's number
+DELAY = -1  # the side along the dead time; the others have their actuator's number
 
 
 class Bound(NamedTuple):
@@ -56,6 +56,9 @@ class PlantBox:
     short: Plant | MatrixPlant
     long: Plant | MatrixPlant
     gains: tuple[tuple[fmpq, fmpq], ...]
+    _known: dict[tuple[tuple[Poly, ...], bool], list[Bound]] = field(
+        default_factory=dict, init=False, repr=False, compare=False
+    )
 
     @cached_property
     def gain_radii(self) -> dict[int, fmpq]:
@@ -66,7 +69,7 @@ class PlantBox:
     @cached_property
     def _sides(self) -> list[int]:
         sides = [j for j, (a, b) in enumerate(self.gains) if a != b and j not in self.gain_radii]
-        return sides if self.short is self.long else [*sides, _DELAY]
+        return sides if self.short is self.long else [*sides, DELAY]
 
     @cached_property
     def corners(self) -> list[MatrixLoop]:
@@ -77,7 +80,7 @@ class PlantBox:
             gains = [
                 g[ends[j]] if j in ends else (g[0] + g[1]) / 2 for j, g in enumerate(self.gains)
             ]
-            plant = MatrixPlant.of(self.long if ends.get(_DELAY) else self.short)
+            plant = MatrixPlant.of(self.long if ends.get(DELAY) else self.short)
             loops.append(MatrixLoop(plant.with_gains(gains), self.controller))
         return loops
 
@@ -90,12 +93,17 @@ class PlantBox:
         return invert(self._k[0])
 
     @cached_property
-    def _squared(self) -> Inverse:
+    def squared(self) -> Inverse:
         return self.inverse.squared()
+
+    @property
+    def k_changes(self) -> list[Response]:
+        """Each Δk_S/k₀."""
+        return [self.inverse.impulse(change) for change in self._k[1:]]
 
     @cached_property
     def _rhos(self) -> list[fmpq]:
-        return [self.inverse.impulse(change).l1 for change in self._k[1:]]
+        return [change.l1 for change in self.k_changes]
 
     @property
     def size(self) -> fmpq:
@@ -114,25 +122,70 @@ class PlantBox:
             return self.short.chord_error(self.short.delay, self.long.delay) * self.gains[0][1]
         return fmpq()
 
+    @cached_property
+    def remainder(self) -> fmpq:
+        """A bound on ‖E‖₁."""
+        rho = sum(self._rhos, fmpq())
+        return rho / (1 - rho)
+
+    @cached_property
+    def signs(self) -> list[list[int]]:
+        """At each corner, each δ_S."""
+        count = len(self.corners)
+        return [[_sign(S, number) for S in range(1, count)] for number in range(count)]
+
+    def linearised(self, numerators: Sequence[Poly]) -> tuple[Poly, list[Poly]]:
+        """n₀, and the numerator over k₀² of each term of L, given n at each corner."""
+        (n, *changes), (k, *k_changes) = _expanded(numerators), self._k
+        return n, [dn * k - n * dk for dn, dk in zip(changes, k_changes, strict=True)]
+
     def bounds(self, numerators: Sequence[Poly], step: bool = False) -> list[Bound]:
         """Bounds on the impulse or step response of n/k, given n at each corner.
 
         There is one for each corner. Any sum of such bounds is largest at one corner.
         """
-        respond = Inverse.step if step else Inverse.impulse
+        if (key := (tuple(numerators), step)) not in self._known:
+            self._known[key] = list(self._bounds(*key))
+        return self._known[key]
+
+    def _bounds(self, numerators: Sequence[Poly], step: bool) -> Iterator[Bound]:
+        centre, slopes = self.responses(numerators, step)
         size = attrgetter("peak" if step else "l1")
-        (n, *changes), (k, *k_changes) = _expanded(numerators), self._k
-        pairs = zip(changes, k_changes, strict=True)
-        slopes = [respond(self._squared, dn * k - n * dk) for dn, dk in pairs]
-        rho = sum(self._rhos, fmpq())
-        rest = rho / (1 - rho) * sum(map(size, slopes), fmpq())
-        final = rho / (1 - rho) * sum((abs(slope.final) for slope in slopes), fmpq())
-        centre, found = respond(self.inverse, n), []
-        for number in range(len(numerators)):
-            signed = (x if _sign(S, number) > 0 else -x for S, x in enumerate(slopes, start=1))
-            corner = sum(signed, centre)
-            found.append(Bound(upward(size(corner) + rest), upward(abs(corner.final) + final)))
-        return found
+        rest = self.remainder * sum(map(size, slopes), fmpq())
+        final = self.remainder * sum((abs(slope.final) for slope in slopes), fmpq())
+        for corner in self.at_corners(centre, slopes):
+            yield Bound(upward(size(corner) + rest), upward(abs(corner.final) + final))
+
+    def responses(
+        self, numerators: Sequence[Poly], step: bool = False
+    ) -> tuple[Response, list[Response]]:
+        """The impulse or step responses of n₀/k₀ and of each term of L."""
+        respond, (n, slopes) = (
+            Inverse.step if step else Inverse.impulse,
+            self.linearised(numerators),
+        )
+        return respond(self.inverse, n), [respond(self.squared, slope) for slope in slopes]
+
+    def at_corners(self, centre: Response, slopes: Sequence[Response]) -> Iterator[Response]:
+        """n₀/k₀ + L at each corner."""
+        for signs in self.signs:
+            yield sum((x if s > 0 else -x for s, x in zip(signs, slopes, strict=True)), centre)
+
+    def refined(self, index: int = 0, depth: int = 0) -> Iterator[PlantBox]:
+        """Its parts, halved until ρ is small. Raises `UnstableError` unless all are stable."""
+        try:
+            parts = self.nonlinearity()
+        except UnstableError as error:
+            raise UnstableError(f"{self.place(index)}: {error}") from None
+        # With several actuators the number of boxes grows as a power, so each may be twice as wide.
+        small = _SMALL * (4 if depth >= _MAX_DEPTH // 2 else min(len(self.gains), 2))
+        if sum(parts.values(), fmpq()) <= small:
+            yield self
+        elif depth == _MAX_DEPTH:
+            raise UnstableError(f"{self.place(index)}: the loop is too close to instability")
+        else:
+            for half in self.halves(max(parts, key=lambda side: parts[side])):
+                yield from half.refined(index, depth + 1)
 
     def nonlinearity(self) -> dict[int, fmpq]:
         """For each side, how much it loosens the bounds. Raises `UnstableError` as `invert`."""
@@ -141,7 +194,7 @@ class PlantBox:
             parts[self._sides[S.bit_length() - 1]] += rho
         if self.chord_error:  # It enters the bounds at first order, so it is held smaller.
             loop_gain = inverse.impulse(self.controller.T[0, 0] * DIFFERENCE).l1
-            parts[_DELAY] += 4 * self.chord_error * loop_gain
+            parts[DELAY] += 4 * self.chord_error * loop_gain
         if radii := self.gain_radii:
             loop = self.corners[0]
             N, first = loop.from_plant @ loop.plant.B, loop.plant.shape[0]
@@ -155,7 +208,7 @@ class PlantBox:
         return parts
 
     def halves(self, side: int) -> list[PlantBox]:
-        if side == _DELAY:
+        if side == DELAY:
             assert isinstance(self.short, Plant)
             assert isinstance(self.long, Plant)
             middle = self.short.with_delay((self.short.delay + self.long.delay) / 2)
@@ -187,22 +240,6 @@ def _expanded(values: Sequence[Poly]) -> list[Poly]:
     ]
 
 
-def _refined(box: PlantBox, depth: int, index: int) -> Iterator[PlantBox]:
-    try:
-        parts = box.nonlinearity()
-    except UnstableError as error:
-        raise UnstableError(f"{box.place(index)}: {error}") from None
-    # With several actuators the number of boxes grows as a power, so each may be twice as wide.
-    small = _SMALL * (4 if depth >= _MAX_DEPTH // 2 else min(len(box.gains), 2))
-    if sum(parts.values(), fmpq()) <= small:
-        yield box
-    elif depth == _MAX_DEPTH:
-        raise UnstableError(f"{box.place(index)}: the loop is too close to instability")
-    else:
-        for half in box.halves(max(parts, key=lambda side: parts[side])):
-            yield from _refined(half, depth + 1, index)
-
-
 def _delay_intervals(
     plant: Plant | MatrixPlant, uncertainty: Uncertainty
 ) -> Iterable[tuple[Plant | MatrixPlant, Plant | MatrixPlant]]:
@@ -222,7 +259,7 @@ def cover(model: LoopModel, controller: MatrixController) -> Iterator[PlantBox]:
     gains = tuple((1 - x, 1 + x) for x in uncertainty.spreads(len(model.inputs)))
     for index, listed in enumerate((model.plant, *uncertainty.plants)):
         for short, long in _delay_intervals(listed, uncertainty):
-            for box in _refined(PlantBox(controller, short, long, gains), 0, index):
+            for box in PlantBox(controller, short, long, gains).refined(index):
                 count += 1
                 if count > _MAX_BOXES:
                     raise UnstableError(f"the ranges take more than {_MAX_BOXES} pieces to cover")

@@ -20,7 +20,8 @@ from ...designer.models.problem import Problem
 from ...designer.multivariable.design import MatrixDesign
 from ...designer.plants.plant import Plant
 from ...designer.plants.uncertainty import CERTAIN
-from ..proof.certificate import BOUNDS, Certificate, certify
+from ..proof.certificate import BOUNDS, Certificate, certify_linear
+from ..proof.whole_loop import completed
 from ..structure.formats import Scaling, scale
 from ..structure.implementation import Code, Program
 from .candidates import candidates, fits
@@ -60,7 +61,8 @@ def implement(
         raise InfeasibleError(search.advice(scaling, accumulator or 64))
     if not choice.certificate.failure:
         _refuse_coarse_signals(model, scaling, choice.certificate)
-    return choice
+    certificate = completed(model, choice.implementation.program, choice.certificate)
+    return replace(choice, certificate=certificate)
 
 
 @dataclass(frozen=True)
@@ -88,7 +90,11 @@ class _Search:
         options = candidates(self.design.controller, scaling, widest)
         if not all(loop.stable for loop in self._loops):
             fitting = [each for each in options if all(map(fits, each.channels))]
-            return Choice(fitting[-1].code, certify(self.model, fitting[-1])) if fitting else None
+            return (
+                Choice(fitting[-1].code, certify_linear(self.model, fitting[-1]))
+                if fitting
+                else None
+            )
         comparison = Comparison(self._loops, self.model.limits.all_bands)
         plain = Comparison(self._loops, ())
         if comparison.crosses_limit:
@@ -128,7 +134,7 @@ class _Search:
             forward, back = Loop(plant, candidate.channels[0].controller).gain(np.asarray(tones))
             if (np.abs(back) > 1e-4 * np.abs(forward)).any():  # The internal model is detuned.
                 return None
-        certificate = certify(replace(self.model, uncertainty=CERTAIN), candidate)
+        certificate = certify_linear(replace(self.model, uncertainty=CERTAIN), candidate)
         return None if certificate.failure else certificate
 
     def _quiet(self, scaling: Scaling, certificate: Certificate) -> bool:
@@ -152,7 +158,7 @@ class _Search:
         if missed and not missed <= self._missed:
             return None
         certain = self.model.uncertainty == CERTAIN
-        return Choice(candidate.code, nominal if certain else certify(self.model, candidate))
+        return Choice(candidate.code, nominal if certain else certify_linear(self.model, candidate))
 
     def _marginal(self, certificate: Certificate) -> bool:
         """Whether less rounding could turn a missed bound, or a condition, into a proof."""

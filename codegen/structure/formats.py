@@ -11,6 +11,7 @@ from ...designer.errors import InfeasibleError, InputError
 from ...designer.models.loop_model import LoopModel
 from ...designer.models.signals import Input, Output, Signal
 from ...designer.polynomials.rationals import magnitude, nearest, rational, significant, two_to
+from .profile import ScaledProfile
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,7 @@ class Scale:
 @dataclass(frozen=True)
 class OutputScale(Scale):
     limit: fmpq  # a power of two; r and y are used as they are while strictly inside ± it
+    profile: ScaledProfile | None = None
 
 
 @dataclass(frozen=True)
@@ -125,19 +127,22 @@ def scale(model: LoopModel, format_name: str) -> Scaling:
     if format_name not in FORMATS:
         raise InputError(f"must be one of {', '.join(FORMATS)}", "code.format")
     kind = FORMATS[format_name]
-    outputs = tuple(_output_scale(y, kind) for y in model.outputs)
+    outputs = tuple(_output_scale(y, kind, model.plant.sample_time) for y in model.outputs)
     inputs = tuple(_input_scale(u, kind, model.plant.sample_time) for u in model.inputs)
     return Scaling(kind, outputs, inputs, model.arrays)
 
 
-def _output_scale(y: Output, kind: Format) -> OutputScale:
+def _output_scale(y: Output, kind: Format, sample_time: float) -> OutputScale:
     lsb, offset = _lsb_and_offset(y, kind)
     bits = magnitude(max(abs(rational(end) - offset) for end in y.range) / lsb)
     rest = kind.nearest((rational(y.rest) - offset) / lsb)
+    limit = two_to(bits + 1 if kind.is_float else min(max(bits, 1) + 1, kind.bits - 1))
+    profile = None
+    if y.setpoint:
+        profile = ScaledProfile.of(y.setpoint, sample_time, lsb, limit, kind.name * kind.is_float)
     if kind.is_float:
-        return OutputScale(lsb, offset, rest, two_to(bits + _FLOAT_INPUT_BITS))
-    limit = two_to(min(max(bits, 1) + 1, kind.bits - 1))
-    return OutputScale(lsb, offset, min(max(rest, -limit), limit - 1), limit)
+        return OutputScale(lsb, offset, rest, two_to(bits + _FLOAT_INPUT_BITS), profile)
+    return OutputScale(lsb, offset, min(max(rest, -limit), limit - 1), limit, profile)
 
 
 def _input_scale(u: Input, kind: Format, sample_time: float) -> InputScale:

@@ -11,8 +11,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..polynomials.poly import DIFFERENCE, Complexes, Floats, Poly
-from .polynomial_enclosure import ROUNDOFF, Spectrum
+from ..polynomials.poly import DIFFERENCE, Floats, Poly
+from ..polynomials.polynomial_enclosure import Spectrum, conjugate, product
 
 _PARTS = np.linspace(0, 1, 9)[:, None]
 _MAX_INTERVALS = 1 << 18
@@ -20,20 +20,6 @@ _ORIGIN = 1e-11  # radians per sample; round-off does not tell a zero below this
 
 # Maps intervals to a function's end values, its distance from their chord, and its round-off.
 _Gap = Callable[[Floats, Floats], tuple[Floats, Floats, Floats]]
-_Chord = tuple[Complexes, Floats, Floats]
-
-
-def _product(x: _Chord, y: _Chord) -> _Chord:
-    (x_ends, x_bend, x_noise), (y_ends, y_bend, y_noise) = x, y
-    x_size, y_size = (np.abs(ends).max(axis=0) + bend + noise for ends, bend, noise in (x, y))
-    # A product of two lines is within a quarter of the product of their changes of its chord.
-    bend = np.abs((x_ends[1] - x_ends[0]) * (y_ends[1] - y_ends[0])) / 4
-    bend += x_bend * y_size + y_bend * x_size
-    return x_ends * y_ends, bend, x_noise * y_size + y_noise * x_size + ROUNDOFF * x_size * y_size
-
-
-def _conjugate(x: _Chord) -> _Chord:
-    return x[0].conj(), x[1], x[2]
 
 
 def _zeros(gap: _Gap, grid: Floats) -> Floats:
@@ -64,7 +50,7 @@ def gain_crossovers(forward: Poly, back: Poly, grid: Floats) -> Floats:
     spectrum = _scaled(forward, back)
 
     def gap(low: Floats, high: Floats) -> tuple[Floats, Floats, Floats]:
-        x, y = (_product(p, _conjugate(p)) for p in zip(*spectrum.chords(low, high), strict=True))
+        x, y = (product(p, conjugate(p)) for p in zip(*spectrum.chords(low, high), strict=True))
         return (x[0] - y[0]).real, x[1] + y[1], x[2] + y[2]
 
     ends = [omega for omega, q in ((0.0, 1), (math.pi, -1)) if abs(forward(q)) == abs(back(q))]
@@ -84,7 +70,7 @@ def phase_crossovers(forward: Poly, back: Poly, grid: Floats) -> Floats:
         x, y = zip(*spectrum.chords(low, high), strict=True)
         turn = 1j**quarter_turns * np.exp(-1j * delay * np.array([low, high]))
         rotation = turn, (delay * (high - low)) ** 2 / 8, abs(delay) * high * 2.0**-51
-        ends, bend, noise = _product(_product(x, _conjugate(y)), rotation)
+        ends, bend, noise = product(product(x, conjugate(y)), rotation)
         return ends.imag, bend, noise
 
     return np.concatenate([[0.0, math.pi], _zeros(gap, grid)])

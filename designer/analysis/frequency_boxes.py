@@ -26,9 +26,9 @@ from ..models.controller import Controller
 from ..plants.plant import Plant, hold
 from ..plants.zero_order_hold import FINEST, Flow
 from ..polynomials.poly import DIFFERENCE, Complexes, Floats, Poly
+from ..polynomials.polynomial_enclosure import ROUNDOFF, Spectrum
 from ..polynomials.rationals import binary, rational
 from .frequency_response import grid
-from .polynomial_enclosure import ROUNDOFF, Spectrum
 
 # Boxes are an array [side, lower or upper end, box]. These are its sides.
 OMEGA, FRACTION, GAIN, WHOLE = range(4)

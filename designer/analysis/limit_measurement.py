@@ -11,7 +11,7 @@ import numpy as np
 
 from ..errors import UnstableError
 from ..models.controller import Controller, Law
-from ..models.limits import Limits
+from ..models.limits import Limits, first_sample
 from ..models.loop_model import LoopModel
 from ..models.problem import Problem
 from ..plants.plant import Plant
@@ -76,11 +76,6 @@ class Measurement:
             if replace(self, value=shown).met == self.met:
                 break
         return f"{self.name} {shown:.{digits}g} ({side} {limit})"
-
-
-def first_sample(seconds: float, sample_time: float) -> int:
-    """The index of the first sample at or after a time, capped at 2^53."""
-    return math.ceil(min(seconds / sample_time * (1 - 1e-12), 2.0**53))
 
 
 def _time_to_stay(samples: Floats, final: float, band: float, sample_time: float) -> float:

@@ -20,6 +20,7 @@ from ..models.controller import Controller
 from ..plants.plant import Plant
 from ..plants.uncertainty import Uncertainty
 from ..polynomials.poly import Floats
+from ..polynomials.polynomial_enclosure import ROUNDOFF
 from ..polynomials.rationals import binary, rational
 from ..polynomials.response_bounds import is_stable
 from .frequency_boxes import (
@@ -34,7 +35,6 @@ from .frequency_boxes import (
     shifts,
     spans,
 )
-from .polynomial_enclosure import ROUNDOFF
 
 _TIGHT = 2e-5  # a peak is bounded to within this fraction,
 _DECISIVE = 1e-8  # or this one if needed to decide whether the limit is met

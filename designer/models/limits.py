@@ -8,6 +8,11 @@ from dataclasses import dataclass
 from ..errors import InputError
 
 
+def first_sample(seconds: float, sample_time: float) -> int:
+    """The index of the first sample at or after a time, capped at 2^53."""
+    return math.ceil(min(seconds / sample_time * (1 - 1e-12), 2.0**53))
+
+
 @dataclass(frozen=True)
 class Band:
     """A limit on a closed-loop gain between two frequencies.

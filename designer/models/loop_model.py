@@ -16,6 +16,7 @@ from ..plants.matrix_plant import MatrixPlant
 from ..plants.plant import Plant
 from ..plants.uncertainty import CERTAIN, Uncertainty
 from .limits import NO_LIMITS, Limits
+from .scenario import Scenario
 from .signals import Input, Output
 
 
@@ -23,6 +24,7 @@ from .signals import Input, Output
 class Disturbance:
     size: float  # the largest |w|
     place: str = ""  # where it enters, in words, if there is more than one choice
+    rate: float | None = None  # its largest change per second
 
 
 @dataclass(frozen=True)
@@ -36,11 +38,15 @@ class LoopModel:
     uncertainty: Uncertainty = CERTAIN
     limits: Limits = NO_LIMITS
     assumptions: tuple[str, ...] = ()  # about the plant, beyond those of the theorem
+    scenarios: tuple[Scenario, ...] = ()
+    claims_step: bool = True  # if not, each `step` only gives the size of a typical move
 
     def __post_init__(self) -> None:
         more = self.uncertainty
         if self.arrays and (more.has_ball or more.delay or more.plants):
             raise InputError("for a matrix plant, only the gains can be uncertain", "uncertainty")
+        if self.arrays and (self.scenarios or any(y.setpoint for y in self.outputs)):
+            raise InputError("a matrix plant has no scenarios and no [setpoint]", "scenarios")
 
     @property
     def model(self) -> LoopModel:
@@ -60,8 +66,31 @@ class LoopModel:
     def scaled(self, step: float, others: float = 1.0) -> LoopModel:
         """The loop with its steps multiplied by `step`, and its noise and loads by `others`."""
         outputs = (replace(y, step=y.step * step, noise=y.noise * others) for y in self.outputs)
-        loads = (replace(w, size=w.size * others) for w in self.disturbances)
+        loads = (
+            replace(w, size=w.size * others, rate=w.rate and w.rate * others)
+            for w in self.disturbances
+        )
         return replace(self, outputs=tuple(outputs), disturbances=tuple(loads))
+
+    @property
+    def steps(self) -> tuple[Scenario, ...]:
+        """A single loop's `step` as scenarios: up and down, as far as its range allows."""
+        y = self.outputs[0]
+        sizes = dict.fromkeys(y.steps)
+        return tuple(
+            Scenario(name, ((0.0, y.rest + size),), settling_band=self.limits.settling_band)
+            for name, size in zip(("step", "step down"), sizes, strict=False)
+        )
+
+    @property
+    def setpoints(self) -> tuple[float, float]:
+        """Where a single loop's r may be held: its range, or else the span of those named."""
+        y = self.outputs[0]
+        if y.setpoint and y.setpoint.range:
+            return y.setpoint.range
+        scenarios = self.scenarios + self.steps * self.claims_step
+        values = [y.rest, *(value for each in scenarios for _, value in each.setpoint)]
+        return min(values), max(values)
 
     def extremes(self) -> Sequence[Plant | MatrixPlant]:
         """The nominal plant, then plants at the ends of the ranges of gain and dead time.

@@ -9,6 +9,7 @@ from flint import fmpq
 
 from ..errors import InputError
 from ..polynomials.rationals import rational
+from .setpoint import Setpoint
 
 
 @dataclass(frozen=True)
@@ -47,10 +48,10 @@ class Signal:
             return f"signals.{self.its(key)}"
         return f"{type(self).__name__.lower()}s{self.at}.{key}"
 
-    def holds(self, swing: fmpq) -> bool:
-        """Whether rest ± `swing` lies inside the range."""
+    def holds(self, *deviations: fmpq) -> bool:
+        """Whether rest plus each deviation lies inside the range."""
         low, high = map(rational, self.range)
-        return low + swing <= rational(self.rest) <= high - swing
+        return all(low <= rational(self.rest) + x <= high for x in deviations)
 
     def __post_init__(self) -> None:
         low, high = self.range
@@ -70,6 +71,13 @@ class Output(Signal):
 
     step: float = 1.0
     noise: float = 0.0
+    setpoint: Setpoint | None = None
+
+    @property
+    def steps(self) -> list[float]:
+        """The step up and the step down, without one that leaves the range while the other fits."""
+        both = [self.step, -self.step]
+        return [x for x in both if self.range[0] <= self.rest + x <= self.range[1]] or both
 
 
 @dataclass(frozen=True)
@@ -108,6 +116,7 @@ class Signals:
         y_offset, u_offset: the value at a count of zero.
         y_unit, u_unit: labels for the header and the report.
         u_safe: u at power-up and after sensor faults; by default the value nearest to 0.
+        disturbance_rate: the largest change of w per second, from 0 at the start.
     """
 
     y_range: tuple[float, float]
@@ -125,6 +134,7 @@ class Signals:
     y_unit: str = ""
     u_unit: str = ""
     u_safe: float | None = None
+    disturbance_rate: float | None = None
 
     def __post_init__(self) -> None:
         _ = self.y, self.u  # Each checks its own keys.

@@ -99,6 +99,17 @@ class Uncertainty:
 CERTAIN = Uncertainty()
 
 
+def nearby_delays(plant: Plant) -> list[Plant]:
+    """The plant with up to half a sample less dead time, and with half a sample more.
+
+    Only a strictly proper plant in s has a model between whole samples that does not jump.
+    """
+    if plant.continuous is None or plant.continuous[0].degree == plant.continuous[1].degree:
+        return []
+    delays = max(plant.delay - fmpq(1, 2), fmpq()), plant.delay + fmpq(1, 2)
+    return [plant.with_delay(delay) for delay in delays if delay != plant.delay]
+
+
 def name_member(index: int, gain: float, delay: float) -> str:
     """Describe a listed plant (0 is nominal) at a relative gain and a dead time in seconds."""
     where = f"further plant {index}" if index else "the plant"

@@ -19,6 +19,12 @@ def delta_basis(order: int, accumulating: int) -> list[Poly]:
     return [(DIFFERENCE ** min(order - i, accumulating)).shifted(i) for i in range(order + 1)]
 
 
+def natural_basis(den: Poly, order: int) -> tuple[list[Poly], int]:
+    """The `delta_basis` that accumulates once for each pole of 1/den near z = 1, and that count."""
+    slow = int(sum(abs(1 - den.poles()) < 0.5)) if order <= 64 else 0
+    return delta_basis(order, slow), slow
+
+
 def expand(p: Poly, basis: Sequence[Poly]) -> list[fmpq]:
     """The coefficients of p in a basis whose member i starts with q^i."""
     weights = []

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import TypeAlias
 
 from flint import fmpq, fmpz
@@ -49,3 +50,10 @@ def significant(value: fmpq, bits: int) -> fmpq:
         return value
     unit = two_to(magnitude(value) - bits)
     return nearest(value / unit) * unit
+
+
+def short(value: fmpq, up: bool = True, digits: int = 7) -> float:
+    """A few digits, rounded up or down; the nudge covers the change to binary."""
+    value += abs(value) * fmpq(1 if up else -1, 2**50)
+    context = Context(prec=digits, rounding=ROUND_CEILING if up else ROUND_FLOOR)
+    return float(context.divide(int(value.p), int(value.q)))

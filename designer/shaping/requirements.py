@@ -10,11 +10,11 @@ from functools import cached_property
 import numpy as np
 
 from ..analysis.frequency_response import evaluate
-from ..analysis.limit_measurement import LEAST_OVERSHOOT, first_sample
+from ..analysis.limit_measurement import LEAST_OVERSHOOT
 from ..analysis.loop import Loop
 from ..methods.structure import Structure
 from ..models.controller import Controller
-from ..models.limits import NO_LIMITS, Limits
+from ..models.limits import NO_LIMITS, Limits, first_sample
 from ..models.problem import Problem
 from ..plants.plant import Plant
 from ..polynomials.response_bounds import MAX_TERMS

@@ -54,6 +54,8 @@ def tolerances(program: Program, calls: Calls, outputs: Values) -> Floats:
     found = np.zeros_like(u)
     for block in np.split(np.arange(len(calls)), np.flatnonzero(presets[1:]) + 1):
         e, u_block = r[block] - y[block], moved[block].clip(max=sizes)
+        if scaling.outputs[0].profile:  # The shaped setpoint may be near any r so far.
+            e = np.abs(r[block]).max() + np.abs(y[block])
         found[block] = allowed(Sizes(peaks(e), peaks(r[block]), peaks(u_block)))
     return found
 

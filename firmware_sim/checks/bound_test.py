@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...codegen.proof.certificate import BOUNDS, Certificate, certify
+from ...codegen.proof.certificate import BOUNDS, Certificate, certify_linear
 from ...codegen.proof.error_bounds import SOURCES
 from ...codegen.structure.formats import Scaling
 from ...codegen.structure.implementation import Program
@@ -52,6 +52,7 @@ class BoundTest:
         cls, model: LoopModel, program: Program, certificate: Certificate
     ) -> BoundTest:
         """A run that saturates tests no bound, so under a condition go where none can occur."""
+        certificate = certificate.linear
         if not certificate.condition:
             return cls(model, program, certificate)
         scaling, inputs = program.scaling, model.inputs
@@ -76,7 +77,7 @@ class BoundTest:
         )
         scale = float(f"{min(1.0, 0.7 * fraction) or 1.0:.2g}")
         smaller = replace(model, inputs=inputs).scaled(scale, scale)
-        proof = certify(smaller, moved)
+        proof = certify_linear(smaller, moved)
         return (
             cls(model, program, certificate) if proof.failure else cls(smaller, moved, proof, scale)
         )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ...codegen.structure.implementation import Code
 from ...designer.models.loop_model import LoopModel
 from ...designer.models.problem import Problem
 from ..calls import Answers, Calls, arguments
+from ..host.closed_loop import Runner
 from ..host.compiler import FirmwareError
 from ..host.simulator import Simulator
 from .agreement import agreement
@@ -18,6 +19,7 @@ from .bound_test import BoundTest
 from .open_loop import open_loop_calls
 from .result import Check, Findings
 from .saturation import at_full_size
+from .scenario_runs import Worst, following_check, worst_runs
 
 
 def run_checks(
@@ -40,11 +42,27 @@ def run_checks(
                 test = BoundTest.within_limits(model, program, certificate)
                 found = test.run(simulator, test.cases())
                 calls = np.concatenate([x for x in (calls, found.calls) if x is not None])
-                if certificate.condition:
-                    found.checks.append(at_full_size(simulator, model, certificate))
+                found.scenarios.extend(
+                    worst_runs(simulator, model, x) for x in certificate.envelopes
+                )
+                found.checks.extend(_large_signals(simulator, model, certificate, found.scenarios))
             same = agreement("reference", program, calls, simulator.run(calls))
     except FirmwareError as error:
         failing = calls, Answers(np.zeros_like(arguments(calls, program.scaling)[2]))
         return Findings([Check("runs", False, str(error), failing)])
     runs = Check("runs", True, "the C compiles, and neither crashes nor hangs")
-    return Findings([runs, same, *found.checks], found.reached, calls)
+    return Findings([runs, same, *found.checks], found.reached, calls, found.scenarios)
+
+
+def _large_signals(
+    runner: Runner, model: LoopModel, certificate: Certificate, worst: list[Worst]
+) -> Iterator[Check]:
+    pairs = zip(worst, certificate.envelopes, strict=True)
+    if count := sum(runs.runs for runs, envelope in pairs if envelope.metrics):
+        inside = Check("envelopes", True, f"{count} runs at full size stay inside what is proved")
+        yield next((runs.outside for runs in worst if runs.outside), inside)
+    if certificate.following and not certificate.following.condition:
+        yield following_check(runner, model, certificate.following)
+    settles = not model.claims_step and all(each.linear for each in certificate.envelopes)
+    if (certificate.linear.condition or not model.claims_step) and not settles:
+        yield at_full_size(runner, model, certificate.linear)

@@ -91,5 +91,11 @@ def open_loop_calls(implementation: Code, length: int = 64, seed: int = 0) -> Ca
         call(START, 0, first)
         call(STEP, level, first)
         call(STEP, level, level + jitter(8 * small)[: length // 4], count=length // 4)
+    if profile := scaling.outputs[0].profile:  # Moves that end, and moves that are cut short.
+        top_speed, *change = map(float, profile.changes)
+        distance = min([top_speed * length / 2, *(x * length**2 / 8 for x in change)])
+        call(PRESET, 0, 0, middle)
+        for r in np.minimum(distance, everyday) * np.array([[0.3], [-1], [1], [0.1], [0.1]]):
+            run(r, jitter(small))
     calls = np.concatenate(blocks)
     return (calls if kind.is_float else calls.round().clip(bottom, top)).astype(kind.name)

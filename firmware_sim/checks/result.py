@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from ..calls import Answers, Calls
+
+if TYPE_CHECKING:
+    from .scenario_runs import Worst
 
 
 @dataclass(frozen=True)
@@ -29,3 +33,4 @@ class Findings:
     checks: list[Check]
     reached: dict[str, float] = field(default_factory=dict)  # bound → fraction that a run reached
     calls: Calls | None = None  # those to compare with the reference
+    scenarios: list[Worst] = field(default_factory=list)  # for each of the certificate's

@@ -28,13 +28,10 @@ _RUNAWAY = 1e6  # spans of y
 
 def at_full_size(runner: Runner, model: LoopModel, certificate: Certificate) -> Check:
     """The check "saturation": no step, under a constant load, diverges or keeps oscillating."""
-    # Each r steps up and down, as far as its range allows.
-    ways = [
-        [x for x in (y.step, -y.step) if y.range[0] <= y.rest + x <= y.range[1]]
-        or [y.step, -y.step]
-        for y in model.outputs
-    ]
-    steps = [tuple(way[end] for way in ways) for end in (0, -1)]
+    steps = [tuple(y.steps[end] for y in model.outputs) for end in (0, -1)]
+    if not model.claims_step:  # Then only the first move of each scenario is known to be asked for.
+        rest = model.outputs[0].rest
+        steps = [(x.setpoint[0][1] - rest if x.setpoint else 0.0,) for x in model.scenarios]
     loads = [tuple(sign * w.size + 0.0 for w in model.disturbances) for sign in (0, 1, -1)]
     remarks = []
     for i, plant in enumerate(model.extremes()):

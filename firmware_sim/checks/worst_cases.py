@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate
 
 import numpy as np
 
 from ...codegen.structure.implementation import Program
 from ...designer.models.closed_loop import MatrixLoop
 from ...designer.models.controller import MatrixController
-from ...designer.models.loop_model import LoopModel
+from ...designer.models.loop_model import Disturbance, LoopModel
 from ...designer.plants.matrix_plant import MatrixPlant
 from ...designer.plants.plant import Plant
 from ...designer.polynomials.poly import Floats, Poly
@@ -42,6 +43,15 @@ def lifetime(*tables: Iterable[Iterable[Response]]) -> int:
         tails = np.cumsum(np.abs(response.values[::-1]))
         lengths.append(int(np.count_nonzero(tails > 1e-4 * tails.max(initial=0.0))))
     return min(max(lengths) + 1, _MAX_SAMPLES // 2)
+
+
+def slowed(wanted: Floats, w: Disturbance, sample_time: float) -> Floats:
+    """A disturbance that heads for the `wanted` one as fast as its rate allows, from 0."""
+    if not w.rate:
+        return wanted
+    most = w.rate * sample_time * (1 - 1e-9)
+    path = accumulate(wanted.tolist(), lambda x, to: min(max(to, x - most), x + most), initial=0.0)
+    return np.array(list(path)[1:])
 
 
 def _leftover(table: Sequence[Sequence[Response]], settled: int) -> Floats:
@@ -81,8 +91,14 @@ def worst_cases(model: LoopModel, program: Program, seed: int = 0) -> Iterator[S
     random = np.random.default_rng(seed)
     pairs = zip(model.inputs, program.scaling.inputs, strict=True)
     offsets = np.array([abs(u.rest - float(x.value(x.rest))) for u, x in pairs])  # constant loads
+    y, w = program.scaling.outputs[0], model.disturbances[0]
+    ramp = y.profile.duration(model.outputs[0].step / float(y.lsb)) if y.profile else 0
     for label, plant in _plants(model, random):
-        yield from _on_plant(model, label, plant, program.law, offsets, random)
+        for case in _on_plant(model, label, plant, program.law, offsets, random, ramp):
+            if w.rate and case.disturbance.any():
+                slow = slowed(case.disturbance[:, 0], w, plant.sample_time)
+                case = replace(case, disturbance=slow[:, None])
+            yield case
     spare = np.array([min(u.headroom, u.rate or u.span) / 4 for u in model.inputs])
     if (spare > 0).all():
         yield _from_initial_state(model, program.law, offsets, spare)
@@ -95,10 +111,12 @@ def _on_plant(
     law: MatrixController,
     offsets: Floats,
     random: np.random.Generator,
+    ramp: int,
 ) -> Iterator[Stimulus]:
+    """`ramp` is the number of samples that the setpoint profile may take."""
     loop, p = MatrixLoop.of(plant, law), len(model.outputs)
     settled = lifetime(loop.steps[:p], loop.loads[:p], loop.disturbance, loop.noise)
-    count, steps = 2 * settled, np.array([y.step for y in model.outputs])
+    count, steps = 2 * settled + min(ramp, _MAX_SAMPLES), np.array([y.step for y in model.outputs])
     sizes = (
         np.array([w.size for w in model.disturbances]),
         np.array([y.noise for y in model.outputs]),
@@ -108,7 +126,7 @@ def _on_plant(
     def stepped(name: str, r: Floats, w: Floats, noise: Floats) -> Stimulus:
         leftover = transient @ np.abs(r) + fading @ offsets
         return Stimulus(
-            f"{name} on {label}", plant, np.tile(r, (count, 1)), w, noise, settled, leftover
+            f"{name} on {label}", plant, np.tile(r, (count, 1)), w, noise, settled + ramp, leftover
         )
 
     def worst(row: int) -> list[Floats]:

@@ -16,7 +16,7 @@ from flint import fmpq
 
 from ...designer.plants.matrix_plant import MatrixPlant
 from ...designer.plants.plant import Plant
-from ...designer.polynomials.delta_basis import delta_basis, expand
+from ...designer.polynomials.delta_basis import expand, natural_basis
 from ...designer.polynomials.poly import Floats, Poly
 
 # `weight` times the entry of a ring buffer from `lag` samples ago is added to a sum. With `store`,
@@ -81,8 +81,7 @@ def plant_model(given: Plant | MatrixPlant) -> PlantModel:
             late = j >= inputs
             sources.append((p.shifted(-p.delay).shifted(not late), (*rings[j], p.delay + late)))
         order = max(1, *(p.degree for p, _ in sources))
-        slow = int(np.count_nonzero(np.abs(1 - plant.A[i, i].poles()) < 0.5)) if order <= 64 else 0
-        basis = delta_basis(order, slow)
+        basis, slow = natural_basis(plant.A[i, i], order)
         columns = [(expand(p, basis), source) for p, source in sources if p]
         for stage, place in enumerate(range(size, size + order), start=1):
             addends: list[_Addend] = [

@@ -6,16 +6,20 @@ import contextlib
 import re
 import sys
 from collections.abc import Callable, Iterable, Iterator
+from itertools import repeat
 from typing import Any
 
 from rich.console import Console, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from ...codegen.proof.claims import of_following, of_recovery
 from ...codegen.proof.error_bounds import SOURCES
 from ...designer.analysis.limit_measurement import rounded
 from ...designer.models.controller import EQUATION, MatrixController
+from ...designer.models.scenario import Metrics
 from ..results.result import Result
+from ..results.scenario_checks import shown
 
 _COLOURS = {"proved": "bold green", "conditional": "bold yellow", "failed": "bold red"}
 _METRICS = (
@@ -78,12 +82,12 @@ def _design_rows(result: Result) -> Iterator[tuple[str, str]]:
         what, least = ("peak error", best["nu"]) if "nu" in best else ("l1 norm", best["l1"])
         yield "optimum", f"{best['ratio']:.5g} times the least possible {what}, {least:.6g}"
     metrics = found["analysis"]
-    if shown := [
+    if listed := [
         text.format(rounded(metrics[key], 4, up="margin" not in key))
         for key, text in _METRICS
         if metrics.get(key)
     ]:
-        yield "loop", ", ".join(shown)
+        yield "loop", ", ".join(listed)
 
 
 def _code_rows(result: Result) -> Iterator[tuple[str, str]]:
@@ -99,6 +103,7 @@ def _code_rows(result: Result) -> Iterator[tuple[str, str]]:
         yield "", f"bytes: {sizes}; compiled by {cost['compiler']}"
     if certificate.bounds:
         yield "bounds", _pairs(certificate.bounds, 7)
+        certificate = certificate.linear
         for j, total in enumerate(certificate.each("steady_error")):
             parts = sorted((-certificate.each("steady_error", x)[j], x) for x in SOURCES)
             listed = (
@@ -109,10 +114,36 @@ def _code_rows(result: Result) -> Iterator[tuple[str, str]]:
             yield f"steady error{model.outputs[j].at}", "from " + ", ".join(listed)
 
 
+def _large_signal_rows(result: Result) -> Iterator[tuple[str, str]]:
+    model, _, certificate = result.certified
+    runs = result.manifest.get("scenario_runs") or repeat({})
+    for claim, envelope, worst in zip(
+        certificate.scenarios, certificate.envelopes, runs, strict=False
+    ):
+        names = Metrics._fields[: 2 + 2 * bool(claim.overshoot or claim.settling_time != 0)]
+        proved = ", ".join(f"{x} {shown(x, getattr(claim, x))}" for x in names)
+        yield (
+            "scenario",
+            f"{claim.name}: "
+            + (f"no envelope: {envelope.failure}" if envelope.failure else f"proved {proved}"),
+        )
+        if worst:
+            yield (
+                "",
+                "the worst runs reach " + ", ".join(f"{x} {shown(x, worst[x])}" for x in names),
+            )
+    if certificate.following:
+        yield "setpoints", of_following(model, certificate.following)
+    if certificate.recovery:
+        yield "recovery", of_recovery(certificate.recovery)
+
+
 def _verdict(result: Result) -> Text:
     verdict, certificate = result.verdict or "", result.proof
     text = Text(verdict, _COLOURS[verdict])
-    if certificate and verdict == "conditional":
+    if certificate and verdict == "conditional" and certificate.for_step:
+        text.append(f": {certificate.condition}", "not bold")
+    elif certificate and verdict == "conditional":
         text.append(f": {_explain(certificate.condition, certificate.largest_step)}", "not bold")
     return text
 
@@ -150,7 +181,7 @@ def show(result: Result, designed: bool = True) -> None:
     table.add_column(overflow="fold")
     rows = [
         *(_design_rows(result) if designed else ()),
-        *(_code_rows(result) if result.verdict else ()),
+        *((*_code_rows(result), *_large_signal_rows(result)) if result.verdict else ()),
     ]
     for label, text in rows:
         table.add_row(Text(label), Text(text))

@@ -22,7 +22,7 @@ from .build import generate
 from .verify import verify
 
 # These depend on whether the C was compiled, and not on the spec.
-_FROM_TESTING = ("checks", "verdict", "reached", "target")
+_FROM_TESTING = ("checks", "verdict", "reached", "scenario_runs", "target")
 _SAVED_INPUT = re.compile(
     rb"call(?:,[ryu]\d?)+\r?\n(?:(?:step|preset|init|start)(?:,[-+.\w]+)+\r?\n)*+"
 )

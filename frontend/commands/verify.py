@@ -8,8 +8,10 @@ from pathlib import Path
 from ...codegen.emit.files import header_comments
 from ...codegen.emit.options import check_target
 from ...codegen.proof.c_tokens import difference
-from ...codegen.proof.certificate import certify
+from ...codegen.proof.certificate import Following, ScenarioClaim, certify_linear
 from ...codegen.proof.header_comments import false_claim
+from ...codegen.proof.recovery import Recovery
+from ...codegen.proof.whole_loop import completed
 from ...firmware_sim.checks.result import Check
 from ..files.read import read_bytes
 from ..logs.call_trace import load_calls
@@ -19,7 +21,7 @@ from ..results.compiled import with_files, with_runs
 from ..results.manifest import Manifest
 from ..results.manifest_reader import Stored, only_manifest
 from ..results.result import Folder, Result
-from ..results.stored_claims import check_claims
+from ..results.stored_claims import check_claims, wanted_metrics
 
 
 def verify(
@@ -48,7 +50,9 @@ def verify(
 def recheck(stored: Stored) -> tuple[Result, dict[str, bytes]]:
     """Run the checks that need no compiler. Returns the result, and the C files found on disk."""
     spec, program, folder, on_disk = stored.spec, stored.program, stored.path.parent, {}
-    certificate = certify(spec.model, program)
+    certificate = completed(
+        spec.model, program, certify_linear(spec.model, program), wanted_metrics(stored.manifest)
+    )
     claims = manifest.claims(spec.model, program, certificate)
     result = Result(
         spec,
@@ -62,7 +66,8 @@ def recheck(stored: Stored) -> tuple[Result, dict[str, bytes]]:
     result = result.with_checks(
         proof_checks(spec, program, certificate, stored.manifest["super_stable"])
     )
-    claimed = check_claims(stored, claims, str(result.verdict))
+    tight = manifest.claims(spec.model, program, certificate.tight or certificate)
+    claimed = check_claims(stored, claims, tight, str(result.verdict))
     checks = [*result.checks, claimed]
     if certificate.ranges:
         result = with_files(result)
@@ -77,7 +82,7 @@ def recheck(stored: Stored) -> tuple[Result, dict[str, bytes]]:
             _header_check(on_disk.get(f"{spec.name}.h"), originals),
         ]
     result = result.with_checks(checks)
-    for key in ("reached", "target", "files"):  # They describe an earlier run.
+    for key in ("reached", "scenario_runs", "target", "files"):  # They describe an earlier run.
         result.manifest.pop(key, None)
     return result, on_disk
 
@@ -85,12 +90,19 @@ def recheck(stored: Stored) -> tuple[Result, dict[str, bytes]]:
 def _comments(result: Result, claims: Manifest) -> list[str]:
     """The comments that a header would have if it stated the bounds and condition in `claims`."""
     model, program, certificate = result.certified
-    said = claims["certificate"]
+    said, bounds, recovery = claims["certificate"], claims["bounds"], claims.get("recovery")
+    following = Following(bounds.get("following_error"), bounds.get("following_control"))
     stated = replace(
         certificate,
-        bounds={name: claims["bounds"].get(name) or x for name, x in certificate.bounds.items()},
+        bounds={name: bounds.get(name) or x for name, x in certificate.bounds.items()},
         condition=str(said.get("condition") or ""),
         largest_step=said.get("largest_step"),
+        scenarios=tuple(
+            ScenarioClaim(*map(entry.get, ScenarioClaim._fields))
+            for entry in claims.get("scenarios", [])
+        ),
+        recovery=Recovery(*map(recovery.get, Recovery._fields)) if recovery else None,
+        following=certificate.following and following,
     )
     return header_comments(
         result.spec.name, model, program, stated, manifest.missed(claims.get("checks"))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...codegen.proof.certificate import Certificate, certify
+from ...codegen.proof.certificate import Certificate, certify_linear
 from ...designer.models.closed_loop import MatrixLoop
 from ...designer.models.loop_model import LoopModel
 from ...designer.plants.matrix_plant import MatrixPlant
@@ -77,7 +77,7 @@ def _cases(result: Result) -> Iterator[tuple[str, Floats, Certificate | None]]:
         if proof is None:
             return None
         outputs = (replace(y, step=x) for y, x in zip(model.outputs, steps.tolist(), strict=True))
-        tighter = certify(replace(model, outputs=tuple(outputs)), program)
+        tighter = certify_linear(replace(model, outputs=tuple(outputs)), program)
         return proof if tighter.failure else tighter
 
     each = np.diag([y.step for y in model.outputs])

@@ -29,6 +29,7 @@ from ...firmware_sim.checks.result import Check
 from ...firmware_sim.targets.costs import Costs
 from ..spec.load import Spec
 from .command_check import command_checks
+from .scenario_checks import scenario_checks
 
 BUDGETS = ("instructions", "flash_bytes", "ram_bytes", "stack_bytes")
 
@@ -116,10 +117,9 @@ def proof_checks(
     ]
     for name in ("tracking_error", "steady_error"):
         if (limit := getattr(problem.limits, name)) is not None:
-            checks.append(
-                _limit_check(Measurement(name, certificate.each(name).max().item(), limit))
-            )
-    return checks + command_checks(spec, controller)
+            bound = certificate.each(name).max().item() if certificate.bounds else math.inf
+            checks.append(_limit_check(Measurement(name, bound, limit)))
+    return checks + scenario_checks(certificate) + command_checks(spec, controller)
 
 
 def budget_checks(spec: Spec, costs: Costs) -> list[Check]:

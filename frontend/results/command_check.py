@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...codegen.proof.certificate import certify
+from ...codegen.proof.certificate import certify_linear
 from ...designer.analysis.loop import Loop
 from ...designer.analysis.reference_error import ErrorSignal, command_error
 from ...designer.errors import SolverError, UnstableError
@@ -54,7 +54,8 @@ def command_checks(spec: Spec, controller: Law) -> list[Check]:
 def with_command_run(result: Result, files: Mapping[str, str | bytes]) -> list[Check]:
     """The result's checks, with a run of the compiled C added to the check "command"."""
     linear = next((c for c in result.checks if c.name == "command" and c.passed), None)
-    if linear is None:
+    # Behind a setpoint profile, the loop that was analysed is not the one that r meets.
+    if linear is None or result.certified[1].scaling.outputs[0].profile:
         return result.checks
     spec, test = result.spec, BoundTest.within_limits(*result.certified)
     try:
@@ -117,7 +118,7 @@ def _rounding_bound(test: BoundTest, loop: Loop, trace: Trace, reference: Floats
         float(moved.max()) / (float(loop.effort.peak) or 1.0),
     )
     quiet = replace(test.model, uncertainty=CERTAIN, outputs=(replace(y, step=step),)).scaled(1, 0)
-    proof = certify(quiet, test.program)
+    proof = certify_linear(quiet, test.program)
     if proof.failure:
         return math.nan
     inside = sum(x for source, x in proof.budget["tracking_error"].items() if source != "step")

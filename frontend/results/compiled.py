@@ -14,6 +14,7 @@ from .checks import budget_checks
 from .command_check import with_command_run
 from .manifest import Manifest
 from .result import Result
+from .scenario_checks import reached, with_worst_runs
 
 
 def with_files(result: Result) -> Result:
@@ -35,7 +36,9 @@ def with_runs(
     spec, (model, program, certificate) = result.spec, result.certified
     findings = run_checks(spec.name, files, model, program, certificate, first)
     checks = with_command_run(result, files) + findings.checks
+    checks = with_worst_runs(checks, certificate, findings.scenarios)
     fields: Manifest = {"reached": findings.reached}
+    fields["scenario_runs"] = reached(certificate, findings.scenarios)
     if (target := target or spec.options.target) and findings.calls is not None:
         check, costs = check_on_target(target, spec.name, files, program, findings.calls)
         checks += [check, *(budget_checks(spec, costs) if costs else [])]

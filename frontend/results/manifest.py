@@ -7,7 +7,8 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ...codegen.proof.certificate import BOUNDS, Certificate
+from ...codegen.proof.certificate import BOUNDS, Certificate, Following
+from ...codegen.proof.recovery import REASONS, Recovery
 from ...codegen.structure.implementation import FORMAT_VERSION, Implementation, Program
 from ...designer.methods.structure import Design
 from ...designer.models.controller import EQUATION, Controller, Law
@@ -39,6 +40,7 @@ def header(name: str, design: Design | MatrixDesign) -> Manifest:
 def claims(model: LoopModel, program: Program, certificate: Certificate) -> Manifest:
     """The fields that follow from the spec and the stored coefficients."""
     ys, us = program.scaling.outputs, program.scaling.inputs
+    following = certificate.following or Following(None, None)
     return {
         "implemented": polynomials(program.controller),
         "code": {
@@ -55,7 +57,10 @@ def claims(model: LoopModel, program: Program, certificate: Certificate) -> Mani
             "structure": program.channels[0].form,
             "accumulator_bits": program.channels[0].accumulator_bits or None,
         },
-        "bounds": {name: certificate.bounds.get(name) for name in BOUNDS},
+        "bounds": {name: certificate.bounds.get(name) for name in BOUNDS}
+        | {"following_error": following.error, "following_control": following.control},
+        "scenarios": [claim._asdict() for claim in certificate.scenarios],
+        "recovery": (certificate.recovery or Recovery(False, REASONS["stability"]))._asdict(),
         "certificate": {
             "covers": certificate.covers,
             "condition": certificate.condition or None,

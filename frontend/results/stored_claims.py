@@ -12,7 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from ...codegen.proof.certificate import AND
+from ...codegen.proof.certificate import AND, ScenarioClaim
+from ...codegen.proof.recovery import REASONS
+from ...designer.models.scenario import Metrics
 from ...designer.plants.hidden_modes import MERGED_POLE
 from ...firmware_sim.checks.result import Check
 from .manifest import Manifest
@@ -28,9 +30,14 @@ class _Difference:
     harmless: bool = False  # the stored claim is weaker, and so still true
 
 
-def check_claims(stored: Stored, claims: Manifest, verdict: str) -> Check:
-    """The check "manifest", given the recomputed fields and verdict."""
+def check_claims(stored: Stored, claims: Manifest, tight: Manifest, verdict: str) -> Check:
+    """The check "manifest", given the recomputed fields and verdict.
+
+    `tight` are the same fields without their room for another machine's round-off.
+    """
     found = list(_differences(stored, claims, verdict))
+    if not all(each.harmless for each in found):
+        found = list(_differences(stored, tight, verdict))
     if wrong := [each.text for each in found if not each.harmless]:
         return Check("manifest", False, "; ".join(wrong[:3]))
     if found:
@@ -71,11 +78,13 @@ def _differences(stored: Stored, claims: Manifest, verdict: str) -> Iterator[_Di
         if name in proved["budget"] and has_budget and bounds.get(name) is not None:
             old = _table(_table(proof.get("budget")).get(name))
             yield from _budget(name, old, proved["budget"][name], same_bound=not differences)
-    if proof.get("condition"):
+    if proof.get("condition") and model.claims_step:
         # Where no condition is left, every step of the spec is free of it.
         steps = model.shaped(y.step for y in model.outputs)
         largest = proved["largest_step"] if proved["condition"] else steps
         yield from _limit("largest_step", proof.get("largest_step"), largest, -1)
+    yield from _scenarios(given.get("scenarios", []), claims["scenarios"])
+    yield from _recovery(given.get("recovery"), claims["recovery"])
     if not stored.complete and MERGED_POLE in model.assumptions:
         yield _Difference(f"its header does not say that {MERGED_POLE}", harmless=True)
     said = given.get("verdict")
@@ -98,6 +107,51 @@ def _limit(name: str, old: object, new: object, weaker: int) -> Iterator[_Differ
             yield _Difference(f"{name} is {old}, and {new} can be proved", harmless=True)
         else:
             yield _Difference(f"{name} is {old} in the manifest, but only {new} can be proved")
+
+
+def wanted_metrics(given: Manifest) -> dict[str, dict[str, float]]:
+    """The figures that a manifest states for each scenario, which a proof must reach again."""
+    entries = given.get("scenarios")
+    return {
+        str(entry.get("name")): {x: entry[x] for x in Metrics._fields if _is_number(entry.get(x))}
+        for entry in map(_table, entries if isinstance(entries, list) else [])
+    }
+
+
+def _scenarios(old: object, new: list[dict[str, Any]]) -> Iterator[_Difference]:
+    names = [_table(entry).get("name") for entry in old] if isinstance(old, list) else [None]
+    if not names:
+        return
+    if names != [entry["name"] for entry in new] or not isinstance(old, list):
+        yield _Difference("its scenarios are not those of the spec")
+        return
+    for said, proved in zip(old, new, strict=True):
+        place = f'in "{proved["name"]}", '
+        if said.get("proved") not in (False, proved["proved"]):
+            yield _Difference(f'the scenario "{proved["name"]}" is not proved')
+        for key in ScenarioClaim._fields[2:]:
+            yield from _limit(place + key, said.get(key), proved[key], -1 if "min" in key else 1)
+
+
+def _recovery(old: object, new: dict[str, Any]) -> Iterator[_Difference]:
+    if old is None:
+        return
+    said, ends = _table(old), _table(old).get("setpoints")
+    if said.get("reason") not in tuple(REASONS.values()):
+        yield _Difference("recovery.reason is none that a release gives")
+    elif said.get("proved") not in (False, new["proved"]):
+        yield _Difference(f"recovery is not proved: {new['reason']}")
+    elif ends is not None:
+        pair = isinstance(ends, list) and len(ends) == 2 and None not in ends
+        required = ["steady_error", *["excess"] * (not said.get("proved"))]
+        if not (pair and new["setpoints"]) or any(said.get(key) is None for key in required):
+            yield _Difference("recovery.setpoints cannot be proved")
+            return
+        for end, proved, weaker in zip(ends, new["setpoints"], (1, -1), strict=True):
+            yield from _limit("an end of recovery.setpoints", end, proved, weaker)
+        yield from _limit("recovery.steady_error", said["steady_error"], new["steady_error"], 1)
+        if not new["proved"]:
+            yield from _limit("recovery.excess", said["excess"], new["excess"], -1)
 
 
 def _condition(old: object, new: str | None, names_every_limit: bool) -> Iterator[_Difference]:

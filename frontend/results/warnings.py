@@ -13,13 +13,18 @@ from ...codegen.proof.error_bounds import SOURCES
 from ...codegen.structure.implementation import Program
 from ...designer.errors import InfeasibleError
 from ...designer.models.closed_loop import MatrixLoop
-from ...designer.models.controller import Law
+from ...designer.models.controller import Controller, Law
 from ...designer.models.loop_model import LoopModel
 from ...designer.models.problem import Problem
+from ...designer.models.setpoint import Setpoint
 from ...designer.plants.matrix_plant import MatrixPlant
+from ...designer.plants.plant import Plant
+from ...designer.plants.uncertainty import nearby_delays
 from ...designer.polynomials.rationals import rational
+from ...designer.polynomials.response_bounds import is_stable
 
 _HIGH_PEAK = 2.0  # peak sensitivity
+_RINGING = 0.15  # the distance of a pole from z = −1
 _ABSURD = 1e9  # a gain, in spans of u per span of y
 
 
@@ -63,7 +68,8 @@ def design_warnings(
     loop = MatrixLoop.of(problem.plant, controller)
     if isinstance(problem, LoopModel) or problem.signals:
         outputs, inputs = problem.model.outputs, problem.model.inputs
-        for u, row in zip(inputs, loop.steps[len(outputs) :], strict=True):
+        unshaped = problem.model.claims_step and not (outputs[0].setpoint or Setpoint()).rate
+        for u, row in zip(inputs, loop.steps[len(outputs) :] * unshaped, strict=False):
             needed = max(
                 float(response.peak) * y.step for response, y in zip(row, outputs, strict=True)
             )
@@ -76,13 +82,60 @@ def design_warnings(
         yield f"the gains are absurd: {gain}"
     if (np.abs(loop.controller.R.inverse()[1].poles()) > 1 + 1e-9).any():
         yield "the controller is itself unstable: with the loop open, u runs to a limit"
+    if isinstance(problem, Problem) and isinstance(controller, Controller):
+        yield from _fragility(problem.plant, controller)
+
+
+def _fragility(plant: Plant, controller: Controller) -> Iterator[str]:
+    if ringing := [z for z in controller.R.poles() if abs(z + 1) < _RINGING and abs(z) <= 1]:
+        z = min(ringing, key=lambda z: abs(z + 1))
+        yield (
+            f"the controller has a pole at z = {z if z.imag else z.real:.4g}, near -1, so u rings at "
+            "half the sample rate; lower limits.noise_gain, or give uncertainty.delay"
+        )
+    for other in nearby_delays(plant):
+        if not is_stable(controller.characteristic(other)):
+            change = float(other.delay - plant.delay)
+            yield (
+                f"the loop is unstable with {abs(change):g} of a sample "
+                f"{'more' if change > 0 else 'less'} dead time; give uncertainty.delay"
+            )
+
+
+def _cold_start(model: LoopModel) -> Iterator[str]:
+    """Say how to write a step that can only go one way, from an idle actuator, as a scenario."""
+    y, u = model.outputs[0], model.inputs[0]
+    if model.arrays or not y.step or (u.headroom > 0 and len(y.steps) == 2):
+        return
+    if u.headroom <= 0 or y.step > y.span / 4:
+        there = (
+            ""
+            if model.scenarios
+            else (
+                f', and add [[scenarios]] with name = "start" and setpoint = [[0, {y.rest + y.steps[0]:g}]]'
+            )
+        )
+        yield (
+            f"the step of {y.step:g} looks like a cold start, and a step is proved only if it is free "
+            f"of saturation both up and down. To prove the start itself, remove signals.step{there}"
+        )
 
 
 def proof_warnings(model: LoopModel, program: Program, certificate: Certificate) -> Iterator[str]:
     """Warnings about the rounded controller and its certificate."""
     if certificate.failure:
         return
-    if certificate.condition:
+    for envelope in certificate.envelopes if model.scenarios else ():
+        if envelope.failure and not envelope.scenario.requirements:
+            yield f'the scenario "{envelope.scenario.name}" has no envelope: {envelope.failure}'
+    if certificate.following and certificate.following.condition:
+        yield (
+            f"following_error is not proved, since {certificate.following.condition}; lower the "
+            "rate or acceleration in [setpoint], or narrow its range"
+        )
+    certificate = certificate.linear
+    if certificate.condition and model.claims_step:
+        yield from _cold_start(model)
         for u in (u for u in model.inputs if u.headroom <= 0):
             yield (
                 f"at rest {u.name} is on or beyond an end of {u.its('range')}, so any noise or "
@@ -104,7 +157,7 @@ def proof_warnings(model: LoopModel, program: Program, certificate: Certificate)
     for j, (y, swing) in enumerate(zip(model.outputs, np.ravel(certificate.output), strict=True)):
         if not y.holds(fmpq()):
             yield f"the proof starts from y = 0, outside y_range; give {y.key('rest')}"
-        elif not y.holds(rational(swing)):
+        elif model.claims_step and not y.holds(rational(swing), -rational(swing)):
             cause = max(SOURCES, key=lambda source: certificate.each("tracking_error", source)[j])
             far = f" and {swing / y.span:.3g} times as wide" if swing > 2 * y.span else ""
             yield (

@@ -72,6 +72,8 @@ def _refuse_single_loop_keys(tables: SpecFile) -> None:
     """A limit or an uncertainty that is passed over would look proved."""
     if tables.signals:
         raise InputError(f"{_SINGLE_ONLY}; use [[outputs]] and [[inputs]]", "signals")
+    if given := [key for key in ("setpoint", "scenarios") if getattr(tables, key)]:
+        raise InputError(f"{_SINGLE_ONLY}; remove it", given[0])
     allowed = {
         "plant": {
             "variable",

@@ -18,6 +18,8 @@ from ...designer.errors import InputError, SuperstableError
 from ...designer.models.limits import Band, Limits
 from ...designer.models.loop_model import LoopModel
 from ...designer.models.problem import Problem
+from ...designer.models.scenario import Scenario
+from ...designer.models.setpoint import Setpoint
 from ...designer.models.signals import Signals
 from ...designer.plants.plant import Plant
 from ...designer.plants.uncertainty import Uncertainty
@@ -169,7 +171,11 @@ def _problem(tables: SpecFile) -> Problem | LoopModel:
     uncertainty = Uncertainty(**tables.uncertainty.model_dump(exclude={"plants"}), plants=further)
     for listed in (plant, *further):
         uncertainty.delays(listed)
-    signals = None
+    scenarios = tuple(_scenario(tables, i) for i in range(len(tables.scenarios)))
+    signals, setpoint, claims_step = None, None, True
+    if tables.setpoint:
+        ends = tables.setpoint.range
+        setpoint = Setpoint(**tables.setpoint.model_dump() | {"range": ends and tuple(ends)})
     if tables.signals:
         given = tables.signals.model_dump()
         for x in "yu":  # An offset strictly inside the range is the default operating point.
@@ -177,9 +183,19 @@ def _problem(tables: SpecFile) -> Problem | LoopModel:
             given[f"{x}_range"] = low, high
             if f"{x}_rest" not in tables.signals.model_fields_set and low < offset < high:
                 given[f"{x}_rest"] = offset
+        if scenarios and "step" not in tables.signals.model_fields_set:
+            moves = (move for each in scenarios for move in each.moves(given["y_rest"], h))
+            given["step"], claims_step = max((abs(x.size) for x in moves), default=0.0), False
         signals = Signals(**given)
     bands = tuple(Band(b.of, (b.hz[0], b.hz[1]), b.max) for b in tables.limits.bands)
     for band in bands:
         band.radians(h)
     limits = Limits(**tables.limits.model_dump(exclude={"bands"}), bands=bands)
-    return Problem(plant, uncertainty, signals, limits)
+    return Problem(plant, uncertainty, signals, limits, scenarios, setpoint, claims_step)
+
+
+def _scenario(tables: SpecFile, index: int) -> Scenario:
+    given = tables.scenarios[index].model_dump(exclude_none=True)
+    defaults = {"name": f"scenario {index + 1}", "settling_band": tables.limits.settling_band}
+    events = {key: tuple(map(tuple, given[key])) for key in ("setpoint", "load")}
+    return Scenario(**defaults | given | events)

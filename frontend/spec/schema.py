@@ -12,6 +12,7 @@ from .value_types import (
     Count,
     Delay,
     Duration,
+    Events,
     Keyword,
     Matrix,
     NonNegative,
@@ -129,6 +130,9 @@ class SignalsTable(SpecTable):
     u_rate: Positive | None = Field(default=None, description="the largest change of u per second")
     step: NonNegative = Field(default=1.0, description="the largest setpoint step, up or down")
     disturbance: NonNegative = Field(default=0.0, description="the largest |w|")
+    disturbance_rate: Positive | None = Field(
+        default=None, description="the largest change of w per second"
+    )
     noise: NonNegative = Field(default=0.0, description="the largest sensor error")
     y_rest: Real = Field(default=0.0, description="r and y at the operating point")
     u_rest: Real = Field(default=0.0, description="the u that holds y at y_rest")
@@ -139,6 +143,25 @@ class SignalsTable(SpecTable):
     u_offset: Real = Field(default=0.0, description="the u at a count of zero")
     y_unit: str = Field(default="", max_length=80, description="the name of y's unit")
     u_unit: str = Field(default="", max_length=80, description="the name of u's unit")
+
+
+class SetpointTable(SpecTable):
+    range: Pair | None = Field(default=None, description="[low, high] in which r may be held")
+    rate: Positive | None = Field(default=None, description="the C shapes r to this per second")
+    acceleration: Positive | None = Field(default=None, description="and to this per second²")
+
+
+class ScenarioTable(SpecTable):
+    name: str | None = Field(default=None, min_length=1, max_length=80, description="for messages")
+    setpoint: Events = Field(default=[], description="[time, value] pairs: r jumps there and stays")
+    load: Events = Field(default=[], description="[time, value] pairs: a known part of w")
+    overshoot: NonNegative | None = Field(default=None, description="as a fraction of each move")
+    settling_time: Duration | None = Field(default=None, description="seconds, after each move")
+    settling_band: ProperFraction | None = Field(
+        default=None, description="as a fraction of each move; by default that of [limits]"
+    )
+    y_min: Real | None = Field(default=None, description="the least y at any sample")
+    y_max: Real | None = Field(default=None, description="the greatest y at any sample")
 
 
 Method = Literal[
@@ -260,6 +283,10 @@ class SpecFile(SpecTable):
     plant: MainPlantTable = Field(description="a table with tf, or with variable, num and den")
     uncertainty: UncertaintyTable = UncertaintyTable()
     signals: SignalsTable | None = None
+    setpoint: SetpointTable | None = None
+    scenarios: list[ScenarioTable] = Field(
+        default=[], max_length=32, description="setpoints and loads to prove, from rest"
+    )
     outputs: list[OutputTable] = Field(default=[], description="for a matrix plant")
     inputs: list[InputTable] = Field(default=[], description="for a matrix plant")
     disturbances: list[DisturbanceTable] = Field(

@@ -107,6 +107,16 @@ def _roots(value: object) -> object:
     return entries
 
 
+def _events(value: object) -> object:
+    """[time, value] pairs with the time in seconds. One pair, or a value from time 0, will do."""
+    if not isinstance(value, list):
+        value = [0, value]
+    pairs = [value] if value and not any(isinstance(x, list) for x in value) else value
+    if not all(isinstance(pair, list) and len(pair) == 2 for pair in pairs):
+        raise ValueError('must be a list of [time, value], such as [[0, 210], ["5 min", 180]]')
+    return [[seconds(time), level] for time, level in pairs]
+
+
 Keyword = Annotated[_T, BeforeValidator(_lower)]
 # A bound must come before any validator, or the JSON Schema gets "gt" for "exclusiveMinimum".
 _MAGNITUDE_CHECK = AfterValidator(_check_magnitude)
@@ -140,6 +150,12 @@ Pair = Annotated[
     list[Real],
     Field(min_length=2, max_length=2),
     BeforeValidator(_vector, json_schema_input_type=_Two | _Nested | str),
+]
+_Event = Annotated[list[float | str], Field(min_length=2, max_length=2)]
+Events = Annotated[
+    list[list[Real]],
+    Field(max_length=1000),
+    BeforeValidator(_events, json_schema_input_type=list[_Event] | _Event | float),
 ]
 Matrix = Annotated[
     list[list[Real]],

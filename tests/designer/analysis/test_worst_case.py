@@ -22,7 +22,7 @@ from superstable.designer import (
 from superstable.designer.analysis import worst_case
 from superstable.designer.analysis.crossings import gain_crossovers, phase_crossovers
 from superstable.designer.analysis.frequency_boxes import Enclosure, SpanLoops, spans
-from superstable.designer.analysis.polynomial_enclosure import Spectrum
+from superstable.designer.polynomials.polynomial_enclosure import Spectrum
 
 OMEGA = np.linspace(1e-6, np.pi, 4001)
 PI = np.array([1.0, -1.0]), np.array([1.68, -1.4])

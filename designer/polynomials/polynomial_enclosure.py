@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from flint import acb, acb_poly, ctx, fmpq_poly
 
-from ..polynomials.poly import DIFFERENCE, Complexes, Floats, Poly
+from .poly import DIFFERENCE, Complexes, Floats, Poly
 
 ROUNDOFF = 2.0**-44  # relative; covers the few dozen operations that combine enclosures
 _MAX_EXPANDED = 400  # degree; beyond it the coefficients in 1 − q overflow
@@ -27,6 +27,27 @@ class Chords(NamedTuple):
     ends: Complexes  # [polynomial, end, interval]
     bend: Floats  # [polynomial, interval]; falls with the square of the width
     noise: Floats  # [polynomial, interval]; round-off, which no narrower interval removes
+
+
+Chord = tuple[Complexes, Floats, Floats]  # one polynomial's part of `Chords`
+
+
+def product(x: Chord, y: Chord) -> Chord:
+    (x_ends, x_bend, x_noise), (y_ends, y_bend, y_noise) = x, y
+    x_size, y_size = largest(x), largest(y)
+    # A product of two lines is within a quarter of the product of their changes of its chord.
+    bend = np.abs((x_ends[1] - x_ends[0]) * (y_ends[1] - y_ends[0])) / 4
+    bend += x_bend * y_size + y_bend * x_size
+    return x_ends * y_ends, bend, x_noise * y_size + y_noise * x_size + ROUNDOFF * x_size * y_size
+
+
+def conjugate(x: Chord) -> Chord:
+    return x[0].conj(), x[1], x[2]
+
+
+def largest(x: Chord) -> Floats:
+    """A bound on the size over each interval."""
+    return np.asarray(np.abs(x[0]).max(axis=0) + x[1] + x[2])
 
 
 def _second_derivative(p: fmpq_poly) -> fmpq_poly:
@@ -80,11 +101,11 @@ class Spectrum:
         at_ends = (np.abs(values) + errors)[:, where].max(axis=1).reshape(shape)
         # |1 − q| rises with ω, so the sizes at the upper end hold for the whole interval.
         crude = sizes[:, where[1]].reshape(shape)
-        sag, largest = (high - low) ** 2 / 8, crude[-1]
+        sag, most = (high - low) ** 2 / 8, crude[-1]
         for level in range(self._levels - 2, 0, -1):
-            largest = np.minimum(crude[level], at_ends[level] + sag * largest)
+            most = np.minimum(crude[level], at_ends[level] + sag * most)
         noise = errors[: self._count, where].max(axis=1)
-        return Chords(values[: self._count, where], sag * largest, noise)
+        return Chords(values[: self._count, where], sag * most, noise)
 
     def _at(self, omega: Floats) -> tuple[Complexes, Floats, Floats]:
         """Every row's value, a bound on its error, and a bound on its size up to that frequency."""

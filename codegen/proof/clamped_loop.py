@@ -1,0 +1,155 @@
+"""A single loop with its clamps, in deviations from the operating point and in physical units.
+
+    a y = b (u + load) + c w + p          |load| ≤ `load`;  p is a change of the plant
+    A v = S r − T ŷ + W u + Σ B ε         each rounding error ε has its own polynomial B
+    u   = v, clamped to within `rate` of the last u, and then to `limits`
+
+The reading ŷ is within `noise` of y. Where y is beyond `readable`, ŷ may also be anywhere between y
+and that end, which covers a sensor that clips as well as one that does not.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from flint import fmpq
+
+from ...designer.models.loop_model import LoopModel
+from ...designer.plants.plant import Plant
+from ...designer.polynomials.poly import Floats, Poly
+from ...designer.polynomials.rationals import binary, rational
+from ..structure.implementation import FEEDBACK, WINDUP, Program
+from .error_bounds import ErrorBounds
+from .loop_gains import vector
+from .plant_boxes import PlantBox
+from .tubes import ROUNDOFF, Tube
+
+
+class LostError(Exception):
+    """The bounds have grown beyond use. The message says how."""
+
+
+class Rounding(NamedTuple):
+    polynomial: Poly
+    size: float
+    of_u: bool  # whether it is the rounding of u to a count
+
+
+class History(NamedTuple):
+    """Bounds on the first samples of a scenario, for the plants of one box."""
+
+    y: Tube
+    v: Tube
+    u: Tube
+    slewed: Floats  # 1 where the rate limit may have acted
+
+
+def above(value: fmpq) -> float:
+    """A double that is not below the value, and is zero if that is."""
+    return math.nextafter(float(value), math.inf) if value else 0.0
+
+
+@dataclass(frozen=True)
+class ClampedLoop:
+    S: Poly
+    T: Poly
+    W: Poly
+    A: Poly
+    roundings: list[Rounding]
+    noise: float
+    load: float
+    disturbance: float
+    drift: float  # the most that w changes in a sample
+    num_l1: float
+    den_l1: float
+    limits: tuple[float, float]
+    rate: float  # the least change of u at which the rate limit can act
+    rate_slack: float  # how much more it may allow
+    readable: tuple[float, float]
+    reach: tuple[float, float]  # the roundings are sized for a y in this range
+
+    @classmethod
+    def of(
+        cls, model: LoopModel, program: Program, bounds: ErrorBounds, reach: tuple[float, float]
+    ) -> ClampedLoop:
+        """`reach` must hold 0, every r, and the part of `readable` nearest 0."""
+        (y,), (w,), (channel,) = model.outputs, model.disturbances, program.channels
+        counts, u, kind = program.scaling.outputs[0], channel.actuator, program.format
+        low, high = map(binary, reach)
+        sensed = rational(y.noise) + bounds.sensor[0] + (high - low) / 64
+        sizes = high - low + sensed, max(-low, high) + sensed, (u.high - u.low) * u.lsb
+        totals, roundings = dict.fromkeys(("noise", "load"), fmpq()), []
+        for name, source, size in bounds.terms(*(vector([x]) for x in sizes)):
+            if source.kind in totals:
+                totals[source.kind] += size
+            elif source.kind != "disturbance":
+                stage = source.kind == "stage"
+                p = channel.basis[source.stage] if stage else channel.polynomial(FEEDBACK)
+                roundings.append(Rounding(p, above(size), name == "actuator_quantisation"))
+        accepted = counts.value(-counts.limit), counts.value(counts.limit - (not kind.is_float))
+        rest = rational(y.rest)
+        if kind.is_float and (totals["noise"] > sensed or abs(rest) + sizes[1] >= counts.limit):
+            raise LostError(f"{kind.name} does not resolve y")
+        slack = program.scaling.rate_slack(u) + binary(ROUNDOFF) * (u.rate or 0)
+        return cls(
+            channel.controller.S,
+            channel.controller.T,
+            channel.polynomial(WINDUP),
+            channel.observer,
+            roundings,
+            above(totals["noise"]),
+            above(totals["load"] + bounds.offsets[0]),
+            above(rational(w.size)),
+            above(rational(w.rate) * rational(model.plant.sample_time)) if w.rate else math.inf,
+            above(rational(model.uncertainty.num_l1)),
+            above(rational(model.uncertainty.den_l1)),
+            (float((u.low - u.rest) * u.lsb), float((u.high - u.rest) * u.lsb)),
+            math.inf if u.rate is None else -above((slack - u.rate) * u.lsb),
+            above(3 * slack * u.lsb),
+            (
+                above(max(rational(y.range[0]), accepted[0]) - rest),
+                -above(rest - min(rational(y.range[1]), accepted[1])),
+            ),
+            reach,
+        )
+
+    def misreading(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+        """The least and the most that clipping can add to a reading of y in this range."""
+        below, over = self.readable[0] - low, high - self.readable[1]
+        return -np.maximum(over, 0) * (1 + ROUNDOFF), np.maximum(below, 0) * (1 + ROUNDOFF)
+
+    def plant_change(self, box: PlantBox, y: Floats | float, u: Floats | float, w: float) -> Floats:
+        """A bound on p from the ℓ1 ball and the error of sampling, given the peaks so far."""
+        error, on_input = above(box.sampling_error), plant_of(box).input_disturbance
+        size = (self.den_l1 + error) * y + (self.num_l1 + error) * (u + self.load)
+        return np.asarray((size + (self.num_l1 * on_input + error) * w) * (1 + 4 * ROUNDOFF))
+
+
+def plant_of(box: PlantBox) -> Plant:
+    """The box's plant with the longest dead time, at the nominal gain."""
+    assert isinstance(box.long, Plant)
+    return box.long
+
+
+def chord_window(box: PlantBox) -> int:
+    """A number of samples within which β of `PlantBox.chord_error` ends."""
+    return int(plant_of(box).delay.ceil()) + plant_of(box).a.degree + 2
+
+
+def clamp_excess(
+    low: Floats, high: Floats, limits: tuple[float, float], slope: Floats | float
+) -> tuple[Floats, Floats]:
+    """The least and the greatest clamp(v) − slope·v for v from `low` to `high`.
+
+    That is linear between the limits, so its extremes are at those or at the ends.
+    """
+    inner = np.minimum(np.maximum(np.array(limits)[:, None], low), high)
+    points = np.concatenate([[low, high], inner])
+    values = np.minimum(np.maximum(points, limits[0]), limits[1]) - slope * points
+    # The limits are the nearest doubles. Strictly inside them, a slope of 1 leaves nothing.
+    exact = (low > limits[0]) & (high < limits[1]) & (slope == 1)
+    error = ROUNDOFF * (np.maximum(-low, high) + limits[1] - limits[0]) * ~exact
+    return values.min(axis=0) - error, values.max(axis=0) + error

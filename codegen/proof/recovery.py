@@ -1,0 +1,160 @@
+"""Prove that a single loop comes back from saturation, by the circle criterion.
+
+Let d = v − u be what the clamp cuts off, and v° the demand of the loop without a clamp under the
+same inputs and roundings. Then u = v° − G d with G = aA/k. Suppose that Re G ≥ −μ on the unit circle,
+and that in the end v° stays a margin m inside the limits. Wherever d is not zero, u is at a limit,
+so d·(u − v°) ≥ m|d|. Summing gives Σ (m|d| − μd²) ≤ a constant. With μ = 0, d tends to zero from any
+state, and the linear bounds apply. Otherwise that holds if |d| in the end stays below m/μ.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from flint import fmpq
+
+from ...designer.models.loop_model import LoopModel
+from ...designer.polynomials.poly import DIFFERENCE, ZERO, Floats, Poly
+from ...designer.polynomials.polynomial_enclosure import (
+    Chord,
+    Spectrum,
+    conjugate,
+    largest,
+    product,
+)
+from ...designer.polynomials.rationals import binary, rational, short
+from ..structure.implementation import Program
+from .error_bounds import ErrorBounds, total
+from .plant_boxes import PlantBox
+
+_MAX_INTERVALS = 1 << 15
+_PARTS = np.linspace(0, 1, 5)[:, None]
+
+# Manifests hold these very words.
+REASONS = {
+    "proved": "the loop meets the circle criterion",
+    "stability": "the loop is not proved stable",
+    "matrix": "a plant with several inputs or outputs has only the linear theorem",
+    "rate": "the circle criterion does not cover u_rate",
+    "room": "the disturbance and noise alone may saturate the actuator, or take y out of y_range",
+    "unstable": "the plant is unstable, so from far enough away no input within u_range can return",
+    "marginal": "the plant integrates or is undamped, where the circle criterion cannot hold",
+    "circle": "the loop does not meet the circle criterion",
+    "rounding": "its rounding errors are not bounded over the whole of y_range",
+}
+
+
+class Recovery(NamedTuple):
+    """The loop leaves saturation for good and returns to `steady_error`, at these `setpoints`.
+
+    Unless `proved`, that needs the demand to stay in the end within `excess` of the actuator's
+    range; if that is None, nothing is known.
+    """
+
+    proved: bool
+    reason: str
+    setpoints: list[float] | None = None
+    steady_error: float | None = None
+    excess: float | None = None
+
+
+def _real_part(x: Chord, y: Chord) -> Floats:
+    """Re(x·ȳ): the lesser of its end values, and a lower bound over each interval."""
+    ends, bend, noise = product(x, conjugate(y))
+    least = ends.real.min(axis=0)
+    return np.array([least, least - bend - noise])
+
+
+def _shortfall(box: PlantBox, A: Poly, model: LoopModel) -> float:
+    """A μ ≥ 0 with Re(aA/k) ≥ −μ for every plant of the box and its ℓ1 ball; infinite if none.
+
+    |k|² ≥ 2 Re(k₀k̄) − |k₀|², so it is enough that Re(aA·k̄) + μ (2 Re(k₀k̄) − |k₀|²) ≥ 0. That is
+    affine in k, so it holds in the box if it does at the corners.
+    """
+    ks, R, T = [loop.k for loop in box.corners], box.controller.R[0, 0], box.controller.T[0, 0]
+    ball = model.uncertainty.den_l1, model.uncertainty.num_l1
+    den, num = (rational(radius) + box.sampling_error for radius in ball)
+    changes = A * den, R * den, T * num, T * DIFFERENCE * box.chord_error
+    spectrum = Spectrum([box.corners[0].plant.A[0, 0] * A, sum(ks, ZERO) / len(ks), *changes, *ks])
+    points = np.append(0.0, np.geomspace(0.01 / len(box.inverse), math.pi, 48))
+    low, high, reached, found = points[:-1], points[1:], 0.0, 0.0
+    while len(low):
+        top, centre, *rest = zip(*spectrum.chords(low, high), strict=True)
+        of_top, *of_k = (1.001 * largest(x) for x in rest[:4])
+        k_change, needed = sum(of_k), np.zeros((2, len(low)))
+        for k in rest[4:]:
+            first = _real_part(top, k) - largest(top) * k_change - of_top * (largest(k) + k_change)
+            second = 2 * _real_part(centre, k) - largest(centre) * (largest(centre) + 2 * k_change)
+            with np.errstate(all="ignore"):
+                ratio = np.where(second > 0, -1.001 * first / second, math.inf)
+            needed = np.maximum(needed, np.where(first >= 0, 0.0, ratio))
+        # The end values estimate μ, once the sizes over the interval are near those at its ends.
+        narrow = largest(centre) <= 1.01 * np.abs(centre[0]).min(axis=0)
+        reached = max(reached, needed[0, narrow].max(initial=0.0))
+        done = (needed[1] <= 1.1 * reached) | (high - low <= 1e-6 * np.maximum(high, points[1]))
+        done |= np.count_nonzero(~done) > _MAX_INTERVALS
+        found = max(found, needed[1, done].max(initial=0.0))
+        cuts = low[~done] * (1 - _PARTS) + high[~done] * _PARTS
+        low, high = cuts[:-1].ravel(), cuts[1:].ravel()
+    return found
+
+
+def _holdable(
+    model: LoopModel, program: Program, bounds: ErrorBounds, low: fmpq, high: fmpq
+) -> tuple[fmpq, fmpq] | None:
+    """A part of the range in which v° ends strictly inside its limits, and y inside its range."""
+    (y,), (u,) = model.outputs, program.scaling.inputs
+    limits = (
+        [rational(x) - rational(y.rest) for x in y.range],
+        [(x - u.rest) * u.lsb for x in (u.low, u.high)],
+    )
+    gains = np.concatenate([corner.setpoint.static[:, :2] for corner in bounds.corners])
+    spreads = np.zeros((2, 2), object)
+    for _ in range(3):  # The spreads grow with the range, so those of a wider one hold.
+        for (bottom, top), column, (under, over) in zip(limits, gains.T, spreads.T, strict=True):
+            room = (top - bottom) / 2**16
+            bottom, top = bottom - under + room, top - over - room
+            for gain in set(column):
+                if bottom > top or not (gain or bottom <= 0 <= top):
+                    return None
+                if gain:
+                    ends = sorted([bottom / gain, top / gain])
+                    low, high = max(low, ends[0]), min(high, ends[1])
+        if low > high:
+            return None
+        statics = np.concatenate([gains * low, gains * high])
+        ends = bounds.held(low, high).ends
+        if all(
+            bottom < a and b < top for (bottom, top), (a, b) in zip(limits, ends.T, strict=True)
+        ):
+            return low, high
+        spreads = ends - np.array([statics.min(axis=0), statics.max(axis=0)])
+    return None
+
+
+def recovery(model: LoopModel, program: Program, bounds: ErrorBounds) -> Recovery:
+    """Raises `UnstableError` if a float's errors are not bounded over the range of y."""
+    if model.arrays:
+        return Recovery(False, REASONS["matrix"])
+    (y,), (u,), rest = model.outputs, program.scaling.inputs, rational(model.outputs[0].rest)
+    if u.rate is not None and u.rate - program.scaling.rate_slack(u) < u.high - u.low:
+        return Recovery(False, REASONS["rate"])
+    shortfall = max(_shortfall(box, program.channels[0].observer, model) for box in bounds.boxes)
+    radius = max(abs(box.corners[0].plant.A[0, 0].poles()).max(initial=0.0) for box in bounds.boxes)
+    kind = "unstable" if radius > 1 + 1e-9 else "marginal" if radius > 1 - 1e-12 else "circle"
+    wanted = model.setpoints if shortfall or (y.setpoint and y.setpoint.range) else y.range
+    held = _holdable(model, program, bounds, *(rational(x) - rest for x in wanted))
+    if held is None or math.isinf(shortfall):
+        return Recovery(False, REASONS[kind if shortfall else "room"])
+    totals = bounds.held(*held)
+    setpoints = [short(rest + held[0]), short(rest + held[1], up=False)]
+    setpoints = setpoints if held[0] < held[1] else [float(rest + held[0])] * 2
+    steady = short(total(totals.steady_error)[0])
+    if not shortfall:
+        return Recovery(True, REASONS["proved"], setpoints, steady)
+    least, most = totals.ends[:, 1]
+    margin = min(least - (u.low - u.rest) * u.lsb, (u.high - u.rest) * u.lsb - most)
+    excess = short(margin / binary(1.01 * shortfall), up=False, digits=2)
+    return Recovery(False, REASONS[kind], setpoints, steady, excess)

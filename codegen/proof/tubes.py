@@ -1,0 +1,142 @@
+"""Signals that are known to lie between two sequences, and their passage through linear filters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...designer.polynomials.poly import Floats
+from ...designer.polynomials.response_bounds import Response
+
+ROUNDOFF = 2.0**-50  # of the operands' sizes: covers a few operations in doubles
+# A convolution by FFT errs by less than 20 log₂N round-offs of ‖h‖₂‖x‖₂ (C. Percival, "Rapid
+# multiplication modulo the sum and difference of highly composite numbers", Math. Comp. 72, 2003).
+# For N up to 2^24 that is below this fraction of ‖h‖₁‖x‖∞, and so is the error of a running sum.
+_CONVOLUTION_ERROR = 2.0**-30
+_LONGEST_KERNEL = 1 << 19
+
+
+class Kernel(NamedTuple):
+    """An impulse response, to within `error` in the ℓ1 norm."""
+
+    values: Floats
+    error: float
+
+    @classmethod
+    def of(cls, response: Response) -> Kernel:
+        """The response without its negligible tail."""
+        tails = np.append(np.cumsum(np.abs(response.values[::-1]))[::-1], 0.0)
+        count = min(int(np.count_nonzero(tails > 1e-7 * tails[0])), _LONGEST_KERNEL)
+        error = float(response.error) + tails[count] + _CONVOLUTION_ERROR * tails[0]
+        return cls(response.values[:count] if count else np.zeros(1), 1.001 * error)
+
+
+def held(values: Floats, count: int) -> Floats:
+    """At least `count` samples, by repeating the last."""
+    missing = count - len(values)
+    return np.concatenate([values, np.full(missing, values[-1])]) if missing > 0 else values
+
+
+def _convolved(h: Floats, x: Floats) -> Floats:
+    """h ∗ x up to the sample from which it is constant, where x holds its last value."""
+    if len(x) == 1 or not x.any():
+        return np.cumsum(h) * x[0]
+    count = len(h) + len(x) - 1
+    size = 1 << (count + len(h)).bit_length()
+    return np.fft.irfft(np.fft.rfft(h, size) * np.fft.rfft(held(x, count), size))[:count]
+
+
+@dataclass(frozen=True)
+class Tube:
+    """low[t] ≤ x[t] ≤ high[t]. The last sample holds for ever, and before sample 0, x is zero."""
+
+    low: Floats
+    high: Floats
+
+    @classmethod
+    def around(cls, centre: Floats | float, radius: Floats | float = 0.0) -> Tube:
+        centre, radius = np.atleast_1d(centre, radius)
+        count = max(len(centre), len(radius))
+        centre, radius = held(centre, count), held(radius, count)
+        radius = radius + ROUNDOFF * (np.abs(centre) + radius)
+        return cls(centre - radius, centre + radius)
+
+    def __len__(self) -> int:
+        return len(self.low)
+
+    @property
+    def size(self) -> Floats:
+        return np.maximum(-self.low, self.high)
+
+    @property
+    def peak(self) -> float:
+        return float(self.size.max())
+
+    @property
+    def centre(self) -> Floats:
+        return (self.low + self.high) / 2
+
+    @property
+    def width(self) -> Floats:
+        return self.high - self.low
+
+    def padded(self, count: int) -> Tube:
+        return Tube(held(self.low, count), held(self.high, count))
+
+    def head(self, count: int) -> Tube:
+        """Its first samples, for `narrowed` and `after`."""
+        return Tube(self.low[:count], self.high[:count])
+
+    def cut(self, count: int) -> Tube:
+        """At most `count` samples, of which the last covers all that followed."""
+        if count >= len(self):
+            return self
+        low, high = self.low[:count].copy(), self.high[:count].copy()
+        low[-1], high[-1] = self.low[count - 1 :].min(), self.high[count - 1 :].max()
+        return Tube(low, high)
+
+    def _beside(self, other: Tube) -> tuple[Tube, Tube]:
+        return self.padded(len(other)), other.padded(len(self))
+
+    def __add__(self, other: Tube) -> Tube:
+        x, y = self._beside(other)
+        error = ROUNDOFF * (x.size + y.size)
+        return Tube(x.low + y.low - error, x.high + y.high + error)
+
+    def hull(self, other: Tube) -> Tube:
+        x, y = self._beside(other)
+        return Tube(np.minimum(x.low, y.low), np.maximum(x.high, y.high))
+
+    def intersection(self, other: Tube) -> Tube:
+        x, y = self._beside(other)
+        return Tube(np.maximum(x.low, y.low), np.minimum(x.high, y.high))
+
+    def contains(self, other: Tube) -> bool:
+        x, y = self._beside(other)
+        return bool((x.low <= y.low).all() and (y.high <= x.high).all())
+
+    def narrowed(self, start: Tube) -> Tube:
+        """Its intersection with `start`, which holds only for its own samples."""
+        whole, count = self.padded(len(start) + 1), len(start)
+        low, high = whole.low.copy(), whole.high.copy()
+        low[:count] = np.maximum(low[:count], start.low)
+        high[:count] = np.minimum(high[:count], start.high)
+        return Tube(low, high)
+
+    def after(self, start: Tube) -> Tube:
+        """`start` for its own samples, and then this tube."""
+        whole, count = self.padded(len(start) + 1), len(start)
+        return Tube(
+            np.append(start.low, whole.low[count:]), np.append(start.high, whole.high[count:])
+        )
+
+    def through(self, kernel: Kernel) -> Tube:
+        """The output of a filter whose input is in the tube."""
+        h, error = kernel
+        radius = _convolved(np.abs(h), self.width / 2) + error * self.peak
+        return Tube.around(_convolved(h, self.centre), radius)
+
+
+NOTHING = Tube.around(0.0)

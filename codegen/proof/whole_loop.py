@@ -1,0 +1,113 @@
+"""The whole certificate: the linear bounds, then scenarios, recovery and moving setpoints."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from ...designer.errors import UnstableError
+from ...designer.models.loop_model import LoopModel
+from ...designer.models.problem import Problem
+from ...designer.polynomials.rationals import binary, rational, short
+from ..structure.implementation import Code, Program
+from .certificate import AND, Certificate, Following, ScenarioClaim, certify_linear, conditions
+from .envelopes import WORK_FOR_SCENARIO, WORK_FOR_STEP, Envelope, Prover
+from .error_bounds import ErrorBounds, total
+from .recovery import REASONS, Recovery, recovery
+from .tubes import Tube
+
+Wanted = Mapping[str, Mapping[str, float]]  # scenario → metric → value
+
+
+def certify(problem: Problem | LoopModel, implementation: Code) -> Certificate:
+    """Prove what can be proved, from the rounded coefficients alone.
+
+    Args:
+        problem: the plants and the sizes of the signals. It needs `signals`.
+        implementation: the controller, as `implement` or a manifest gives it.
+    """
+    return completed(problem.model, implementation.program, certify_linear(problem, implementation))
+
+
+def completed(
+    model: LoopModel, program: Program, linear: Certificate, wanted: Wanted | None = None
+) -> Certificate:
+    """Add to the result of `certify_linear`. Envelopes are refined until they show `wanted`."""
+    bounds, linear = linear.working, replace(linear, working=None)
+    if bounds is None:
+        return linear
+    try:
+        found = replace(linear, recovery=recovery(model, program, bounds))
+    except UnstableError:
+        found = replace(linear, recovery=Recovery(False, REASONS["rounding"]))
+    if model.arrays:
+        return found
+    if model.outputs[0].setpoint:
+        found = replace(found, following=_following(model, program, bounds))
+    prover = Prover(model, program, bounds)
+    work = WORK_FOR_SCENARIO if model.scenarios else WORK_FOR_STEP
+    envelopes = [
+        prover.envelope(each, work, (wanted or {}).get(each.name))
+        for each in model.scenarios or model.steps
+    ]
+    stated = [each.widened(model.outputs[0].rest, model.plant.sample_time) for each in envelopes]
+    tight, whole = (_with_envelopes(model, program, found, each) for each in (envelopes, stated))
+    return replace(whole, envelopes=tuple(envelopes), tight=tight)
+
+
+def _following(model: LoopModel, program: Program, bounds: ErrorBounds) -> Following:
+    rest, u = rational(model.outputs[0].rest), program.scaling.inputs[0]
+    try:
+        totals = bounds.following(*(rational(end) - rest for end in model.setpoints))
+    except UnstableError as error:
+        return Following(None, None, str(error))
+    if condition := AND.join(conditions(model, program.scaling, totals)):
+        return Following(None, None, condition)
+    control = max(abs(u.value(u.rest) + end) for end in totals.ends[:, 1])
+    return Following(short(total(totals.tracking_error)[0]), short(control))
+
+
+def _claim(model: LoopModel, program: Program, envelope: Envelope) -> ScenarioClaim:
+    if not (metrics := envelope.metrics):
+        return ScenarioClaim(envelope.scenario.name, False)
+    limits, (bottom, top) = envelope.scenario.requirements, model.inputs[0].range
+    # With a float, the actuator rounds u after the clamp.
+    slack = (model.inputs[0].lsb or 0.0) / 2 * program.format.is_float
+    low, high = max(envelope.u.low.min(), bottom) - slack, min(envelope.u.high.max(), top) + slack
+
+    def stated(name: str, value: float, up: bool = True) -> float:
+        rounded = value if float(f"{value:.7g}") == value else short(binary(value), up)
+        limit = limits.get(name, math.nan)  # Rounding must not cross a requirement that is met.
+        return limit if min(value, rounded) <= limit <= max(value, rounded) else rounded
+
+    settling = float(f"{metrics.settling_time:.13g}")
+    return ScenarioClaim(
+        envelope.scenario.name,
+        envelope.proved,
+        stated("y_min", metrics.y_min, up=False),
+        stated("y_max", metrics.y_max),
+        stated("overshoot", metrics.overshoot),
+        settling if math.isfinite(settling) else None,
+        stated("", float(low), up=False),
+        stated("", float(high)),
+    )
+
+
+def _with_envelopes(
+    model: LoopModel, program: Program, found: Certificate, envelopes: Sequence[Envelope]
+) -> Certificate:
+    claims = tuple(_claim(model, program, each) for each in envelopes)
+    if model.claims_step:
+        return replace(found, scenarios=claims)
+    unproved = AND.join(f'the scenario "{x.name}" is not proved' for x in claims if not x.proved)
+    own = replace(found, scenarios=claims, for_step=found, condition=unproved, largest_step=None)
+    if not all(each.metrics for each in envelopes):
+        return replace(own, bounds={}, budget={})
+    errors = [(each.y + Tube(-each.r.high, -each.r.low)).size for each in envelopes]
+    bounds = {
+        "tracking_error": short(binary(max(error.max() for error in errors))),
+        "steady_error": short(binary(max(error[-1] for error in errors))),
+        "control": max(abs(end or 0.0) for x in claims for end in (x.u_min, x.u_max)),
+    }
+    return replace(own, bounds=bounds, budget={})

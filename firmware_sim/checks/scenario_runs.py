@@ -1,0 +1,197 @@
+"""Drive the compiled C through each scenario as hard as the bounded inputs allow.
+
+The runs test the proved envelope, show how tight it is, and tell a requirement that is really
+broken from one that is only not proved.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ...codegen.proof.certificate import Following
+from ...codegen.proof.envelopes import Envelope, setpoint_counts
+from ...codegen.proof.tubes import held
+from ...designer.models.closed_loop import MatrixLoop
+from ...designer.models.limits import first_sample
+from ...designer.models.loop_model import LoopModel
+from ...designer.models.scenario import Metrics, Scenario
+from ...designer.plants.plant import Plant
+from ...designer.polynomials.poly import Floats
+from ..host.closed_loop import Runner, Trace
+from .bound_test import PLANT_ROUNDOFF, operating_point
+from .result import Check
+from .worst_cases import lifetime, plant_name, slowed
+
+_LONGEST = 1 << 19  # samples after the last event
+_SHOWN = 24  # plants, where the ranges have more corners
+
+
+class Run(NamedTuple):
+    """One run in physical units, with its plant and inputs in words."""
+
+    name: str
+    y: Floats
+    u: Floats
+    trace: Trace
+
+
+@dataclass
+class Worst:
+    """The worst of the runs of one scenario."""
+
+    runs: int = 0
+    metrics: Metrics | None = None
+    breaking: dict[str, tuple[float, Run]] = field(default_factory=dict)  # by requirement
+    outside: Check | None = None  # the failure, if a run left the envelope
+
+
+def run_scenario(
+    runner: Runner,
+    model: LoopModel,
+    scenario: Scenario,
+    plant: Plant,
+    count: int,
+    w: Floats | float = 0.0,
+    noise: Floats | float = 0.0,
+    name: str = "",
+) -> Run:
+    """`count` samples of a scenario, with this disturbance on top of its load."""
+    program, y = runner.implementation.program, model.outputs[0]
+    (counts,), (u,) = program.scaling.outputs, program.scaling.inputs
+    r, load = scenario.inputs(y.rest, plant.sample_time)
+    r = np.array(setpoint_counts(model, program, r)) * float(counts.lsb) + float(counts.offset)
+    r, load = (held(x, count)[:count] for x in (r - y.rest, load))
+    trace = runner.loop(plant, r, load + w, noise, rest=operating_point(model))
+    return Run(name, trace.output + y.rest, trace.u * float(u.lsb) + float(u.offset), trace)
+
+
+def duration(model: LoopModel, envelope: Envelope, loop: MatrixLoop) -> int:
+    """Samples that show the scenario come to rest."""
+    events = len(envelope.scenario.inputs(0.0, model.plant.sample_time)[0])
+    wanted = first_sample(envelope.scenario.settling_time or 0.0, model.plant.sample_time)
+    after = 8 * lifetime(loop.steps[:1], loop.loads[:1]) + 256
+    if envelope.metrics:
+        y = envelope.y
+        distance = np.abs(y.low - y.low[-1]) + np.abs(y.high - y.high[-1])
+        moving = np.flatnonzero(distance > distance.max() / 500 + y.width[-1] / 50)
+        after = max(int(moving.max(initial=0)) - events, 0) + lifetime(loop.loads[:1]) // 2 + 16
+    return events + min(max(after, wanted + 2), _LONGEST)
+
+
+def _plants(model: LoopModel, many: bool) -> list[Plant]:
+    assert isinstance(model.plant, Plant)
+    members = model.uncertainty.members(model.plant, 3 + 2 * many, 2 + many)
+    return members if len(members) <= _SHOWN else model.uncertainty.members(model.plant, 2, 2)
+
+
+def _runs(
+    runner: Runner, model: LoopModel, envelope: Envelope, index: int, plant: Plant
+) -> Iterator[Run]:
+    """Constant inputs, then those that the linear loop finds worst for the samples that matter."""
+    scenario, (y,), (w,), h = (
+        envelope.scenario,
+        model.outputs,
+        model.disturbances,
+        plant.sample_time,
+    )
+    loop, actuator = MatrixLoop.of(plant, runner.implementation.program.law), model.inputs[0]
+    count, where = duration(model, envelope, loop), plant_name(index)
+
+    def run(what: str, loads: Floats, noise: Floats) -> Run:
+        inputs = slowed(w.size * loads, w, h), y.noise * noise
+        return run_scenario(runner, model, scenario, plant, count, *inputs, f"{what} on {where}")
+
+    yield (quiet := run("a run without disturbance or noise", *np.zeros((2, count))))
+    if not (w.size or y.noise):
+        return
+    pulses = [table[0][0].samples(count) for table in (loop.disturbance, loop.noise)]
+    ends = [np.sign(np.cumsum(pulse)[np.abs(np.cumsum(pulse)).argmax()]) for pulse in pulses]
+    targets = {(count - 1, 1), (count - 1, -1)}
+    for start, end, _, size in scenario.moves(y.rest, h):
+        side, last = int(np.sign(size)), (end or count) - 1
+        targets.add((start + int(np.argmax(side * quiet.y[start:end])), side))
+        if scenario.settling_time is not None:
+            due = min(start + first_sample(scenario.settling_time, h), last)
+            targets |= {(due, 1), (due, -1)}
+    for side in (1, -1):
+        steady = run("a constant disturbance", *(np.full(count, side * end) for end in ends))
+        targets.add((int(np.argmax(side * steady.y)), side))
+        yield steady
+    margin = actuator.span / 1000
+    clamped = np.flatnonzero(
+        (quiet.u < actuator.range[0] + margin) | (quiet.u > actuator.range[1] - margin)
+    )
+    for sample, side in sorted(targets)[-16:]:
+        signs = np.zeros((2, count))
+        signs[:, : sample + 1] = side * np.sign([pulse[sample::-1] for pulse in pulses])
+        name = f"the worst-case input for t = {sample * h:.6g} s"
+        yield run(name, *signs)
+        # While u is clamped the linear loop says nothing, so try both constants there.
+        for early in (1, -1) if (free := int(clamped[clamped < sample].max(initial=0))) else ():
+            signs[:, :free] = early * np.array(ends)[:, None]
+            yield run(name, *signs)
+
+
+def _left(envelope: Envelope, run: Run, tolerance: float) -> Check | None:
+    for letter, tube, values in (("y", envelope.y, run.y), ("u", envelope.u, run.u)):
+        low, high = (held(x, len(values))[: len(values)] for x in (tube.low, tube.high))
+        slack = tolerance if letter == "y" else PLANT_ROUNDOFF * tube.peak
+        if len(outside := np.flatnonzero(~((low - slack <= values) & (values <= high + slack)))):
+            t = outside[0]
+            detail = (
+                f'in "{envelope.scenario.name}", {run.name} has {letter} = {values[t]:.7g} at '
+                f"sample {t}, outside the proved {low[t]:.7g} to {high[t]:.7g}"
+            )
+            return Check("envelopes", False, detail, (run.trace.calls, run.trace.answers))
+    return None
+
+
+def worst_runs(runner: Runner, model: LoopModel, envelope: Envelope) -> Worst:
+    scenario, y, worst = envelope.scenario, model.outputs[0], Worst()
+    tolerance = PLANT_ROUNDOFF * (abs(y.rest) + y.span)
+    for index, plant in enumerate(_plants(model, bool(model.scenarios))):
+        for run in _runs(runner, model, envelope, index, plant):
+            values = np.nan_to_num(run.y, nan=1e300, posinf=1e300, neginf=-1e300)
+            metrics = scenario.measure(values, values, y.rest, plant.sample_time)
+            worst.runs, worst.metrics = worst.runs + 1, metrics.worst(worst.metrics or metrics)
+            for name in scenario.missed(metrics):
+                if getattr(metrics, name) == getattr(worst.metrics, name):
+                    worst.breaking[name] = getattr(metrics, name), run
+            if envelope.metrics and not worst.outside:
+                worst.outside = _left(envelope, run, tolerance)
+    return worst
+
+
+def following_check(runner: Runner, model: LoopModel, following: Following) -> Check:
+    """The check "following": random setpoints, held for short and long times, keep the bounds."""
+    program, random, (y,) = runner.implementation.program, np.random.default_rng(0), model.outputs
+    (low, high), counts, reached = model.setpoints, program.scaling.outputs[0], 0.0
+    assert following.error is not None
+    assert following.control is not None
+    for index, plant in enumerate(_plants(model, many=False)):
+        loop, h = MatrixLoop.of(plant, program.law), plant.sample_time
+        longest = lifetime(loop.steps[:1])
+        longest += (
+            counts.profile.duration((high - low) / float(counts.lsb)) if counts.profile else 0
+        )
+        starts = np.cumsum([0, *np.ceil(min(longest, 8000) ** random.uniform(0.3, 1, 23))])
+        values = np.clip(random.uniform(1.5 * low - high / 2, 1.5 * high - low / 2, 24), low, high)
+        scenario = Scenario("", tuple(zip((starts * h).tolist(), values.tolist(), strict=True)))
+        count, (w,) = int(starts[-1]) + 1, model.disturbances
+        signs = np.repeat(random.choice([-1.0, 1.0], (2, count)), 16, axis=1)[:, :count]
+        inputs = slowed(w.size * signs[0], w, h), y.noise * signs[1]
+        run = run_scenario(runner, model, scenario, plant, count, *inputs)
+        r = run.trace.r.tolist()
+        r = counts.profile.shaped(float(counts.rest), r) if counts.profile else r
+        error = np.abs(np.array(r) * float(counts.lsb) + float(counts.offset) - run.y).max()
+        reached, effort = max(reached, error / following.error), np.abs(run.u).max()
+        if not max(reached, effort / following.control) <= 1 + PLANT_ROUNDOFF:
+            detail = f"{plant_name(index)} reaches an error of {error:.7g} and |u| = {effort:.7g}"
+            return Check("following", False, detail, (run.trace.calls, run.trace.answers))
+    return Check(
+        "following", True, f"random setpoints reach {100 * reached:.0f} % of following_error"
+    )
