@@ -18,7 +18,7 @@ from functools import lru_cache
 import numpy as np
 
 from ...designer.plants.plant import Plant
-from ...designer.polynomials.delta_basis import expand, natural_basis
+from ...designer.polynomials.delta_basis import chain, natural_basis
 from ...designer.polynomials.poly import DIFFERENCE, ONE, Floats, Poly
 from ...designer.polynomials.rationals import binary
 from ...designer.polynomials.response_bounds import invert
@@ -49,17 +49,15 @@ _W, _LAST, _CHAINS = range(11, 14)
 
 @lru_cache(maxsize=256)
 def _chain(den: Poly, inputs: tuple[tuple[int, Poly], ...], order: int) -> tuple[Floats, Floats]:
-    """den·x = Σ polynomial·row as `order` stages: the weights of the operands, and of the stages.
-
-    Row 0 of each gives x, and row i the next value of stage i. The first input is x itself, with −den.
-    """
-    basis, accumulating = natural_basis(den, max(1, *(p.degree for _, p in inputs)))
-    operands, stages = np.zeros((order + 1, _CHAINS)), np.eye(order + 1, order)
-    for row, p in inputs:
-        operands[: len(basis), row] = list(map(float, expand(p, basis)))
-    operands[0, inputs[0][0]] = 0
-    for i in range(len(basis) - accumulating, len(basis)):
-        stages[i, i - 1] = 1
+    """`chain` for polynomials by row, with zeros for the other rows and up to `order` stages."""
+    rows, polynomials = zip(*inputs, strict=True)
+    own = chain(polynomials, *natural_basis(den, max(1, *(p.degree for p in polynomials))))
+    stages, operands, count = (
+        np.zeros((order + 1, order)),
+        np.zeros((order + 1, _CHAINS)),
+        len(own[0]),
+    )
+    stages[:count, : count - 1], operands[:count, rows] = own
     return operands, stages
 
 

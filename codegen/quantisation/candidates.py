@@ -11,12 +11,15 @@ from flint import fmpq
 
 from ...designer.errors import UnstableError
 from ...designer.models.controller import Controller, Law, MatrixController
+from ...designer.models.loop_model import LoopModel
 from ...designer.polynomials.delta_basis import delta_basis
+from ...designer.polynomials.poly import Poly
 from ...designer.polynomials.rationals import magnitude, nearest, two_to
+from ...designer.saturation.anti_windup import windup_search
+from ...designer.saturation.back_calculation import back_calculation
 from ..proof.overflow import overflows, ranges
 from ..structure.formats import Scaling
 from ..structure.implementation import FEEDBACK, WINDUP, Implementation, Program
-from .anti_windup import windup_polynomial
 
 _FEEDBACK_BITS = 8
 
@@ -30,12 +33,18 @@ class Widths(NamedTuple):
 _WIDTHS = (Widths(32, 32, False), Widths(64, 32, False), Widths(64, 32, True), Widths(64, 64, True))
 
 
-def candidates(controller: Law, scaling: Scaling, widest: int) -> Iterator[Program]:
+def candidates(
+    model: LoopModel, controller: Law, scaling: Scaling, widest: int
+) -> Iterator[Program]:
     """Each structure and word width with sums of at most `widest` bits, with rounded weights."""
     law = MatrixController.of(controller)
     order, least = max(law.order, 1), law.integrators
     counts = sorted({least, min(least + 1, order), max(min(order, 12), least)})
-    forms = [[_unrounded(law, scaling, i, n) for i in range(len(scaling.inputs))] for n in counts]
+    windups = _windups(model, law, counts)
+    forms = [
+        [Implementation.unrounded(law, W, scaling, n, i) for i, W in enumerate(each)]
+        for n, each in zip(counts, windups, strict=True)
+    ]
     if scaling.format.is_float:
         for carry, form in product((False, True), forms):
             if form[0].accumulating or not carry:
@@ -56,14 +65,16 @@ def fits(channel: Implementation) -> bool:
         return False
 
 
-def _unrounded(
-    law: MatrixController, scaling: Scaling, i: int, accumulating: int
-) -> Implementation:
-    # The entry with the most integral action sets how fast a clamped excess is bled off.
-    j = max(range(len(scaling.outputs)), key=lambda j: abs(law.T[i, j](1)))
-    basis = delta_basis(max(law.order, 1), accumulating)
-    windup = windup_polynomial(Controller(law.R[i, i], law.T[i, j], law.S[i, j]), basis)
-    return Implementation.unrounded(law, windup, scaling, accumulating, i)
+def _windups(model: LoopModel, law: MatrixController, counts: list[int]) -> list[list[Poly]]:
+    """For each number of accumulating stages, the W of each actuator."""
+    bases, loops = [delta_basis(max(law.order, 1), count) for count in counts], []
+    for i in range(len(model.inputs)):
+        # The entry with the most integral action sets how fast a clamped excess is bled off.
+        j = max(range(len(model.outputs)), key=lambda j: abs(law.T[i, j](1)))
+        loops.append(Controller(law.R[i, i], law.T[i, j], law.S[i, j]))
+    if not model.arrays and (search := windup_search(model, loops[0])):
+        return [[W] for W in search.polynomials(bases)]
+    return [[back_calculation(loop, basis) for loop in loops] for basis in bases]
 
 
 def _rounded_floats(exact: Implementation, carry: bool) -> Implementation:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
 
 from ..models.controller import MatrixController
 from ..plants.matrix_plant import MatrixPlant
+from ..plants.plant import Plant
 from ..polynomials.delta_basis import delta_basis, expand
 from ..polynomials.matrix import PolyMatrix
 from ..polynomials.poly import Complexes, Floats, Poly
@@ -16,6 +18,9 @@ from ..polynomials.response_bounds import Response
 
 _MAX_DELTA_ORDER = 64
 _MAX_FFT = 1 << 23
+NEAR_ZERO = 1e-13  # stands in for ω = 0; the imaginary part there gives the slope exactly
+_TURN = 0.3  # radians; an interval is split where log k changes by more than twice this
+_MAX_POINTS = 200_000
 
 
 @lru_cache(maxsize=256)
@@ -50,6 +55,32 @@ def grid(lowest: float, delay: int, per_decade: int = 60) -> Floats:
     below = np.exp(np.arange(math.log(min(lowest, corner / 2)), math.log(corner), ratio))
     above = np.linspace(corner, math.pi, math.ceil((math.pi - corner) / spacing) + 1)
     return np.concatenate([below, above])
+
+
+def log_changes(values: Complexes) -> Complexes:
+    """The change of log(value) from each frequency to the next."""
+    return np.log(values[..., 1:] / values[..., :-1])
+
+
+def first_grid(plants: Sequence[Plant], lowest: float, edges: Sequence[float] = ()) -> Floats:
+    """The initial frequencies from 0 to π, including band edges and lightly damped resonances."""
+    points = [np.array([NEAR_ZERO, *edges]), grid(lowest, max(p.b.degree for p in plants), 30)]
+    for a in {plant.a for plant in plants if plant.a.degree <= 64}:
+        for s in np.log(a.poles()):
+            if 0 < abs(s.real) < s.imag / 5:
+                points.append(s.imag + s.real * np.array([-3, -1.5, -0.7, 0, 0.7, 1.5, 3]))
+    omega = np.unique(np.concatenate(points).clip(NEAR_ZERO, math.pi))
+    return np.asarray(omega[np.append(np.diff(omega) > 1e-9 * omega[1:], True)])
+
+
+def missing_points(omega: Floats, values: Complexes) -> Floats:
+    """Points to add so that no pole near the circle can hide between two frequencies."""
+    turn = np.abs(log_changes(values)).max(axis=0)
+    coarse = np.flatnonzero((turn > 2 * _TURN) & (np.diff(omega) > 1e-9 * omega[1:]))
+    if len(omega) > _MAX_POINTS:
+        return np.zeros(0)
+    fractions = np.array([[0.25], [0.5], [0.75]])
+    return np.asarray(omega[coarse] + fractions * np.diff(omega)[coarse]).ravel()
 
 
 def peak_gain(response: Response, low: float = 0.0, high: float = math.pi) -> float:

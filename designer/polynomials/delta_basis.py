@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 
+import numpy as np
 from flint import fmpq
 
-from .poly import DIFFERENCE, ZERO, Poly
+from .poly import DIFFERENCE, ZERO, Floats, Poly
 from .rationals import Number
 
 
@@ -34,6 +35,22 @@ def expand(p: Poly, basis: Sequence[Poly]) -> list[fmpq]:
     if p:
         raise ValueError("the polynomial is of higher degree than the basis")
     return weights
+
+
+def chain(
+    polynomials: Sequence[Poly], basis: Sequence[Poly], accumulating: int
+) -> tuple[Floats, Floats]:
+    """The stages that solve Σ polynomial·signal = 0 for the first signal x, whose p(0) is −1.
+
+    Returns the weights of the stages and of the signals. Row 0 of each gives x, and row i the next
+    value of stage i.
+    """
+    weights = np.array([list(map(float, expand(p, basis))) for p in polynomials]).T
+    stages = np.eye(len(basis), len(basis) - 1)
+    weights[0, 0] = 0
+    for i in range(len(basis) - accumulating, len(basis)):
+        stages[i, i - 1] = 1
+    return stages, weights
 
 
 def combine(weights: Iterable[Number], basis: Sequence[Poly]) -> Poly:

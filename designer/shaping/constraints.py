@@ -11,15 +11,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..analysis.frequency_response import evaluate
+from ..analysis.frequency_response import evaluate, log_changes
 from ..plants.plant import Plant
 from ..polynomials.poly import Complexes, Floats
 from .linearisation import Indices, L1Term, Metric, PeakTerm, local_maxima
-from .parameters import LoopValues, log_changes
+from .parameters import LoopValues
 from .responses import Candidate
 
 Metrics = Callable[[Candidate], Sequence[Metric]]
 _TIME_SCALE = 0.2  # an excess error of this fraction of the step is a violation of 100 %
+_GUARD = 0.3  # so a little dead time can raise the sensitivity 1/0.3 times at most
 
 
 @dataclass(frozen=True)
@@ -148,6 +149,43 @@ def norms(weights: dict[str, float], limit: float, step: float = 0.0) -> Metrics
         return [Metric(metric.peak, metric.sums, -1.0) for metric in found]
 
     return metrics
+
+
+def within(weights: dict[str, float], limit: float, name: str, size: float, start: int) -> Metrics:
+    """Constrain such a sum, plus `size` times a step response from sample `start` on."""
+
+    def metric(candidate: Candidate, plant: int) -> Metric:
+        sums = _weighted(candidate, plant, {x: w / limit for x, w in weights.items()}, 0.0).sums
+        first, side = min(start, candidate.grid.length - 1), int(np.sign(size))
+        peak = (
+            _peak_in_time(candidate, name, plant, limit / abs(size), first, side) if size else None
+        )
+        return Metric(peak, sums, -1.0)
+
+    return lambda candidate: [metric(candidate, plant) for plant in _plants(candidate)]
+
+
+def dead_time_guard(plants: Sequence[Plant]) -> Metrics:
+    """Constrain Re k′/k to stay well above 0, where k′ is that of a plant with another dead time.
+
+    Then k′ is stable too. The plants differ from the nominal one only in b.
+    """
+    known: dict[str, tuple[Floats, list[Complexes]]] = {}
+
+    def metrics(candidate: Candidate) -> Iterator[Metric]:
+        values, at = candidate.circle, candidate.grid.circle
+        if "last" not in known or known["last"][0] is not at.omega:
+            known["last"] = at.omega, [evaluate(plant.b, at.omega) - at.b[0] for plant in plants]
+        for change in known["last"][1]:
+            factor = change / values.k[0]
+
+            def slopes(rows: Indices, factor: Complexes = factor) -> Floats:
+                through_k = values.T[rows] * _k_slopes(values, 0, rows) / values.k[0, rows]
+                return np.asarray(-(factor[rows] * (at.T[:, rows] - through_k)).real.T)
+
+            yield Metric(PeakTerm(_GUARD - 1 - (factor * values.T).real, slopes))
+
+    return lambda candidate: list(metrics(candidate))
 
 
 def objective(name: str) -> Metrics:

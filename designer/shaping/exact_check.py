@@ -10,6 +10,7 @@ from ..analysis.limit_measurement import Measurement, measure, sampled_loops, wo
 from ..analysis.loop import Loop
 from ..models.controller import Controller
 from ..polynomials.poly import Poly
+from . import scenario_limits
 from .requirements import BALL, BALL_CEILING, ON_REFERENCE, Requirements
 
 
@@ -96,6 +97,11 @@ def evaluate_exactly(
         [replace(m, plant=loop.plant) for m in _ball_and_errors(requirements, loop)]
         for loop in loops
     )
+    for name, wanted in requirements.demands.items():
+        found += worst_of(
+            [Measurement(name, scenario_limits.used(problem, name, wanted, x), 1.0, plant=x.plant)]
+            for x in loops
+        )
     worst = [m for m in found if with_reference or m.name not in ON_REFERENCE]
     nominal = loops[0]
     if requirements.objective == "peak-error" and with_reference:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from operator import itemgetter
 
 from ..analysis.limit_measurement import Measurement
 from ..analysis.loop import Loop
@@ -14,9 +15,11 @@ from ..methods.structure import Design, Structure
 from ..models.limits import NO_LIMITS
 from ..models.problem import Problem
 from ..plants.plant import MAX_DELAY_SAMPLES
+from ..saturation.anti_windup import windup_search
 from .exact_check import shortfall
 from .order_search import Search, SearchResult, better, has_stable_controller
 from .requirements import BALL, BALL_CEILING, OBJECTIVES, OVERSHOOT, Requirements, default_limits
+from .scenario_limits import demands
 
 _ORDER_TOLERANCE = 1.05  # a lower order is preferred if its objective is within this factor
 _ON_CIRCLE = 1e-9  # the growth per sample of a pole that counts as on the unit circle
@@ -59,6 +62,35 @@ def shaped(
     refuse_blocked_model(requirements.plants, structure)
     structure.plain_prefilter(problem.plant, structure.model, structure.model)  # Checks s_order.
     _refuse_hopeless_margin(requirements, structure)
+    options: list[tuple[tuple[float, float], Design]] = []
+    # What saturation costs in time is not known beforehand, so a miss is tried again in more hurry.
+    for hurry in (1.0, 0.5, 0.25):
+        wanted = demands(problem, hurry)
+        if options and wanted == requirements.demands:
+            break
+        requirements = replace(requirements, demands=wanted)
+        try:
+            new = _designs(requirements, structure, up_to)
+        except InfeasibleError:
+            if options:
+                break
+            if not wanted:
+                raise
+            # The limits come first. The proof then says how far the scenarios are missed.
+            return min(
+                _designs(replace(requirements, demands={}), structure, up_to), key=itemgetter(0)
+            )[1]
+        gained = not options or min(x for x, _ in new)[0] < 0.8 * min(x for x, _ in options)[0]
+        options += new
+        if not (gained and min(x for x, _ in options)[0]):
+            break
+    return min(options, key=itemgetter(0))[1]
+
+
+def _designs(
+    requirements: Requirements, structure: Structure, up_to: bool
+) -> list[tuple[tuple[float, float], Design]]:
+    """Designs that meet the limits, each with its miss and its cost on the large moves."""
     results = list(_search_orders(requirements, structure))
     if (best := results[-1].found) is None:
         raise InfeasibleError(_no_start(requirements, structure))
@@ -71,9 +103,28 @@ def shaped(
     search = Search(best.requirements, structure, _is_joint(requirements, structure))
     if best.evaluation.missed(defaults=True):
         best = _with_defaults_relaxed(search, best)
-    if best.evaluation.missed():
+    if any(m.name not in requirements.demands for m in best.evaluation.missed()):
         raise InfeasibleError(_conflict(replace(search, requirements=best.requirements), best))
-    return _design(search, best, up_to)
+    problem, found = requirements.problem, []
+    if not best.requirements.saturates(Loop(problem.plant, best.controller)):
+        return [((0.0, 0.0), _design(search, best, up_to))]
+    # A bold prefilter uses the whole actuator, but some plants then overshoot or are lost.
+    for boldness in (1.0, 0.5, 0.0)[: 1 if structure.dof == 1 else None]:
+        design = _design(search, _with_boldness(best, boldness), up_to)
+        moves = windup_search(problem.model, design.controller)
+        found.append(((moves.missed, moves.cost) if moves else (0.0, 0.0), design))
+        if not found[-1][0][0]:
+            break
+    return found
+
+
+def _with_boldness(found: SearchResult, boldness: float) -> SearchResult:
+    if boldness == 1:
+        return found
+    defaults = {x: value for x, value in found.requirements.defaults.items() if x != "control_peak"}
+    return replace(
+        found, requirements=replace(found.requirements, defaults=defaults, boldness=boldness)
+    )
 
 
 def _refuse_hopeless_margin(requirements: Requirements, structure: Structure) -> None:
@@ -168,7 +219,7 @@ def _design(search: Search, found: SearchResult, chose_order: bool) -> Design:
     structure, defaults = search.structure, dict(found.requirements.defaults)
     if structure.dof == 2:
         final, allowed = search.prefiltered(found)
-        found = found if final.evaluation.missed() else final
+        found = found if final.evaluation.rank[:2] > found.evaluation.rank[:2] else final
         if found.requirements.limits.control_peak is None:
             defaults["control_peak"] = allowed
         if found.requirements.problem.limits == NO_LIMITS:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..analysis.frequency_response import first_grid
 from ..analysis.limit_measurement import UnstableMemberError
 from ..analysis.loop import Loop
 from ..analysis.worst_case import folded
@@ -18,7 +19,7 @@ from ..plants.plant import Plant
 from ..polynomials.poly import Floats, Poly
 from . import initial_guesses
 from .exact_check import Evaluation, evaluate_exactly, shortfall
-from .parameters import ControllerSpace, all_poles_inside, first_grid, pole_distance
+from .parameters import ControllerSpace, all_poles_inside, pole_distance
 from .requirements import Requirements
 from .responses import Candidate, SearchGrid
 from .trust_region import Goal, Iterate, descend

@@ -13,17 +13,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ..analysis.frequency_response import evaluate, grid
+from ..analysis.frequency_response import NEAR_ZERO, evaluate, log_changes
 from ..methods.structure import Structure
 from ..models.controller import Controller
 from ..plants.plant import Plant
 from ..polynomials.delta_basis import combine, delta_basis, expand
 from ..polynomials.poly import DIFFERENCE, ZERO, Complexes, Floats, Poly
 from ..polynomials.rationals import binary
-
-NEAR_ZERO = 1e-13  # stands in for ω = 0; the imaginary part there gives the slope exactly
-_TURN = 0.3  # radians; an interval is split where log k changes by more than twice this
-_MAX_POINTS = 200_000
 
 
 @dataclass(frozen=True)
@@ -140,11 +136,6 @@ class LoopValues:
         return self.at.a * self.R + self.at.b * self.T
 
 
-def log_changes(values: Complexes) -> Complexes:
-    """The change of log(value) from each frequency to the next."""
-    return np.log(values[..., 1:] / values[..., :-1])
-
-
 def all_poles_inside(values: Complexes) -> bool:
     """Whether polynomials sampled on a half circle have all poles inside it (winding number 0)."""
     return bool((np.abs(log_changes(values).imag.sum(axis=-1)) < 1).all())
@@ -153,24 +144,3 @@ def all_poles_inside(values: Complexes) -> bool:
 def pole_distance(values: Complexes, omega: Floats) -> float:
     """Roughly how far the nearest pole is from the circle."""
     return float(1 / ((np.abs(log_changes(values)) / np.diff(omega)).max() + 1e-3))
-
-
-def first_grid(plants: Sequence[Plant], lowest: float, edges: Sequence[float] = ()) -> Floats:
-    """The initial frequencies from 0 to π, including band edges and lightly damped resonances."""
-    points = [np.array([NEAR_ZERO, *edges]), grid(lowest, max(p.b.degree for p in plants), 30)]
-    for a in {plant.a for plant in plants if plant.a.degree <= 64}:
-        for s in np.log(a.poles()):
-            if 0 < abs(s.real) < s.imag / 5:
-                points.append(s.imag + s.real * np.array([-3, -1.5, -0.7, 0, 0.7, 1.5, 3]))
-    omega = np.unique(np.concatenate(points).clip(NEAR_ZERO, math.pi))
-    return np.asarray(omega[np.append(np.diff(omega) > 1e-9 * omega[1:], True)])
-
-
-def missing_points(omega: Floats, values: Complexes) -> Floats:
-    """Points to add so that no pole near the circle can hide between two frequencies."""
-    turn = np.abs(log_changes(values)).max(axis=0)
-    coarse = np.flatnonzero((turn > 2 * _TURN) & (np.diff(omega) > 1e-9 * omega[1:]))
-    if len(omega) > _MAX_POINTS:
-        return np.zeros(0)
-    fractions = np.array([[0.25], [0.5], [0.75]])
-    return np.asarray(omega[coarse] + fractions * np.diff(omega)[coarse]).ravel()

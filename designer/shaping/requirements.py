@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -16,17 +16,20 @@ from ..methods.structure import Structure
 from ..models.controller import Controller
 from ..models.limits import NO_LIMITS, Limits, first_sample
 from ..models.problem import Problem
+from ..models.setpoint import Setpoint
 from ..plants.plant import Plant
+from ..plants.uncertainty import nearby_delays
 from ..polynomials.response_bounds import MAX_TERMS
-from . import constraints
+from . import constraints, scenario_limits
 from .constraints import Criterion, Metrics
+from .scenario_limits import AFTER_MOVES, Demand
 from .trust_region import Goal
 
 OBJECTIVES = {"load": "load", "persistent": "disturbance", "peak-error": "peak"}
 OVERSHOOT = 0.05  # what the prefilter aims for when there are no limits at all
 BALL = "l1_small_gain"  # num_l1·‖T/k‖₁ + den_l1·‖R/k‖₁; the loop is robustly stable below 1
 BALL_CEILING = 0.96  # leaves room below 1 for the proof's conservatism
-ON_REFERENCE = {"overshoot", "settling_time", "control_peak", "tracking_error"}
+ON_REFERENCE = {"overshoot", "settling_time", "control_peak", "tracking_error", AFTER_MOVES}
 
 _WEIGHT = 12.0  # penalty weight; above the usual Lagrange multiplier of a constraint
 _INSIDE = 5e-4  # room for the gaps between frequencies, and for rounding the coefficients
@@ -41,6 +44,9 @@ def default_limits(problem: Problem) -> dict[str, float]:
         # The sensor's noise may use a twentieth of the actuator's range.
         noise = (signals.noise or signals.y_span / 1000) + (signals.y_lsb or 0) / 2
         found["noise_gain"] = signals.u_span / 20 / noise
+        if signals.u_rate and problem.scenarios:  # It must not keep u at its rate limit.
+            change = signals.u_rate * problem.plant.sample_time
+            found["noise_gain"] = min(found["noise_gain"], change / 6 / noise)
     elif limits.noise_gain is None:
         found["noise_gain"] = 20 / _typical_gain(problem.plant)
     if problem.uncertainty.has_ball:
@@ -68,6 +74,9 @@ class Requirements:
     delayed_plants: tuple[tuple[Plant, float], ...] = ()
     tightening: Mapping[str, float] = field(default_factory=dict)  # limit → extra margin
     priorities: Mapping[str, float] = field(default_factory=dict)  # limit → penalty weight
+    demands: Mapping[str, Sequence[Demand]] = field(default_factory=dict)  # of the scenarios
+    # Where a move saturates anyway: from 0, which keeps u near its range, to 1, as fast as it can.
+    boldness: float = 1.0
 
     @cached_property
     def limits(self) -> Limits:
@@ -94,7 +103,8 @@ class Requirements:
     @property
     def asks_of_reference(self) -> bool:
         """Whether any limit concerns the setpoint response."""
-        return any(getattr(self.limits, name) is not None for name in ON_REFERENCE)
+        given = (getattr(self.limits, name, None) for name in ON_REFERENCE)
+        return AFTER_MOVES in self.demands or any(limit is not None for limit in given)
 
     def within_actuator(self, controller: Controller) -> Requirements:
         """Add a default `control_peak`, or a prefilter could meet the limits with a huge u."""
@@ -123,6 +133,8 @@ class Requirements:
         limits = [*self._limits(with_reference), Criterion("decay", constraints.decay("k"), 3.0)]
         if stable_controller:
             limits.append(Criterion("decay", constraints.decay("F"), 3.0))
+        if others := nearby_delays(self.problem.plant):
+            limits.append(Criterion("dead time", constraints.dead_time_guard(others), 3.0))
         noise_gain = self.limits.noise_gain or math.inf
         effort = (self.limits.control_peak or math.inf) / (self.problem.step or 1.0)
         return Goal(
@@ -150,7 +162,7 @@ class Requirements:
         if self.problem.limits == NO_LIMITS:
             modest = constraints.envelope("error", OVERSHOOT, sides=[-1])
             limits.append(Criterion("modest", modest, _WEIGHT / 4))
-        if signals and signals.u_rate:
+        if signals and signals.u_rate and not (self.boldness and self.saturates(loop)):
             rate = signals.u_rate * loop.plant.sample_time / step
             # Leave the other half to noise and disturbances, if there are any.
             rate *= 0.5 if signals.noise or signals.disturbance else 0.95
@@ -161,27 +173,44 @@ class Requirements:
         goal = Goal(tuple(objectives), tuple(limits), prefilter_only=True, effort=peak / step)
         return goal, peak
 
-    def _available(self, loop: Loop) -> float:
-        """The default `control_peak`: how far the setpoint step may move u."""
-        signals, step = self.problem.signals, self.problem.step or 1.0
-        plant, controller = loop.plant, loop.controller
-        steady = abs(float(plant.a(1) / plant.b(1))) * step if plant.b(1) else 0.0
-        if signals is None:
-            own = float(loop.inverse.step(plant.a * controller.T).peak)
-            return max(self.limits.noise_gain or 0.0, own) * step
-        used = 0.0
+    def _steady(self) -> float:
+        plant = self.problem.plant
+        return (
+            abs(float(plant.a(1) / plant.b(1))) * (self.problem.step or 1.0) if plant.b(1) else 0.0
+        )
+
+    def _free(self, loop: Loop) -> float:
+        """How far the step may move u, if the loop is to be proved free of saturation."""
+        signals, controller, used = self.problem.signals, loop.controller, 0.0
+        assert signals is not None
         for member in self.plants:
             other = Loop(member, controller)
             to_u = other.inverse.impulse(member.c * controller.T).l1, other.noise_gain.l1
             noise = signals.noise + (signals.y_lsb or 0) / 2
             used = max(used, signals.disturbance * float(to_u[0]) + noise * float(to_u[1]))
         # The factors leave room for rounding, and for the proof's conservatism over many plants.
-        free = 0.93 * signals.headroom - 1.03 * used
-        if free > 1.02 * steady:
-            return free
+        return 0.93 * signals.headroom - 1.03 * used
+
+    def saturates(self, loop: Loop) -> bool:
+        """Whether the design may let u saturate: no proof that it does not is wanted, or to be had."""
+        problem = self.problem
+        if problem.signals is None or problem.limits.control_peak is not None:
+            return False
+        return not problem.claims_step or self._free(loop) <= 1.02 * self._steady()
+
+    def _available(self, loop: Loop) -> float:
+        """The default `control_peak`: how far the setpoint step may move u."""
+        signals, step = self.problem.signals, self.problem.step or 1.0
+        own = float(loop.inverse.step(loop.plant.a * loop.controller.T).peak)
+        bold = max(self.limits.noise_gain or 0.0, own) * step
+        if signals is None:
+            return bold
+        if not self.saturates(loop):
+            return bold if (self.problem.setpoint or Setpoint()).rate else self._free(loop)
         low, high = signals.u_range
         one_way = max(high - signals.u_rest, signals.u_rest - low)
-        return max(min(0.93 * one_way, signals.u_span), 1.5 * steady)
+        gentle = max(min(0.93 * one_way, signals.u_span), 1.5 * self._steady())
+        return float(gentle * max(bold / gentle, 1.0) ** self.boldness)
 
     def _limits(self, with_reference: bool) -> Iterator[Criterion]:
         for name, metrics, inside in self._metrics(with_reference):
@@ -216,6 +245,9 @@ class Requirements:
             weights = {"T": uncertainty.num_l1, "R": uncertainty.den_l1}
             yield BALL, constraints.norms(weights, self.defaults.get(BALL, BALL_CEILING)), _INSIDE
         yield from self._error_metrics(with_reference)
+        for name, wanted in self.demands.items():
+            if with_reference or name not in ON_REFERENCE:
+                yield name, scenario_limits.metrics(problem, name, wanted), 10 * _INSIDE
         if not with_reference:
             return
         if limits.overshoot is not None:

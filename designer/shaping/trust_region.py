@@ -12,12 +12,12 @@ from functools import cached_property
 
 import numpy as np
 
+from ..analysis.frequency_response import missing_points
 from ..errors import InfeasibleError
 from ..polynomials.poly import Complexes, Floats
 from ..solvers.linear_program import LinearProgram
 from .constraints import Criterion
 from .linearisation import Metric, local_maxima
-from .parameters import missing_points
 from .responses import Candidate
 
 FEASIBLE = 2e-4  # a violation this small is within the constraints' safety margins

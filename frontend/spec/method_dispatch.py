@@ -49,7 +49,8 @@ def _full_order(spec: Spec, k: Poly = ONE) -> Structure:
 def _shaped(spec: Spec) -> Design:
     table, problem = spec.tables.design, spec.problem
     structure = _structure(spec, lambda model: (max(model.degree + 2, 4),) * 2)
-    if problem.signals and (problem.limits.steady_error or problem.limits.tracking_error):
+    limits = problem.limits
+    if problem.signals and (limits.steady_error or limits.tracking_error or problem.scenarios):
         # These limits are on bounds that include the resolution of the signals.
         scaling = scale(problem.model, spec.tables.code.format)
         if not scaling.format.is_float:

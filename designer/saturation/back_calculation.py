@@ -1,4 +1,4 @@
-"""Choose the anti-windup polynomial W.
+"""A first choice of the anti-windup polynomial W, from the controller alone.
 
 While u is clamped the controller runs as A w = S r − T y + W u with A = R + W. A must be stable,
 or the state grows without bound. If it is too fast, noise pulls u off its limit; if too slow,
@@ -12,11 +12,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...designer.analysis.frequency_response import evaluate, grid
-from ...designer.models.controller import Controller
-from ...designer.polynomials.delta_basis import combine
-from ...designer.polynomials.poly import ZERO, Complexes, Floats, Poly, from_poles
-from ...designer.polynomials.response_bounds import invert, is_stable
+from ..analysis.frequency_response import evaluate, grid
+from ..models.controller import Controller
+from ..polynomials.delta_basis import combine
+from ..polynomials.poly import ZERO, Complexes, Floats, Poly, from_poles
+from ..polynomials.response_bounds import invert, is_stable
 
 _SLOWEST_RATE = 1e-5
 _SEARCHED_ORDER = 12
@@ -49,19 +49,24 @@ def _gap(poles: Complexes) -> float:
     return float(1 - np.abs(poles).max(initial=0.0))
 
 
-def windup_polynomial(controller: Controller, basis: list[Poly]) -> Poly:
-    """W, with few terms in the basis of the stages: each term costs a product in every step."""
-    R = controller.R
-    rate = tracking_rate(controller)
+def observer_poles(R: Poly, rate: float) -> Complexes:
+    """The poles of R, with the slow and unstable ones moved in to decay at this rate."""
     poles = R.poles()
     radii = np.abs(poles)
     slow = radii > 1 - min(rate, 0.1) / 4
-    if not slow.any():
-        return ZERO
     poles[slow] *= np.minimum(1 / radii[slow], 1 - rate) / radii[slow]
+    return poles
+
+
+def back_calculation(controller: Controller, basis: list[Poly]) -> Poly:
+    """W, with few terms in the basis of the stages: each term costs a product in every step."""
+    R = controller.R
+    poles = observer_poles(R, tracking_rate(controller))
+    if np.array_equal(poles, R.poles()):
+        return ZERO
     ideal = from_poles(poles)
     enough = min(0.7 * _gap(poles), _QUICK)
-    for W in _sparse(R, ideal, basis) if len(basis) <= _SEARCHED_ORDER + 1 else ():
+    for W in sparse_fits(R, ideal, basis) if len(basis) <= _SEARCHED_ORDER + 1 else ():
         A = R + W
         # With much less, a step of r would no longer release the clamp at once.
         prompt = A(1) == ideal(1) or 2 * abs(A(1) * controller.S[0]) >= abs(controller.T(1))
@@ -72,7 +77,7 @@ def windup_polynomial(controller: Controller, basis: list[Poly]) -> Poly:
     return ideal - R
 
 
-def _sparse(R: Poly, ideal: Poly, basis: list[Poly]) -> Iterator[Poly]:
+def sparse_fits(R: Poly, ideal: Poly, basis: list[Poly]) -> Iterator[Poly]:
     """Fits to ideal − R with one term, then two, and so on, each also in weaker versions.
 
     The last stage is always used, since it sets A(1). Its correction arrives n samples late, so

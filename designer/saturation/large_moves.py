@@ -1,0 +1,210 @@
+"""Simulate one controller's large moves through the clamps, with many anti-windups at once.
+
+These runs only guide the design. Nothing is claimed from them.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..analysis.loop import Loop
+from ..models.controller import Controller
+from ..models.limits import first_sample
+from ..models.loop_model import LoopModel
+from ..models.scenario import Scenario
+from ..plants.plant import Plant
+from ..polynomials.delta_basis import chain, natural_basis
+from ..polynomials.poly import Floats, Poly
+from ..polynomials.rationals import binary
+from ..polynomials.response_bounds import Response
+
+OVERSHOOT = 0.05  # what a move should keep to, if the spec does not say
+LONGEST = 24_000  # samples
+_MISS = 10.0  # the cost of missing a requirement by a whole move; that of Σ|r − y| is about 1
+
+
+class _Case(NamedTuple):
+    scenario: Scenario
+    gain: float
+    weight: float
+    own: bool  # whether the spec asks for it
+
+
+def is_stable_plant(plant: Plant) -> bool:
+    return bool((np.abs(plant.a.poles()) < 1 - 1e-12).all())
+
+
+def persistent_error(model: LoopModel, loop: Loop) -> float:
+    """About how far the disturbance and the noise can move y."""
+    (y,), (w,) = model.outputs, model.disturbances
+    load = w.size * float(loop.disturbance.l1)
+    if w.rate:
+        slow = w.rate * loop.plant.sample_time * float(loop.load.l1)
+        load = min(load, slow + w.size * abs(float(loop.load.final)))
+    noise = loop.inverse.impulse(loop.plant.b * loop.controller.T).l1
+    return load + (y.noise + (y.lsb or 0) / 2) * float(noise)
+
+
+def _settled(response: Response) -> int:
+    sizes = np.abs(response.values)
+    return int(np.flatnonzero(sizes > sizes.max(initial=0.0) / 100).max(initial=0))
+
+
+class LargeMoves:
+    """The spec's scenarios and step, and moves that use half, most and nearly all of the actuator.
+
+    Args:
+        model: a single loop, which is stable with `controller`.
+        basis: the delta basis in which each W is given.
+    """
+
+    def __init__(self, model: LoopModel, controller: Controller, basis: list[Poly]) -> None:
+        assert isinstance(model.plant, Plant)
+        self._model, self._plant, self._loop = model, model.plant, Loop(model.plant, controller)
+        (self._y,), (self._u,), plant = model.outputs, model.inputs, model.plant
+        self._limits = [end - self._u.rest for end in self._u.range]
+        self._lag, self._margin = plant.b.delay - 1, 1.1 * persistent_error(model, self._loop)
+        own, slow = natural_basis(
+            plant.a, max(plant.a.degree, plant.b.degree - self._lag, plant.c.degree)
+        )
+        self._plant_chain = chain([-plant.a, plant.b.shifted(-self._lag), plant.c], own, slow)
+        self._chain = chain([-controller.R, controller.S, -controller.T], basis, len(basis) - 1)
+        self._tail = max(_settled(self._loop.error), _settled(self._loop.load)) + self._lag + 16
+        cases = [(case, self._length(case)) for case in self._all_cases()]
+        self._cases = [case for case, length in cases if length <= LONGEST]
+        self.length = max((length for _, length in cases if length <= LONGEST), default=0)
+
+    def _travel(self, size: float) -> int:
+        """About the samples that the whole actuator needs to move y this far."""
+        (stages, weights), count, level = self._plant_chain, 1, max(map(abs, self._limits))
+        step = np.eye(len(stages))  # Its first entry is the input, 1.
+        step[1:] = np.column_stack([weights[1:, 1] * level, stages[1:]])
+        step[1:, 1] += weights[1:, 0]
+        while abs(step[1, 0]) < size and count <= LONGEST:
+            step, count = step @ step, 2 * count
+        return count
+
+    def _all_cases(self) -> Iterator[_Case]:
+        model, y, loop, spread = self._model, self._y, self._loop, self._model.uncertainty.gain
+        allowed = OVERSHOOT if model.limits.overshoot is None else model.limits.overshoot
+        allowed = max(allowed, -float(loop.error.lowest))
+        asked = model.scenarios + model.steps[:1] * (model.claims_step and y.step > 0)
+        for scenario in asked:
+            if scenario not in model.scenarios:
+                scenario = replace(scenario, overshoot=allowed + self._margin / y.step)
+            for gain in dict.fromkeys((1.0, 1 - spread, 1 + spread)):
+                yield _Case(scenario, gain, 1.0 if gain == 1 else 0.5, True)
+        ends = [end - y.rest for end in y.range]
+        if stable := is_stable_plant(self._plant):
+            held = sorted(float(self._plant.b(1) / self._plant.a(1)) * x for x in self._limits)
+            ends = [max(ends[0], held[0]), min(ends[1], held[1])]
+        reach = max(reversed(ends), key=abs)
+        sizes = [0.5 * reach, 0.8 * reach, 0.95 * reach]
+        if not stable:  # Multiples of the step that just saturates.
+            least = max(map(abs, self._limits)) / (float(loop.effort.peak) or 1.0)
+            sizes = [math.copysign(min(x * least, 0.8 * abs(reach)), reach) for x in (3, 10)]
+        for size in filter(None, sizes):
+            limit = allowed + self._margin / abs(size)
+            yield _Case(Scenario("", ((0.0, y.rest + size),), overshoot=limit), 1.0, 1.0, False)
+        if stable and reach:  # Out of reach for a while, and then back.
+            back = (self._travel(0.6 * abs(reach)) + self._tail // 2) * self._plant.sample_time
+            events = (0.0, y.rest + 1.5 * reach), (back, y.rest + 0.4 * reach)
+            yield _Case(Scenario("", events), 1.0, 1.0, False)
+
+    def _length(self, case: _Case) -> int:
+        h, scenario = self._plant.sample_time, case.scenario
+        r, _ = scenario.inputs(self._y.rest, h)
+        last = scenario.moves(self._y.rest, h)[-1:]
+        size = abs(last[0].size) if last else 0.0
+        travel = self._travel(min(size, abs(r[-1] - self._y.rest)) / case.gain)
+        if travel > LONGEST and case.own:  # It cannot get there.
+            travel = 0
+        travel *= 1 if is_stable_plant(self._plant) else 4
+        due = first_sample(scenario.settling_time or 0.0, h)
+        return len(r) + max(travel + self._tail + len(self._shaped(r)) - len(r), due + 8)
+
+    def _shaped(self, r: Floats) -> Floats:
+        """r as the profile leaves it, less its rest value."""
+        y, unit = self._y, self._y.span / 2**50
+        profile = y.setpoint and y.setpoint.profile(self._plant.sample_time, binary(unit), 2**51)
+        if not (profile and (profile.acceleration or not y.setpoint.acceleration) and profile.rate):
+            return r - y.rest
+        return np.array(profile.path(0, list(map(int, (r - y.rest) / unit)), LONGEST)) * unit
+
+    def _outputs(self, windups: Floats) -> Floats:
+        """y less its rest value, with the axes (sample, case, anti-windup)."""
+        (plant, drives), (controller, weights) = self._plant_chain, self._chain
+        n, m, h, count = len(controller) - 1, len(plant) - 1, self._plant.sample_time, self.length
+        inputs = np.zeros((count, 3, len(self._cases), 1))
+        for i, case in enumerate(self._cases):
+            r, load = case.scenario.inputs(self._y.rest, h)
+            for j, x in enumerate(
+                (self._shaped(r), load * (case.gain if self._plant.input_disturbance else 1))
+            ):
+                inputs[:, j, i, 0] = np.pad(x, (0, count), "edge")[:count]
+        inputs[:, 2] = self._y.noise * np.random.default_rng(0).uniform(-1, 1, (count, 1, 1))
+        # Each signal as a row over the columns: controller's stages, plant's, r, w, noise, input.
+        unit = np.eye(n + m + 4)
+        r, w, noise, z = unit[-4:]
+        y = plant[0] @ unit[n:-4] + drives[0, 2] * w
+        v = controller[0] @ unit[:n] + weights[0, 1:] @ [r, y + noise]
+        after = [controller[1:] @ unit[:n] + weights[1:] @ [v, r, y + noise]]
+        after += [plant[1:] @ unit[n:-4] + drives[1:] @ [y, z, w]]
+        read, advance = np.array([y, v]), np.concatenate(after)
+        shape = len(self._cases), len(windups)
+        x, ring = np.zeros((n + m + 4, *shape)), np.zeros((self._lag + 1, shape[0] * shape[1]))
+        flat, cuts = x.reshape(len(x), -1), np.tile(windups[:, 1:].T, shape[0])
+        gains = np.repeat([case.gain for case in self._cases], shape[1])
+        rate, (low, high) = self._u.rate and self._u.rate * h, self._limits
+        outputs, u = np.zeros((count, len(gains)), np.float32), np.zeros(len(gains))
+        for t in range(count):
+            x[-4:-1] = inputs[t]
+            outputs[t], v = read @ flat
+            wanted = np.minimum(np.maximum(v, u - rate), u + rate) if rate else v
+            u = np.minimum(np.maximum(wanted, low), high)
+            ring[t % len(ring)] = gains * u
+            flat[-1] = ring[(t + 1) % len(ring)]
+            flat[:-4] = advance @ flat
+            flat[:n] += cuts * (u - v)
+        return outputs.reshape(count, *shape)
+
+    def judged(self, windups: Floats) -> tuple[Floats, Floats]:
+        """For each W, a cost, and by how much it misses what the spec asks.
+
+        The cost is the mean logarithm of Σ|r − y| over the moves, plus a penalty for each miss.
+        """
+        y, h = self._y, self._plant.sample_time
+        costs, missed, weights = np.zeros(len(windups)), np.zeros(len(windups)), 0.0
+        with np.errstate(all="ignore"):
+            outputs = np.nan_to_num(self._outputs(windups), nan=np.inf).clip(
+                -10 * y.span, 10 * y.span
+            )
+        for (scenario, _, weight, own), output in zip(
+            self._cases, outputs.swapaxes(0, 1), strict=True
+        ):
+            r = np.pad(scenario.inputs(y.rest, h)[0] - y.rest, (0, self.length), "edge")
+            errors, moves = output - r[: self.length, None], scenario.moves(y.rest, h)
+            scale = max((abs(move.size) for move in moves), default=np.abs(errors).max() + 1e-300)
+            excesses = [np.zeros(len(windups))]
+            for start, end, _, size in moves:
+                if scenario.overshoot is not None:
+                    peak = (errors[start:end] / size).max(axis=0)
+                    excesses.append(peak + self._margin / abs(size) - scenario.overshoot)
+                if scenario.settling_time is not None:
+                    due = start + first_sample(0.97 * scenario.settling_time, h)
+                    late = np.abs(errors[due:end]).max(axis=0, initial=0.0) + self._margin
+                    excesses.append(late / abs(size) - scenario.settling_band)
+            for limit, side in ((scenario.y_max, 1), (scenario.y_min, -1)):
+                if limit is not None and side * (limit - y.rest) > self._margin:
+                    peak = (side * (output + y.rest - limit)).max(axis=0)
+                    excesses.append((peak + self._margin) / scale)
+            miss = np.max(excesses, axis=0)
+            costs += weight * np.log(np.abs(errors).sum(axis=0) + 1e-300)
+            costs += _MISS * (3 if own else 1) * np.log1p(miss) + 0.1 * (miss > 0)
+            missed, weights = np.maximum(missed, miss * own), weights + weight
+        return costs / weights, missed

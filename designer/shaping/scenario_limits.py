@@ -1,0 +1,100 @@
+"""The scenarios' requirements as limits on the linear loop, with room for disturbance and noise.
+
+They are what a scenario needs if nothing saturates. What saturation adds is left to the anti-windup.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..analysis.loop import Loop
+from ..models.limits import first_sample
+from ..models.problem import Problem
+from ..models.scenario import Scenario
+from ..polynomials.rationals import binary
+from ..saturation.large_moves import persistent_error
+from . import constraints
+from .constraints import Metrics
+from .responses import Candidate
+
+AT_REST, AFTER_MOVES = "scenarios at rest", "scenarios after moves"
+_USED = {AT_REST: 0.85, AFTER_MOVES: 0.92}  # of the room; the proof needs the remainder
+
+
+class Demand(NamedTuple):
+    """From sample `start` on, `size` times a step response, plus `persistent_error`, ≤ `room`."""
+
+    response: str  # "error" or "load"
+    size: float
+    room: float
+    start: int = 0
+
+
+def _of_scenario(problem: Problem, scenario: Scenario, hurry: float) -> Iterator[Demand]:
+    (y,), h = problem.model.outputs, problem.plant.sample_time
+    profile = y.setpoint and y.setpoint.profile(h, binary(unit := y.span / 2**50), 2**51)
+    r, load = scenario.inputs(y.rest, h)
+    ends = [(x, side) for x, side in ((scenario.y_max, 1), (scenario.y_min, -1)) if x is not None]
+    for _, _, target, size in scenario.moves(y.rest, h):
+        # A shaped move overshoots less than a step, by an amount that only a run can tell.
+        rooms = [side * (x - target) for x, side in ends if side * size > 0]
+        rooms += [] if scenario.overshoot is None else [scenario.overshoot * abs(size)]
+        yield from (Demand("error", 0.0 if profile else -abs(size), room) for room in rooms)
+        if scenario.settling_time is not None:
+            due = first_sample(scenario.settling_time * hurry, h)
+            if profile and profile.rate:
+                due = max(due - profile.duration(int(abs(size) / unit)) // 2, due // 4)
+            room = scenario.settling_band * abs(size)
+            yield from (Demand("error", side * size, room, due) for side in (1, -1))
+    changes = np.diff(load, prepend=0.0)
+    for t in [*np.flatnonzero(changes), len(r) - 1]:
+        yield from (Demand("load", side * changes[t], side * (x - r[t])) for x, side in ends)
+
+
+def demands(problem: Problem, hurry: float) -> dict[str, list[Demand]]:
+    """Those on the feedback alone, and those on the response to r, by the name of their limit.
+
+    Each settling time is cut to the fraction `hurry`, which leaves the rest for saturation.
+    """
+    every = {
+        x for each in problem.scenarios for x in _of_scenario(problem, each, hurry) if x.room > 0
+    }
+    moves = sorted(x for x in every if x.response == "error" and x.size)
+    rest = sorted(x for x in every if x.response == "load" and x.size)
+    if every and problem.signals and (problem.signals.disturbance or problem.signals.noise):
+        rest.append(Demand("load", 0.0, min(x.room for x in every)))
+    return {name: each for name, each in ((AT_REST, rest), (AFTER_MOVES, moves)) if each}
+
+
+def metrics(problem: Problem, name: str, wanted: Sequence[Demand]) -> Metrics:
+    """The fraction of its room that each demand uses, less 1, on every plant."""
+    (y,), (w,) = problem.model.outputs, problem.model.disturbances
+
+    def found(candidate: Candidate) -> Iterator[constraints.Metric]:
+        weights = {"disturbance": w.size}
+        if w.rate and candidate.grid.space.structure.integrators:
+            slow = {"load": w.rate * problem.plant.sample_time}
+            sizes = (
+                x * np.abs(candidate.series(key, 0)).sum() for key, x in (weights | slow).items()
+            )
+            weights = weights if np.less(*sizes) else slow
+        weights["noise"] = y.noise + (y.lsb or 0) / 2
+        for response, size, room, start in wanted:
+            yield from constraints.within(weights, room * _USED[name], response, size, start)(
+                candidate
+            )
+
+    return lambda candidate: list(found(candidate))
+
+
+def used(problem: Problem, name: str, wanted: Sequence[Demand], loop: Loop) -> float:
+    """The largest of those fractions, for one loop."""
+    margin, fractions = persistent_error(problem.model, loop), []
+    for response, size, room, start in wanted:
+        step = loop.error if response == "error" else loop.load
+        peak = np.max(size * step.samples()[start:], initial=size * float(step.final))
+        fractions.append((peak + margin) / (room * _USED[name]))
+    return float(max(fractions))
