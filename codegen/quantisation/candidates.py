@@ -10,12 +10,14 @@ from typing import NamedTuple
 from flint import fmpq
 
 from ...designer.errors import UnstableError
-from ...designer.models.controller import Controller, Law, MatrixController
+from ...designer.methods.structure import Design
+from ...designer.models.controller import Controller, MatrixController
 from ...designer.models.loop_model import LoopModel
+from ...designer.multivariable.design import MatrixDesign
 from ...designer.polynomials.delta_basis import delta_basis
 from ...designer.polynomials.poly import Poly
 from ...designer.polynomials.rationals import magnitude, nearest, two_to
-from ...designer.saturation.anti_windup import windup_search
+from ...designer.saturation.anti_windup import WindupSearch
 from ...designer.saturation.back_calculation import back_calculation
 from ..proof.overflow import overflows, ranges
 from ..structure.formats import Scaling
@@ -34,13 +36,13 @@ _WIDTHS = (Widths(32, 32, False), Widths(64, 32, False), Widths(64, 32, True), W
 
 
 def candidates(
-    model: LoopModel, controller: Law, scaling: Scaling, widest: int
+    model: LoopModel, design: Design | MatrixDesign, scaling: Scaling, widest: int
 ) -> Iterator[Program]:
     """Each structure and word width with sums of at most `widest` bits, with rounded weights."""
-    law = MatrixController.of(controller)
+    law = MatrixController.of(design.controller)
     order, least = max(law.order, 1), law.integrators
     counts = sorted({least, min(least + 1, order), max(min(order, 12), least)})
-    windups = _windups(model, law, counts)
+    windups = _windups(model, law, counts, design.observer if isinstance(design, Design) else None)
     forms = [
         [Implementation.unrounded(law, W, scaling, n, i) for i, W in enumerate(each)]
         for n, each in zip(counts, windups, strict=True)
@@ -65,15 +67,17 @@ def fits(channel: Implementation) -> bool:
         return False
 
 
-def _windups(model: LoopModel, law: MatrixController, counts: list[int]) -> list[list[Poly]]:
+def _windups(
+    model: LoopModel, law: MatrixController, counts: list[int], observer: Poly | None
+) -> list[list[Poly]]:
     """For each number of accumulating stages, the W of each actuator."""
     bases, loops = [delta_basis(max(law.order, 1), count) for count in counts], []
     for i in range(len(model.inputs)):
         # The entry with the most integral action sets how fast a clamped excess is bled off.
         j = max(range(len(model.outputs)), key=lambda j: abs(law.T[i, j](1)))
         loops.append(Controller(law.R[i, i], law.T[i, j], law.S[i, j]))
-    if not model.arrays and (search := windup_search(model, loops[0])):
-        return [[W] for W in search.polynomials(bases)]
+    if not model.arrays and (search := WindupSearch.of(model, loops[0])):
+        return [[W] for W in search.polynomials(observer or search.tuned().observer, bases)]
     return [[back_calculation(loop, basis) for loop in loops] for basis in bases]
 
 

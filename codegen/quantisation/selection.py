@@ -87,7 +87,7 @@ class _Search:
 
     def best(self, scaling: Scaling, widest: int) -> Choice | None:
         """The first candidate that loses little, else the one that loses least."""
-        options = candidates(self.model, self.design.controller, scaling, widest)
+        options = candidates(self.model, self.design, scaling, widest)
         if not all(loop.stable for loop in self._loops):
             fitting = [each for each in options if all(map(fits, each.channels))]
             return (

@@ -93,6 +93,7 @@ class Design:
         super_stable: whether the method guarantees ‖k − 1‖₁ < 1.
         notes: remarks for the user.
         defaults: the limits and the order that the method chose itself.
+        observer: A = R + W, if the method has chosen the anti-windup W too.
     """
 
     method: str
@@ -101,6 +102,7 @@ class Design:
     super_stable: bool = False
     notes: tuple[str, ...] = ()
     defaults: Mapping[str, float] = field(default_factory=dict)
+    observer: Poly | None = None
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,8 @@ them on simulated large moves, and refuses those that would let much more noise 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
-from functools import lru_cache
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,8 +29,23 @@ _TRIED = 40  # candidates in one round of the search
 _SAMPLES = 16_000  # of all rounds together
 
 
+class Prefilters(NamedTuple):
+    """Changes of S that the search may try as well: sums of `directions`, each of about one size."""
+
+    directions: list[Poly]
+    starts: Floats  # rows of weights for them
+    allowed: Callable[[Floats], Floats]  # which rows keep the limits on the linear loop
+
+
+class Tuned(NamedTuple):
+    missed: float  # these two as `LargeMoves.judged` gives them
+    cost: float
+    controller: Controller
+    observer: Poly  # A
+
+
 class WindupSearch:
-    """The search for one single loop, which must be stable with `controller`."""
+    """The search for one single loop. A candidate is a row: A in the delta basis, then S's change."""
 
     def __init__(self, model: LoopModel, controller: Controller, plants: Sequence[Plant]) -> None:
         order = max(controller.order, 1)
@@ -39,21 +53,21 @@ class WindupSearch:
         self._circle = CircleCriterion(plants, controller, self._basis)
         first = self._row(controller.R + back_calculation(controller, self._basis))
         self._inside = self._circle.inside(first) if all(map(is_stable_plant, plants)) else None
-        self._best = self._pulled(first[None])[0]
-        gains = (
-            *self._circle.noise_gain(np.array([first, self._best])),
-            self._circle.loop_noise_gain,
-        )
-        self._noise_gain, self._moves = 1.5 * max(gains), None
-        self.cost, self.missed = 0.0, 0.0  # of the best A, as `LargeMoves.judged` gives them
-        if (
-            order <= _MAX_SIMULATED_ORDER
-            and plants[0].a.degree + plants[0].c.degree - plants[0].c.delay <= _MAX_PLANT_ORDER
-        ):
+        self._first = self._pulled(first[None])[0]
+        gains = self._circle.noise_gain(np.array([first, self._first]))
+        self._noise_gain, self.moves = 1.5 * max(*gains, self._circle.loop_noise_gain), None
+        if order <= _MAX_SIMULATED_ORDER and plants[0].a.degree <= _MAX_PLANT_ORDER:
             moves = LargeMoves(model, controller, self._basis)
-            self._moves = moves if moves.length else None
-        if self._moves:
-            self._search(min(max(_SAMPLES // self._moves.length, 2), 2 + order))
+            self.moves = moves if moves.length else None
+
+    @classmethod
+    def of(cls, model: LoopModel, controller: Controller) -> WindupSearch | None:
+        """None for a loop that is not stable, or of too high an order."""
+        assert isinstance(model.plant, Plant)
+        plants = model.uncertainty.members(model.plant, 2, 5)
+        if controller.order > _MAX_ORDER or not all(Loop(x, controller).stable for x in plants):
+            return None
+        return cls(model, controller, plants)
 
     def _row(self, p: Poly) -> Floats:
         return np.array([float(x) for x in expand(p, self._basis)])
@@ -70,46 +84,67 @@ class WindupSearch:
         allowed = (gaps > 1e-6) & (self._circle.noise_gain(rows) <= self._noise_gain)
         return allowed if self._inside is None else allowed & self._circle.holds(rows)
 
-    def _judged(self, rows: Floats) -> tuple[Floats, Floats]:
-        if self._moves is None:
+    def _judged(self, rows: Floats, directions: Sequence[Poly] = ()) -> tuple[Floats, Floats]:
+        if self.moves is None:
             return np.zeros(len(rows)), np.zeros(len(rows))
-        return self._moves.judged(rows - self._row(self._controller.R))
+        A, weights = np.split(rows, [len(self._basis)], axis=1)
+        changes = weights @ np.reshape(list(map(self._row, directions)), (-1, len(self._basis)))
+        return self.moves.judged(A - self._row(self._controller.R), changes)
 
-    def _search(self, rounds: int) -> None:
+    def tuned(self, prefilters: Prefilters | None = None, start: Poly | None = None) -> Tuned:
         """Begin with slower and faster observers, then vary the best so far ever less."""
-        controller, random = self._controller, np.random.default_rng(0)
+        controller, random, count = self._controller, np.random.default_rng(0), len(self._basis)
+        directions, starts, keeps_limits = prefilters or ([], np.zeros((1, 0)), lambda _: True)
         rates = np.minimum(tracking_rate(controller) * 2.0 ** np.arange(-3, 4.1, 0.5), 1)
-        starts = [from_poles(observer_poles(controller.R, rate)) for rate in np.unique(rates)]
-        starts += [p / p[0] for p in (controller.S, controller.T) if p[0]]
-        rows, leaders = np.array(list(map(self._row, starts))), self._best[None]
+        observers = [from_poles(observer_poles(controller.R, rate)) for rate in np.unique(rates)]
+        observers += [p / p[0] for p in (controller.S, controller.T) if p[0]]
+        first = self._first if start is None else self._row(start)
+        seeds = np.array([[*a, *x] for a in (first, *map(self._row, observers)) for x in starts])
+        leaders, cost, missed = np.append(first, 0 * starts[0])[None], 0.0, 0.0
+        most = 3 * seeds.shape[1] if prefilters else count + 1
+        rounds = min(max(_SAMPLES // self.moves.length, 2), most) if self.moves else 0
         for i in range(rounds):
-            shape = 4 * _TRIED, len(self._best)
-            parents = np.concatenate([rows, leaders]) if i == 0 else leaders
-            one, two, three = (
-                parents[random.integers(len(parents), size=shape[0])] for _ in range(3)
+            parents, shape = leaders if i else seeds, (6 * _TRIED, seeds.shape[1])
+            one, two, three = (parents[random.integers(len(parents), size=shape[0])] for _ in "123")
+            noise = (
+                0.05 ** (i / rounds)
+                * 10 ** random.uniform(-1, 0, (shape[0], 1))
+                * random.normal(size=shape)
             )
-            spread = 0.6**i * 10 ** random.uniform(-1, 0, (shape[0], 1))
-            varied = one * np.exp(spread * random.normal(size=shape))
-            varied += (two - three) * random.uniform(0, 0.7 * bool(i), (shape[0], 1))
-            varied[:, 0] = 1
-            rows = self._pulled(np.concatenate([rows[: len(rows) * (i == 0)], varied]))
-            rows = np.concatenate([leaders, rows[self._allowed(rows)][:_TRIED]])
-            costs, missed = self._judged(rows)
+            rows = np.hstack([one[:, :count] * np.exp(noise[:, :count]), (one + noise)[:, count:]])
+            rows += (two - three) * random.uniform(0, 1.0 * bool(i), (shape[0], 1))
+            rows = np.concatenate([seeds[: len(seeds) * (not i)], rows])
+            rows[:, 0] = 1
+            rows[:, :count] = self._pulled(rows[:, :count])
+            rows = rows[self._allowed(rows[:, :count]) & keeps_limits(rows[:, count:])]
+            rows = np.concatenate([leaders, rows[: _TRIED * (1 + bool(prefilters))]])
+            costs, misses = self._judged(rows, directions)
             ranks = np.argsort(costs, kind="stable")
-            leaders, self._best = rows[ranks[:4]], rows[ranks[0]]
-            self.cost, self.missed = costs[ranks[0]], missed[ranks[0]]
-            if np.ptp(costs) < _PRODUCT:  # No move depends on W.
+            leaders, cost, missed = (
+                rows[ranks[: max(4, shape[1])]],
+                costs[ranks[0]],
+                misses[ranks[0]],
+            )
+            if np.ptp(costs) < _PRODUCT:  # No move depends on them.
                 break
+        A, weights = (map(binary, part) for part in np.split(leaders[0], [count]))
+        S = controller.S + combine(weights, directions)
+        return Tuned(
+            missed, cost, Controller(controller.R, controller.T, S), combine(A, self._basis)
+        )
 
-    def polynomials(self, bases: Sequence[list[Poly]]) -> list[Poly]:
-        """For each basis of the stages, the W that is best once its products are counted."""
-        R, best = self._controller.R, combine(map(binary, self._best), self._basis)
+    def is_fast(self, observer: Poly) -> bool:
+        return not self.moves or self.moves.is_fast(self._row(observer - self._controller.R))
+
+    def polynomials(self, best: Poly, bases: Sequence[list[Poly]]) -> list[Poly]:
+        """For each basis of the stages, a W near `best` − R that is worth its products."""
+        R = self._controller.R
         options = [
             (i, W)
             for i, basis in enumerate(bases)
             for W in (
                 back_calculation(self._controller, basis),
-                *(sparse_fits(R, best, basis) if self._moves else ()),
+                *(sparse_fits(R, best, basis) if self.moves else ()),
                 best - R,
             )
         ]
@@ -124,20 +159,3 @@ class WindupSearch:
             or back_calculation(self._controller, basis)
             for i, basis in enumerate(bases)
         ]
-
-
-def windup_search(model: LoopModel, controller: Controller) -> WindupSearch | None:
-    """None for a loop that is not stable, or of too high an order."""
-    outputs, inputs = (
-        tuple(replace(x, lsb=None) for x in each) for each in (model.outputs, model.inputs)
-    )
-    return _search(replace(model, outputs=outputs, inputs=inputs), controller)
-
-
-@lru_cache(maxsize=8)
-def _search(model: LoopModel, controller: Controller) -> WindupSearch | None:
-    assert isinstance(model.plant, Plant)
-    plants = model.uncertainty.members(model.plant, 2, 5)
-    if controller.order > _MAX_ORDER or not all(Loop(x, controller).stable for x in plants):
-        return None
-    return WindupSearch(model, controller, plants)

@@ -98,7 +98,7 @@ class LargeMoves:
             if scenario not in model.scenarios:
                 scenario = replace(scenario, overshoot=allowed + self._margin / y.step)
             for gain in dict.fromkeys((1.0, 1 - spread, 1 + spread)):
-                yield _Case(scenario, gain, 1.0 if gain == 1 else 0.5, True)
+                yield _Case(scenario, gain, 4.0 if gain == 1 else 1.0, True)
         ends = [end - y.rest for end in y.range]
         if stable := is_stable_plant(self._plant):
             held = sorted(float(self._plant.b(1) / self._plant.a(1)) * x for x in self._limits)
@@ -136,7 +136,7 @@ class LargeMoves:
             return r - y.rest
         return np.array(profile.path(0, list(map(int, (r - y.rest) / unit)), LONGEST)) * unit
 
-    def _outputs(self, windups: Floats) -> Floats:
+    def _outputs(self, windups: Floats, changes: Floats) -> Floats:
         """y less its rest value, with the axes (sample, case, anti-windup)."""
         (plant, drives), (controller, weights) = self._plant_chain, self._chain
         n, m, h, count = len(controller) - 1, len(plant) - 1, self._plant.sample_time, self.length
@@ -162,26 +162,55 @@ class LargeMoves:
         gains = np.repeat([case.gain for case in self._cases], shape[1])
         rate, (low, high) = self._u.rate and self._u.rate * h, self._limits
         outputs, u = np.zeros((count, len(gains)), np.float32), np.zeros(len(gains))
+        kicks, varied = np.tile(changes.T, shape[0]), changes.any()
+        kicks[1:] += weights[1:, :1] * kicks[0]
         for t in range(count):
             x[-4:-1] = inputs[t]
             outputs[t], v = read @ flat
+            if varied:
+                v += kicks[0] * flat[-4]
             wanted = np.minimum(np.maximum(v, u - rate), u + rate) if rate else v
             u = np.minimum(np.maximum(wanted, low), high)
             ring[t % len(ring)] = gains * u
             flat[-1] = ring[(t + 1) % len(ring)]
             flat[:-4] = advance @ flat
-            flat[:n] += cuts * (u - v)
+            flat[:n] += cuts * (u - v) + kicks[1:] * flat[-4] if varied else cuts * (u - v)
         return outputs.reshape(count, *shape)
 
-    def judged(self, windups: Floats) -> tuple[Floats, Floats]:
-        """For each W, a cost, and by how much it misses what the spec asks.
+    def is_fast(self, windup: Floats) -> bool:
+        """Whether each move from rest is about as fast as the whole actuator can make it."""
+        (stages, weights), lag = self._plant_chain, self._lag
+        x, rising = np.zeros(len(stages) - 1), np.zeros(self.length + lag)
+        for t in range(lag, len(rising)):
+            rising[t], x = x[0], stages[1:] @ x + weights[1:, 0] * x[0] + weights[1:, 1]
+            if abs(x[0]) > 1e100:
+                rising[t:] = x[0]
+                break
+        with np.errstate(all="ignore"):
+            outputs = self._outputs(windup[None], 0 * windup[None])[..., 0].T
+        for case, output in zip(self._cases, outputs, strict=True):
+            if case.own and case.gain == 1:
+                for start, end, target, size in case.scenario.moves(
+                    self._y.rest, self._plant.sample_time
+                )[:1]:
+                    fastest = np.max([np.sign(size) * x * rising for x in self._limits], axis=0)
+                    least = np.maximum(abs(size) - np.maximum.accumulate(fastest), 0).sum()
+                    if (
+                        not np.abs(output[start:end] - (target - self._y.rest)).sum()
+                        <= 1.03 * least
+                    ):
+                        return False
+        return True
+
+    def judged(self, windups: Floats, changes: Floats) -> tuple[Floats, Floats]:
+        """For each W and change of S, a cost, and by how much it misses what the spec asks.
 
         The cost is the mean logarithm of Σ|r − y| over the moves, plus a penalty for each miss.
         """
         y, h = self._y, self._plant.sample_time
         costs, missed, weights = np.zeros(len(windups)), np.zeros(len(windups)), 0.0
         with np.errstate(all="ignore"):
-            outputs = np.nan_to_num(self._outputs(windups), nan=np.inf).clip(
+            outputs = np.nan_to_num(self._outputs(windups, changes), nan=np.inf).clip(
                 -10 * y.span, 10 * y.span
             )
         for (scenario, _, weight, own), output in zip(
@@ -205,6 +234,6 @@ class LargeMoves:
                     excesses.append((peak + self._margin) / scale)
             miss = np.max(excesses, axis=0)
             costs += weight * np.log(np.abs(errors).sum(axis=0) + 1e-300)
-            costs += _MISS * (3 if own else 1) * np.log1p(miss) + 0.1 * (miss > 0)
+            costs += _MISS * (6 if own else 1) * np.log1p(miss) + 0.1 * (miss > 0)
             missed, weights = np.maximum(missed, miss * own), weights + weight
         return costs / weights, missed

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from operator import itemgetter
+from typing import NamedTuple
 
 from ..analysis.limit_measurement import Measurement
 from ..analysis.loop import Loop
@@ -15,8 +15,8 @@ from ..methods.structure import Design, Structure
 from ..models.limits import NO_LIMITS
 from ..models.problem import Problem
 from ..plants.plant import MAX_DELAY_SAMPLES
-from ..saturation.anti_windup import windup_search
 from .exact_check import shortfall
+from .large_move_tuning import tuned
 from .order_search import Search, SearchResult, better, has_stable_controller
 from .requirements import BALL, BALL_CEILING, OBJECTIVES, OVERSHOOT, Requirements, default_limits
 from .scenario_limits import demands
@@ -31,6 +31,11 @@ _MAX_SLOWING = 10.0  # the most that a delay margin above MAX_DELAY_SAMPLES may 
 class _OrderResult:
     structure: Structure
     found: SearchResult | None  # the best of this order and all below
+
+
+class _Ranked(NamedTuple):
+    design: Design
+    missed: float  # by how much its simulated large moves miss what the spec asks
 
 
 def shaped(
@@ -62,35 +67,29 @@ def shaped(
     refuse_blocked_model(requirements.plants, structure)
     structure.plain_prefilter(problem.plant, structure.model, structure.model)  # Checks s_order.
     _refuse_hopeless_margin(requirements, structure)
-    options: list[tuple[tuple[float, float], Design]] = []
+    best: _Ranked | None = None
     # What saturation costs in time is not known beforehand, so a miss is tried again in more hurry.
     for hurry in (1.0, 0.5, 0.25):
-        wanted = demands(problem, hurry)
-        if options and wanted == requirements.demands:
+        if (wanted := demands(problem, hurry)) == requirements.demands and best:
             break
         requirements = replace(requirements, demands=wanted)
         try:
-            new = _designs(requirements, structure, up_to)
+            found = _best_design(requirements, structure, up_to)
         except InfeasibleError:
-            if options:
-                break
             if not wanted:
                 raise
             # The limits come first. The proof then says how far the scenarios are missed.
-            return min(
-                _designs(replace(requirements, demands={}), structure, up_to), key=itemgetter(0)
-            )[1]
-        gained = not options or min(x for x, _ in new)[0] < 0.8 * min(x for x, _ in options)[0]
-        options += new
-        if not (gained and min(x for x, _ in options)[0]):
+            best = best or _best_design(replace(requirements, demands={}), structure, up_to)
             break
-    return min(options, key=itemgetter(0))[1]
+        if best and found.missed > 0.8 * best.missed:
+            break
+        if not (best := found).missed:
+            break
+    assert best is not None
+    return best.design
 
 
-def _designs(
-    requirements: Requirements, structure: Structure, up_to: bool
-) -> list[tuple[tuple[float, float], Design]]:
-    """Designs that meet the limits, each with its miss and its cost on the large moves."""
+def _best_design(requirements: Requirements, structure: Structure, up_to: bool) -> _Ranked:
     results = list(_search_orders(requirements, structure))
     if (best := results[-1].found) is None:
         raise InfeasibleError(_no_start(requirements, structure))
@@ -105,26 +104,7 @@ def _designs(
         best = _with_defaults_relaxed(search, best)
     if any(m.name not in requirements.demands for m in best.evaluation.missed()):
         raise InfeasibleError(_conflict(replace(search, requirements=best.requirements), best))
-    problem, found = requirements.problem, []
-    if not best.requirements.saturates(Loop(problem.plant, best.controller)):
-        return [((0.0, 0.0), _design(search, best, up_to))]
-    # A bold prefilter uses the whole actuator, but some plants then overshoot or are lost.
-    for boldness in (1.0, 0.5, 0.0)[: 1 if structure.dof == 1 else None]:
-        design = _design(search, _with_boldness(best, boldness), up_to)
-        moves = windup_search(problem.model, design.controller)
-        found.append(((moves.missed, moves.cost) if moves else (0.0, 0.0), design))
-        if not found[-1][0][0]:
-            break
-    return found
-
-
-def _with_boldness(found: SearchResult, boldness: float) -> SearchResult:
-    if boldness == 1:
-        return found
-    defaults = {x: value for x, value in found.requirements.defaults.items() if x != "control_peak"}
-    return replace(
-        found, requirements=replace(found.requirements, defaults=defaults, boldness=boldness)
-    )
+    return _design(search, best, up_to)
 
 
 def _refuse_hopeless_margin(requirements: Requirements, structure: Structure) -> None:
@@ -214,7 +194,7 @@ def _with_defaults_relaxed(search: Search, found: SearchResult) -> SearchResult:
     return replace(search, requirements=relaxed).resumed(found) or found
 
 
-def _design(search: Search, found: SearchResult, chose_order: bool) -> Design:
+def _design(search: Search, found: SearchResult, chose_order: bool) -> _Ranked:
     """The final design, with its prefilter, the defaults that were used, and notes."""
     structure, defaults = search.structure, dict(found.requirements.defaults)
     if structure.dof == 2:
@@ -235,9 +215,15 @@ def _design(search: Search, found: SearchResult, chose_order: bool) -> Design:
         notes.append(
             "no controller was found that is stable apart from its integrators and does as well"
         )
-    return Design(
+    design = Design(
         "shaped", found.controller, found.evaluation.objective, False, tuple(notes), defaults
     )
+    requirements = found.requirements
+    saturates = requirements.saturates(Loop(requirements.problem.plant, found.controller))
+    if saturates and (large := tuned(search, found)):
+        design = replace(design, controller=large.controller, observer=large.observer)
+        return _Ranked(design, large.missed)
+    return _Ranked(design, 0.0)
 
 
 def _orders(structure: Structure) -> str:

@@ -21,7 +21,7 @@ from .constraints import Metrics
 from .responses import Candidate
 
 AT_REST, AFTER_MOVES = "scenarios at rest", "scenarios after moves"
-_USED = {AT_REST: 0.85, AFTER_MOVES: 0.92}  # of the room; the proof needs the remainder
+USED = {AT_REST: 0.85, AFTER_MOVES: 0.92}  # of the room; the proof needs the remainder
 
 
 class Demand(NamedTuple):
@@ -83,7 +83,7 @@ def metrics(problem: Problem, name: str, wanted: Sequence[Demand]) -> Metrics:
             weights = weights if np.less(*sizes) else slow
         weights["noise"] = y.noise + (y.lsb or 0) / 2
         for response, size, room, start in wanted:
-            yield from constraints.within(weights, room * _USED[name], response, size, start)(
+            yield from constraints.within(weights, room * USED[name], response, size, start)(
                 candidate
             )
 
@@ -96,5 +96,5 @@ def used(problem: Problem, name: str, wanted: Sequence[Demand], loop: Loop) -> f
     for response, size, room, start in wanted:
         step = loop.error if response == "error" else loop.load
         peak = np.max(size * step.samples()[start:], initial=size * float(step.final))
-        fractions.append((peak + margin) / (room * _USED[name]))
+        fractions.append((peak + margin) / (room * USED[name]))
     return float(max(fractions))
