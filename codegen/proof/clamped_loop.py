@@ -32,10 +32,8 @@ class LostError(Exception):
     """The bounds have grown beyond use. The message says how."""
 
 
-class Rounding(NamedTuple):
-    polynomial: Poly
-    size: float
-    of_u: bool  # whether it is the rounding of u to a count
+class EscapedError(LostError):
+    """y may leave the range for which the loop is described."""
 
 
 class History(NamedTuple):
@@ -58,7 +56,7 @@ class ClampedLoop:
     T: Poly
     W: Poly
     A: Poly
-    roundings: list[Rounding]
+    roundings: list[tuple[Poly, float]]  # each B, and the size of its ε
     noise: float
     load: float
     disturbance: float
@@ -73,22 +71,26 @@ class ClampedLoop:
 
     @classmethod
     def of(
-        cls, model: LoopModel, program: Program, bounds: ErrorBounds, reach: tuple[float, float]
+        cls, model: LoopModel, program: Program, bounds: ErrorBounds, span: tuple[float, float], margin: float
     ) -> ClampedLoop:
-        """`reach` must hold 0, every r, and the part of `readable` nearest 0."""
+        """The loop for a y within `margin` of `span`.
+
+        That must hold 0, every r, and the part of `readable` nearest 0.
+        """
+        reach = span[0] - margin, span[1] + margin
         (y,), (w,), (channel,) = model.outputs, model.disturbances, program.channels
         counts, u, kind = program.scaling.outputs[0], channel.actuator, program.format
         low, high = map(binary, reach)
         sensed = rational(y.noise) + bounds.sensor[0] + (high - low) / 64
-        sizes = high - low + sensed, max(-low, high) + sensed, (u.high - u.low) * u.lsb
+        sizes = high - low - binary(margin) + sensed, max(-low, high) + sensed, (u.high - u.low) * u.lsb
         totals, roundings = dict.fromkeys(("noise", "load"), fmpq()), []
-        for name, source, size in bounds.terms(*(vector([x]) for x in sizes)):
+        for _, source, size in bounds.terms(*(vector([x]) for x in sizes)):
             if source.kind in totals:
                 totals[source.kind] += size
             elif source.kind != "disturbance":
                 stage = source.kind == "stage"
                 p = channel.basis[source.stage] if stage else channel.polynomial(FEEDBACK)
-                roundings.append(Rounding(p, above(size), name == "actuator_quantisation"))
+                roundings.append((p, above(size)))
         accepted = counts.value(-counts.limit), counts.value(counts.limit - (not kind.is_float))
         rest = rational(y.rest)
         if kind.is_float and (totals["noise"] > sensed or abs(rest) + sizes[1] >= counts.limit):

@@ -28,7 +28,7 @@ from ...designer.polynomials.rationals import binary
 from .clamped_loop import ClampedLoop, History, above, chord_window, clamp_excess, plant_of
 from .plant_boxes import PlantBox
 from .slow_signals import disturbance_gains
-from .tubes import NOTHING, ROUNDOFF, Kernel, Tube
+from .tubes import NOTHING, ROUNDOFF, Kernel, Tube, held, recent_peak
 
 _GUESSES = 12
 _Input = str | Poly  # a name, or the polynomial with which it enters the controller's equation
@@ -74,7 +74,7 @@ class LinearTail:
         loop, floors = self._loop, {}
         drift = None if math.isinf(loop.drift) else binary(loop.drift)
         sources = [(loop.T, loop.noise, None), ("load", loop.load, None)]
-        sources += [("w", loop.disturbance, drift), *((p, x, None) for p, x, _ in loop.roundings)]
+        sources += [("w", loop.disturbance, drift), *((p, x, None) for p, x in loop.roundings)]
         for output in self._outputs:
             total = np.full(len(self._box.corners), fmpq())
             for name, size, change in (source for source in sources if source[1]):
@@ -156,9 +156,12 @@ class LinearTail:
                 if plant_of(box).input_disturbance
                 else NOTHING
             )
+            window = chord_window(box)
             moves = np.abs(np.diff(z.centre, prepend=0, append=z.centre[-1]))
             for name, sizes in (("plant", moves), ("chord", z.width / 2 + ROUNDOFF * z.size)):
-                recent = Tube.around(0.0, chord * _recent_peak(sizes, chord_window(box)))
+                recent = Tube.around(
+                    0.0, chord * recent_peak(held(sizes, len(sizes) + window), window)
+                )
                 inputs[name] = inputs.get(name, NOTHING) + recent
         linear = slope == 1 and not (n.size[-1] or least[-1] or most[-1])
         return inputs, Signals(out["y"].narrowed(known.y), u, linear)
@@ -172,8 +175,8 @@ class LinearTail:
         given = {x: self._summed(x, {"r": r, "w": load}, blank) for x in self._outputs}
         length = count + max(len(part) for parts in given.values() for part in parts) + 1
         # To begin with, suppose that each signal stays in its last range.
-        held = {"y": known.y, "v": known.v} if count else {"y": NOTHING, "v": NOTHING}
-        first = self._caused(known, held | dict.fromkeys(self._outputs[2:], NOTHING), load)[0]
+        last = {"y": known.y, "v": known.v} if count else {"y": NOTHING, "v": NOTHING}
+        first = self._caused(known, last | dict.fromkeys(self._outputs[2:], NOTHING), load)[0]
         guess = {name: _widened(tube, 0.0) for name, tube in first.items()}
         guess["plant"] += Tube.around(0.0, self._least_change(load))
         for attempt in range(_GUESSES):
@@ -204,12 +207,3 @@ class LinearTail:
 def _widened(tube: Tube, fraction: float) -> Tube:
     """Wider by a fraction of its width, and by a little of its final width throughout."""
     return tube + Tube.around(0.0, fraction * (tube.width + tube.width[-1]) / 2)
-
-
-def _recent_peak(sizes: Floats, window: int) -> Floats:
-    """The largest of each sample and at least the `window` before it."""
-    peaks, span = np.append(sizes, np.full(2 * window, sizes[-1])), 1
-    while span <= window:
-        peaks[span:] = np.maximum(peaks[span:], peaks[:-span])
-        span *= 2
-    return peaks * (1 + ROUNDOFF)

@@ -39,6 +39,15 @@ def held(values: Floats, count: int) -> Floats:
     return np.concatenate([values, np.full(missing, values[-1])]) if missing > 0 else values
 
 
+def recent_peak(values: Floats, window: int) -> Floats:
+    """The largest of each sample and the `window` before it."""
+    peaks, covered = values.copy(), 0
+    while covered < window:
+        step = min(covered + 1, window - covered)
+        peaks[step:], covered = np.maximum(peaks[step:], peaks[:-step]), covered + step
+    return peaks
+
+
 def _convolved(h: Floats, x: Floats) -> Floats:
     """h ∗ x up to the sample from which it is constant, where x holds its last value."""
     if len(x) == 1 or not x.any():

@@ -12,7 +12,7 @@ from ...designer.models.problem import Problem
 from ...designer.polynomials.rationals import binary, rational, short
 from ..structure.implementation import Code, Program
 from .certificate import AND, Certificate, Following, ScenarioClaim, certify_linear, conditions
-from .envelopes import WORK_FOR_SCENARIO, WORK_FOR_STEP, Envelope, Prover
+from .envelopes import FOR_SCENARIO, FOR_STEP, Envelope, Prover
 from .error_bounds import ErrorBounds, total
 from .recovery import REASONS, Recovery, recovery
 from .tubes import Tube
@@ -46,7 +46,7 @@ def completed(
     if model.outputs[0].setpoint:
         found = replace(found, following=_following(model, program, bounds))
     prover = Prover(model, program, bounds)
-    work = WORK_FOR_SCENARIO if model.scenarios else WORK_FOR_STEP
+    work = FOR_SCENARIO if model.scenarios else FOR_STEP
     envelopes = [
         prover.envelope(each, work, (wanted or {}).get(each.name))
         for each in model.scenarios or model.steps

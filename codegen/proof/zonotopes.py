@@ -8,10 +8,51 @@ effect that a state will have on the outputs, which keeps fast modes from leakin
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
 from ...designer.polynomials.poly import Floats
+
+CENTRE, GAIN, DELAY, FIRST = range(4)  # columns; the symbols from `FIRST` on may be merged
+
+
+class Forms(NamedTuple):
+    """For each of several zonotopes, rows of centre + Σ coefficient·symbol, to within `error`."""
+
+    values: Floats  # with the axes (zonotope, row, column)
+    error: Floats
+
+    @property
+    def sizes(self) -> Floats:
+        return np.asarray(np.abs(self.values).sum(axis=2) + self.error)
+
+    @property
+    def ends(self) -> Floats:
+        """The least and the greatest value of each row."""
+        centre, spread = self.values[..., CENTRE], np.abs(self.values[..., 1:]).sum(axis=2)
+        radius = spread + self.error + (self.values.shape[2] + 4) * 2.0**-52 * self.sizes
+        return np.array([centre - radius, centre + radius])
+
+    def times(self, matrices: Floats) -> Forms:
+        error = 1.001 * self.error + (self.values.shape[1] + 2) * 2.0**-52 * self.sizes
+        return Forms(matrices @ self.values, (np.abs(matrices) @ error[..., None])[..., 0])
+
+    def plus(self, other: Forms, shared: int | None = None) -> Forms:
+        """The sum, where both have the same first `shared` columns; by default, all that they have."""
+        first, second = self.values, other.values
+        shared = shared or min(first.shape[2], second.shape[2])
+        parts = (
+            first[..., :shared] + second[..., :shared],
+            first[..., shared:],
+            second[..., shared:],
+        )
+        error = 1.001 * (self.error + other.error) + 2.0**-52 * (self.sizes + other.sizes)
+        return Forms(np.concatenate(parts, axis=2), error)
+
+    def minus(self, other: Forms) -> Forms:
+        return self.plus(Forms(-other.values, other.error))
 
 
 def gramian(transition: Floats, output: Floats) -> Floats:
@@ -52,7 +93,7 @@ class Merger:
         ]
         values, vectors = np.linalg.eigh(metric / sizes / sizes.mT)
         roots = np.sqrt(np.abs(values) + 1e-8)[:, None]
-        self._into, self._back = sizes * vectors * roots, vectors / sizes / roots
+        self.into, self.back = sizes * vectors * roots, vectors / sizes / roots
 
     def reduced(self, generators: Floats, keep: int) -> tuple[Floats, Floats]:
         """`keep` generators and a box's, and the radii of a further box that covers round-off.
@@ -60,7 +101,7 @@ class Merger:
         `generators` has the axes (zonotope, coordinate, generator).
         """
         (count, size, total), rows = generators.shape, np.ascontiguousarray(generators.mT)
-        measured = rows @ self._into
+        measured = rows @ self.into
         lengths = np.sqrt(np.einsum("zgc,zgc->zg", measured, measured)) + 1e-200
         each, order = np.arange(count)[:, None], np.argsort(-lengths, axis=1, kind="stable")
         # A generator is worth its distance from the line of the nearest longer one.
@@ -78,9 +119,9 @@ class Merger:
                 (partner + keep * each).ravel(), np.abs(alpha).ravel(), len(growth)
             )
         grown = rows[each, kept].mT * (1 + growth.reshape(count, 1, keep))
-        measured = rests @ self._into
+        measured = rests @ self.into
         axes = np.linalg.eigh(measured.mT @ measured)[1]
-        parts, edges = measured @ axes, self._back @ axes
+        parts, edges = measured @ axes, self.back @ axes
         box = edges * np.abs(parts).sum(axis=1)[:, None]
         new = np.concatenate([grown, box], axis=2)
         # What the box misses is measured. No sum above has more than `total` + `size` terms.

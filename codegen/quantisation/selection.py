@@ -142,9 +142,9 @@ class _Search:
         if scaling.format.is_float:
             arithmetic = certificate.each("steady_error", "arithmetic")
             others = certificate.each("steady_error") - arithmetic
-            return bool(
-                (arithmetic <= 5e-4 * (others + [y.step for y in self.model.outputs])).all()
-            )
+            steps, spans = [y.step for y in self.model.outputs], [u.span for u in self.model.inputs]
+            in_u = certificate.each("control", "arithmetic") / spans
+            return bool((arithmetic <= 5e-4 * (others + steps)).all() and (in_u <= 0.01).all())
         counts = [float(y.lsb) for y in scaling.outputs], [3 * float(u.lsb) for u in scaling.inputs]
         triples = zip(("steady_error", "control"), counts, certificate.plain_rounding, strict=True)
         return all(
