@@ -27,7 +27,7 @@ from .slow_signals import disturbance_gains
 from .timeline import Timeline
 from .tubes import NOTHING, Tube
 
-_HALVINGS = (1, 3, 5)  # of each box
+_HALVINGS = (0, 1, 3), (1, 3, 5)  # of each box, where there are many and few
 _IN_LEGS, _PLAIN, _UNMERGED = "in legs", "in one leg", "without merging"
 _NO_HISTORY = History(NOTHING.head(0), NOTHING.head(0), NOTHING.head(0), np.zeros(0))
 
@@ -53,12 +53,12 @@ def _common(first: Signals | None, second: Signals | None) -> Signals | None:
 
 
 def _halved(box: PlantBox, times: int) -> list[PlantBox]:
-    """The box cut along the gain, and every other time along the dead time too."""
+    """The box cut in halves, along the gain and the dead time in turn."""
     cells, late = [box], box.short is not box.long
     for i in range(times):
-        if box.gains[0][0] != box.gains[0][1] and (i < 2 or i % 2 or not late):
+        if box.gains[0][0] != box.gains[0][1] and (i % 2 == 0 or not late):
             cells = [half for cell in cells for half in cell.halves(0)]
-        if late and i % 2 == 0:
+        if late and (i % 2 or box.gains[0][0] == box.gains[0][1]):
             cells = [half for cell in cells for half in cell.halves(DELAY)]
     return cells
 
@@ -112,25 +112,39 @@ class Attempts:
         samples, legs = self._events + 2 * plant_of(boxes[0]).b.degree + 32, 2
         if best:
             samples += int(np.flatnonzero(best.y.width >= 1.02 * best.y.width[-1]).max(initial=0))
-        for halvings, way in product(_HALVINGS, self._ways()):
+        for halvings, way in product(_HALVINGS[len(boxes) <= 3], self._ways()):
             if way == _PLAIN and legs == 1:  # It would be the last attempt again.
                 continue
             if self.spent + 400 * samples > self.allowed:
                 break
             groups = [_halved(box, halvings) for box in boxes]
-            keep = 0 if way == _UNMERGED else 32 + 8 * halvings
+            keep = 0 if way == _UNMERGED else 40 + 8 * halvings
             cells = Cells(self._loop, [cell for group in groups for cell in group], keep)
-            if self.spent + cells.cost(cells.columns + 2 * samples * (not keep)) * samples > self.allowed:
+            if (
+                self.spent + cells.cost(cells.columns + 2 * samples * (not keep)) * samples
+                > self.allowed
+            ):
                 continue
             run = AffineRun(cells, float(np.abs(self._load).max()), self._tails.slow)
-            timeline = Timeline(run, self._r, self._load, way == _IN_LEGS, self.allowed - self.spent)
+            timeline = Timeline(
+                run, self._r, self._load, way == _IN_LEGS, self.allowed - self.spent
+            )
             try:
                 found = self._followed(timeline, np.cumsum([0, *map(len, groups[:-1])]).tolist())
             except LostError as error:
-                found, self.failure, self.escaped = None, str(error), isinstance(error, EscapedError)
-            self.spent, samples, legs = self.spent + timeline.spent, timeline.time, timeline.legs
+                found, self.failure, self.escaped = (
+                    None,
+                    str(error),
+                    isinstance(error, EscapedError),
+                )
+            self.spent, samples, legs = self.spent + timeline.spent, timeline.samples, timeline.legs
             if found and (best := _common(best, found)):
                 yield best
+        crude = (self._tail(i, _NO_HISTORY, fmpq(), patient=True) for i in range(len(boxes)))
+        if not best and (
+            best := _joined(crude)
+        ):  # On a stable plant, y is bounded whatever u does.
+            yield best
 
     def _ways(self) -> tuple[str, ...]:
         """The symbols in a long dead time point in as many directions, unless the plant is slower."""
@@ -150,7 +164,7 @@ class Attempts:
             since = max(timeline.time - max(self._events, timeline.clamped), 0)
             ahead = max(since // 2, (timeline.time - self._events) // 8) + 16
             timeline.advance(max(timeline.time, self._events, timeline.latest) + ahead)
-            last = timeline.exhausted or since > patience + 64
+            last = timeline.stopped or since > patience + 64
             for box, known in enumerate(timeline.histories(starts)):
                 if box not in done and (signals := self._handed_over(box, known, last)):
                     done[box] = signals

@@ -72,7 +72,9 @@ class Cells:
         self.has_late = any(cell.short is not cell.long for cell in cells)
         # Rounding errors reach v through the stable 1/A, so one symbol on v covers them all. That
         # loses their factors 1 − q, so those that matter get their own.
-        effects = [(invert(loop.A).impulse(p).l1 * binary(size), p, size) for p, size in loop.roundings]
+        effects = [
+            (invert(loop.A).impulse(p).l1 * binary(size), p, size) for p, size in loop.roundings
+        ]
         effects.sort(key=lambda effect: -effect[0])
         least = binary(1e-5 * (loop.limits[1] - loop.limits[0]))
         own = [each for each in effects[: len(Row.ROUNDINGS)] if each[0] > least]

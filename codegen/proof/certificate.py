@@ -130,7 +130,9 @@ def certify_linear(problem: Problem | LoopModel, implementation: Code) -> Certif
         budget={name: {x: figures(budget[x]) for x in SOURCES} for name, budget in budgets.items()},
         output=figures(totals.reading),
         condition=condition,
-        largest_step=_largest_step(model, program.scaling, bounds) if condition else None,
+        largest_step=_largest_step(model, program.scaling, bounds)
+        if condition and model.claims_step
+        else None,
         plain_rounding=_plain_rounding(model, program.scaling, bounds),
         working=bounds,
     )

@@ -71,7 +71,12 @@ class ClampedLoop:
 
     @classmethod
     def of(
-        cls, model: LoopModel, program: Program, bounds: ErrorBounds, span: tuple[float, float], margin: float
+        cls,
+        model: LoopModel,
+        program: Program,
+        bounds: ErrorBounds,
+        span: tuple[float, float],
+        margin: float,
     ) -> ClampedLoop:
         """The loop for a y within `margin` of `span`.
 
@@ -82,7 +87,11 @@ class ClampedLoop:
         counts, u, kind = program.scaling.outputs[0], channel.actuator, program.format
         low, high = map(binary, reach)
         sensed = rational(y.noise) + bounds.sensor[0] + (high - low) / 64
-        sizes = high - low - binary(margin) + sensed, max(-low, high) + sensed, (u.high - u.low) * u.lsb
+        sizes = (
+            high - low - binary(margin) + sensed,
+            max(-low, high) + sensed,
+            (u.high - u.low) * u.lsb,
+        )
         totals, roundings = dict.fromkeys(("noise", "load"), fmpq()), []
         for _, source, size in bounds.terms(*(vector([x]) for x in sizes)):
             if source.kind in totals:

@@ -32,7 +32,7 @@ class Work(NamedTuple):
     for_tightness: float  # once the requirements are proved
 
 
-FOR_SCENARIO, FOR_STEP = Work(120e6, 1.5e6), Work(5e6, 0.0)
+FOR_SCENARIO, FOR_STEP = Work(80e6, 1e6), Work(5e6, 0.0)
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,9 @@ class Prover:
             for signals in attempts.refinements():
                 found = self._measured(scenario, r, signals)
                 if found.proved and found.meets(wanted or {}):
-                    attempts.allowed = min(attempts.allowed, work.for_tightness)
+                    # A loop that seems never to leave a limit may only be enclosed too loosely.
+                    again = 4 * attempts.spent * (not signals.linear and work.for_tightness > 0)
+                    attempts.allowed = min(attempts.allowed, max(work.for_tightness, again))
             if found.metrics:
                 return found
             found, left = Envelope(scenario, attempts.failure), left - attempts.spent

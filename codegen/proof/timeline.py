@@ -69,7 +69,9 @@ class Timeline:
         most: the work allowed, in `Cells.cost`.
     """
 
-    def __init__(self, run: AffineRun, r: Floats, load: Floats, restarts: bool, most: float) -> None:
+    def __init__(
+        self, run: AffineRun, r: Floats, load: Floats, restarts: bool, most: float
+    ) -> None:
         self._run, self._r, self._load, self._restarts = run, r, load, restarts
         self.spent, self._most, self.samples, self.legs = 0.0, most, 0, 1
         changes = (np.flatnonzero(np.diff(x)) + 1 for x in (r, load))
@@ -79,6 +81,7 @@ class Timeline:
         # The stretch in which the clamps have done the same: what, and the run at its first chunk
         # and before its last two.
         self._mode, self._stretch = self._early * np.nan, list[AffineRun]()
+        self._blind = 0  # samples for which v has been far beyond both limits
         self.clamped = 0  # the last time at which a clamp was sure to act
 
     @property
@@ -96,6 +99,11 @@ class Timeline:
         return self.spent >= self._most
 
     @property
+    def stopped(self) -> bool:
+        """Whether it is no use going on: the work is done, or v has long been far too uncertain."""
+        return self.exhausted or self._blind > 64 + 4 * self._run.cells.slots
+
+    @property
     def _synchronous(self) -> bool:
         return bool(self._early.min() == self._late.max())
 
@@ -107,12 +115,15 @@ class Timeline:
         return int(later[0]) if len(later) else None
 
     def _sample(self, run: AffineRun, time: int) -> Floats:
-        self.spent, self.samples = self.spent + run.cost, self.samples + 1
+        self.spent, self.samples = (
+            self.spent + run.cost * (1 + (run is not self._run)),
+            self.samples + 1,
+        )
         return run.sample(*self._inputs(time))
 
     def advance(self, until: int) -> None:
         """Raises `LostError` if the bounds grow, or the cells cannot be brought to one time."""
-        while self.time < until and not self.exhausted:
+        while self.time < until and not self.stopped:
             run, start = self._run, self.latest
             event = self._next_event(start + run.time - 1 if self._synchronous else start - 1)
             count = _CHUNK if event is None else min(_CHUNK, event - start - run.time)
@@ -124,7 +135,10 @@ class Timeline:
             times = range(start + run.time, start + run.time + (count or 1))
             records = np.array([self._sample(run, t) for t in times])
             self._records.extend(records)
-            modes = self._modes(records)
+            modes, (low, high) = self._modes(records), run.cells.loop.limits
+            v_low, v_high = records[-1, V_ENDS]
+            blind = ((v_low < 2 * low - high) & (v_high > 2 * high - low)).any()
+            self._blind = (self._blind + len(records)) * int(blind)
             if (np.abs(modes) == 1).any() or records[:, SLEWED].max() > 1:
                 self.clamped = times[-1]
             if count and (modes == self._mode).all():

@@ -72,15 +72,25 @@ def _fitted(targets: Floats, units: Floats) -> list[tuple[NDArray[np.intp], Floa
     The first is the nearest. The second makes the multiples and the rest smallest together.
     """
     each, rows = np.arange(len(units))[:, None], np.arange(targets.shape[1])
-    along = targets @ units.mT
+    rough = units.astype(np.float32)
+    along = targets.astype(np.float32) @ rough.mT
     first = np.abs(along).argmax(axis=2)
-    best, between = along[each, rows, first][..., None], (units @ units.mT)[each, first]
-    along -= best * between
-    second = along / (1 + 1e-9 - between * between)
-    own = best - second * between
-    rest = np.sqrt(np.abs(1 - best * best - along * second))
-    other = (np.abs(own) + np.abs(second) + 2 * rest).argmin(axis=2)
-    return [(first, own[each, rows, other]), (other, second[each, rows, other])]
+    own, second, rest = _pair(
+        along[each, rows, first][..., None], along, (rough @ rough.mT)[each, first]
+    )
+    other = (np.abs(own) + np.abs(second) + 2 * np.sqrt(np.abs(rest))).argmin(axis=2)
+    a, b = units[each, first], units[each, other]
+    own, second, _ = _pair(
+        *(np.einsum("zgc,zgc->zg", x, y) for x, y in ((targets, a), (targets, b), (a, b)))
+    )
+    return [(first, own), (other, second)]
+
+
+def _pair(first: Floats, other: Floats, between: Floats) -> tuple[Floats, Floats, Floats]:
+    """The least-squares multiples of two unit vectors and the squared rest, from three cosines."""
+    across = other - first * between
+    second = across / (1.000002 - between * between)
+    return first - second * between, second, 1 - first * first - across * second
 
 
 class Merger:
@@ -105,9 +115,11 @@ class Merger:
         lengths = np.sqrt(np.einsum("zgc,zgc->zg", measured, measured)) + 1e-200
         each, order = np.arange(count)[:, None], np.argsort(-lengths, axis=1, kind="stable")
         # A generator is worth its distance from the line of the nearest longer one.
-        units = measured[each, order] / lengths[each, order, None]
-        cosines = (np.abs(units @ units.mT) * np.tri(total, k=-1)).max(axis=2)
-        worth = lengths[each, order] * np.sqrt(np.abs(1 - cosines**2))
+        units = (measured[each, order] / lengths[each, order, None]).astype(np.float32)
+        cosines = np.abs(units @ units.mT).max(
+            axis=2, where=np.tri(total, k=-1, dtype=bool), initial=0
+        )
+        worth = lengths[each, order] * np.sqrt(np.abs(1 - cosines**2) + 1e-6)
         order = order[each, np.argsort(-worth, axis=1, kind="stable")]
         kept, dropped = order[:, :keep], order[:, keep:]
         units = measured[each, kept] / lengths[each, kept, None]

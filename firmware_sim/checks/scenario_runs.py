@@ -110,17 +110,17 @@ def _runs(
         return
     pulses = [table[0][0].samples(count) for table in (loop.disturbance, loop.noise)]
     ends = [np.sign(np.cumsum(pulse)[np.abs(np.cumsum(pulse)).argmax()]) for pulse in pulses]
+    reach = np.cumsum(w.size * np.abs(pulses[0]) + y.noise * np.abs(pulses[1]))
     targets = {(count - 1, 1), (count - 1, -1)}
     for start, end, _, size in scenario.moves(y.rest, h):
         side, last = int(np.sign(size)), (end or count) - 1
-        targets.add((start + int(np.argmax(side * quiet.y[start:end])), side))
+        targets.add((start + int(np.argmax((side * quiet.y + reach)[start:end])), side))
         if scenario.settling_time is not None:
             due = min(start + first_sample(scenario.settling_time, h), last)
             targets |= {(due, 1), (due, -1)}
     for side in (1, -1):
-        steady = run("a constant disturbance", *(np.full(count, side * end) for end in ends))
-        targets.add((int(np.argmax(side * steady.y)), side))
-        yield steady
+        yield run("a constant disturbance", *(np.full(count, side * end) for end in ends))
+        targets.add((int(np.argmax(side * quiet.y + reach)), side))
     margin = actuator.span / 1000
     clamped = np.flatnonzero(
         (quiet.u < actuator.range[0] + margin) | (quiet.u > actuator.range[1] - margin)

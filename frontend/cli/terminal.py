@@ -17,9 +17,8 @@ from ...codegen.proof.claims import of_following, of_recovery
 from ...codegen.proof.error_bounds import SOURCES
 from ...designer.analysis.limit_measurement import rounded
 from ...designer.models.controller import EQUATION, MatrixController
-from ...designer.models.scenario import Metrics
 from ..results.result import Result
-from ..results.scenario_checks import shown
+from ..results.scenario_checks import of_metrics
 
 _COLOURS = {"proved": "bold green", "conditional": "bold yellow", "failed": "bold red"}
 _METRICS = (
@@ -120,18 +119,10 @@ def _large_signal_rows(result: Result) -> Iterator[tuple[str, str]]:
     for claim, envelope, worst in zip(
         certificate.scenarios, certificate.envelopes, runs, strict=False
     ):
-        names = Metrics._fields[: 2 + 2 * bool(claim.overshoot or claim.settling_time != 0)]
-        proved = ", ".join(f"{x} {shown(x, getattr(claim, x))}" for x in names)
-        yield (
-            "scenario",
-            f"{claim.name}: "
-            + (f"no envelope: {envelope.failure}" if envelope.failure else f"proved {proved}"),
-        )
+        found = f"no envelope: {envelope.failure}" if envelope.failure else of_metrics(claim)
+        yield "proved", f"{claim.name}: {found}"
         if worst:
-            yield (
-                "",
-                "the worst runs reach " + ", ".join(f"{x} {shown(x, worst[x])}" for x in names),
-            )
+            yield "reached", f"{claim.name}: {of_metrics(claim, worst)}"
     if certificate.following:
         yield "setpoints", of_following(model, certificate.following)
     if certificate.recovery:

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ...codegen.proof.tubes import Tube
 from ...designer.analysis.frequency_response import closed_loop_maps, grid
 from ...designer.models.closed_loop import MatrixLoop
 from ...designer.models.limits import Limits
@@ -27,6 +28,7 @@ _LINES: dict[str, dict[str, Any]] = {
     LISTED: {"color": PURPLE, "linewidth": 1.2, "linestyle": "-.", "zorder": 3},
     EXTREME: {"color": SKY, "linewidth": 0.8, "zorder": 2},
 }
+_PROVED: dict[str, Any] = {"color": GREEN, "alpha": 0.2, "label": "proved envelope"}
 _LIMIT: dict[str, Any] = {"color": RED, "linestyle": "--", "linewidth": 1.2}
 
 
@@ -56,12 +58,25 @@ def _legend(figure: Figure) -> None:
         figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=2)
 
 
+def _tube(axes: Axes, experiment: Experiment, tube: Tube) -> None:
+    """A scenario's envelope, if there is one. Each bucket of samples is drawn at its widest."""
+    if experiment.certificate and experiment.envelope and experiment.envelope.metrics:
+        time = experiment.time[experiment.time >= 0]
+        tube = tube.padded(len(time)).head(len(time))
+        starts = np.arange(0, len(time), len(time) // (2 * _BUCKETS) + 1)
+        low, high = np.minimum.reduceat(tube.low, starts), np.maximum.reduceat(tube.high, starts)
+        axes.fill_between(time[starts], low, high, linewidth=0, **_PROVED)
+
+
 def _envelope(axes: Axes, experiment: Experiment, output: int) -> None:
     certificate, time, r = experiment.certificate, experiment.time, rows(experiment.r)[:, output]
     if certificate is None:
         return
+    if experiment.envelope:
+        _tube(axes, experiment, experiment.envelope.y)
+        return
     bound, covered = certificate.each("tracking_error")[output], experiment.covered
-    look: dict[str, Any] = {"color": GREEN, "alpha": 0.16, "label": "proved envelope"}
+    look: dict[str, Any] = _PROVED
     if certificate.condition:
         look = {"facecolor": "none", "edgecolor": ORANGE, "hatch": "///", "alpha": 0.6}
         look["label"] = "bound until a signal saturates"
@@ -97,8 +112,10 @@ def response_figure(experiment: Experiment, limits: Limits) -> Figure:
     for j, (y, axes) in enumerate(zip(model.outputs, below, strict=False)):
         for run in experiment.runs:
             axes.plot(*_thinned(time, rows(run.y)[:, j]), label=run.kind, **_LINES[run.kind])
-        path = [time[0], 0, 0, time[-1]], rows(experiment.r)[[0, 0, -1, -1], j]
-        axes.plot(*path, color=INK, linestyle=":", linewidth=1.1, label="reference r")
+        r = rows(experiment.r)[:, j]
+        jumps = [0, *np.flatnonzero(np.diff(r)) + 1, -1]
+        look: dict[str, Any] = {"color": INK, "linestyle": ":", "drawstyle": "steps-post"}
+        axes.plot(time[jumps], r[jumps], linewidth=1.1, label="reference r", **look)
         _envelope(axes, experiment, j)
         axes.set(ylabel=_label(f"output {y.name}", y.unit), xlim=(time[0], time[-1]))
     for i, u in enumerate(model.inputs):
@@ -109,6 +126,8 @@ def response_figure(experiment: Experiment, limits: Limits) -> Figure:
             if rate:
                 slopes = np.diff(values, prepend=u.rest) / (time[1] - time[0])
                 rate.plot(*_thinned(time, slopes), drawstyle="steps-post", **line)
+        if experiment.envelope:
+            _tube(effort, experiment, experiment.envelope.u)
         effort.set_ylabel(_label(f"control {u.name}", u.unit))
         for level, sign in zip(u.range, (-1, 1), strict=True):
             effort.axhline(level, label="actuator limits", **_LIMIT)

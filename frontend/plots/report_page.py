@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from ...codegen.emit.environment import fill
 from ...codegen.emit.interface import Interface
 from ...codegen.proof.certificate import BOUNDS, Certificate
-from ...codegen.proof.claims import assumed
+from ...codegen.proof.claims import assumed, of_following, of_recovery
 from ...codegen.proof.error_bounds import SOURCES
 from ...designer.models.closed_loop import MatrixLoop
 from ...designer.models.controller import Law
@@ -25,6 +25,7 @@ from ...firmware_sim.calls import rows
 from ...firmware_sim.host.compiler import FirmwareError
 from ..results.checks import BUDGETS, analysis
 from ..results.result import Result
+from ..results.scenario_checks import of_metrics
 from ..results.warnings import design_warnings, proof_warnings
 from . import figures, report_runs
 from .report_runs import Experiment
@@ -68,6 +69,14 @@ def _about_envelope(experiment: Experiment) -> str:
     certificate = experiment.certificate
     if certificate is None:
         return "No envelope is drawn, because verification failed."
+    if envelope := experiment.envelope:
+        if not envelope.metrics:
+            return f"No envelope is proved: {envelope.failure}."
+        claim = next(x for x in certificate.scenarios if x.name == envelope.scenario.name)
+        return (
+            "The envelope holds through the clamps and for all time, under the disturbance and "
+            f"noise. It gives {of_metrics(claim)}."
+        )
     bound, steady = (
         _quantities(certificate.bounds[b], experiment.model.outputs) for b in BOUNDS[:2]
     )
@@ -91,6 +100,12 @@ def _response(experiment: Experiment, result: Result) -> Panel:
     cause = f"r steps by {_quantities(experiment.size, model.outputs)}"
     if experiment.name == "disturbance":
         cause = f"w steps by {_quantities(experiment.size)}"
+    title = _TITLES.get(experiment.name, "")
+    if experiment.name == "scenario" and experiment.envelope:
+        title, cause = (
+            f"Scenario: {experiment.envelope.scenario.name}",
+            "The scenario begins at rest",
+        )
     caption = f"{cause}. {_about_envelope(experiment)}"
     if any(np.isnan(run.y).any() for run in runs):
         caption += " A line ends where y runs away."
@@ -104,7 +119,7 @@ def _response(experiment: Experiment, result: Result) -> Panel:
     ]
     alt = f"Output and control against time after {cause}: {'; '.join(ranges)}."
     figure = figures.response_figure(experiment, model.limits)
-    return _panel(_TITLES[experiment.name], caption, figure, alt)
+    return _panel(title, caption, figure, alt)
 
 
 def _responses(result: Result, files: Mapping[str, bytes]) -> list[Panel]:
@@ -200,7 +215,9 @@ def page(result: Result, files: Mapping[str, bytes], designed: Law | None) -> st
         "warnings": [*of_design, *proof_warnings(model, program, certificate)],
         "responses": _responses(result, files),
         "linear": [_sensitivity(result, loops), _poles(loops[0][1], designed)],
-        "bounds": _bounds(model),
+        "bounds": _bounds(model) if certificate.bounds else [],
+        "following": certificate.following and of_following(model, certificate.following),
+        "recovery": certificate.recovery and of_recovery(certificate.recovery),
         "budgets": list(_budgets(model, certificate)),
         "reached": result.manifest.get("reached") or {},
         "cost": result.manifest.get("target"),

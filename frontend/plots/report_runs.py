@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from ...codegen.proof.certificate import Certificate, certify_linear
+from ...codegen.proof.envelopes import Envelope
+from ...codegen.proof.tubes import held
 from ...designer.models.closed_loop import MatrixLoop
 from ...designer.models.loop_model import LoopModel
 from ...designer.plants.matrix_plant import MatrixPlant
@@ -16,6 +18,7 @@ from ...designer.plants.plant import Plant
 from ...designer.polynomials.poly import Floats
 from ...firmware_sim.calls import floats, rows
 from ...firmware_sim.checks.bound_test import operating_point, unclamped
+from ...firmware_sim.checks.scenario_runs import duration, run_scenario
 from ...firmware_sim.host.simulator import Simulator
 from ..results.result import Result
 
@@ -37,7 +40,7 @@ class Run:
 class Experiment:
     """One input, applied at time 0, to every plant."""
 
-    name: str  # "step", "smaller step" or "disturbance"
+    name: str  # "step", "smaller step", "disturbance" or "scenario"
     size: Any  # of the step in r or w; for a matrix plant, a list with an entry for each
     model: LoopModel
     time: Floats
@@ -45,6 +48,7 @@ class Experiment:
     runs: list[Run]
     certificate: Certificate | None  # for an input of this size; None if nothing is proved
     covered: int  # leading samples to which the certificate applies, in every run
+    envelope: Envelope | None = None  # from time 0, if the input is a scenario's
 
 
 def plants(model: LoopModel) -> list[tuple[str, Plant | MatrixPlant]]:
@@ -62,15 +66,18 @@ def loops(result: Result) -> list[tuple[str, MatrixLoop]]:
 
 def simulate(result: Result, files: Mapping[str, str | bytes]) -> list[Experiment]:
     """Run the C in `files`. Raises `FirmwareError` if it does not compile, crashes or hangs."""
-    (model, program, _), family = result.certified, loops(result)
+    (model, program, certificate), family = result.certified, loops(result)
     with Simulator(result.spec.name, files, program) as simulator:
-        return [_experiment(simulator, model, family, *case) for case in _cases(result)]
+        shown = certificate.envelopes[: None if model.scenarios else 1]
+        found = [_scenario(simulator, result, family, each) for each in shown]
+        cases = list(_cases(result))[bool(found and not model.scenarios) :]
+        return found + [_experiment(simulator, model, family, *case) for case in cases]
 
 
 def _cases(result: Result) -> Iterator[tuple[str, Floats, Certificate | None]]:
     """Each setpoint steps in turn. The disturbances step together."""
     model, program, certificate = result.certified
-    proof = None if result.verdict == "failed" else certificate
+    proof = None if result.verdict == "failed" else certificate.linear
 
     def proof_for(steps: Floats) -> Certificate | None:
         """A smaller step has a tighter bound, proved afresh."""
@@ -82,11 +89,35 @@ def _cases(result: Result) -> Iterator[tuple[str, Floats, Certificate | None]]:
 
     each = np.diag([y.step for y in model.outputs])
     for steps in [row for row in each if row.any()] or each[:1]:
-        yield "step", steps, proof
+        if model.claims_step:
+            yield "step", steps, proof
     if proof and proof.largest_step:
         yield "smaller step", np.ravel(proof.largest_step), proof_for(np.ravel(proof.largest_step))
     if any(loads := [w.size for w in model.disturbances]):
         yield "disturbance", np.array(loads), proof_for(0 * each[0])
+
+
+def _scenario(
+    simulator: Simulator, result: Result, family: list[tuple[str, MatrixLoop]], envelope: Envelope
+) -> Experiment:
+    """A scenario, or the spec's own step, after a few samples at rest."""
+    (model, _, certificate), scenario = result.certified, envelope.scenario
+    (y,), (u,), h = model.outputs, model.inputs, model.plant.sample_time
+    count, runs = min(duration(model, envelope, family[0][1]), _MAX_SAMPLES), []
+    before = max(count // 20, 2)
+    for kind, plant in plants(model):
+        assert isinstance(plant, Plant)
+        run = run_scenario(simulator, model, scenario, plant, count)
+        lost = ~np.logical_and.accumulate(np.abs(run.y - y.rest) <= _RUNAWAY * max(y.span, y.step))
+        signals = (np.where(lost, np.nan, x) for x in (run.y, run.u))
+        runs.append(
+            Run(kind, *map(np.append, np.outer([y.rest, u.rest], np.ones(before)), signals))
+        )
+    r = np.append(np.full(before, y.rest), held(scenario.inputs(y.rest, h)[0], count)[:count])
+    proof = None if result.verdict == "failed" else certificate
+    name, size = ("scenario", 0.0) if model.scenarios else ("step", y.steps[0])
+    time = np.arange(-before, count) * float(h)
+    return Experiment(name, size, model, time, r, runs, proof, len(time) * bool(proof), envelope)
 
 
 def _duration(loop: MatrixLoop, of_disturbance: bool) -> int:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ...codegen.proof.certificate import Certificate, ScenarioClaim
@@ -21,6 +21,12 @@ def shown(name: str, value: float | None, outward: bool = True) -> str:
     digits = 3 if name == "overshoot" else 4
     text = f"{rounded(value, digits, up=not name.endswith('min')):g}" if outward else f"{value:.9g}"
     return text + {"overshoot": " %", "settling_time": " s"}.get(name, "")
+
+
+def of_metrics(claim: ScenarioClaim, values: Mapping[str, Any] | None = None) -> str:
+    """The metrics that the claim has, in words; with `values`, those in their place."""
+    names = Metrics._fields[: 4 if claim.overshoot or claim.settling_time != 0 else 2]
+    return ", ".join(f"{x} {shown(x, (values or claim._asdict())[x])}" for x in names)
 
 
 def _requirements(scenario: Scenario, claim: ScenarioClaim) -> str:
