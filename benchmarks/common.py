@@ -1,6 +1,7 @@
 """Timing and reporting that the benchmarks share."""
 
 import json
+import multiprocessing
 import os
 import statistics
 import subprocess
@@ -23,6 +24,12 @@ def side_by_side(*tasks: Callable[[], object], repeats: int = 7) -> list[float]:
             task()
             taken.append(time.perf_counter() - start)
     return [statistics.median(taken[1:]) for taken in times]
+
+
+def in_parallel(task: Callable, arguments: list[tuple]) -> list:
+    workers = min(multiprocessing.cpu_count(), 61)  # Windows cannot wait for more.
+    with multiprocessing.get_context("spawn").Pool(workers) as pool:
+        return pool.starmap(task, arguments, chunksize=1)
 
 
 _MEASURE = """

@@ -4,12 +4,12 @@ The parts are large_steps, tightness and time.
 """
 
 import math
-import multiprocessing
 import statistics
 import sys
 import time
+import tomllib
 
-from common import Targets, peak_megabytes, published_plants, side_by_side
+from common import ROOT, Targets, in_parallel, peak_megabytes, published_plants, side_by_side
 
 # isort: split
 import numpy as np
@@ -122,8 +122,7 @@ def gap(entry: dict, order: int) -> float:
 
 
 def on_each(task, entries: list[dict]) -> list:
-    with multiprocessing.get_context("spawn").Pool(min(multiprocessing.cpu_count(), 8)) as pool:
-        return pool.starmap(task, [(entry, order) for entry in entries for order in (2, 4)], 1)
+    return in_parallel(task, [(entry, order) for entry in entries for order in (2, 4)])
 
 
 def large_steps(entries: list[dict], targets: Targets) -> None:
@@ -144,10 +143,6 @@ def tightness(entries: list[dict], targets: Targets) -> None:
 
 def timed_spec(samples: int) -> Spec:
     """The hot end, with a move of the setpoint every 1,000 samples."""
-    import tomllib
-
-    from common import ROOT
-
     given = tomllib.loads((ROOT / "examples/hotend.toml").read_text("utf-8"))
     moves = [[100 * i, (130, 110)[i % 2]] for i in range(samples // 1000)]
     return Spec.from_dict(given | {"scenarios": [{"setpoint": moves}]})

@@ -1,10 +1,9 @@
 """Try to exceed a proved bound on seeded random loops: soundness.py [COUNT [FIRST_SEED]]"""
 
-import multiprocessing
 import sys
 from collections import Counter
 
-from common import ROOT, Targets
+from common import ROOT, Targets, in_parallel
 
 sys.path.insert(0, str(ROOT / "tests/helpers"))
 
@@ -24,9 +23,7 @@ def attempt(seed: int) -> tuple[str, float | None]:
 
 if __name__ == "__main__":
     count, first = [*map(int, sys.argv[1:]), *[2400, 0][len(sys.argv) - 1 :]]
-    workers = min(multiprocessing.cpu_count(), 61)  # Windows cannot wait for more.
-    with multiprocessing.get_context("spawn").Pool(workers) as pool:
-        outcomes = pool.map(attempt, range(first, first + count), chunksize=4)
+    outcomes = in_parallel(attempt, [(seed,) for seed in range(first, first + count)])
     verdicts = Counter(verdict for verdict, _ in outcomes)
     shares = [share for _, share in outcomes if share is not None]
     print(dict(verdicts))

@@ -1,9 +1,9 @@
 """Follow a scenario sample by sample through the clamps, in affine arithmetic.
 
 Each signal is a centre plus a combination of symbols that lie in [−1, 1]. Two symbols place the
-gain and the dead time in a cell. Each bounded input adds a new one at each sample.
-Linear operations are exact. A clamp that may act is replaced by its chord, and a product of two
-symbols by nothing; a new symbol covers the gap. Old symbols are merged, so a sample's cost is fixed.
+gain and the dead time in a cell. Each bounded input adds a new one at each sample. Linear
+operations are exact. A clamp that may act is replaced by its chord, and a product of two symbols by
+nothing; a new symbol covers the gap. Old symbols are merged, so a sample's cost is fixed.
 
 Round-off: the same operations on absolute values give a `size` for each signal, and the computed
 coefficients differ from the exact ones by at most (operations so far)·2^−53·size. That is added to
@@ -130,7 +130,7 @@ class AffineRun:
         """Add a number, and a new symbol."""
         self._x[:, row, CENTRE] += centre
         self._x[:, row, self._used] = radius
-        self._size[:, row] += abs(centre) + radius
+        self._size[:, row] += np.abs(centre) + radius
         self._used += 1
 
     def _copy(self, row: int, source: int) -> None:
@@ -162,7 +162,7 @@ class AffineRun:
     def _clamp(
         self, low: Floats, high: Floats, limits: tuple[float, float], slack: float = 0.0
     ) -> Floats:
-        """Clamp u, which lies in this range. Returns 1 where that may change it, and 2 where it must."""
+        """Clamp u, which is in this range. Returns 1 where that may change it, 2 where it must."""
         acts = np.asarray((low <= limits[0]) | (high >= limits[1]), float)
         if acts.any():
             inside = np.minimum(high, limits[1]) - np.maximum(low, limits[0])

@@ -147,7 +147,7 @@ class Attempts:
             yield best
 
     def _ways(self) -> tuple[str, ...]:
-        """The symbols in a long dead time point in as many directions, unless the plant is slower."""
+        """A long dead time holds symbols that cannot be merged, unless the plant is slower."""
         plant = plant_of(self._tails.boxes[0])
         if plant.b.delay <= 12:
             return _IN_LEGS, _PLAIN

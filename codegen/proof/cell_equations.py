@@ -58,7 +58,7 @@ def _plant_inputs(box: PlantBox) -> tuple[int, tuple[tuple[int, Poly], ...]]:
 
 
 class Cells:
-    """Arrays have an entry for each cell. A merge leaves about `keep` symbols; 0 means no merging."""
+    """Arrays have an entry for each cell. A merge leaves about `keep` symbols; 0 merges none."""
 
     def __init__(self, loop: ClampedLoop, cells: Sequence[PlantBox], keep: int) -> None:
         self.loop, self._cells, self.each = loop, cells, np.arange(len(cells))
@@ -98,7 +98,7 @@ class Cells:
         states = self.ring + self.slots - Row.W
         stepping = (self.ring * (self.ring - Row.CHAINS + 16) + 6 * states) / 12_000
         merging = (states + 200) * columns / (2 * states + 96) / 6000 if self.keep else 0
-        return 400 + len(self._cells) * columns * (stepping + merging)
+        return float(400 + len(self._cells) * columns * (stepping + merging))
 
     @cached_property
     def weights(self) -> dict[int, tuple[Floats, Floats]]:

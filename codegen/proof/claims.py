@@ -47,8 +47,8 @@ def _of_the_step(certificate: Certificate) -> Iterator[str]:
         steps = ", ".join(f"{x:.7g}" for x in np.ravel(certificate.largest_step or []))
         scope = f"cannot happen for steps up to {steps}" if steps else "may happen even at rest"
         yield (
-            f"CONDITIONAL: {certificate.condition}. Stability and the bounds on |r - y| and |u| hold only while "
-            f"none of that happens. It {scope}."
+            f"CONDITIONAL: {certificate.condition}. Stability and the bounds on |r - y| and |u| "
+            f"hold only while none of that happens. It {scope}."
         )
     else:
         yield "u is never clamped."
@@ -110,7 +110,8 @@ def assumed(name: str, model: LoopModel, kind: Format) -> Iterator[str]:
     if model.claims_step:
         start += (
             f" Then {'each ' * model.arrays}r steps once, by at most {steps}, and stays there. A "
-            "second step, or a start from anywhere else, is covered only where a line above says so."
+            "second step, or a start from anywhere else, is covered only where a line above says "
+            "so."
         )
     yield start
     for w in model.disturbances:
@@ -131,8 +132,8 @@ def assumed(name: str, model: LoopModel, kind: Format) -> Iterator[str]:
     yield f"r and y are rounded to the nearest {'value' if kind.is_float else 'count'}."
     if not model.arrays:
         yield (
-            "In a scenario, r takes the higher at a tie, and a y beyond the sensor's range reads as "
-            "anything from that end to y. Overshoot and settling count until the next event."
+            "In a scenario, r takes the higher at a tie, and a y beyond the sensor's range reads "
+            "as anything from that end to y. Overshoot and settling count until the next event."
         )
     yield (
         "Each step's u is applied in that sample, and held. The bounds are for the sampling "

@@ -86,7 +86,7 @@ def _shaped(model: LoopModel, program: Program, r: Floats) -> Floats:
         given = profile.shaped(rest, given, MAX_SAMPLES)
         if len(given) == len(r) + MAX_SAMPLES:
             raise LostError(f"the setpoint profile takes more than {MAX_SAMPLES} samples")
-    return (np.array(given, float) - rest) * float(counts.lsb)
+    return np.asarray((np.array(given, float) - rest) * float(counts.lsb))
 
 
 class Prover:

@@ -203,7 +203,9 @@ class ErrorBounds:
             static = np.concatenate([gains.static * end for end in ends])
             errors = static.copy()
             errors[:, 0] -= np.repeat(vector(ends), len(gains.static))
-            peaks = (np.append(np.abs(x).max(axis=0) + dynamic, fmpq()) for x in (errors, static))
+            peaks = (
+                np.append(np.abs(x).max(axis=0) + dynamic, vector([0])) for x in (errors, static)
+            )
             error, signal = peaks
             span = np.array([static.min(axis=0), static.max(axis=0)])
             return _FromSetpoint(error, signal, error, span)

@@ -1,9 +1,10 @@
 """Bounds for all time, from bounds on the first samples and the responses of a linear loop.
 
-Write the clamp as u = λ v + n with a fixed slope λ. Then the loop is linear, with the characteristic
-polynomial a(A − λW) + λbT, and n is one more input. Guess tubes for n, for the sensor's clipping and
-for the changes of the plant. Each depends only on signals that it does not affect in the same
-sample. So if the tubes of y and v that they give confirm the guess, it holds at every sample.
+Write the clamp as u = λ v + n with a fixed slope λ. Then the loop is linear, with the
+characteristic polynomial a(A − λW) + λbT, and n is one more input. Guess tubes for n, for the
+sensor's clipping and for the changes of the plant. Each depends only on signals that it does not
+affect in the same sample. So if the tubes of y and v that they give confirm the guess, it holds at
+every sample.
 
 With λ = 1, n is zero once u has left its limits, and its early values fade from the responses. A
 smaller λ serves a loop that stays at or near a limit.
@@ -73,7 +74,10 @@ class LinearTail:
         """What the bounded inputs add to each output, at each corner."""
         loop, floors = self._loop, {}
         drift = None if math.isinf(loop.drift) else binary(loop.drift)
-        sources = [(loop.T, loop.noise, None), ("load", loop.load, None)]
+        sources: list[tuple[_Input, float, fmpq | None]] = [
+            (loop.T, loop.noise, None),
+            ("load", loop.load, None),
+        ]
         sources += [("w", loop.disturbance, drift), *((p, x, None) for p, x in loop.roundings)]
         for output in self._outputs:
             total = np.full(len(self._box.corners), fmpq())

@@ -1,10 +1,10 @@
 """Prove that a single loop comes back from saturation, by the circle criterion.
 
 Let d = v − u be what the clamp cuts off, and v° the demand of the loop without a clamp under the
-same inputs and roundings. Then u = v° − G d with G = aA/k. Suppose that Re G ≥ −μ on the unit circle,
-and that in the end v° stays a margin m inside the limits. Wherever d is not zero, u is at a limit,
-so d·(u − v°) ≥ m|d|. Summing gives Σ (m|d| − μd²) ≤ a constant. With μ = 0, d tends to zero from any
-state, and the linear bounds apply. Otherwise that holds if |d| in the end stays below m/μ.
+same inputs and roundings. Then u = v° − G d with G = aA/k. Suppose that Re G ≥ −μ on the unit
+circle, and that in the end v° stays a margin m inside the limits. Wherever d is not zero, u is at a
+limit, so d·(u − v°) ≥ m|d|. Summing gives Σ (m|d| − μd²) ≤ a constant. With μ = 0, d tends to zero
+from any state, and the linear bounds apply. Otherwise that holds if |d| in the end stays below m/μ.
 """
 
 from __future__ import annotations
@@ -120,8 +120,8 @@ def _holdable(
                 if bottom > top or not (gain or bottom <= 0 <= top):
                     return None
                 if gain:
-                    ends = sorted([bottom / gain, top / gain])
-                    low, high = max(low, ends[0]), min(high, ends[1])
+                    least, most = sorted([bottom / gain, top / gain])
+                    low, high = max(low, least), min(high, most)
         if low > high:
             return None
         statics = np.concatenate([gains * low, gains * high])

@@ -1,62 +1,26 @@
 """Follow a scenario in legs, each with its own clock, so that a long saturation costs no accuracy.
 
-After a long stretch at a limit, the loops of one cell leave it at very different samples. At any one
-sample their v is then spread far wider than the actuator's range, and a chord loses all control. But
-each leaves in much the same state. So that state is enclosed whatever its time, and a new leg begins
-there, at a time that is known only to lie in a window. A second such restart, over the window in
-which the next event may come on that leg's clock, brings the cells back to one time.
-
-Both use one fact. While the clamps do the same in every run and r and the load are constant, the loop
-is linear and does not change with time. Take a run at sample τ, and delay all its bounded inputs
-since some t₀ by end − τ. That gives another run, and
-
-    x(τ) = (that run's x at `end`) + quiet(τ) − quiet(end),
-
-where quiet is the run with no bounded inputs after t₀. To leave a limit, u is held there up to `end`.
-σ is the part of v that the state gives, and τ the first sample at which σ may let u go. So σ(τ) lies
-in a thin slab, and x = (x − κσ) + κσ for any vector κ. With κ along the motion, the first part hardly
-depends on τ.
+After a long stretch at a limit, the runs of one cell leave it at very different samples. At any one
+sample their v is then spread far wider than the actuator's range, and a chord loses all control.
+But each leaves in much the same state. So a new leg begins from that state, at a time that is known
+only to lie in a window. A second restart, over the window in which the next event may come on that
+leg's clock, brings the cells back to one time.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
-from numpy.typing import NDArray
 
 from ...designer.polynomials.poly import Floats
 from .affine_run import DISTURBED, RECORDED, SLEWED, U_ENDS, V_ENDS, Y_ENDS, AffineRun
 from .cell_equations import Row
 from .clamped_loop import History, LostError
-from .tubes import ROUNDOFF, Tube, recent_peak
-from .zonotopes import CENTRE, FIRST, Forms
+from .restarts import Samples, Step, Window, crossing, gathered
+from .tubes import Tube, recent_peak
 
-Samples = NDArray[np.int64]  # one for each cell
 _CHUNK = 8  # samples between two looks at what the clamps do
 _WIDE = 0.25  # a spread of v, in spans of u, from which a new leg pays
-_SIGNS = np.array([-1, 1, -1, 1, -1, 1, 1, 1])[
-    :, None
-]  # make the hull of two records their maximum
-
-
-class _Window(NamedTuple):
-    """A run through samples `first` to `last` of each cell, and each cell's state at its last."""
-
-    first: Samples
-    last: Samples
-    state: Forms
-    records: list[Floats]
-
-
-def _taken(into: Forms | None, state: Forms, cells: Floats, columns: int) -> Forms:
-    """`into`, with the state of the marked cells."""
-    into = into or Forms(np.zeros((*state.error.shape, columns)), 0 * state.error)
-    into.values[cells, :, : state.values.shape[2]], into.error[cells] = (
-        state.values[cells],
-        state.error[cells],
-    )
-    return into
+_SIGNS = np.array([-1, 1, -1, 1, -1, 1, 1, 1])[:, None]  # make two records' hull their maximum
 
 
 class Timeline:
@@ -80,7 +44,7 @@ class Timeline:
         self._past, self._records = np.zeros((0, RECORDED, len(self._early))), list[Floats]()
         # The stretch in which the clamps have done the same: what, and the run at its first chunk
         # and before its last two.
-        self._mode, self._stretch = self._early * np.nan, list[AffineRun]()
+        self._mode, self._stretch = np.full(len(self._early), np.nan), list[AffineRun]()
         self._blind = 0  # samples for which v has been far beyond both limits
         self.clamped = 0  # the last time at which a clamp was sure to act
 
@@ -161,192 +125,73 @@ class Timeline:
         stretch, window = self._stretch, self._run.cells.window
         return self._restarts and len(stretch) > 1 and stretch[-2].time >= stretch[0].time + window
 
-    # Leaving a limit.
+    def _step(self, time: int) -> Step:
+        def step(run: AffineRun) -> Floats:
+            if self.exhausted:
+                raise LostError("following it through the clamp takes too much work")
+            return self._sample(run, time)
+
+        return step
+
+    def _quiet(self, forced: Floats | None) -> AffineRun:
+        """The run without bounded inputs, from the start of the stretch."""
+        run = self._stretch[0].copy()
+        run.quiet, run.forced = True, forced
+        return run
 
     def _left_limit(self) -> bool:
         """If the last chunk began to leave a long saturation, begin a leg where each run has."""
         if not (self._long_stretch() and (np.abs(self._mode) == 1).all()):
             return False
-        run, side, loop = self._stretch[-1].copy(), self._mode, self._run.cells.loop
+        run, loop = self._stretch[-1].copy(), self._run.cells.loop
         if np.ptp(self._records[run.time][V_ENDS], axis=0).max() < _WIDE * np.ptp(loop.limits):
             return False
-        run.forced, start = np.where(side > 0, *loop.limits[::-1]), run.time
-        now = self.latest + start * self._synchronous
-        sigma = run.cells.of_state(Row.V) * side[:, None, None]
+        start, now = run.time, self.latest + run.time * self._synchronous
+        deadline, step = (self._next_event(now) or 2**62) - self._late, self._step(now)
         try:
-            window, slab, highest, kappa = self._crossing(run, sigma, now)
-            state = self._gathered(window, run.forced, now, sigma, kappa)
+            found = crossing(run, self._mode, step, deadline)
+            level, _ = gathered(
+                found.window, self._quiet(run.forced), step, found.sigma, found.kappa
+            )
+            run.restart(found.state(level), np.array([run.forced] * 2), self._inputs(now)[1])
+            low, high = found.waiting(step(run.copy())[Y_ENDS], run.cells.of_state(Row.Y))
         except LostError:
             return False
-        middle, half = (
-            slab.mean(axis=0),
-            np.ptp(slab, axis=0) / 2 + ROUNDOFF * np.abs(slab).max(axis=0),
-        )
-        along = np.zeros((len(side), 1, FIRST + 1))
-        along[:, 0, CENTRE], along[:, 0, FIRST] = middle, half
-        level = np.array([run.forced] * 2)
-        run.restart(
-            state.plus(Forms(along, 0 * middle[:, None]).times(kappa), FIRST),
-            level,
-            self._inputs(now)[1],
-        )
-        # A run that has not left yet is on the same line, but with σ above the slab.
-        y, records = run.copy().sample(*self._inputs(now))[Y_ENDS], np.array(window.records)
-        slope = Forms(kappa, 0 * kappa[..., 0]).times(run.cells.of_state(Row.Y)).ends[..., 0]
-        beyond = np.maximum(highest - slab[1], 0) * (1 + ROUNDOFF)
-        y_low = y[0] + np.minimum(slope[0], 0) * beyond
-        y_high = y[1] + np.maximum(slope[1], 0) * beyond
-        slack = ROUNDOFF * (np.abs(y_low) + np.abs(y_high))
+        (first, last, _), records = found.window, found.records
         times = start + np.arange(len(records))[:, None]
-        waiting, crossing = times < window.last, times >= window.first
-        records[:, 0] = np.where(crossing, np.maximum(records[:, 0], y_low - slack), records[:, 0])
-        records[:, 1] = np.where(crossing, np.minimum(records[:, 1], y_high + slack), records[:, 1])
+        records[:, 0] = np.where(times >= first, np.maximum(records[:, 0], low), records[:, 0])
+        records[:, 1] = np.where(times >= first, np.minimum(records[:, 1], high), records[:, 1])
         bottom, top = max(loop.readable[0], loop.reach[0]), min(loop.readable[1], loop.reach[1])
-        if not ((bottom <= records[:, 0]) & (records[:, 1] <= top))[waiting].all():
+        if not ((bottom <= records[:, 0]) & (records[:, 1] <= top))[times < last].all():
             return False
-        self._fold([*self._records[:start], *np.where(waiting[:, None], records, -np.inf * _SIGNS)])
-        self._begin(run, self._early + window.first, self._late + window.last)
+        waiting = np.where((times < last)[:, None], records, -np.inf * _SIGNS)
+        self._fold([*self._records[:start], *waiting])
+        self._begin(run, self._early + first, self._late + last)
         self.clamped = self.latest
         return True
 
-    def _crossing(
-        self, run: AffineRun, sigma: Floats, now: int
-    ) -> tuple[_Window, Floats, Floats, Floats]:
-        """Hold u until σ is below a threshold in every run.
-
-        Returns the window, the slab, the highest σ at each sample, and κ.
-        """
-        cells, side, start = run.cells, self._mode, run.time
-        event, level = self._next_event(now), side * run.forced
-        first, last = np.full((2, len(side)), -1)
-        threshold = drop = kappa = ends = None
-        records, highest = [], []
-        while True:
-            run.tidy()
-            state = run.state()
-            before = state.times(sigma)
-            low, high = before.ends[..., 0]
-            if threshold is not None:
-                first[(first < 0) & (low < threshold)] = run.time
-                done = (last < 0) & (high < threshold)
-                ends, last[done] = _taken(ends, state, done, cells.columns), run.time
-                if (last >= 0).all():
-                    break
-            live = last < 0
-            highest.append(high)
-            records.append(self._sample(run, now))
-            after = run.state()
-            rest = run.demand().times(side[:, None, None]).minus(before).ends[0, :, 0]
-            if threshold is None:
-                threshold = level - rest + 1e-3 * np.ptp(cells.loop.limits) + 1e-6 * np.abs(rest)
-                drop, kappa, live = 0 * low, 0 * sigma.mT, low >= threshold
-                if not live.all():
-                    raise LostError
-            # While σ is not below the threshold, v is beyond the limit.
-            safe = threshold + rest - level > ROUNDOFF * (
-                np.abs(threshold) + np.ptp(cells.loop.limits)
-            )
-            late = event is not None and (self._late + run.time)[live].max() >= event
-            if (
-                late
-                or self.exhausted
-                or not safe[live].all()
-                or _stalled(highest, threshold, live, start)
-            ):
-                raise LostError
-            fall = before.minus(after.times(sigma))
-            drop = np.where(live, np.maximum(drop * (first >= 0), fall.ends[1, :, 0]), drop)
-            speed = fall.values[:, 0, CENTRE]
-            ahead = live & (before.values[:, 0, CENTRE] >= threshold) & (speed > 0)
-            motion = state.values[ahead, :, :1] - after.values[ahead, :, :1]
-            kappa[ahead] = motion / speed[ahead, None, None]
-        kappa[:, : Row.CHAINS - Row.W] = 0
-        slab = np.array([threshold - drop * (1 + ROUNDOFF), threshold])
-        return _Window(first, last, ends, records), slab, np.array(highest), kappa
-
-    # Coming back to one time.
-
     def _synchronise(self, event: int) -> None:
-        run, first, last = self._run, event - self._late, event - self._early
-        now, ends, records = self.latest, None, []
-        if not self._long_stretch() or first.min() < run.time:
-            raise LostError("the next event comes before the loop has left its limits")
-        while True:
-            ends = _taken(ends, run.state(), last == run.time, run.cells.columns)
-            if run.time == last.max():
-                break
-            records.append(self._sample(run, now))
-            if self.exhausted or not (self._modes(records[-1][None]) == self._mode).all():
-                raise LostError("the next event comes before the loop has left its limits")
-        self._records += records
-        u = np.array(self._records[self._stretch[0].time :])[:, U_ENDS]
-        u = np.array([u[:, 0].min(axis=0), u[:, 1].max(axis=0)])
+        run, step = self._run, self._step(self.latest)
+        window = Window.blank(run, event - self._late, event - self._early)
+        steady = self._long_stretch() and window.first.min() == run.time
+        window.take(run.state(), run.time)
+        while steady and run.time < window.last.max():
+            self._records.append(step(run))
+            steady = bool((self._modes(self._records[-1][None]) == self._mode).all())
+            window.take(run.state(), run.time)
+        if not steady:
+            raise LostError("an event comes while the actuator may be leaving a limit")
         nothing = 0 * run.cells.of_state(Row.V)
-        state = self._gathered(
-            _Window(first, last, ends, records), None, now, nothing, nothing.mT, u
-        )
+        state, u = gathered(window, self._quiet(None), step, nothing, nothing.mT)
+        u = np.concatenate([u, np.array(self._records[self._stretch[0].time :])[:, U_ENDS]])
         self._fold(self._records)
-        self._past = self._past[:event]
-        run.restart(state, u, self._inputs(now)[1])
-        self._begin(run, 0 * first + event, 0 * first + event)
-
-    # What both share.
-
-    def _gathered(
-        self,
-        window: _Window,
-        forced: Floats | None,
-        now: int,
-        sigma: Floats,
-        kappa: Floats,
-        u: Floats | None = None,
-    ) -> Forms:
-        """x − κσ at every sample of the window. `u` is widened to hold the quiet run's too."""
-        quiet = self._stretch[0].copy()
-        quiet.quiet, quiet.forced = True, forced
-        into, back = quiet.cells.merger.into.mT, quiet.cells.merger.back
-        identity = np.eye(into.shape[1])
-        measure = into @ (identity - kappa @ sigma)
-        shape = (*window.state.error.shape, FIRST + 1)
-        least, most, final = np.full(shape, np.inf), np.full(shape, -np.inf), np.zeros(shape)
-        sizes = 0 * window.state.error
-        while True:
-            inside = (window.first <= quiet.time) & (quiet.time <= window.last)
-            if inside.any():
-                state = quiet.state()
-                values, error = state.times(measure)
-                # The shared columns, and then a radius for all the others.
-                radius = (np.abs(values[..., FIRST:]).sum(axis=2) + error) * (1 + 2.0**-36)
-                row = np.dstack([values[..., :FIRST], radius])
-                least[inside], most[inside] = (
-                    np.minimum(least, row)[inside],
-                    np.maximum(most, row)[inside],
-                )
-                sizes[inside] = np.maximum(sizes, state.sizes)[inside]
-                final[quiet.time == window.last] = row[quiet.time == window.last]
-            if quiet.time == window.last.max():
-                break
-            record = self._sample(quiet, now)
-            if u is not None:
-                u[0], u[1] = (
-                    np.minimum(u[0], record[U_ENDS][0]),
-                    np.maximum(u[1], record[U_ENDS][1]),
-                )
-        radius = (most - least)[..., :FIRST].sum(axis=2) / 2 + most[..., FIRST] + final[..., FIRST]
-        radius += 4 * ROUNDOFF * (np.abs(least) + np.abs(most)).sum(axis=2)
-        middle = ((least + most) / 2 - final)[..., :FIRST]
-        change = Forms(np.dstack([middle, radius[..., None] * identity]), 0 * radius).times(back)
-        # `back` undoes `into` only nearly.
-        terms = np.abs(back) @ np.abs(measure) + np.abs(kappa) @ np.abs(sigma) + identity
-        missed = (
-            np.abs(identity - kappa @ sigma - back @ measure) + len(identity) * ROUNDOFF * terms
-        )
-        change = Forms(change.values, change.error + 2.01 * (missed @ sizes[..., None])[..., 0])
-        return window.state.minus(window.state.times(sigma).times(kappa)).plus(change, FIRST)
+        self._past, ends = self._past[:event], np.array([u[:, 0].min(axis=0), u[:, 1].max(axis=0)])
+        run.restart(state, ends, self._inputs(self.latest)[1])
+        self._begin(run, 0 * self._early + event, 0 * self._early + event)
 
     def _begin(self, run: AffineRun, early: Samples, late: Samples) -> None:
         self._run, self._early, self._late, self.legs = run, early, late, self.legs + 1
-        self._records, self._mode, self._stretch = [], early * np.nan, []
+        self._records, self._mode, self._stretch = [], self._mode * np.nan, []
 
     def _fold(self, records: list[Floats]) -> None:
         """Add a leg's records to those of the past, at every time that they may stand for."""
@@ -359,7 +204,7 @@ class Timeline:
         for cell, (early, late) in enumerate(zip(self._early, self._late, strict=True)):
             own = np.concatenate([signed[..., cell], np.full((late - early, RECORDED), -np.inf)])
             past = self._past[early : early + len(own), :, cell]
-            np.maximum(past, recent_peak(own, late - early), out=past)
+            np.maximum(past, recent_peak(own, int(late - early)), out=past)
 
     def histories(self, starts: list[int]) -> list[History]:
         """The samples that are bounded, for each group of cells that begins at one of `starts`."""
@@ -371,15 +216,6 @@ class Timeline:
             counts = np.minimum(counts, event)
         records = (joined[:count, :, i].T for i, count in enumerate(counts))
         return [
-            History(*(Tube(*x[ends]) for ends in (Y_ENDS, V_ENDS, U_ENDS)), x[SLEWED])
+            History(Tube(*x[Y_ENDS]), Tube(*x[V_ENDS]), Tube(*x[U_ENDS]), x[SLEWED])
             for x in records
         ]
-
-
-def _stalled(highest: list[Floats], threshold: Floats, live: Floats, start: int) -> bool:
-    """Whether some cell comes no nearer to the threshold, as where it cannot reach r."""
-    count = len(highest)
-    if count < max(start, 64) or count % 64:
-        return False
-    gained = highest[count // 2] - highest[-1]
-    return bool((highest[-1] - threshold > 8 * gained)[live].any())

@@ -51,7 +51,7 @@ def recent_peak(values: Floats, window: int) -> Floats:
 def _convolved(h: Floats, x: Floats) -> Floats:
     """h ∗ x up to the sample from which it is constant, where x holds its last value."""
     if len(x) == 1 or not x.any():
-        return np.cumsum(h) * x[0]
+        return np.cumsum(h) * float(x[0])
     count = len(h) + len(x) - 1
     size = 1 << (count + len(h)).bit_length()
     return np.fft.irfft(np.fft.rfft(h, size) * np.fft.rfft(held(x, count), size))[:count]

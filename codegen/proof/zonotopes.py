@@ -8,7 +8,7 @@ effect that a state will have on the outputs, which keeps fast modes from leakin
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,7 +40,7 @@ class Forms(NamedTuple):
         return Forms(matrices @ self.values, (np.abs(matrices) @ error[..., None])[..., 0])
 
     def plus(self, other: Forms, shared: int | None = None) -> Forms:
-        """The sum, where both have the same first `shared` columns; by default, all that they have."""
+        """The sum, where both have the same first `shared` columns; by default, all."""
         first, second = self.values, other.values
         shared = shared or min(first.shape[2], second.shape[2])
         parts = (
@@ -86,7 +86,7 @@ def _fitted(targets: Floats, units: Floats) -> list[tuple[NDArray[np.intp], Floa
     return [(first, own), (other, second)]
 
 
-def _pair(first: Floats, other: Floats, between: Floats) -> tuple[Floats, Floats, Floats]:
+def _pair(first: Any, other: Any, between: Any) -> tuple[Floats, Floats, Floats]:
     """The least-squares multiples of two unit vectors and the squared rest, from three cosines."""
     across = other - first * between
     second = across / (1.000002 - between * between)

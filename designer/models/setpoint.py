@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from itertools import chain, repeat
 from typing import NamedTuple
 
+import numpy as np
 from flint import fmpq
 
 from ..errors import InputError
-from ..polynomials.rationals import rational
+from ..polynomials.poly import Floats
+from ..polynomials.rationals import binary, rational
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,14 @@ class Setpoint:
         levels = int((rate / (rational(self.acceleration) * h * h / unit)).ceil())
         acceleration = int((rate / levels).floor())
         return Profile(levels * acceleration, acceleration)
+
+    def shaped(self, r: Floats, sample_time: float, span: float, more: int) -> Floats:
+        """About what the C makes of these setpoints, which start from 0 and lie within ±`span`."""
+        unit = span / 2**50
+        profile = self.profile(sample_time, binary(unit), 2**51)
+        if not (profile and profile.rate):
+            return r
+        return np.array([x * unit for x in profile.path(0, list(map(int, r / unit)), more)])
 
 
 class Motion(NamedTuple):

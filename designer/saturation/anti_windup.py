@@ -20,7 +20,7 @@ from ..polynomials.poly import Floats, Poly, from_poles
 from ..polynomials.rationals import binary
 from ..polynomials.response_bounds import is_stable
 from .back_calculation import back_calculation, observer_poles, sparse_fits, tracking_rate
-from .circle_criterion import CircleCriterion
+from .circle_criterion import CircleCriterion, Mask
 from .large_moves import LargeMoves, is_stable_plant
 
 _MAX_ORDER, _MAX_SIMULATED_ORDER, _MAX_PLANT_ORDER = 24, 8, 40
@@ -30,11 +30,11 @@ _SAMPLES = 16_000  # of all rounds together
 
 
 class Prefilters(NamedTuple):
-    """Changes of S that the search may try as well: sums of `directions`, each of about one size."""
+    """Changes of S that the search may try: sums of `directions`, which are alike in size."""
 
     directions: list[Poly]
     starts: Floats  # rows of weights for them
-    allowed: Callable[[Floats], Floats]  # which rows keep the limits on the linear loop
+    allowed: Callable[[Floats], Mask]  # which rows keep the limits on the linear loop
 
 
 class Tuned(NamedTuple):
@@ -45,7 +45,7 @@ class Tuned(NamedTuple):
 
 
 class WindupSearch:
-    """The search for one single loop. A candidate is a row: A in the delta basis, then S's change."""
+    """The search for a single loop. A candidate is a row: A's coefficients, then S's change."""
 
     def __init__(self, model: LoopModel, controller: Controller, plants: Sequence[Plant]) -> None:
         order = max(controller.order, 1)
@@ -75,13 +75,13 @@ class WindupSearch:
     def _pulled(self, rows: Floats) -> Floats:
         return rows if self._inside is None else self._circle.pulled(rows, self._inside)
 
-    def _allowed(self, rows: Floats) -> Floats:
+    def _allowed(self, rows: Floats) -> Mask:
         """Whether each A is stable, and quiet enough. Its roots in z − 1 are those of its row."""
         order = rows.shape[1] - 1
         companions = np.tile(np.eye(order, k=-1), (len(rows), 1, 1))
         companions[:, 0] = -rows[:, 1:]
         gaps = 1 - np.abs(1 + np.linalg.eigvals(companions)).max(axis=1)
-        allowed = (gaps > 1e-6) & (self._circle.noise_gain(rows) <= self._noise_gain)
+        allowed: Mask = (gaps > 1e-6) & (self._circle.noise_gain(rows) <= self._noise_gain)
         return allowed if self._inside is None else allowed & self._circle.holds(rows)
 
     def _judged(self, rows: Floats, directions: Sequence[Poly] = ()) -> tuple[Floats, Floats]:
@@ -94,7 +94,11 @@ class WindupSearch:
     def tuned(self, prefilters: Prefilters | None = None, start: Poly | None = None) -> Tuned:
         """Begin with slower and faster observers, then vary the best so far ever less."""
         controller, random, count = self._controller, np.random.default_rng(0), len(self._basis)
-        directions, starts, keeps_limits = prefilters or ([], np.zeros((1, 0)), lambda _: True)
+        directions, starts, keeps_limits = prefilters or (
+            [],
+            np.zeros((1, 0)),
+            lambda x: np.ones(len(x), bool),
+        )
         rates = np.minimum(tracking_rate(controller) * 2.0 ** np.arange(-3, 4.1, 0.5), 1)
         observers = [from_poles(observer_poles(controller.R, rate)) for rate in np.unique(rates)]
         observers += [p / p[0] for p in (controller.S, controller.T) if p[0]]

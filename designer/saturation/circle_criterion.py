@@ -8,8 +8,10 @@ delta basis.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..analysis.frequency_response import evaluate, first_grid, missing_points
 from ..analysis.loop import Loop
@@ -19,6 +21,7 @@ from ..plants.plant import Plant
 from ..polynomials.poly import Complexes, Floats, Poly
 from ..solvers.linear_program import LinearProgram
 
+Mask: TypeAlias = NDArray[np.bool_]
 _MARGIN = 0.06  # of Re G/|G|: room for the gaps in the grid, and for rounding A
 _ROWS = 400  # of the LP
 
@@ -49,7 +52,7 @@ class CircleCriterion:
         G = rows @ self._G
         return np.asarray(G.real - self.margin * np.abs(G))
 
-    def holds(self, rows: Floats) -> Floats:
+    def holds(self, rows: Floats) -> Mask:
         return np.asarray((self._room(rows) >= 0).all(axis=-1))
 
     def pulled(self, rows: Floats, inside: Floats) -> Floats:

@@ -17,10 +17,10 @@ from ..models.controller import Controller
 from ..models.limits import first_sample
 from ..models.loop_model import LoopModel
 from ..models.scenario import Scenario
+from ..models.setpoint import Setpoint
 from ..plants.plant import Plant
 from ..polynomials.delta_basis import chain, natural_basis
 from ..polynomials.poly import Floats, Poly
-from ..polynomials.rationals import binary
 from ..polynomials.response_bounds import Response
 
 OVERSHOOT = 0.05  # what a move should keep to, if the spec does not say
@@ -130,11 +130,10 @@ class LargeMoves:
 
     def _shaped(self, r: Floats) -> Floats:
         """r as the profile leaves it, less its rest value."""
-        y, unit = self._y, self._y.span / 2**50
-        profile = y.setpoint and y.setpoint.profile(self._plant.sample_time, binary(unit), 2**51)
-        if not (profile and (profile.acceleration or not y.setpoint.acceleration) and profile.rate):
-            return r - y.rest
-        return np.array(profile.path(0, list(map(int, (r - y.rest) / unit)), LONGEST)) * unit
+        y = self._y
+        return (y.setpoint or Setpoint()).shaped(
+            r - y.rest, self._plant.sample_time, y.span, LONGEST
+        )
 
     def _outputs(self, windups: Floats, changes: Floats) -> Floats:
         """y less its rest value, with the axes (sample, case, anti-windup)."""
@@ -161,7 +160,7 @@ class LargeMoves:
         flat, cuts = x.reshape(len(x), -1), np.tile(windups[:, 1:].T, shape[0])
         gains = np.repeat([case.gain for case in self._cases], shape[1])
         rate, (low, high) = self._u.rate and self._u.rate * h, self._limits
-        outputs, u = np.zeros((count, len(gains)), np.float32), np.zeros(len(gains))
+        outputs, u = np.zeros((count, len(gains))), np.zeros(len(gains))
         kicks, varied = np.tile(changes.T, shape[0]), changes.any()
         kicks[1:] += weights[1:, :1] * kicks[0]
         for t in range(count):

@@ -152,15 +152,18 @@ def norms(weights: dict[str, float], limit: float, step: float = 0.0) -> Metrics
 
 
 def within(weights: dict[str, float], limit: float, name: str, size: float, start: int) -> Metrics:
-    """Constrain such a sum, plus `size` times a step response from sample `start` on."""
+    """Constrain such a sum, plus `size` times a step response from sample `start` on.
+
+    Beside a step response the sum is taken as a constant, which keeps the LP small.
+    """
 
     def metric(candidate: Candidate, plant: int) -> Metric:
         sums = _weighted(candidate, plant, {x: w / limit for x, w in weights.items()}, 0.0).sums
+        if not size:
+            return Metric(None, sums, -1.0)
         first, side = min(start, candidate.grid.length - 1), int(np.sign(size))
-        peak = (
-            _peak_in_time(candidate, name, plant, limit / abs(size), first, side) if size else None
-        )
-        return Metric(peak, sums, -1.0)
+        peak = _peak_in_time(candidate, name, plant, limit / abs(size), first, side)
+        return _shifted(peak, sum(term.value for term in sums) - 1)
 
     return lambda candidate: [metric(candidate, plant) for plant in _plants(candidate)]
 

@@ -62,7 +62,7 @@ def _prefilters(search: Search, found: SearchResult) -> Prefilters | None:
 
     def response(loop: Loop, change: Poly) -> Floats:
         """What a change of S adds to r − y."""
-        return -loop.inverse.step(loop.plant.b * change).samples(count)[samples]
+        return np.asarray(loop.inverse.step(-loop.plant.b * change).samples(count)[samples])
 
     slopes = np.array([[response(loop, p) for loop in loops] for p in basis])
     errors = np.array([loop.error.samples(count)[samples] for loop in loops])

@@ -160,7 +160,9 @@ def _with_prefilter(
     alone = search.prefiltered(replace(feedback, requirements=requirements))[0]
     # No controller has a peak error below 1.
     beatable = requirements.objective == "peak-error" and alone.evaluation.objective > 1 + 1e-6
-    if not (alone.evaluation.missed() or beatable):
+    # Where the feedback alone misses a limit, only the highest order is worth a joint search.
+    hopeless = not last and feedback.evaluation.missed(defaults=False)
+    if hopeless or not (alone.evaluation.missed() or beatable):
         return alone
     return better(search.best([alone, *filter(None, [below])], last), alone) or alone
 

@@ -192,7 +192,7 @@ class Requirements:
         return 0.93 * signals.headroom - 1.03 * used
 
     def saturates(self, loop: Loop) -> bool:
-        """Whether the design may let u saturate: no proof that it does not is wanted, or to be had."""
+        """Whether u may saturate, since no proof that it does not is wanted, or to be had."""
         problem = self.problem
         if problem.signals is None or problem.limits.control_peak is not None:
             return False

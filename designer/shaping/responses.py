@@ -62,6 +62,7 @@ class Candidate:
     grid: SearchGrid
     theta: Floats
     _series: dict[tuple[str, int], Floats] = field(default_factory=dict, init=False)
+    _slopes: dict[tuple[str, int], Floats] = field(default_factory=dict, init=False)
 
     @cached_property
     def circle(self) -> LoopValues:
@@ -84,13 +85,15 @@ class Candidate:
 
     def slopes(self, name: str, plant: int) -> Floats:
         """The derivatives of `series`, one row per parameter."""
+        if (name, plant) in self._slopes:
+            return self._slopes[name, plant]
         values = self._even
         at, inverse = values.at, 1 / values.k[plant]
         response = self._numerator(name, plant, values) * inverse
         spectra = self._numerator(name, plant, at) - (response * at.a[plant]) * at.R
         spectra -= (response * at.b[plant]) * at.T
         spectra *= inverse
-        return self._in_time(name, spectra)
+        return self._slopes.setdefault((name, plant), self._in_time(name, spectra))
 
     def _numerator(self, name: str, plant: int, of: LoopValues | BasisValues) -> Complexes:
         at = self._even.at

@@ -1,6 +1,7 @@
 """The scenarios' requirements as limits on the linear loop, with room for disturbance and noise.
 
-They are what a scenario needs if nothing saturates. What saturation adds is left to the anti-windup.
+They are what a scenario needs if nothing saturates. What saturation adds is left to the
+anti-windup.
 """
 
 from __future__ import annotations
@@ -14,10 +15,10 @@ from ..analysis.loop import Loop
 from ..models.limits import first_sample
 from ..models.problem import Problem
 from ..models.scenario import Scenario
-from ..polynomials.rationals import binary
 from ..saturation.large_moves import persistent_error
 from . import constraints
 from .constraints import Metrics
+from .linearisation import Metric
 from .responses import Candidate
 
 AT_REST, AFTER_MOVES = "scenarios at rest", "scenarios after moves"
@@ -35,7 +36,7 @@ class Demand(NamedTuple):
 
 def _of_scenario(problem: Problem, scenario: Scenario, hurry: float) -> Iterator[Demand]:
     (y,), h = problem.model.outputs, problem.plant.sample_time
-    profile = y.setpoint and y.setpoint.profile(h, binary(unit := y.span / 2**50), 2**51)
+    profile = y.setpoint if y.setpoint and y.setpoint.rate else None
     r, load = scenario.inputs(y.rest, h)
     ends = [(x, side) for x, side in ((scenario.y_max, 1), (scenario.y_min, -1)) if x is not None]
     for _, _, target, size in scenario.moves(y.rest, h):
@@ -45,8 +46,8 @@ def _of_scenario(problem: Problem, scenario: Scenario, hurry: float) -> Iterator
         yield from (Demand("error", 0.0 if profile else -abs(size), room) for room in rooms)
         if scenario.settling_time is not None:
             due = first_sample(scenario.settling_time * hurry, h)
-            if profile and profile.rate:
-                due = max(due - profile.duration(int(abs(size) / unit)) // 2, due // 4)
+            if profile:
+                due = max(due - len(profile.shaped(np.array([size]), h, y.span, due)), due // 4)
             room = scenario.settling_band * abs(size)
             yield from (Demand("error", side * size, room, due) for side in (1, -1))
     changes = np.diff(load, prepend=0.0)
@@ -73,7 +74,7 @@ def metrics(problem: Problem, name: str, wanted: Sequence[Demand]) -> Metrics:
     """The fraction of its room that each demand uses, less 1, on every plant."""
     (y,), (w,) = problem.model.outputs, problem.model.disturbances
 
-    def found(candidate: Candidate) -> Iterator[constraints.Metric]:
+    def found(candidate: Candidate) -> Iterator[Metric]:
         weights = {"disturbance": w.size}
         if w.rate and candidate.grid.space.structure.integrators:
             slow = {"load": w.rate * problem.plant.sample_time}

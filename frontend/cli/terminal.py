@@ -124,7 +124,8 @@ def _large_signal_rows(result: Result) -> Iterator[tuple[str, str]]:
         if worst:
             yield "reached", f"{claim.name}: {of_metrics(claim, worst)}"
     if certificate.following:
-        yield "setpoints", of_following(model, certificate.following)
+        why = certificate.following.condition and f" Then {certificate.following.condition}."
+        yield "setpoints", of_following(model, certificate.following) + why
     if certificate.recovery:
         yield "recovery", of_recovery(certificate.recovery)
 

@@ -72,10 +72,10 @@ def _about_envelope(experiment: Experiment) -> str:
     if envelope := experiment.envelope:
         if not envelope.metrics:
             return f"No envelope is proved: {envelope.failure}."
-        claim = next(x for x in certificate.scenarios if x.name == envelope.scenario.name)
+        proved = next(x for x in certificate.scenarios if x.name == envelope.scenario.name)
         return (
             "The envelope holds through the clamps and for all time, under the disturbance and "
-            f"noise. It gives {of_metrics(claim)}."
+            f"noise. It gives {of_metrics(proved)}."
         )
     bound, steady = (
         _quantities(certificate.bounds[b], experiment.model.outputs) for b in BOUNDS[:2]

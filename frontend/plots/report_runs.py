@@ -116,7 +116,7 @@ def _scenario(
     r = np.append(np.full(before, y.rest), held(scenario.inputs(y.rest, h)[0], count)[:count])
     proof = None if result.verdict == "failed" else certificate
     name, size = ("scenario", 0.0) if model.scenarios else ("step", y.steps[0])
-    time = np.arange(-before, count) * float(h)
+    time = np.arange(-before, count).astype(np.float64) * float(h)
     return Experiment(name, size, model, time, r, runs, proof, len(time) * bool(proof), envelope)
 
 

@@ -24,7 +24,7 @@ from ...designer.polynomials.rationals import rational
 from ...designer.polynomials.response_bounds import is_stable
 
 _HIGH_PEAK = 2.0  # peak sensitivity
-_RINGING = 0.15  # the distance of a pole from z = −1
+_RINGING = 0.1  # the distance of a pole from z = −1
 _ABSURD = 1e9  # a gain, in spans of u per span of y
 
 
@@ -90,8 +90,8 @@ def _fragility(plant: Plant, controller: Controller) -> Iterator[str]:
     if ringing := [z for z in controller.R.poles() if abs(z + 1) < _RINGING and abs(z) <= 1]:
         z = min(ringing, key=lambda z: abs(z + 1))
         yield (
-            f"the controller has a pole at z = {z if z.imag else z.real:.4g}, near -1, so u rings at "
-            "half the sample rate; lower limits.noise_gain, or give uncertainty.delay"
+            f"the controller has a pole at z = {z if z.imag else z.real:.4g}, near -1, so u rings "
+            "at half the sample rate; lower limits.noise_gain, or give uncertainty.delay"
         )
     for other in nearby_delays(plant):
         if not is_stable(controller.characteristic(other)):
@@ -108,16 +108,12 @@ def _cold_start(model: LoopModel) -> Iterator[str]:
     if model.arrays or not y.step or (u.headroom > 0 and len(y.steps) == 2):
         return
     if u.headroom <= 0 or y.step > y.span / 4:
-        there = (
-            ""
-            if model.scenarios
-            else (
-                f', and add [[scenarios]] with name = "start" and setpoint = [[0, {y.rest + y.steps[0]:g}]]'
-            )
-        )
+        example = f'name = "start" and setpoint = [[0, {y.rest + y.steps[0]:g}]]'
         yield (
-            f"the step of {y.step:g} looks like a cold start, and a step is proved only if it is free "
-            f"of saturation both up and down. To prove the start itself, remove signals.step{there}"
+            f"the step of {y.step:g} looks like a cold start, and a step is proved only if it is "
+            "free of saturation both up and down. To prove the start itself, remove signals.step"
+            + f", and add [[scenarios]] with {example}"
+            * (not model.scenarios)
         )
 
 
@@ -128,7 +124,8 @@ def proof_warnings(model: LoopModel, program: Program, certificate: Certificate)
     for envelope in certificate.envelopes if model.scenarios else ():
         if envelope.failure and not envelope.scenario.requirements:
             yield f'the scenario "{envelope.scenario.name}" has no envelope: {envelope.failure}'
-    if certificate.following and certificate.following.condition:
+    ranged = model.claims_step or (model.outputs[0].setpoint or Setpoint()).range
+    if certificate.following and certificate.following.condition and ranged:
         yield (
             f"following_error is not proved, since {certificate.following.condition}; lower the "
             "rate or acceleration in [setpoint], or narrow its range"

@@ -174,8 +174,10 @@ def _problem(tables: SpecFile) -> Problem | LoopModel:
     scenarios = tuple(_scenario(tables, i) for i in range(len(tables.scenarios)))
     signals, setpoint, claims_step = None, None, True
     if tables.setpoint:
-        ends = tables.setpoint.range
-        setpoint = Setpoint(**tables.setpoint.model_dump() | {"range": ends and tuple(ends)})
+        ends, rate = tables.setpoint.range, tables.setpoint.rate
+        setpoint = Setpoint(
+            (ends[0], ends[1]) if ends else None, rate, tables.setpoint.acceleration
+        )
     if tables.signals:
         given = tables.signals.model_dump()
         for x in "yu":  # An offset strictly inside the range is the default operating point.
@@ -196,6 +198,9 @@ def _problem(tables: SpecFile) -> Problem | LoopModel:
 
 def _scenario(tables: SpecFile, index: int) -> Scenario:
     given = tables.scenarios[index].model_dump(exclude_none=True)
-    defaults = {"name": f"scenario {index + 1}", "settling_band": tables.limits.settling_band}
-    events = {key: tuple(map(tuple, given[key])) for key in ("setpoint", "load")}
+    defaults: dict[str, Any] = {
+        "name": f"scenario {index + 1}",
+        "settling_band": tables.limits.settling_band,
+    }
+    events: dict[str, Any] = {key: tuple(map(tuple, given[key])) for key in ("setpoint", "load")}
     return Scenario(**defaults | given | events)

@@ -109,9 +109,8 @@ def _roots(value: object) -> object:
 
 def _events(value: object) -> object:
     """[time, value] pairs with the time in seconds. One pair, or a value from time 0, will do."""
-    if not isinstance(value, list):
-        value = [0, value]
-    pairs = [value] if value and not any(isinstance(x, list) for x in value) else value
+    given: list[Any] = value if isinstance(value, list) else [0, value]
+    pairs = [given] if given and not any(isinstance(x, list) for x in given) else given
     if not all(isinstance(pair, list) and len(pair) == 2 for pair in pairs):
         raise ValueError('must be a list of [time, value], such as [[0, 210], ["5 min", 180]]')
     return [[seconds(time), level] for time, level in pairs]

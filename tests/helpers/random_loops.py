@@ -70,7 +70,7 @@ def random_spec(seed):
     })  # fmt: skip
 
 
-def _inner_plant(spec, random):
+def inner_plant(spec, random):
     """a, b and c of a plant from inside the set, sampled by scipy on a grid of hundredths."""
     table, uncertainty = spec.tables.plant, spec.tables.uncertainty
     a, b = np.array(table.den), np.array(table.num)
@@ -90,7 +90,7 @@ def _inner_plant(spec, random):
 def greedy_peaks(result, seed, count=300):
     """The largest |r − y| and |u| when each input has the sign that most harms the last sample."""
     random, signals = np.random.default_rng(seed), result.spec.problem.signals
-    a, b, c = _inner_plant(result.spec, random)
+    a, b, c = inner_plant(result.spec, random)
     law, code = result.manifest["implemented"], result.manifest["code"]
     k = np.polynomial.polynomial.polyadd(np.convolve(a, law["R"]), np.convolve(b, law["T"]))
     w = -signals.disturbance * np.sign(series(np.convolve(c, law["R"]), k, count))[::-1]
