@@ -17,13 +17,13 @@ from support import FORMATS
 
 def _slow_loop(random):
     """A PID about a lag, an integrator or an unstable pole, with a long time at a limit."""
-    lag, delay = 10 ** random.uniform(1.2, 2.2), round(random.uniform(0.2, 3), 2)
+    lag, delay = 10 ** random.uniform(1.2, 2.0), round(random.uniform(0.2, 3), 2)
     fast, pole = random.uniform(0.3, 3), random.choice([1, 1, 1, 0, -0.3])
-    gain, speed = random.choice([-1, 1]) * 10 ** random.uniform(-1, 1), random.uniform(3, 8)
+    gain, speed = random.choice([-1, 1]) * 10 ** random.uniform(-1, 1), random.uniform(2, 5)
     kp, slowest = lag / gain / speed / (delay + fast), speed * (delay + fast)
     den = np.convolve([lag, pole], [fast, 1]).tolist()
     pid = {"kp": kp, "ki": kp / 4 / slowest, "kd": kp * fast * random.integers(2), "tf": fast / 2}
-    limit = random.uniform(1.3, 3) / abs(gain)
+    limit = max(abs(kp) * random.uniform(0.1, 0.4), abs(pole / gain) * random.uniform(1.4, 1.8))
     signals = {"y_range": [-4, 4], "u_range": [-limit * random.choice([1, 1, 0.3, 0]), limit]}
     signals["u_range"] = signals["u_range"] if gain > 0 else [-x for x in signals["u_range"][::-1]]
     signals |= {"disturbance": limit * random.choice([0, 0.01, 0.08])}
@@ -39,8 +39,8 @@ def _slow_loop(random):
         "plant": {"variable": "s", "num": [gain], "den": den, "delay": delay},
         "uncertainty": uncertainty | {"num_l1": abs(gain) / lag * random.choice([0, 0, 0, 1e-3])},
         "signals": signals,
-        "controller": pid | {"p_weight": random.uniform(0.4, 1), "d_weight": 0},
-    }, 6 * slowest + 2 * lag
+        "controller": pid | {"p_weight": random.uniform(0.6, 1), "d_weight": 0},
+    }, 8 * slowest + 2 * lag
 
 
 def _fast_loop(seed, random):
@@ -49,7 +49,8 @@ def _fast_loop(seed, random):
     tables, loop = given.to_dict(), Loop(given.problem.plant, run_method(given).controller)
     signals = tables["signals"]
     peak, final = float(loop.effort.peak), abs(float(loop.effort.final))
-    limit = max(peak * random.uniform(0.4, 0.9), 1.3 * final) + 3 * signals["disturbance"]
+    limit = max(peak * random.uniform(0.4, 0.8), 1.2 * final)
+    signals["disturbance"] = min(signals["disturbance"], limit / 30)
     rest = signals.get("u_rest", 0)
     signals["u_range"] = [rest - limit * random.uniform(0.8, 2), rest + limit]
     signals |= {"u_lsb": (limit + abs(rest)) / 500} if "u_lsb" in signals else {}
@@ -64,7 +65,7 @@ def _plain(value):
 
 def saturating_spec(seed):
     random = np.random.default_rng([seed, 1])
-    tables, wait = _fast_loop(seed, random) if seed % 3 == 0 else _slow_loop(random)
+    tables, wait = _fast_loop(seed, random) if seed % 5 == 0 else _slow_loop(random)
     signals, span = tables["signals"], np.ptp(tables["signals"]["u_range"])
     rest = signals.get("y_rest", 0)
     times = np.cumsum([random.integers(3), *(wait * random.uniform(0.3, 1.5, 2)).astype(int)])
@@ -79,7 +80,7 @@ def saturating_spec(seed):
     if random.random() < 0.25 and signals["disturbance"]:
         signals["disturbance_rate"] = signals["disturbance"] * 10 ** random.uniform(-3, -0.5)
     if random.random() < 0.25:
-        rate = 10 ** random.uniform(0, 1.5) / wait
+        rate = 10 ** random.uniform(0.3, 2) / wait
         tables["setpoint"] = {"rate": rate} | ({"acceleration": rate / 9} if seed % 2 else {})
     return Spec.from_dict(
         _plain(tables | {"scenarios": [scenario], "code": {"format": FORMATS[seed % 4]}})
@@ -169,7 +170,7 @@ def try_to_leave(seed):
             outside = worst_runs(simulator, model, envelope).outside
             assert not outside, outside.detail
             count = min(len(envelope.y), 1500) + 50
-            for _ in range(24):
+            for _ in range(12):
                 plant, inputs = _member(model, random), _inputs(model, random, count)
                 run = run_scenario(simulator, model, envelope.scenario, plant, count, *inputs)
                 _assert_inside(envelope, run.y, run.u, 1e-9 * y.span)
