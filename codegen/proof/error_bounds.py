@@ -183,14 +183,17 @@ class ErrorBounds:
         They need y to stay in its range, which bounds the operands and so a float's errors.
         """
         (y,), (u,) = self._model.outputs, self._program.scaling.inputs
-        reach = vector([y.span + y.noise + max(abs(x - y.rest) for x in y.range)]) + self.sensor
-        sizes = 2 * reach, reach, vector([(u.high - u.low) * u.lsb])
-        for _ in range(1 + 2 * self._program.format.is_float):
-            setpoints, ends = self._in_range(low, high, moving=False), np.array([[low], [high]])
-            found = self._totals(setpoints, ends, *self._errors_for(*sizes))
-            e, r, effort = (size * fmpq(5, 4) for size in _operands(found))
-            sizes = e, r, np.minimum(effort, sizes[2])
-        return found
+        sensed = (rational(y.noise) + self.sensor) * 2 + rational(y.span) / 64
+        reach = max(abs(rational(end) - rational(y.rest)) for end in y.range)
+        sizes = rational(y.span) + sensed, reach + sensed, vector([(u.high - u.low) * u.lsb])
+        setpoints, ends = self._in_range(low, high, moving=False), np.array([[low], [high]])
+        first = found = self._totals(setpoints, ends, *self._errors_for(*sizes))
+        # If those ends show that the loop recovers, its operands and errors then become smaller.
+        for _ in range(2 * self._program.format.is_float):
+            smaller = (size * fmpq(5, 4) for size in _operands(found))
+            e, r, effort = map(np.minimum, smaller, sizes)
+            found = self._totals(setpoints, ends, *self._errors_for(e, r, effort))
+        return replace(found, ends=first.ends)
 
     def _in_range(self, low: fmpq, high: fmpq, moving: bool) -> _Setpoints:
         def added(corner: Corner, sensor: Vector) -> _FromSetpoint:

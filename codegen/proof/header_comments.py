@@ -16,7 +16,10 @@ from .c_tokens import comments
 Words = tuple[str, ...]
 
 _WORD = re.compile(r"\d+(?:\.\d+)?(?:e[-+]?\d+)?|[^\W\d_]+|[^\s*]")
-_CLAIM = re.compile(r"\bproved\b|\bnever clamped\b|\| [<≤]|\bin the long run\b", re.IGNORECASE)
+_CLAIM = re.compile(
+    r"\b(proved|never clamped|in the long run|from any state)\b|(\||\b[yu]|overshoot) [<≤]",
+    re.IGNORECASE,
+)
 _PHRASE = 4  # this many words in a row from a generated comment mark another as an edit of it
 
 

@@ -31,7 +31,7 @@ from .plant_boxes import PlantBox
 from .slow_signals import disturbance_gains
 from .tubes import NOTHING, ROUNDOFF, Kernel, Tube, held, recent_peak
 
-_GUESSES = 12
+_GUESSES, _REFINEMENTS = 12, 3
 _Input = str | Poly  # a name, or the polynomial with which it enters the controller's equation
 _Inputs = dict[_Input, Tube]
 
@@ -183,13 +183,19 @@ class LinearTail:
         first = self._caused(known, last | dict.fromkeys(self._outputs[2:], NOTHING), load)[0]
         guess = {name: _widened(tube, 0.0) for name, tube in first.items()}
         guess["plant"] += Tube.around(0.0, self._least_change(load))
+
+        def responses(inputs: _Inputs) -> dict[str, Tube]:
+            cut = {name: tube.cut(length) for name, tube in inputs.items()}
+            return {x: self._joined(x, self._summed(x, cut, given[x])) for x in self._outputs}
+
         for attempt in range(_GUESSES):
-            out = {x: self._joined(x, self._summed(x, guess, given[x])) for x in self._outputs}
-            needed, signals = self._caused(known, out, load)
+            needed, signals = self._caused(known, responses(guess), load)
             low, high = self._loop.reach
             if not low <= signals.y.low.min() <= signals.y.high.max() <= high:
                 return None
             if all(guess[name].contains(tube) for name, tube in needed.items()):
+                for _ in range(_REFINEMENTS * patient):  # What follows from true bounds is true.
+                    needed, signals = self._caused(known, responses(needed), load)
                 return signals
             if not patient and needed["n"].size[count:].any():
                 return None

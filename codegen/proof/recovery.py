@@ -83,13 +83,16 @@ def _shortfall(box: PlantBox, A: Poly, model: LoopModel) -> float:
     while len(low):
         top, centre, *rest = zip(*spectrum.chords(low, high), strict=True)
         of_top, *of_k = (1.001 * largest(x) for x in rest[:4])
-        k_change, needed = sum(of_k), np.zeros((2, len(low)))
+        k_change, needed, spare = sum(of_k), np.zeros((2, len(low))), np.full((2, len(low)), np.inf)
         for k in rest[4:]:
             first = _real_part(top, k) - largest(top) * k_change - of_top * (largest(k) + k_change)
             second = 2 * _real_part(centre, k) - largest(centre) * (largest(centre) + 2 * k_change)
             with np.errstate(all="ignore"):
-                ratio = np.where(second > 0, -1.001 * first / second, math.inf)
-            needed = np.maximum(needed, np.where(first >= 0, 0.0, ratio))
+                needed = np.maximum(
+                    needed, np.where(first >= 0, 0.0, -1.001 * first / np.abs(second))
+                )
+            spare = np.minimum(spare, second)
+        needed[np.isnan(needed) | ((needed > 0) & ~(spare > 0))] = math.inf
         # The end values estimate μ, once the sizes over the interval are near those at its ends.
         narrow = largest(centre) <= 1.01 * np.abs(centre[0]).min(axis=0)
         reached = max(reached, needed[0, narrow].max(initial=0.0))
@@ -156,5 +159,9 @@ def recovery(model: LoopModel, program: Program, bounds: ErrorBounds) -> Recover
         return Recovery(True, REASONS["proved"], setpoints, steady)
     least, most = totals.ends[:, 1]
     margin = min(least - (u.low - u.rest) * u.lsb, (u.high - u.rest) * u.lsb - most)
-    excess = short(margin / binary(1.01 * shortfall), up=False, digits=2)
-    return Recovery(False, REASONS[kind], setpoints, steady, excess)
+    # The code's limits may lie a little inside u_range.
+    bottom, top = map(rational, model.inputs[0].range)
+    excess = margin / binary(1.01 * shortfall) - max(u.value(u.low) - bottom, top - u.value(u.high))
+    if excess <= 0:
+        return Recovery(False, REASONS[kind])
+    return Recovery(False, REASONS[kind], setpoints, steady, short(excess, up=False, digits=2))

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ...codegen.proof.certificate import AND, ScenarioClaim
-from ...codegen.proof.recovery import REASONS
+from ...codegen.proof.recovery import REASONS, Recovery
 from ...designer.models.scenario import Metrics
 from ...designer.plants.hidden_modes import MERGED_POLE
 from ...firmware_sim.checks.result import Check
@@ -92,8 +92,13 @@ def _differences(stored: Stored, claims: Manifest, verdict: str) -> Iterator[_Di
         yield _Difference(f'the verdict is "{said}" in the manifest, but "{verdict}" is right')
 
 
-def _limit(name: str, old: object, new: object, weaker: int) -> Iterator[_Difference]:
-    """Compare a number, or a list of them. `weaker` is the sign of a change that claims less."""
+def _limit(
+    name: str, old: object, new: object, weaker: int, scale: float | None = None
+) -> Iterator[_Difference]:
+    """Compare a number, or a list of them. `weaker` is the sign of a change that claims less.
+
+    The last digits that may differ are those of `scale`, by default the number itself.
+    """
     if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
         for i, pair in enumerate(zip(old, new, strict=True)):
             yield from _limit(f"{name}[{i}]", *pair, weaker)
@@ -102,7 +107,7 @@ def _limit(name: str, old: object, new: object, weaker: int) -> Iterator[_Differ
             yield _Difference(f"{name} is not given, and {new} can be proved", harmless=True)
     elif not (isinstance(old, int | float) and isinstance(new, int | float) and _is_number(old)):
         yield _Difference(f"{name} is {old!r} in the manifest, but that cannot be proved")
-    elif abs(old - new) > _LAST_DIGIT * abs(new):
+    elif abs(old - new) > _LAST_DIGIT * (abs(new) if scale is None else scale):
         if (old - new) * weaker > 0:
             yield _Difference(f"{name} is {old}, and {new} can be proved", harmless=True)
         else:
@@ -130,7 +135,9 @@ def _scenarios(old: object, new: list[dict[str, Any]]) -> Iterator[_Difference]:
         if said.get("proved") not in (False, proved["proved"]):
             yield _Difference(f'the scenario "{proved["name"]}" is not proved')
         for key in ScenarioClaim._fields[2:]:
-            yield from _limit(place + key, said.get(key), proved[key], -1 if "min" in key else 1)
+            yield from _limit(
+                place + key, said.get(key), proved[key], -1 if "min" in key else 1, 0.0
+            )
 
 
 def _recovery(old: object, new: dict[str, Any]) -> Iterator[_Difference]:
@@ -141,17 +148,18 @@ def _recovery(old: object, new: dict[str, Any]) -> Iterator[_Difference]:
         yield _Difference("recovery.reason is none that a release gives")
     elif said.get("proved") not in (False, new["proved"]):
         yield _Difference(f"recovery is not proved: {new['reason']}")
-    elif ends is not None:
+    elif said.get("proved") or any(said.get(key) is not None for key in Recovery._fields[2:]):
         pair = isinstance(ends, list) and len(ends) == 2 and None not in ends
         required = ["steady_error", *["excess"] * (not said.get("proved"))]
         if not (pair and new["setpoints"]) or any(said.get(key) is None for key in required):
             yield _Difference("recovery.setpoints cannot be proved")
             return
-        for end, proved, weaker in zip(ends, new["setpoints"], (1, -1), strict=True):
-            yield from _limit("an end of recovery.setpoints", end, proved, weaker)
+        width = new["setpoints"][1] - new["setpoints"][0]
+        for end, proved, weaker in zip(ends or (), new["setpoints"], (1, -1), strict=True):
+            yield from _limit("an end of recovery.setpoints", end, proved, weaker, width)
         yield from _limit("recovery.steady_error", said["steady_error"], new["steady_error"], 1)
         if not new["proved"]:
-            yield from _limit("recovery.excess", said["excess"], new["excess"], -1)
+            yield from _limit("recovery.excess", said.get("excess"), new["excess"], -1)
 
 
 def _condition(old: object, new: str | None, names_every_limit: bool) -> Iterator[_Difference]:

@@ -8,7 +8,7 @@ import math
 import numpy as np
 import pytest
 
-from superstable.codegen import certify
+from superstable.codegen.proof.certificate import certify_linear
 from superstable.firmware_sim import Reference
 from superstable.frontend import generate
 
@@ -101,7 +101,7 @@ def test_each_term_has_its_closed_form_in_every_bound(changes, expected):
 
 def test_a_rate_limit_in_the_code_counts_even_if_the_problem_has_none():
     limited = generate(spec(LOOP, signals__step=1.0, signals__u_rate=0.1)).implementation
-    assert "u_rate" in certify(spec(LOOP, signals__step=1.0).problem, limited).condition
+    assert "u_rate" in certify_linear(spec(LOOP, signals__step=1.0).problem, limited).condition
 
 
 FLOAT32 = {"code__format": "float32", "signals__step": 2.0**-19}  # below half a float's gap at 64

@@ -10,7 +10,8 @@ from functools import cache
 import numpy as np
 import pytest
 
-from superstable.codegen import Implementation, certify
+from superstable.codegen import Implementation
+from superstable.codegen.proof.certificate import certify_linear
 from superstable.designer import Controller, InfeasibleError, Poly
 from superstable.firmware_sim import Reference
 from superstable.frontend import generate
@@ -85,7 +86,7 @@ def test_each_rounding_of_integers_has_its_closed_form():
     changes = COUNTS | {"plant__num": [0, 1], "plant__den": [1], "signals__u_lsb": 0.5}
     controller = Controller([1, -0.5, -0.5], [0.5, 0.5])
     problem, code = by_hand(controller, [0, 0.5, 0.5], 2, (3, 3, 5), changes, feedback_bits=2)
-    shares = certify(problem, code).budget["steady_error"]
+    shares = certify_linear(problem, code).budget["steady_error"]
     of_u = 1 / 2 * 2  # half a count, through R
     of_w = 1 / 8 * 4  # half of w's last bit, through (1 − q)²
     of_shift = 1 / 8 * 2  # the bits that x_2 loses on its way into x_1, through q(1 − q)
@@ -145,7 +146,7 @@ def test_a_loop_that_amplifies_its_float_errors_is_not_proved():
     plant = spec(LOOP, plant__num=[0, 1], plant__den=[1, -5e7]).problem.plant
     for name, bounded in (("float32", False), ("float64", True)):
         problem, code = by_hand(Controller([1], [5e7]), [], 0, changes={"code__format": name})
-        failure = certify(replace(problem, plant=plant), code).failure
+        failure = certify_linear(replace(problem, plant=plant), code).failure
         assert not failure if bounded else "without bound" in failure
 
 
@@ -153,7 +154,7 @@ def test_a_filter_that_amplifies_its_float_errors_is_not_proved():
     """In direct form, four poles at 63/64 have a gain of 2²⁴: one round-off becomes the signal."""
     controller = Controller(Poly([1, -63 / 64]) ** 4, [1])
     for name, bounded in (("float32", False), ("float64", True)):
-        certificate = certify(*by_hand(controller, [], 0, changes={"code__format": name}))
+        certificate = certify_linear(*by_hand(controller, [], 0, changes={"code__format": name}))
         assert (certificate.ranges is not None) == bounded
 
 
@@ -162,7 +163,7 @@ def test_each_float_stage_has_its_round_offs(accumulating, carry):
     """n addends take n round-offs of their total, and 3 more for e, cut and the products."""
     changes = {"code__format": "float32", "signals__u_range": [-(2**23), 2**23]}
     problem, code = by_hand(*SECOND_ORDER, accumulating, changes=changes, carry=carry)
-    ranges = certify(problem, code).ranges
+    ranges = certify_linear(problem, code).ranges
     r, u, (w, x1, x2) = float(code.scaling.input_limit), 2**23, floats(ranges.states)
     E, P, F, W = map(abs, coefficients(code))
     totals = E * 2 * r + P * r + [x1, x2, 0] + (F * w + W * (u + w)) * [0, 1, 1]
@@ -189,7 +190,7 @@ def test_the_ranges_of_integers_have_their_closed_forms(
     accumulating, fractions, feedback_bits, errors
 ):
     problem, code = by_hand(*SECOND_ORDER, accumulating, fractions, feedback_bits=feedback_bits)
-    ranges = certify(problem, code).ranges
+    ranges = certify_linear(problem, code).ranges
     e, r, u = 512, 256, 99
     preset = 1.25 * e + 1.75 * r + 0.75 * u  # |T(1)|, |S(1) − T(1)| and |R(1)|
     # With bits below the point, w is up to half a count from the v that is clamped.
@@ -219,7 +220,7 @@ def test_one_signal_takes_a_state_near_its_range(controller, windup, preset, ste
     problem, code = by_hand(controller, windup, 0, (1, 1))
     reference = Reference(code)
     reference.preset(*preset) if preset else reference.step(*step)
-    bound = float(certify(problem, code).ranges.states[1])
+    bound = float(certify_linear(problem, code).ranges.states[1])
     assert 0.45 * bound < abs(reference.state[0]) / 2 <= bound
 
 
@@ -232,14 +233,14 @@ def test_a_sum_that_overflows_is_found_though_the_states_fit():
         assert abs(reference.state[0]) < 2**31
         reference.step(-256, 255)
         assert (abs(reference.unclamped) * 2**fraction < 2**31) == fits
-        assert ("overflow" not in certify(problem, code).failure) == fits
+        assert ("overflow" not in certify_linear(problem, code).failure) == fits
 
 
 def test_a_float_product_that_overflows_is_found():
     """The C accepts e up to 2²⁴."""
     for gain, fits in ((2**100, True), (2**105, False)):
         code = by_hand(Controller([1], [gain]), [], 0, changes={"code__format": "float32"})
-        assert (certify(*code).ranges is not None) == fits
+        assert (certify_linear(*code).ranges is not None) == fits
 
 
 @pytest.mark.parametrize(
@@ -252,7 +253,7 @@ def test_a_float_product_that_overflows_is_found():
 )
 def test_the_operands_must_fit_the_sums(changes, fits):
     changes = COUNTS | {"signals__u_range": [-5e8, 5e8]} | changes
-    certificate = certify(*by_hand(Controller([1], [0]), [], 0, (1, 1), changes))
+    certificate = certify_linear(*by_hand(Controller([1], [0]), [], 0, (1, 1), changes))
     assert (certificate.ranges is not None) == fits
 
 
@@ -275,7 +276,7 @@ def single(tf, controller, **signals):
     changes = {f"signals__{key}": value for key, value in signals.items()}
     given = spec(LOOP, plant={"tf": tf}, controller=controller, code__format="float32", **changes)
     code = replace(generate(given).implementation, carry=False)
-    return certify(given.problem, code).bounds["steady_error"]
+    return certify_linear(given.problem, code).bounds["steady_error"]
 
 
 STATIC = {"order": 0, "integrators": 0}

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from flint import fmpq
 
-from superstable.codegen import certify
+from superstable.codegen.proof.certificate import certify_linear
 from superstable.designer import InfeasibleError, Plant, Poly
 from superstable.designer.polynomials.response_bounds import Response, invert
 from superstable.frontend import generate
@@ -59,7 +59,7 @@ def with_error(result, error):
     """The certificate if sampling had left each polynomial this far from the true one."""
     problem = result.spec.problem
     plant = replace(problem.plant, error=error)
-    return certify(replace(problem, plant=plant), result.implementation)
+    return certify_linear(replace(problem, plant=plant), result.implementation)
 
 
 def with_source(source, base=LOOP, **changes):

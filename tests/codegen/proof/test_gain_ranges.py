@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 import pytest
 
-from superstable.codegen import certify
+from superstable.codegen.proof.certificate import certify_linear
 from superstable.designer import InputError, Uncertainty
 from superstable.frontend import Spec, generate
 
@@ -83,7 +83,7 @@ def test_a_range_that_reaches_instability_is_not_proved(size):
     gain = [0.05] * (size - 1) + [0.9]
     assert responses(code.program.law, g * np.add(1, gain), p)[-1].max() > 1e3
     wide = Spec.from_dict(tables | {"uncertainty": {"gain": gain}})
-    assert "outside the unit circle" in certify(wide.model, code).failure
+    assert "outside the unit circle" in certify_linear(wide.model, code).failure
 
 
 @pytest.mark.parametrize("key", ["num_l1", "den_l1", "delay"])

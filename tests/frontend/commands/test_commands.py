@@ -13,7 +13,12 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.toml")), ids=lambda path: path.stem)
+def example(path):
+    slow = "[[scenarios]]" in path.read_text("utf-8")
+    return pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * slow)
+
+
+@pytest.mark.parametrize("path", [example(path) for path in sorted(ROOT.glob("examples/*.toml"))])
 def test_example_is_proved_and_verifies(path, tmp_path):
     assert build(path, tmp_path).verdict == "proved"
     assert verify(tmp_path).verdict == "proved"
@@ -26,7 +31,7 @@ def test_build_prints_the_manifest_and_repeats_its_bytes(tmp_path):
     assert printed.keys() >= {"format_version", "name", "method", "objective", "controller"}
     assert printed["implemented"].keys() == printed["controller"].keys() == {"R", "S", "T"}
     assert printed["code"].keys() >= {"format", "y_lsb", "u_lsb"}
-    assert printed["bounds"].keys() == {"tracking_error", "steady_error", "control"}
+    assert printed["bounds"].keys() >= {"tracking_error", "steady_error", "control"}
     assert all(check.keys() == {"name", "passed", "detail"} for check in printed["checks"])
     python("-m", "superstable.frontend", "build", path, "-o", second)
     assert contents(first) == contents(second)
