@@ -20,7 +20,8 @@ def _label(signal: Signal) -> str:
 
 def proved(model: LoopModel, certificate: Certificate) -> Iterator[str]:
     """What a certificate without a failure claims of the loop."""
-    yield f"The loop is stable with {certificate.covers}."
+    start = "The loop" if model.claims_step else "While no clamp acts, the loop"
+    yield f"{start} is stable with {certificate.covers}."
     if model.claims_step:
         yield from _of_the_step(certificate)
     if certificate.bounds:
@@ -133,7 +134,8 @@ def assumed(name: str, model: LoopModel, kind: Format) -> Iterator[str]:
     if not model.arrays:
         yield (
             "In a scenario, r takes the higher at a tie, and a y beyond the sensor's range reads "
-            "as anything from that end to y. Overshoot and settling count until the next event."
+            "as anything from that end to y. Overshoot and settling count from the first sample "
+            "at or after a move, until the next event."
         )
     yield (
         "Each step's u is applied in that sample, and held. The bounds are for the sampling "

@@ -17,7 +17,7 @@ from ...designer.multivariable.design import MatrixDesign
 from ...designer.polynomials.delta_basis import delta_basis
 from ...designer.polynomials.poly import Poly
 from ...designer.polynomials.rationals import magnitude, nearest, two_to
-from ...designer.saturation.anti_windup import WindupSearch
+from ...designer.saturation.anti_windup import windups
 from ...designer.saturation.back_calculation import back_calculation
 from ..proof.overflow import overflows, ranges
 from ..structure.formats import Scaling
@@ -42,10 +42,10 @@ def candidates(
     law = MatrixController.of(design.controller)
     order, least = max(law.order, 1), law.integrators
     counts = sorted({least, min(least + 1, order), max(min(order, 12), least)})
-    windups = _windups(model, law, counts, design.observer if isinstance(design, Design) else None)
+    chosen = _windups(model, law, counts, design.observer if isinstance(design, Design) else None)
     forms = [
         [Implementation.unrounded(law, W, scaling, n, i) for i, W in enumerate(each)]
-        for n, each in zip(counts, windups, strict=True)
+        for n, each in zip(counts, chosen, strict=True)
     ]
     if scaling.format.is_float:
         for carry, form in product((False, True), forms):
@@ -76,8 +76,8 @@ def _windups(
         # The entry with the most integral action sets how fast a clamped excess is bled off.
         j = max(range(len(model.outputs)), key=lambda j: abs(law.T[i, j](1)))
         loops.append(Controller(law.R[i, i], law.T[i, j], law.S[i, j]))
-    if not model.arrays and (search := WindupSearch.of(model, loops[0])):
-        return [[W] for W in search.polynomials(observer or search.tuned().observer, bases)]
+    if not model.arrays and (chosen := windups(model, loops[0], observer, counts)):
+        return [[W] for W in chosen]
     return [[back_calculation(loop, basis) for loop in loops] for basis in bases]
 
 

@@ -7,7 +7,9 @@ them on simulated large moves, and refuses those that would let much more noise 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -55,9 +57,12 @@ class WindupSearch:
         self._inside = self._circle.inside(first) if all(map(is_stable_plant, plants)) else None
         self._first = self._pulled(first[None])[0]
         gains = self._circle.noise_gain(np.array([first, self._first]))
+        self._gap = max(0.6 * self._gaps(np.array([first, self._first])).min(), 1e-7)
         self._noise_gain, self.moves = 1.5 * max(*gains, self._circle.loop_noise_gain), None
         if order <= _MAX_SIMULATED_ORDER and plants[0].a.degree <= _MAX_PLANT_ORDER:
-            moves = LargeMoves(model, controller, self._basis)
+            moves = LargeMoves(
+                model, controller, self._basis, self._first - self._row(controller.R)
+            )
             self.moves = moves if moves.length else None
 
     @classmethod
@@ -75,13 +80,19 @@ class WindupSearch:
     def _pulled(self, rows: Floats) -> Floats:
         return rows if self._inside is None else self._circle.pulled(rows, self._inside)
 
-    def _allowed(self, rows: Floats) -> Mask:
-        """Whether each A is stable, and quiet enough. Its roots in z − 1 are those of its row."""
+    @staticmethod
+    def _gaps(rows: Floats) -> Floats:
+        """How far inside the unit circle each A has its poles. Those less 1 are its row's roots."""
         order = rows.shape[1] - 1
         companions = np.tile(np.eye(order, k=-1), (len(rows), 1, 1))
         companions[:, 0] = -rows[:, 1:]
-        gaps = 1 - np.abs(1 + np.linalg.eigvals(companions)).max(axis=1)
-        allowed: Mask = (gaps > 1e-6) & (self._circle.noise_gain(rows) <= self._noise_gain)
+        return np.asarray(1 - np.abs(1 + np.linalg.eigvals(companions)).max(axis=1))
+
+    def _allowed(self, rows: Floats) -> Mask:
+        """Whether each A is fast enough and quiet enough."""
+        allowed: Mask = (self._gaps(rows) > self._gap) & (
+            self._circle.noise_gain(rows) <= self._noise_gain
+        )
         return allowed if self._inside is None else allowed & self._circle.holds(rows)
 
     def _judged(self, rows: Floats, directions: Sequence[Poly] = ()) -> tuple[Floats, Floats]:
@@ -163,3 +174,31 @@ class WindupSearch:
             or back_calculation(self._controller, basis)
             for i, basis in enumerate(bases)
         ]
+
+
+def windups(
+    model: LoopModel, controller: Controller, observer: Poly | None, forms: Sequence[int]
+) -> list[Poly] | None:
+    """W for each number of accumulating stages, near `observer` − R if the design has chosen one.
+
+    None where `WindupSearch.of` gives none.
+    """
+    # The choice does not depend on the signals' counts and labels.
+    blank: dict[str, Any] = {"lsb": None, "offset": 0.0, "unit": ""}
+    outputs, inputs = (
+        (replace(model.outputs[0], **blank),),
+        (replace(model.inputs[0], **blank, safe=None),),
+    )
+    return _windups(
+        replace(model, outputs=outputs, inputs=inputs), controller, observer, tuple(forms)
+    )
+
+
+@lru_cache(maxsize=16)
+def _windups(
+    model: LoopModel, controller: Controller, observer: Poly | None, forms: tuple[int, ...]
+) -> list[Poly] | None:
+    if (search := WindupSearch.of(model, controller)) is None:
+        return None
+    bases = [delta_basis(max(controller.order, 1), count) for count in forms]
+    return search.polynomials(observer or search.tuned().observer, bases)

@@ -26,6 +26,7 @@ from ..polynomials.response_bounds import Response
 OVERSHOOT = 0.05  # what a move should keep to, if the spec does not say
 LONGEST = 24_000  # samples
 _MISS = 10.0  # the cost of missing a requirement by a whole move; that of Σ|r − y| is about 1
+_BACK = "back"
 
 
 class _Case(NamedTuple):
@@ -61,13 +62,17 @@ class LargeMoves:
     Args:
         model: a single loop, which is stable with `controller`.
         basis: the delta basis in which each W is given.
+        usual: a W that no other may overshoot by more, on the way back from an unreachable r.
     """
 
-    def __init__(self, model: LoopModel, controller: Controller, basis: list[Poly]) -> None:
+    def __init__(
+        self, model: LoopModel, controller: Controller, basis: list[Poly], usual: Floats
+    ) -> None:
         assert isinstance(model.plant, Plant)
         self._model, self._plant, self._loop = model, model.plant, Loop(model.plant, controller)
         (self._y,), (self._u,), plant = model.outputs, model.inputs, model.plant
         self._limits = [end - self._u.rest for end in self._u.range]
+        self._usual = usual
         self._lag, self._margin = plant.b.delay - 1, 1.1 * persistent_error(model, self._loop)
         own, slow = natural_basis(
             plant.a, max(plant.a.degree, plant.b.degree - self._lag, plant.c.degree)
@@ -112,9 +117,10 @@ class LargeMoves:
             limit = allowed + self._margin / abs(size)
             yield _Case(Scenario("", ((0.0, y.rest + size),), overshoot=limit), 1.0, 1.0, False)
         if stable and reach:  # Out of reach for a while, and then back.
-            back = (self._travel(0.6 * abs(reach)) + self._tail // 2) * self._plant.sample_time
-            events = (0.0, y.rest + 1.5 * reach), (back, y.rest + 0.4 * reach)
-            yield _Case(Scenario("", events), 1.0, 1.0, False)
+            back = (self._travel(0.85 * abs(reach)) + self._tail // 2) * self._plant.sample_time
+            for part in (0.4, 0.8):
+                events = (0.0, y.rest + 1.3 * reach), (back, y.rest + part * reach)
+                yield _Case(Scenario(_BACK, events), 1.0, 0.5, False)
 
     def _length(self, case: _Case) -> int:
         h, scenario = self._plant.sample_time, case.scenario
@@ -207,6 +213,7 @@ class LargeMoves:
         The cost is the mean logarithm of Σ|r − y| over the moves, plus a penalty for each miss.
         """
         y, h = self._y, self._plant.sample_time
+        windups, changes = np.vstack([windups, self._usual]), np.vstack([changes, 0 * self._usual])
         costs, missed, weights = np.zeros(len(windups)), np.zeros(len(windups)), 0.0
         with np.errstate(all="ignore"):
             outputs = np.nan_to_num(self._outputs(windups, changes), nan=np.inf).clip(
@@ -227,6 +234,9 @@ class LargeMoves:
                     due = start + first_sample(0.97 * scenario.settling_time, h)
                     late = np.abs(errors[due:end]).max(axis=0, initial=0.0) + self._margin
                     excesses.append(late / abs(size) - scenario.settling_band)
+            if scenario.name == _BACK and not own:
+                peak = (errors[moves[-1].start :] / moves[-1].size).max(axis=0)
+                excesses.append(6 * (peak - max(peak[-1], 0) - 2e-4))
             for limit, side in ((scenario.y_max, 1), (scenario.y_min, -1)):
                 if limit is not None and side * (limit - y.rest) > self._margin:
                     peak = (side * (output + y.rest - limit)).max(axis=0)
@@ -235,4 +245,4 @@ class LargeMoves:
             costs += weight * np.log(np.abs(errors).sum(axis=0) + 1e-300)
             costs += _MISS * (6 if own else 1) * np.log1p(miss) + 0.1 * (miss > 0)
             missed, weights = np.maximum(missed, miss * own), weights + weight
-        return costs / weights, missed
+        return costs[:-1] / weights, missed[:-1]

@@ -84,7 +84,7 @@ def duration(model: LoopModel, envelope: Envelope, loop: MatrixLoop) -> int:
 
 def _plants(model: LoopModel, many: bool) -> list[Plant]:
     assert isinstance(model.plant, Plant)
-    members = model.uncertainty.members(model.plant, 3 + 2 * many, 2 + many)
+    members = model.uncertainty.members(model.plant, 2 + 3 * many, 2 + many)
     return members if len(members) <= _SHOWN else model.uncertainty.members(model.plant, 2, 2)
 
 
@@ -111,7 +111,7 @@ def _runs(
     pulses = [table[0][0].samples(count) for table in (loop.disturbance, loop.noise)]
     ends = [np.sign(np.cumsum(pulse)[np.abs(np.cumsum(pulse)).argmax()]) for pulse in pulses]
     reach = np.cumsum(w.size * np.abs(pulses[0]) + y.noise * np.abs(pulses[1]))
-    targets = {(count - 1, 1), (count - 1, -1)}
+    targets = {(count - 1, 1), (count - 1, -1)} if model.scenarios else set()
     for start, end, _, size in scenario.moves(y.rest, h):
         side, last = int(np.sign(size)), (end or count) - 1
         targets.add((start + int(np.argmax((side * quiet.y + reach)[start:end])), side))
@@ -120,7 +120,8 @@ def _runs(
             targets |= {(due, 1), (due, -1)}
     for side in (1, -1):
         yield run("a constant disturbance", *(np.full(count, side * end) for end in ends))
-        targets.add((int(np.argmax(side * quiet.y + reach)), side))
+        if model.scenarios:  # The check "simulation" already has these for a step.
+            targets.add((int(np.argmax(side * quiet.y + reach)), side))
     margin = actuator.span / 1000
     clamped = np.flatnonzero(
         (quiet.u < actuator.range[0] + margin) | (quiet.u > actuator.range[1] - margin)

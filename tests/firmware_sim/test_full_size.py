@@ -2,6 +2,7 @@
 
 import pytest
 
+from superstable.codegen.quantisation import candidates
 from superstable.frontend import build, generate
 
 from support import ROOT, cli_json, failed, spec, spec_file
@@ -27,7 +28,14 @@ def test_the_condition_names_every_limit():
     assert all(words in condition for words in ("u_range", "u_rate", "y_range"))
 
 
-def test_a_lasting_oscillation_fails_and_the_header_says_so():
+def test_the_design_for_a_slow_actuator_comes_to_rest():
+    result = build(FAULTS / "rate_limit_oscillates.toml")
+    assert not failed(result)
+    assert result.manifest["scenario_runs"][0]["settling_time"] < 30
+
+
+def test_a_lasting_oscillation_fails_and_the_header_says_so(monkeypatch):
+    monkeypatch.setattr(candidates, "windups", lambda *_: None)  # Plain back-calculation.
     result = build(FAULTS / "rate_limit_oscillates.toml")
     assert failed(result) == {"saturation"}
     assert "keeps oscillating" in detail(result, "saturation")

@@ -95,7 +95,7 @@ def test_the_ball_acts_on_a_u_rest_between_counts():
     """The quarter of a count is a disturbance that adds to u, but for being constant."""
     changes = {"code__format": "int32", "signals__y_lsb": 2.0**-16, "signals__u_lsb": 1.0}
     offset, disturbed = (
-        generate(spec(LOOP, **changes, **{key: 0.25}, uncertainty__num_l1=0.4)).manifest["bounds"]
+        generate(spec(LOOP, **changes, **{key: 0.25}, uncertainty__num_l1=0.4)).certificate.bounds
         for key in ("signals__u_rest", "signals__disturbance")
     )
     assert offset == pytest.approx(disturbed, rel=1e-5)
@@ -223,7 +223,7 @@ def test_a_plant_within_the_error_of_sampling_reaches_the_bounds(source, pole):
 
 def test_the_error_of_sampling_acts_as_a_ball_of_that_size():
     ball = {"num_l1": 0.125, "den_l1": 0.125}
-    expected = with_source("disturbance", controller=INTEGRAL, uncertainty=ball).manifest["bounds"]
+    expected = with_source("disturbance", controller=INTEGRAL, uncertainty=ball).certificate.bounds
     found = with_error(with_source("disturbance", controller=INTEGRAL), fmpq(1, 8)).bounds
     assert found == pytest.approx(expected, rel=1e-5)
 

@@ -96,7 +96,7 @@ def test_the_proved_overshoot_is_near_the_worst_run(changes):
 
 SPREAD = {  # The runs leave the limit dozens of samples apart, and then a second move comes.
     "plant": {"variable": "q", "num": [0, 0.005], "den": [1, -0.995]},
-    "controller": {"kp": 100.0, "ki": 15.0},
+    "controller": {"kp": 160.0, "ki": 80.0},
     "signals__disturbance": 0.1,
     "scenarios": [{"setpoint": [[0, 0.5], [260, 0.1]]}],
 }
@@ -123,7 +123,7 @@ def test_a_loop_that_stays_at_its_limit_has_an_envelope():
 
 
 def test_a_sensor_that_clips_is_covered():
-    changes = {"signals__y_range": [0, 0.61], "signals__u_rate": 0.03}
+    changes = {"signals__y_range": [0, 0.61], "scenarios": [{"setpoint": 0.6, "load": [[90, 0.9]]}]}
     result = generate(spec(LAG, **changes))
     (envelope,), (y, _) = (
         result.certificate.envelopes,

@@ -40,7 +40,7 @@ def test_the_chosen_anti_windup_recovers_and_a_weak_one_is_not_said_to():
     assert least_real_part(model, channel) > 0
     assert recovery.setpoints == pytest.approx([-0.9, 0.9], abs=1e-3)
     with Simulator("loop", result.files, channel) as simulator:
-        y = simulator.loop(model.plant, np.full(4000, 0.85), initial=0.5).output
+        y = simulator.loop(model.plant, np.full(4000, 0.85), initial=30.0).output
     assert np.abs(y).max() > 20
     assert abs(y[-1] - 0.85) <= recovery.steady_error + 1e-9
 
