@@ -116,7 +116,7 @@ class WindupSearch:
         first = self._first if start is None else self._row(start)
         seeds = np.array([[*a, *x] for a in (first, *map(self._row, observers)) for x in starts])
         leaders, cost, missed = np.append(first, 0 * starts[0])[None], 0.0, 0.0
-        most = 3 * seeds.shape[1] if prefilters else count + 1
+        most = 5 * seeds.shape[1] if prefilters else count + 1
         rounds = min(max(_SAMPLES // self.moves.length, 2), most) if self.moves else 0
         for i in range(rounds):
             parents, shape = leaders if i else seeds, (6 * _TRIED, seeds.shape[1])

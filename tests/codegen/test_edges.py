@@ -52,6 +52,7 @@ def back_calculation_pid(result, r, tracking_time):
 
 @pytest.mark.parametrize("format_name", ["int16", "float32"])
 @pytest.mark.parametrize("dof", [1, 2])
+@pytest.mark.slow
 def test_the_heater_recovers_as_well_as_a_back_calculation_pid(format_name, dof):
     example = tomllib.loads((ROOT / "examples/heater.toml").read_text())
     result = generate(spec(example, code__format=format_name, design__dof=dof))
@@ -100,6 +101,7 @@ def test_a_controller_with_an_unstable_pole_recovers(format_name):
 
 
 @pytest.mark.parametrize("format_name", FORMATS)
+@pytest.mark.slow
 def test_rate_limit_and_a_range_without_zero(format_name):
     result = generate(
         spec(signals__u_range=[20, 80], signals__u_rate=0.7, code__format=format_name)

@@ -81,6 +81,7 @@ def test_follows_the_difference_equation(format_name):
 
 
 @pytest.mark.parametrize("format_name", ["int16", "int32"])
+@pytest.mark.slow
 def test_one_count_moves_the_integrator_and_none_does_not(format_name):
     result = generate(spec(code__format=format_name, controller={"kp": 3.3, "ki": 0.001}))
     law, code = result.implementation.controller, result.manifest["code"]

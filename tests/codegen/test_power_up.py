@@ -26,6 +26,7 @@ def printed(folder, name, body):
 
 
 @pytest.mark.parametrize("case", COLD)
+@pytest.mark.slow
 def test_u_stays_at_zero_after_a_cold_start(case, tmp_path):
     result = generate(ROOT / f"tests/faults/{case}.toml", tmp_path)
     name, code = result.spec.name, result.manifest["code"]

@@ -32,6 +32,7 @@ def tuned_sources(target, folder):
 
 
 @pytest.mark.parametrize("target", ARM)
+@pytest.mark.slow
 def test_clang_finds_nothing_unused(target, tmp_path):
     sources = tuned_sources(target, tmp_path)
     (tmp_path / "all.c").write_text("".join((tmp_path / name).read_text() for name in sources))

@@ -60,6 +60,7 @@ def test_an_unstable_plant_beyond_reach_diverges(step, failures, matrix):
 
 
 @pytest.mark.parametrize(("load", "failures"), [(0.9, set()), (1.001, {"saturation"})])
+@pytest.mark.slow
 def test_an_integrator_drifts_away_only_under_a_load_beyond_the_actuator(load, failures):
     signals = {"y_range": [-500, 500], "u_range": [-1, 1], "step": 400.0, "disturbance": load}
     tank = spec(plant={"tf": "0.1/s"}, signals=signals, controller={"kp": 2.0, "ki": 0.05})

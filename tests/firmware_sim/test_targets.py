@@ -45,6 +45,7 @@ def test_every_format_agrees_on_every_target(target, format_name):
 
 @pytest.mark.parametrize("target", TARGETS[:2])
 @pytest.mark.parametrize("format_name", FORMATS)
+@pytest.mark.slow
 def test_ziglang_stands_in_for_the_cross_gcc(no_cross_gcc, target, format_name):
     result = build(spec(code={"format": format_name, "target": target, "split": True}))
     assert (result.verdict, result.manifest["target"]["compiler"]) == ("proved", "zig cc")

@@ -61,11 +61,13 @@ def test_stability_ends_where_it_must(uncertainty, stable):
 
 
 @pytest.mark.parametrize(("gain", "stable"), [(0.19, True), (0.21, False)])
+@pytest.mark.slow
 def test_the_gain_margin_is_not_overstated(gain, stable):
     result = generate(spec(SIMPLE, controller__T=[1.25], uncertainty__gain=gain))
     assert result.passed == stable
 
 
+@pytest.mark.slow
 def test_instability_between_two_stable_dead_times_is_found():
     """A light resonance under slow sampling: a whole sample turns its phase full circle."""
     omega = 2 * math.pi + 0.5
@@ -119,6 +121,7 @@ def test_fast_sampling_keeps_the_design(format_name):
     )
 
 
+@pytest.mark.slow
 def test_the_cheap_accumulator_is_used_where_it_is_enough():
     assert generate(spec()).implementation.accumulator_bits == 32
     slow = {"controller": {"kp": 9.0, "ki": 0.002}}

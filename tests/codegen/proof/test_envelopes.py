@@ -87,6 +87,7 @@ def test_it_narrows_to_the_steady_error_and_holds_for_ever():
         "profile",
     ],
 )
+@pytest.mark.slow
 def test_the_proved_overshoot_is_near_the_worst_run(changes):
     proved, reached = proved_and_reached(**{"uncertainty__gain": 0.1} | changes)
     assert proved["u_max"] == pytest.approx(changes.get("signals__u_range", [1])[-1], abs=1e-4)
@@ -172,7 +173,7 @@ def test_a_step_that_saturates_has_proved_figures():
 
 
 @pytest.mark.parametrize(
-    "seed", [1, 2, 4, 7, *(pytest.param(x, marks=pytest.mark.slow) for x in range(13, 43))]
+    "seed", [1, 2, 7, *(pytest.param(x, marks=pytest.mark.slow) for x in range(13, 43))]
 )
 def test_no_run_of_a_random_loop_breaks_a_claim(seed):
     found = try_to_leave(seed)

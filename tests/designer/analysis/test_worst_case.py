@@ -226,6 +226,7 @@ def test_shaped_meets_a_delay_margin_that_aliasing_decides():
 
 
 @pytest.mark.parametrize("pole", [0.9, 0.98], ids=["misses the limit", "is unstable"])
+@pytest.mark.slow
 def test_shaped_adds_the_dead_times_that_its_search_did_not_have(pole):
     a, b = ringing(pole)
     problem = Problem(Plant.from_q(b, a, delay=12), Uncertainty(delay=12), limits=Limits(1.6, 10))

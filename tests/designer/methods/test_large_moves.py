@@ -36,6 +36,7 @@ def test_a_scenario_uses_the_whole_actuator_and_a_step_stays_proved():
     assert np.abs(0.8 - step_response(slow)).sum() > 1.1 * least
 
 
+@pytest.mark.slow
 def test_a_requirement_on_a_load_changes_the_design():
     loose = {"limits": {}, "signals__noise": 0.05, "scenarios": [{"load": [[0, 0.3]]}]}
     dip = generate(spec(MOTOR, **loose)).manifest["scenarios"][0]["y_max"]

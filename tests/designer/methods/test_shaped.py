@@ -83,6 +83,7 @@ def test_finds_its_own_start(plant, limits):
     assert loop.peaks[1] <= limits.noise_gain
 
 
+@pytest.mark.slow
 def test_raising_the_order_never_hurts_and_runs_repeat():
     found = [design(HEATER, order) for order in range(1, 7)]
     objectives = [x.objective for x in found]
@@ -97,6 +98,7 @@ def test_units_and_sign_do_not_matter():
     assert list(scaled.controller.T * -1e7) == pytest.approx(list(plain.controller.T), rel=1e-2)
 
 
+@pytest.mark.slow
 def test_fast_sampling_tends_to_the_continuous_optimum():
     areas = [
         design(Plant.from_s([1], [1, 3, 3, 1], h), 3, Limits(1.6, 20)).objective * h
@@ -105,6 +107,7 @@ def test_fast_sampling_tends_to_the_continuous_optimum():
     assert 0.97 * areas[0] < areas[1] < areas[0]
 
 
+@pytest.mark.slow
 def test_limits_hold_across_the_gain_and_dead_time_ranges():
     limits = Limits(1.6, 40, overshoot=0.05, settling_time=200, control_peak=15)
     controller = design(HEATER, 2, limits, Uncertainty(gain=0.2, delay=2)).controller
@@ -186,6 +189,7 @@ def test_a_limit_on_the_steady_error_is_a_constraint():
     assert sizes[1] <= 0.17 < sizes[0]
 
 
+@pytest.mark.slow
 def test_a_conflict_names_limits_and_a_value_that_works():
     band = Band("sensitivity", (0.0, 0.01), 0.2)
     with pytest.raises(InfeasibleError, match="does not prove") as caught:

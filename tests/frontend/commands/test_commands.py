@@ -14,7 +14,7 @@ def contents(folder):
 
 
 def example(path):
-    slow = "[[scenarios]]" in path.read_text("utf-8")
+    slow = path.stem not in ("motor", "heater_pid", "maglev", "two_by_two")
     return pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * slow)
 
 

@@ -117,6 +117,7 @@ def test_a_bad_command_is_explained(tmp_path, text, cause):
     ("method", "command", "kind"),
     [("min-peak", "ramp", "int32"), ("peak-tracking", "sine 0.05 Hz", "float32")],
 )
+@pytest.mark.slow
 def test_other_commands_are_designed_for_and_run(tmp_path, method, command, kind):
     table = {"method": method, "command": command}
     result = build(spec(MIN_PEAK, design=table, code__format=kind, signals__step=0.1), tmp_path)

@@ -167,6 +167,7 @@ def test_commands_work_or_say_that_they_need_a_single_loop(tmp_path):
     assert "one input and one output" in cli_json("limit", path, status=2)["error"]
 
 
+@pytest.mark.slow
 def test_the_example_is_proved_emulated_reported_and_exported(tmp_path):
     built = cli_json("build", ROOT / "examples/two_heaters.toml", "-o", tmp_path, "--strict")
     assert "+/-10 % on each actuator" in built["certificate"]["covers"]
@@ -186,6 +187,7 @@ def test_the_example_is_proved_emulated_reported_and_exported(tmp_path):
 
 @pytest.mark.parametrize("kind", ["int32", "float32"])
 @pytest.mark.parametrize("split", [False, True])
+@pytest.mark.slow
 def test_each_actuator_keeps_to_its_own_rate(kind, split):
     inputs = [HEATERS["inputs"][0] | {"rate": 0.02}, HEATERS["inputs"][1]]
     result = build(spec(HEATERS, inputs=inputs, code__format=kind, code__split=split))

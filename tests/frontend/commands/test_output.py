@@ -62,6 +62,7 @@ def test_junit_replaces_only_its_own_file(out, command):
 
 
 @pytest.mark.parametrize("name", ["heater.c", "heater.h", "heater.json", "report/heater.html"])
+@pytest.mark.slow
 def test_junit_does_not_replace_what_the_same_run_writes(out, name):
     cli_json("build", "spec.toml", "-o", "new", "--report", "--junit", f"new/{name}", status=2)
     assert not any(data.startswith(b"<?xml") for data in contents().values())

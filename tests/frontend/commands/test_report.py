@@ -186,6 +186,7 @@ def test_a_saturating_step_is_drawn_inside_its_envelope():
     assert np.abs(smaller.runs[0].u).max() < 100
 
 
+@pytest.mark.slow
 def test_report_verifies_afresh_and_repeats_its_bytes(out, tmp_path):
     printed = cli_json("report", out, "--target", "cortex-m4f", "-o", tmp_path / "one.html")
     assert printed.pop("report") == str(tmp_path / "one.html")

@@ -62,6 +62,7 @@ def test_reflowing_and_remarks_of_ones_own_do_not(header):
     assert not any(failures(header, edits))
 
 
+@pytest.mark.slow
 def test_a_claim_may_not_be_added(header):
     text = header.read_text()
     edits = [

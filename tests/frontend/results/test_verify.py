@@ -144,6 +144,7 @@ def test_an_edit_that_no_test_reaches_still_fails(out):
         lambda data: data["implementation"]["stages"][1].update(error=1),
     ],
 )
+@pytest.mark.slow
 def test_no_stored_claim_is_trusted(out, change):
     edit_manifest(out, change)
     assert "manifest" in failed(verify(out))

@@ -193,6 +193,7 @@ def test_an_unsigned_converter_and_hostile_units(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["motor", "heater", "converter"])
+@pytest.mark.slow
 def test_a_starter_is_proved_and_fits_the_schema(tmp_path, monkeypatch, kind):
     monkeypatch.chdir(tmp_path)
     assert cli("init", kind).exit_code == 0
