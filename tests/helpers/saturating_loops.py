@@ -2,13 +2,15 @@
 
 import numpy as np
 
+from superstable.codegen import implement, render
 from superstable.codegen.proof.tubes import held
 from superstable.designer import InfeasibleError, InputError, Loop
 from superstable.designer.polynomials.rationals import binary
 from superstable.firmware_sim import Reference, Simulator
 from superstable.firmware_sim.checks.scenario_runs import following_check, run_scenario, worst_runs
 from superstable.firmware_sim.checks.worst_cases import slowed
-from superstable.frontend import Spec, generate
+from superstable.frontend import Result, Spec
+from superstable.frontend.results.manifest import claims
 from superstable.frontend.spec.method_dispatch import run_method
 
 from random_loops import inner_plant, random_spec
@@ -154,10 +156,20 @@ def _assert_recovers(simulator, model, recovery, random):
     assert np.abs(trace.output + y.rest - r)[late].max() <= recovery.steady_error + 1e-9 * y.span
 
 
+def _proved(given):
+    """What `generate` gives, without the margins and checks that no claim here depends on."""
+    design = run_method(given)
+    choice = implement(given.model, design, given.tables.code.format)
+    code, certificate = choice.implementation, choice.certificate
+    files = {} if certificate.failure else render("loop", given.model, code, certificate)
+    fields = claims(given.model, code.program, certificate)
+    return Result(given, fields, design.controller, [], code, certificate, files)
+
+
 def try_to_leave(seed):
     """What was proved and tested for one loop, as a set of words. Asserts that it all holds."""
     try:
-        result = generate(saturating_spec(seed))
+        result = _proved(saturating_spec(seed))
     except (InfeasibleError, InputError):
         return {"refused"}
     (model, program, certificate), random = result.certified, np.random.default_rng([seed, 2])

@@ -1,6 +1,7 @@
 """`shaped` where the actuator saturates, against the fastest possible response."""
 
 import numpy as np
+import pytest
 
 from superstable.designer import Loop
 from superstable.designer.plants.uncertainty import nearby_delays

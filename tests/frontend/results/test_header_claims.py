@@ -3,10 +3,13 @@
 import re
 import shutil
 import textwrap
+from unittest.mock import Mock, patch
 
 import pytest
 
+from superstable.codegen import certify
 from superstable.frontend import export, generate, verify
+from superstable.frontend.commands import verify as verify_command
 from superstable.frontend.commands.verify import recheck
 from superstable.frontend.results.manifest_reader import load
 
@@ -33,9 +36,14 @@ def header(request, tmp_path):
 def failures(header, texts):
     """For each text of the header, the failed checks among those that need no compiler."""
     stored = load(header.with_suffix(".json"))
+    certificate = certify(stored.spec.model, stored.program)  # No edit changes what is proved.
     for text in texts:
         header.write_text(text)
-        yield failed(recheck(stored)[0])
+        with patch.multiple(
+            verify_command, certify_linear=Mock(), completed=lambda *_: certificate
+        ):
+            result = recheck(stored)[0]
+        yield failed(result)
 
 
 def test_every_number_and_every_line_of_the_comment_counts(header):
