@@ -8,6 +8,7 @@ import statistics
 import sys
 import time
 import tomllib
+from itertools import compress
 
 from common import ROOT, Targets, in_parallel, peak_megabytes, published_plants, side_by_side
 
@@ -79,7 +80,8 @@ def large_step(entry: dict, order: int) -> tuple[bool, float, float]:
     with Simulator("loop", result.files, result.implementation) as simulator:
         y = simulator.loop(plant, np.full(100_000, 0.8)).output
     count = int(np.flatnonzero(np.abs(y - 0.8) > 1e-3).max()) + 200
-    ratio = np.abs(y - 0.8)[: 2 * count].sum() / least_error(plant, 0.8, count)
+    rise = int(np.argmax(y > 0.79)) + 50  # The best input has arrived well within three times this.
+    ratio = np.abs(y - 0.8)[: 2 * count].sum() / least_error(plant, 0.8, min(count, 3 * rise))
     found = result.manifest["recovery"]["proved"], y.max() / 0.8 - 1, ratio
     print(
         f"{entry['name']:26}{order:3}{found[0]!s:>7}{100 * found[1]:8.2f}{ratio:8.3f}", flush=True
@@ -132,6 +134,9 @@ def large_steps(entries: list[dict], targets: Targets) -> None:
     targets.add(f"loops of {len(ratios)} without proved recovery", recovers.count(False), at_most=0)
     targets.add("overshoot at 80 %, worst", max(overshoots), at_most=OVERSHOOT)
     targets.add("error over the least, median", statistics.median(ratios), at_most=1.03)
+    compared = [entry["load_error"]["order_2"] is not None for entry in stable for _ in (2, 4)]
+    median = statistics.median(compress(ratios, compared))
+    targets.add("the same, on the plants with reference figures", median, at_most=1.03)
 
 
 def tightness(entries: list[dict], targets: Targets) -> None:

@@ -117,7 +117,7 @@ class Prover:
                 found = self._measured(scenario, r, signals)
                 if found.proved and found.meets(wanted or {}):
                     # A loop that seems never to leave a limit may only be enclosed too loosely.
-                    again = 4 * attempts.spent * (not signals.linear and work.for_tightness > 0)
+                    again = min(4 * attempts.spent, 15 * work.for_tightness) * (not signals.linear)
                     attempts.allowed = min(attempts.allowed, max(work.for_tightness, again))
             if found.metrics:
                 return found

@@ -177,15 +177,19 @@ class ErrorBounds:
         ends = min(low, fmpq()), max(high, fmpq())
         return self._from_rest(self._in_range(*ends, moving=True), np.array([ends]).T)
 
-    def held(self, low: fmpq, high: fmpq) -> Totals:
+    def held(self, low: fmpq, high: fmpq, within: fmpq | None = None) -> Totals:
         """The upper limits, from any state, while a single loop's r is held in a range.
 
-        They need y to stay in its range, which bounds the operands and so a float's errors.
+        They need y to stay in its range, which bounds the operands and so a float's errors. So
+        does `within`, a bound that |y| keeps to in the end whatever u does.
         """
         (y,), (u,) = self._model.outputs, self._program.scaling.inputs
-        sensed = (rational(y.noise) + self.sensor) * 2 + rational(y.span) / 64
+        sensed = (rational(y.noise) + self.sensor) * 2 + rational(y.span) / 1024
         reach = max(abs(rational(end) - rational(y.rest)) for end in y.range)
-        sizes = rational(y.span) + sensed, reach + sensed, vector([(u.high - u.low) * u.lsb])
+        error, r = rational(y.span), max(abs(low), abs(high))
+        if within is not None:
+            error, reach = min(error, within + r), min(reach, max(within, r))
+        sizes = error + sensed, reach + sensed, vector([(u.high - u.low) * u.lsb])
         setpoints, ends = self._in_range(low, high, moving=False), np.array([[low], [high]])
         first = found = self._totals(setpoints, ends, *self._errors_for(*sizes))
         # If those ends show that the loop recovers, its operands and errors then become smaller.

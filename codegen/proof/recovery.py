@@ -15,8 +15,9 @@ from typing import NamedTuple
 import numpy as np
 from flint import fmpq
 
+from ...designer.errors import UnstableError
 from ...designer.models.loop_model import LoopModel
-from ...designer.polynomials.poly import DIFFERENCE, ZERO, Floats, Poly
+from ...designer.polynomials.poly import DIFFERENCE, ONE, ZERO, Floats, Poly
 from ...designer.polynomials.polynomial_enclosure import (
     Chord,
     Spectrum,
@@ -25,6 +26,7 @@ from ...designer.polynomials.polynomial_enclosure import (
     product,
 )
 from ...designer.polynomials.rationals import binary, rational, short
+from ...designer.polynomials.response_bounds import invert
 from ..structure.implementation import Program
 from .error_bounds import ErrorBounds, total
 from .plant_boxes import PlantBox
@@ -104,8 +106,31 @@ def _shortfall(box: PlantBox, A: Poly, model: LoopModel) -> float:
     return found
 
 
+def _largest_y(box: PlantBox, model: LoopModel) -> fmpq:
+    """A bound that |y| keeps to in the end, whatever u does. May raise `UnstableError`."""
+    (u,), (w,), ball = model.inputs, model.disturbances, model.uncertainty
+    inverse = invert(box.corners[0].plant.A[0, 0])
+    push = max(abs(rational(end) - rational(u.rest)) for end in u.range) + rational(u.lsb or 0)
+    load, gain = rational(w.size), inverse.impulse(ONE).l1
+    plants = (corner.plant for corner in box.corners)
+    size = max(
+        inverse.impulse(x.B[0, 0]).l1 * push + inverse.impulse(x.C[0, 0]).l1 * load for x in plants
+    )
+    size += (
+        gain * (rational(ball.num_l1) + box.sampling_error + 2 * box.chord_error) * (push + load)
+    )
+    if (kept := 1 - gain * (rational(ball.den_l1) + box.sampling_error)) <= 0:
+        raise UnstableError("the l1 ball may hold an unstable plant")
+    return size / kept * fmpq(101, 100)
+
+
 def _holdable(
-    model: LoopModel, program: Program, bounds: ErrorBounds, low: fmpq, high: fmpq
+    model: LoopModel,
+    program: Program,
+    bounds: ErrorBounds,
+    low: fmpq,
+    high: fmpq,
+    within: fmpq | None,
 ) -> tuple[fmpq, fmpq] | None:
     """A part of the range in which v° ends strictly inside its limits, and y inside its range."""
     (y,), (u,) = model.outputs, program.scaling.inputs
@@ -128,7 +153,7 @@ def _holdable(
         if low > high:
             return None
         statics = np.concatenate([gains * low, gains * high])
-        ends = bounds.held(low, high).ends
+        ends = bounds.held(low, high, within).ends
         if all(
             bottom < a and b < top for (bottom, top), (a, b) in zip(limits, ends.T, strict=True)
         ):
@@ -148,10 +173,14 @@ def recovery(model: LoopModel, program: Program, bounds: ErrorBounds) -> Recover
     radius = max(abs(box.corners[0].plant.A[0, 0].poles()).max(initial=0.0) for box in bounds.boxes)
     kind = "unstable" if radius > 1 + 1e-9 else "marginal" if radius > 1 - 1e-12 else "circle"
     wanted = model.setpoints if shortfall or (y.setpoint and y.setpoint.range) else y.range
-    held = _holdable(model, program, bounds, *(rational(x) - rest for x in wanted))
+    (low, high), within = (rational(x) - rest for x in wanted), None
+    held = _holdable(model, program, bounds, low, high, within)
+    if held is None and not shortfall and program.format.is_float:
+        within = max(_largest_y(box, model) for box in bounds.boxes)
+        held = _holdable(model, program, bounds, low, high, within)
     if held is None or math.isinf(shortfall):
         return Recovery(False, REASONS[kind if shortfall else "room"])
-    totals = bounds.held(*held)
+    totals = bounds.held(*held, within)
     setpoints = [short(rest + held[0]), short(rest + held[1], up=False)]
     setpoints = setpoints if held[0] < held[1] else [float(rest + held[0])] * 2
     steady = short(total(totals.steady_error)[0])

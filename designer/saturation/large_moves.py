@@ -103,7 +103,7 @@ class LargeMoves:
             if scenario not in model.scenarios:
                 scenario = replace(scenario, overshoot=allowed + self._margin / y.step)
             for gain in dict.fromkeys((1.0, 1 - spread, 1 + spread)):
-                yield _Case(scenario, gain, 4.0 if gain == 1 else 1.0, True)
+                yield _Case(scenario, gain, 8.0 if gain == 1 else 1.0, True)
         ends = [end - y.rest for end in y.range]
         if stable := is_stable_plant(self._plant):
             held = sorted(float(self._plant.b(1) / self._plant.a(1)) * x for x in self._limits)

@@ -16,6 +16,8 @@ def test_the_findings_are_exactly_the_documented_deviations(tmp_path):
     found = set()
     for format_name, variant in itertools.product(FORMATS, VARIANTS):
         more = {"controller__p_weight": 0.5, "signals__u_rate": 90.0} if variant else {}
+        if "target" in variant:
+            more["setpoint"] = {"rate": 5.0} | ({"acceleration": 2.0} if "split" in variant else {})
         generate(spec(code={"format": format_name, **variant}, **more), tmp_path)
         command = ["cppcheck", "--quiet", "--addon=misra", "--enable=style", "--platform=unix32"]
         command += ["-U__GNUC__", "-U__FAST_MATH__", "-U__cplusplus", "--template={id}", "heater.c"]

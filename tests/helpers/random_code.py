@@ -7,7 +7,7 @@ from superstable.codegen import Certificate, render
 from superstable.codegen.proof.overflow import ranges
 from superstable.codegen.quantisation.candidates import candidates
 from superstable.codegen.structure.formats import scale
-from superstable.designer import Controller, Plant, Poly, Problem, Signals
+from superstable.designer import Controller, Design, Plant, Poly, Problem, Setpoint, Signals
 
 from support import stable_polynomial
 
@@ -28,8 +28,18 @@ def implementations(draw, format_name):
         u_lsb=draw(st.sampled_from([None, 0.01, 5e-9 if format_name == "int32" else None])),
         u_rate=draw(st.sampled_from([None, None, 0.5])),
     )
-    problem = Problem(Plant.from_q([0, 1], [1]), signals=signals)
-    options = list(candidates(controller, scale(problem.model, format_name), 64))
+    profiles = [
+        None,
+        None,
+        None,
+        Setpoint(rate=0.7),
+        Setpoint(None, 3.0, 0.4),
+        Setpoint(None, 1.0, 1e-7),
+    ]
+    setpoint = draw(st.sampled_from(profiles))
+    problem = Problem(Plant.from_q([0, 1], [1]), signals=signals, setpoint=setpoint)
+    scaling = scale(problem.model, format_name)
+    options = list(candidates(problem.model, Design("given", controller), scaling, 64))
     return problem, options[draw(st.integers(0, 100)) % len(options)].code
 
 

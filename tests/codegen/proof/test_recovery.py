@@ -106,7 +106,11 @@ def test_float_errors_count_as_they_are_over_the_whole_range():
         "code__format": "float32",
     }
     assert generate(spec(LAGS, **lag)).certificate.recovery.proved
-    assert not generate(spec(LAGS, **lag, signals__y_range=[-1e6, 1e6])).certificate.recovery.proved
+    wide = lag | {"signals__y_range": [-1e6, 1e6]}
+    assert generate(spec(LAGS, **wide)).certificate.recovery.proved  # y cannot stay beyond 1.1.
+    wide |= {"plant": {"tf": "1e6/(1000*s + 1)"}, "controller": {"kp": 3e-3, "ki": 3e-3}}
+    wide |= {"signals__u_range": [-1, 1], "uncertainty": {}}
+    assert generate(spec(LAGS, **wide)).certificate.recovery.setpoints[1] < 0.999e6
 
 
 def test_a_matrix_plant_says_that_it_has_only_the_linear_theorem():
