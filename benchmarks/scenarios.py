@@ -157,11 +157,16 @@ def time_and_memory(_: list[dict], targets: Targets) -> None:
     short, long = timed_spec(3000), timed_spec(30_000)
     program = generate(short).implementation.program
 
+    def prove(given: Spec) -> None:
+        (claim,) = certify(given.model, program).scenarios
+        assert claim.overshoot is not None, claim
+        assert claim.overshoot < 0.2, claim
+
     def afresh(task):
         invert.cache_clear()
         task()
 
-    tasks = [lambda: design(short), *(lambda x=x: certify(x.model, program) for x in (short, long))]
+    tasks = [lambda: design(short), *(lambda x=x: prove(x) for x in (short, long))]
     designed, proved, longer = side_by_side(*(lambda x=x: afresh(x) for x in tasks), repeats=1)
     print(f"design {designed:.1f} s, certificate {proved:.1f} s and {longer:.1f} s")
     targets.add("certificate of 3,000 samples over the design", proved / designed, at_most=1)

@@ -112,8 +112,8 @@ class Attempts:
         samples, legs = self._events + 2 * plant_of(boxes[0]).b.degree + 32, 2
         if best:
             samples += int(np.flatnonzero(best.y.width >= 1.02 * best.y.width[-1]).max(initial=0))
-        for halvings, way in product(_HALVINGS[len(boxes) <= 3], self._ways()):
-            if way == _PLAIN and legs == 1:  # It would be the last attempt again.
+        for way, halvings in product(self._ways(), _HALVINGS[len(boxes) <= 3]):
+            if way == _PLAIN and legs == 1:  # It would be the same again.
                 continue
             if self.spent + 400 * samples > self.allowed:
                 break
@@ -165,8 +165,9 @@ class Attempts:
             ahead = max(since // 2, (timeline.time - self._events) // 8) + 16
             timeline.advance(max(timeline.time, self._events, timeline.latest) + ahead)
             last = timeline.stopped or since > patience + 64
+            waited = timeline.time - max(self._events, timeline.latest) > patience // 8
             for box, known in enumerate(timeline.histories(starts)):
-                if box not in done and (signals := self._handed_over(box, known, last)):
+                if box not in done and (signals := self._handed_over(box, known, waited, last)):
                     done[box] = signals
                 elif box not in done and last:
                     raise LostError(
@@ -176,7 +177,7 @@ class Attempts:
                     break
         return _joined(done.values())
 
-    def _handed_over(self, box: int, known: History, last: bool) -> Signals | None:
+    def _handed_over(self, box: int, known: History, waited: bool, last: bool) -> Signals | None:
         """The signals for all time, if a tail gives them about as tightly as the run would."""
         (bottom, top), count = self._loop.limits, len(known.y)
         if not count:
@@ -188,8 +189,7 @@ class Attempts:
             widths = found.y.padded(count + 1).width
             tight = widths[count:].max() <= 1.05 * max(widths[-1], known.y.width[-1]) + scale / 500
             return found if tight or last else None
-        # Until u has reached y, a run stands still without being at rest.
-        still = not inside and since > 4 * plant_of(self._tails.boxes[box]).b.degree + 64
+        still = waited and not inside and since > 4 * plant_of(self._tails.boxes[box]).b.degree
         ends = (end[-max(since // 2, 1) :] for end in (known.y.low, known.y.high))
         if not (last or (still and max(map(np.ptp, ends)) <= scale / 100)):
             return None

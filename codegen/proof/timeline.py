@@ -154,10 +154,15 @@ class Timeline:
                 found.window, self._quiet(run.forced), step, found.sigma, found.kappa
             )
             run.restart(found.state(level), np.array([run.forced] * 2), self._inputs(now)[1])
-            low, high = found.waiting(step(run.copy())[Y_ENDS], run.cells.of_state(Row.Y))
+            y = step(run.copy())[Y_ENDS]
         except LostError:
             return False
         (first, last, _), records = found.window, found.records
+        # Where σ does not fall steadily, the restart is looser than the run that it replaces.
+        before = records[last - 1 - start, Y_ENDS, run.cells.each].T
+        if (np.ptp(y, axis=0) > 1.5 * np.ptp(before, axis=0)).any():
+            return False
+        low, high = found.waiting(y, run.cells.of_state(Row.Y))
         times = start + np.arange(len(records))[:, None]
         records[:, 0] = np.where(times >= first, np.maximum(records[:, 0], low), records[:, 0])
         records[:, 1] = np.where(times >= first, np.minimum(records[:, 1], high), records[:, 1])
