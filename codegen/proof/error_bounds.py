@@ -195,8 +195,8 @@ class ErrorBounds:
         # If those ends show that the loop recovers, its operands and errors then become smaller.
         for _ in range(2 * self._program.format.is_float):
             smaller = (size * fmpq(5, 4) for size in _operands(found))
-            e, r, effort = map(np.minimum, smaller, sizes)
-            found = self._totals(setpoints, ends, *self._errors_for(e, r, effort))
+            e, reading, effort = map(np.minimum, smaller, sizes)
+            found = self._totals(setpoints, ends, *self._errors_for(e, reading, effort))
         return replace(found, ends=first.ends)
 
     def _in_range(self, low: fmpq, high: fmpq, moving: bool) -> _Setpoints:

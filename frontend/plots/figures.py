@@ -58,14 +58,16 @@ def _legend(figure: Figure) -> None:
         figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=2)
 
 
-def _tube(axes: Axes, experiment: Experiment, tube: Tube) -> None:
+def _tube(axes: Axes, experiment: Experiment, tube: Tube, held: bool = False) -> None:
     """A scenario's envelope, if there is one. Each bucket of samples is drawn at its widest."""
     if experiment.certificate and experiment.envelope and experiment.envelope.metrics:
         time = experiment.time[experiment.time >= 0]
         tube = tube.padded(len(time)).head(len(time))
         starts = np.arange(0, len(time), len(time) // (2 * _BUCKETS) + 1)
         low, high = np.minimum.reduceat(tube.low, starts), np.maximum.reduceat(tube.high, starts)
-        axes.fill_between(time[starts], low, high, linewidth=0, **_PROVED)
+        axes.fill_between(
+            time[starts], low, high, step="post" if held else None, linewidth=0, **_PROVED
+        )
 
 
 def _envelope(axes: Axes, experiment: Experiment, output: int) -> None:
@@ -127,7 +129,7 @@ def response_figure(experiment: Experiment, limits: Limits) -> Figure:
                 slopes = np.diff(values, prepend=u.rest) / (time[1] - time[0])
                 rate.plot(*_thinned(time, slopes), drawstyle="steps-post", **line)
         if experiment.envelope:
-            _tube(effort, experiment, experiment.envelope.u)
+            _tube(effort, experiment, experiment.envelope.u, held=True)
         effort.set_ylabel(_label(f"control {u.name}", u.unit))
         for level, sign in zip(u.range, (-1, 1), strict=True):
             effort.axhline(level, label="actuator limits", **_LIMIT)
