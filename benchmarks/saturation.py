@@ -19,7 +19,7 @@ def attempt(seed: int) -> set[str]:
 
 
 if __name__ == "__main__":
-    count, first = [*map(int, sys.argv[1:]), *[1300, 0][len(sys.argv) - 1 :]]
+    count, first = [*map(int, sys.argv[1:]), *[1450, 0][len(sys.argv) - 1 :]]
     outcomes = in_parallel(attempt, [(seed,) for seed in range(first, first + count)])
     found, targets = Counter(word for words in outcomes for word in words), Targets()
     print(dict(found))
