@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 from ..errors import InputError
 
+OVERSHOOT = 0.05  # what a design aims for where the spec sets no limit
+
 
 def first_sample(seconds: float, sample_time: float) -> int:
     """The index of the first sample at or after a time, capped at 2^53."""

@@ -40,8 +40,7 @@ class Prefilters(NamedTuple):
 
 
 class Tuned(NamedTuple):
-    missed: float  # these two as `LargeMoves.judged` gives them
-    cost: float
+    missed: float  # as `LargeMoves.judged` gives it
     controller: Controller
     observer: Poly  # A
 
@@ -115,7 +114,7 @@ class WindupSearch:
         observers += [p / p[0] for p in (controller.S, controller.T) if p[0]]
         first = self._first if start is None else self._row(start)
         seeds = np.array([[*a, *x] for a in (first, *map(self._row, observers)) for x in starts])
-        leaders, cost, missed = np.append(first, 0 * starts[0])[None], 0.0, 0.0
+        leaders, missed = np.append(first, 0 * starts[0])[None], 0.0
         most = 5 * seeds.shape[1] if prefilters else count + 1
         rounds = min(max(_SAMPLES // self.moves.length, 2), most) if self.moves else 0
         for i in range(rounds):
@@ -135,18 +134,12 @@ class WindupSearch:
             rows = np.concatenate([leaders, rows[: _TRIED * (1 + bool(prefilters))]])
             costs, misses = self._judged(rows, directions)
             ranks = np.argsort(costs, kind="stable")
-            leaders, cost, missed = (
-                rows[ranks[: max(4, shape[1])]],
-                costs[ranks[0]],
-                misses[ranks[0]],
-            )
+            leaders, missed = rows[ranks[: max(4, shape[1])]], misses[ranks[0]]
             if np.ptp(costs) < _PRODUCT:  # No move depends on them.
                 break
         A, weights = (map(binary, part) for part in np.split(leaders[0], [count]))
         S = controller.S + combine(weights, directions)
-        return Tuned(
-            missed, cost, Controller(controller.R, controller.T, S), combine(A, self._basis)
-        )
+        return Tuned(missed, Controller(controller.R, controller.T, S), combine(A, self._basis))
 
     def is_fast(self, observer: Poly) -> bool:
         return not self.moves or self.moves.is_fast(self._row(observer - self._controller.R))

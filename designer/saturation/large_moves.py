@@ -14,7 +14,7 @@ import numpy as np
 
 from ..analysis.loop import Loop
 from ..models.controller import Controller
-from ..models.limits import first_sample
+from ..models.limits import OVERSHOOT, first_sample
 from ..models.loop_model import LoopModel
 from ..models.scenario import Scenario
 from ..models.setpoint import Setpoint
@@ -23,7 +23,6 @@ from ..polynomials.delta_basis import chain, natural_basis
 from ..polynomials.poly import Floats, Poly
 from ..polynomials.response_bounds import Response
 
-OVERSHOOT = 0.05  # what a move should keep to, if the spec does not say
 LONGEST = 24_000  # samples
 _MISS = 10.0  # the cost of missing a requirement by a whole move; that of Σ|r − y| is about 1
 _BACK = "back"

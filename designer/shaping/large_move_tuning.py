@@ -13,12 +13,12 @@ import numpy as np
 
 from ..analysis.limit_measurement import LEAST_OVERSHOOT
 from ..analysis.loop import Loop
-from ..models.limits import first_sample
-from ..polynomials.delta_basis import delta_basis
+from ..models.limits import OVERSHOOT, first_sample
+from ..polynomials.delta_basis import combine, delta_basis
 from ..polynomials.poly import DIFFERENCE, Floats, Poly
 from ..polynomials.rationals import binary
 from ..saturation.anti_windup import Prefilters, Tuned, WindupSearch
-from ..saturation.large_moves import OVERSHOOT, persistent_error
+from ..saturation.large_moves import persistent_error
 from .exact_check import evaluate_exactly
 from .order_search import Search, SearchResult
 from .scenario_limits import AFTER_MOVES, USED
@@ -92,5 +92,5 @@ def _prefilters(search: Search, found: SearchResult) -> Prefilters | None:
         return np.array([part.max(axis=(1, 2), initial=0.0) for part in parts]).T
 
     most = np.maximum([limit for _, _, limit in rows], peaks(0 * starts[:1])[0] * (1 + 1e-9))
-    directions = [sum(map(Poly.__mul__, basis, map(binary, mix)), Poly()) for mix in mixes]
+    directions = [combine(map(binary, mix), basis) for mix in mixes]
     return Prefilters(directions, starts, lambda weights: (peaks(weights) <= most).all(axis=1))

@@ -12,13 +12,13 @@ from ..analysis.loop import Loop
 from ..errors import InfeasibleError, InputError
 from ..methods.ratio_program import refuse_blocked_model
 from ..methods.structure import Design, Structure
-from ..models.limits import NO_LIMITS
+from ..models.limits import NO_LIMITS, OVERSHOOT
 from ..models.problem import Problem
 from ..plants.plant import MAX_DELAY_SAMPLES
 from .exact_check import shortfall
 from .large_move_tuning import tuned
 from .order_search import Search, SearchResult, better, has_stable_controller
-from .requirements import BALL, BALL_CEILING, OBJECTIVES, OVERSHOOT, Requirements, default_limits
+from .requirements import BALL, BALL_CEILING, OBJECTIVES, Requirements, default_limits
 from .scenario_limits import demands
 
 _ORDER_TOLERANCE = 1.05  # a lower order is preferred if its objective is within this factor

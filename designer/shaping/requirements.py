@@ -14,7 +14,7 @@ from ..analysis.limit_measurement import LEAST_OVERSHOOT
 from ..analysis.loop import Loop
 from ..methods.structure import Structure
 from ..models.controller import Controller
-from ..models.limits import NO_LIMITS, Limits, first_sample
+from ..models.limits import NO_LIMITS, OVERSHOOT, Limits, first_sample
 from ..models.problem import Problem
 from ..models.setpoint import Setpoint
 from ..plants.plant import Plant
@@ -26,7 +26,6 @@ from .scenario_limits import AFTER_MOVES, Demand
 from .trust_region import Goal
 
 OBJECTIVES = {"load": "load", "persistent": "disturbance", "peak-error": "peak"}
-OVERSHOOT = 0.05  # what the prefilter aims for when there are no limits at all
 BALL = "l1_small_gain"  # num_l1·‖T/k‖₁ + den_l1·‖R/k‖₁; the loop is robustly stable below 1
 BALL_CEILING = 0.96  # leaves room below 1 for the proof's conservatism
 ON_REFERENCE = {"overshoot", "settling_time", "control_peak", "tracking_error", AFTER_MOVES}
