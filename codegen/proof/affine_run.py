@@ -1,296 +1,303 @@
-"""Follow a scenario sample by sample through the clamps, in affine arithmetic.
+"""Follow a cell through the clamps in affine arithmetic, a block of samples at a time.
 
-Each signal is a centre plus a combination of symbols that lie in [−1, 1]. Two symbols place the
-gain and the dead time in a cell. Each bounded input adds a new one at each sample. Linear
-operations are exact. A clamp that may act is replaced by its chord, and a product of two symbols by
-nothing; a new symbol covers the gap. Old symbols are merged, so a sample's cost is fixed.
+The state is a zonotope. Over a block each clamp is replaced by one chord, so the loop is linear,
+and what the chords miss are inputs. Guess an interval for each input. It depends only on signals
+that it does not affect in the same sample. So if the signals that follow from the guess confirm it,
+it holds throughout. (The part of `DRIVE` that is of second order does affect its own bound, but by
+a factor spread² < 1, so the same follows.)
 
-Round-off: the same operations on absolute values give a `size` for each signal, and the computed
-coefficients differ from the exact ones by at most (operations so far)·2^−53·size. That is added to
-every bound, and becomes new symbols whenever the old ones are merged.
+A block is long while the inputs change little, and can be a single sample.
 """
 
 from __future__ import annotations
 
-import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ...designer.polynomials.poly import Floats
-from .cell_equations import Cells, Row
-from .clamped_loop import EscapedError, clamp_excess
-from .tubes import ROUNDOFF
-from .zonotopes import CENTRE, DELAY, FIRST, GAIN, Forms
+from .cell_equations import Cell, Input, Slopes
+from .clamped_loop import EscapedError, LostError, clamp_excess
+from .linear_system import Intervals, Outlook, Ranges, Responses, level_of
+from .tubes import ROUNDOFF, recent_peak
+from .zonotopes import Zonotope
 
-_NEW = 12  # the most symbols that one sample adds
-_GROWTH = 1e5  # of a size over its signal, at which the round-off is turned into symbols
-_FURTHER = 1e6  # a run with u forced may go this far beyond the reach, as no real one does
-
-# A sample's record has these rows, with an entry for each cell: the least and the greatest y, v and
-# u; what `_clamp` says of the rate limit; and 1 if the sensor may clip or the model of w changes.
-Y_ENDS, V_ENDS, U_ENDS, SLEWED, DISTURBED, RECORDED = slice(0, 2), slice(2, 4), slice(4, 6), 6, 7, 8
+LONGEST = 512  # samples in a block
+_SLOPES = 32  # A slope is a multiple of one over this, so that its tables are used again.
+_FURTHER = 1e6  # a run that is not a real one may go this far beyond the reach
+_STEADY = np.zeros((0, 2))
 
 
-class AffineRun:
-    """The cells of one scenario, which advance together.
+class Pinned(NamedTuple):
+    """Inputs that are given, where the loop is taken as one linear system."""
 
-    Args:
-        cells: their equations.
-        largest_load: of the scenario.
-        slow: whether to keep using that w changes slowly once it may have reached its bound.
-    """
+    slopes: Slopes
+    inputs: Intervals
 
-    def __init__(self, cells: Cells, largest_load: float, slow: bool) -> None:
-        loop, count = cells.loop, len(cells.each)
-        self.cells, self.time = cells, 0
-        self.forced: Floats | None = None  # if set, u has these values and the sensor does not clip
-        self.quiet = False  # if set, every bounded input is zero
-        self._x = np.zeros((count, cells.ring + cells.slots, cells.columns))
-        self._size = np.zeros(self._x.shape[:2])
-        self._used, self._age, self._grown = FIRST, 0, False
-        self.peaks = np.zeros((2, count))  # of y and u so far
-        # The plant's input in the last samples: its centre's change, and its radius.
-        self._recent, self._centre = np.zeros((2, cells.window + 1, count)), np.zeros(count)
-        # For any leak from 0 to 1, w is within drift + leak·|w| of (1 − leak) times the last w.
-        self._last_leak = min(loop.drift / (loop.disturbance or 1), 1) if slow else 1.0
-        self._leak = 0.0 if loop.drift < loop.disturbance else 1.0
-        self._largest_w = loop.disturbance + largest_load
-        # The error of sampling is far below the round-off, so it is counted with that.
-        sizes = np.ptp(loop.reach) + np.ptp(loop.limits) + loop.load + 2 * self._largest_w
-        self._sampling = _FURTHER * cells.sampling_error * sizes / cells.roundoff
+
+@dataclass(frozen=True)
+class Block:
+    start: AffineRun
+    slopes: Slopes
+    inputs: Intervals
+    known: Floats  # how r and the load differ from their first values; no rows if they do not
+    ranges: Ranges
+    untidy: bool  # whether the state's error has come to matter
+
+    def __len__(self) -> int:
+        return len(self.ranges.low)
 
     @property
-    def cost(self) -> float:
-        return self.cells.cost(self._x.shape[2])
+    def record(self) -> Floats:
+        """For each sample, the least and the greatest y and u."""
+        cell, (low, high, _) = self.start.cell, self.ranges
+        u = (np.clip(x[:, cell.signals["slewed"]], *cell.loop.limits) for x in (low, high))
+        return np.column_stack([low[:, 0], high[:, 0], *u])
 
-    def copy(self) -> AffineRun:
-        other = copy.copy(self)
-        other._x, other._size, other._recent = (
-            self._x.copy(),
-            self._size.copy(),
-            self._recent.copy(),
+    def outlook(self, responses: Responses) -> Outlook:
+        """Of other signals of its system."""
+        return Outlook(responses, self.start.state, len(self), self.known)
+
+    @cached_property
+    def end(self) -> AffineRun:
+        run, cell, inputs = self.start, self.start.cell, self.inputs
+        effects = inputs.radius * cell.weights
+        minor = effects < 1e-7 * effects.sum() + 1e-10 * np.ptp(cell.loop.limits)
+        system = cell.responses(self.slopes).system
+        state = system.advanced(run.state, len(self), inputs, self.known, minor)
+        if self.untidy or state.values.shape[2] > 2 * run.columns + 100:
+            run = run.merged(state)
+            state = run.state
+        record, recent = self.record, run.recent
+        if cell.window:
+            recent = np.append(recent, _sizes(self.ranges, cell.signals["h"]))[-cell.window :]
+        peaks = np.maximum(run.peaks, np.abs(record).reshape(-1, 2, 2).max(axis=(0, 2)))
+        return replace(
+            run,
+            state=state,
+            time=run.time + len(self),
+            stride=len(self),
+            peaks=peaks,
+            recent=recent,
+            last_u=record[-1, 2:],
         )
-        return other
 
-    def _forms(self, rows: slice) -> Forms:
-        error = self._size[:, rows] * (self.cells.roundoff * (self._age + 1))
-        return Forms(self._x[:, rows, : self._used].copy(), error + 1e-280 * (error > 0))
 
-    def state(self) -> Forms:
-        """The states, with the newest entry of the ring last."""
-        found, cells = self._forms(slice(Row.W, None)), self.cells
-        for ring in (part[:, -cells.slots :] for part in found):
-            ring[:] = np.roll(ring, -self._age, axis=1)
-            ring[np.arange(cells.slots)[::-1] >= cells.lags[:, None]] = 0  # These have been used.
-        return found
+def _sizes(ranges: Ranges, signal: int) -> Floats:
+    return np.maximum(-ranges.low[:, signal], ranges.high[:, signal])
 
-    def demand(self) -> Forms:
-        """v of the last sample."""
-        values, error = self._forms(slice(Row.V, Row.V + 1))
-        return Forms(values, error + self.cells.v_error)
 
-    def _set_state(self, state: Forms) -> None:
-        (values, error), cells = state, self.cells
-        generators = np.concatenate(
-            [values[..., FIRST:], error[..., None] * np.eye(error.shape[1])], axis=2
-        )
-        error = 0 * error
-        if cells.keep and generators.shape[2] > cells.keep + error.shape[1]:
-            generators, error = cells.merger.reduced(generators, cells.keep)
-        if not cells.keep:
-            self._x = np.zeros((*self._x.shape[:2], 9 * generators.shape[2] // 8 + cells.columns))
-        self._x[:], self._used, self._age, self._grown = 0, FIRST + generators.shape[2], 0, False
-        self._x[:, Row.W :, :FIRST], self._x[:, Row.W :, FIRST : self._used] = (
-            values[..., :FIRST],
-            generators,
-        )
-        self._size = np.abs(self._x).sum(axis=2)
-        self._size[:, Row.W :] += error / cells.roundoff
+def _chord(low: float, high: float, limits: tuple[float, float]) -> float:
+    inside = max(min(high, limits[1]) - max(low, limits[0]), 0) / max(high - low, 1e-290)
+    return round(_SLOPES * inside) / _SLOPES if inside >= 0 else 0.0  # It may be NaN.
 
-    def restart(self, state: Forms, u: Floats, load: float) -> None:
-        """Begin again at time 0 from `state`, after many samples with u between its two rows."""
-        cells, loop, width = self.cells, self.cells.loop, u[1] - u[0]
-        self._set_state(state)
-        self.time, self.forced = 0, None
-        self._leak = max(self._leak, self._last_leak)
-        # The state is the sum of three, whose own centres lay within that range.
-        self._centre = u.mean(axis=0) + load * cells.on_input
-        error = ROUNDOFF * np.abs(self._centre)
-        self._recent[0] = 2 * width + 4 * error
-        self._recent[1] = width / 2 + error + loop.load + loop.disturbance
 
-    def tidy(self) -> None:
-        """Merge symbols if the next sample would; they then keep their meaning through it."""
-        if self._grown or self._used + _NEW > self._x.shape[2]:
-            self._set_state(self.state())
+@dataclass(frozen=True)
+class AffineRun:
+    """Every state that the loop may be in at one time, for the plants of a cell."""
 
-    # The operations on rows. Each keeps the sizes up to date.
+    cell: Cell
+    tolerance: float  # how much wider than a sample's own the inputs of its block may be
+    largest_load: float  # of the scenario
+    state: Zonotope
+    peaks: Floats  # of |y| and |u| so far
+    recent: Floats  # |h| in the last samples
+    last_u: Floats  # its ends, which only guide the choice of slopes
+    time: int = 0
+    stride: int = 1  # the length of the last block
+    columns: int = 0  # of the state after the last merge
+    young: bool = True  # whether its time is that since w was zero
+    held: float | None = None  # if set, u is this, and the sensor does not clip
+    pinned: Pinned | None = None
 
-    def _add(self, row: int, centre: Floats | float, radius: Floats | float) -> None:
-        """Add a number, and a new symbol."""
-        self._x[:, row, CENTRE] += centre
-        self._x[:, row, self._used] = radius
-        self._size[:, row] += np.abs(centre) + radius
-        self._used += 1
+    @classmethod
+    def at_rest(cls, cell: Cell, tolerance: float, largest_load: float) -> AffineRun:
+        state, zeros = Zonotope.zero(cell.terms, cell.size), np.zeros(2)
+        return cls(cell, tolerance, largest_load, state, zeros, np.zeros(cell.window), zeros)
 
-    def _copy(self, row: int, source: int) -> None:
-        self._x[:, row], self._size[:, row] = self._x[:, source], self._size[:, source]
+    def merged(self, state: Zonotope, roughly: bool = False) -> AffineRun:
+        """With this state, in fewer generators."""
+        cell, count = self.cell, state.values[:, 0].size
+        cell.meter(2500 + count * (80 + cell.size) / 30 + cell.size**2 / 5)
+        limits = (self.tolerance, 0) if roughly else (self.tolerance / 5, 12 * cell.size + 400)
+        state = cell.merger.merged(state, *limits)
+        return replace(self, state=state, columns=state.values.shape[2])
 
-    def _scale(self, row: int, factor: Floats) -> None:
-        self._x[:, row] *= factor[:, None]
-        self._size[:, row] *= factor
+    @property
+    def _limits(self) -> tuple[float, float]:
+        return self.cell.loop.limits if self.held is None else (self.held, self.held)
 
-    def _mix(self, row: int, source: int, factor: Floats) -> None:
-        self._x[:, row] += self._x[:, source] * factor[:, None]
-        self._size[:, row] += self._size[:, source] * np.abs(factor)
+    # The inputs that given signals cause.
 
-    def _apply(self, row: int) -> None:
-        weights, sizes = self.cells.weights[row]
-        rows, used = slice(row, row + weights.shape[1]), self._used
-        self._x[:, rows, :used] = weights @ self._x[:, : self.cells.ring, :used]
-        self._size[:, rows] = (sizes @ self._size[:, : self.cells.ring, None])[..., 0]
-
-    def _radius(self, row: int) -> Floats:
-        error = self.cells.roundoff * (self._age + 1) + (self._used + 4) * 2.0**-52
-        spread = np.abs(self._x[:, row, 1 : self._used]).sum(axis=1)
-        return np.asarray(spread + (self._size[:, row] * error + 1e-290))
-
-    def _range(self, row: int) -> tuple[Floats, Floats]:
-        centre, radius = self._x[:, row, CENTRE], self._radius(row)
-        return centre - radius, centre + radius
-
-    def _clamp(
-        self, low: Floats, high: Floats, limits: tuple[float, float], slack: float = 0.0
-    ) -> Floats:
-        """Clamp u, which is in this range. Returns 1 where that may change it, 2 where it must."""
-        acts = np.asarray((low <= limits[0]) | (high >= limits[1]), float)
-        if acts.any():
-            inside = np.minimum(high, limits[1]) - np.maximum(low, limits[0])
-            slope = np.maximum(inside, 0) / np.maximum(high - low, 1e-290)
-            least, most = clamp_excess(low, high, limits, slope)
-            self._scale(Row.U, slope)
-            self._add(Row.U, (least + most) / 2, (most - least) / 2 + slack * acts)
-            acts += slope == 0
-        return acts
-
-    def _times_symbol(self, row: int, source: int, column: int, factor: Floats | float) -> Floats:
-        """Add factor·symbol·source to the row, except for a rest, whose radius is returned."""
-        rest, part = self._radius(source) * factor, self._x[:, source, CENTRE] * factor
-        self._x[:, row, column] += part
-        self._size[:, row] += np.abs(part)
-        return rest * (1 + ROUNDOFF)
-
-    # One sample.
-
-    def sample(self, r: float, load: float) -> Floats:
-        """Advance, and return the record. Raises `EscapedError` if y may leave the loop's reach."""
-        loop, record = self.cells.loop, np.zeros((RECORDED, len(self._x)))
-        self.tidy()
-        self._set_inputs(r, load, record)
-        self._apply(Row.Y)
-        low, high = record[Y_ENDS] = self._range(Row.Y)
-        lowest, highest = low.min(), high.max()
-        bottom, top = (end * (1 if self.forced is None else _FURTHER) for end in loop.reach)
-        if not bottom <= lowest <= highest <= top:
-            raise EscapedError("the bounds on y grow without limit")
-        self._copy(Row.READING, Row.Y)
-        noise = loop.noise * (not self.quiet)
-        if self.forced is None and (lowest < loop.readable[0] or highest > loop.readable[1]):
-            least, most = loop.misreading(low, high)
-            self._add(
-                Row.READING, (least + most) / 2, (noise + (most - least) / 2) * (1 + ROUNDOFF)
-            )
-            record[DISTURBED] = 1
-        elif noise:
-            self._add(Row.READING, 0.0, noise)
-        self._apply(Row.V)
-        self._actuate(record)
+    def external(self, ranges: Ranges, slopes: Slopes, values: Floats) -> Intervals:
+        """Those that do not come from the cell's width. `values` are r and the load."""
+        cell, loop, (low, high, _) = self.cell, self.cell.loop, ranges
+        most = np.tile(cell.radii(slopes.leak), (len(low), 1))
+        least, slewed = -most, cell.signals["slewed"]
+        least[:, :2] = most[:, :2] = values
+        y, s = (low[:, 0], high[:, 0]), (low[:, slewed], high[:, slewed])
+        if self.held is None and (y[0].min() < loop.readable[0] or y[1].max() > loop.readable[1]):
+            down, up = loop.misreading(*y)
+            least[:, Input.NOISE] += down
+            most[:, Input.NOISE] += up
+        if cell.slews:
+            step = low[:, cell.signals["step"]], high[:, cell.signals["step"]]
+            down, up = clamp_excess(*step, (-loop.rate, loop.rate), slopes.slew)
+            slack = loop.rate_slack * (np.maximum(-step[0], step[1]) >= loop.rate)
+            least[:, Input.SLEW], most[:, Input.SLEW] = down - slack, up + slack
+        least[:, Input.CLAMP], most[:, Input.CLAMP] = clamp_excess(*s, self._limits, slopes.clamp)
+        # δa and δb act on earlier samples only. Without them, a crude bound serves.
+        y_peak, u_peak = _FURTHER * np.ptp(loop.reach), np.abs(loop.limits).max()
         if loop.num_l1 or loop.den_l1:
-            self.peaks = np.maximum(
-                self.peaks, np.abs([record[Y_ENDS], record[U_ENDS]]).max(axis=1)
+            u = np.abs(np.clip(s, *self._limits)).max(axis=0)
+            y_peak, u_peak = np.maximum(
+                np.maximum.accumulate([_sizes(ranges, 0), u], axis=1), self.peaks[:, None]
             )
-        self._drive_plant(load)
-        self._apply(Row.CHAINS)
-        self.time, self._age = self.time + 1, self._age + 1
-        if not self._age % 4:
-            y, v = np.abs(record[:4]).reshape(2, -1).max(axis=1)
-            scales = y + 1e-3 * (loop.reach[1] - loop.reach[0]), v + loop.limits[1] - loop.limits[0]
-            self._grown = (
-                self._size[:, [Row.Y, Row.V]].max(axis=0) > _GROWTH * np.array(scales)
-            ).any()
-        return record
+        w = loop.disturbance + self.largest_load
+        most[:, Input.CHANGE] = loop.plant_change(cell.box, y_peak, u_peak, w)
+        least[:, Input.CHANGE] = -most[:, Input.CHANGE]
+        return Intervals(least, most)
 
-    def _set_inputs(self, r: float, load: float, record: Floats) -> None:
-        cells, loop, x, size = self.cells, self.cells.loop, self._x, self._size
-        x[:, : Row.Y], size[:, : Row.Y] = 0, 0
-        x[:, Row.R, CENTRE], size[:, Row.R], size[:, Row.CHANGE] = r, abs(r), self._sampling
-        x[:, Row.LOAD, CENTRE], size[:, Row.LOAD] = load, abs(load)
-        for row, rounding in zip(Row.ROUNDINGS, cells.roundings * (not self.quiet), strict=False):
-            self._add(row, 0.0, rounding)
-        if cells.keeps_w:
-            free = self.forced is None and not self.quiet
-            if free and not self._leak and (self.time + 1) * loop.drift > loop.disturbance:
-                self._leak, record[DISTURBED] = self._last_leak, 1
-            change = (
-                loop.drift + self._leak * loop.disturbance if self._leak < 1 else loop.disturbance
+    def second_order(self, ranges: Ranges) -> Floats:
+        """The radii of those that do."""
+        cell, own = self.cell, np.zeros((len(ranges.low), Input.COUNT))
+        cell.meter(200 + len(own) / 2)
+        if cell.terms > 1:
+            varying = ranges.varying[:, cell.signals["drive"]]
+            own[:, Input.DRIVE], own[:, Input.LATE] = cell.spread * varying, cell.late * varying
+        if cell.window:
+            sizes = np.append(self.recent, _sizes(ranges, cell.signals["h"]))
+            own[:, Input.CHORD] = cell.chord * recent_peak(sizes, cell.window)[cell.window :]
+        return own * (1 + ROUNDOFF)
+
+    def _needed(self, ranges: Ranges, slopes: Slopes, values: Floats) -> Intervals:
+        own = self.second_order(ranges)
+        least, most = self.pinned.inputs if self.pinned else self.external(ranges, slopes, values)
+        return Intervals(least - own, most + own)
+
+    # The choices, which affect only how tight the result is.
+
+    def chords(self, ranges: Ranges) -> Slopes:
+        """Those of the clamps over the first sample's ranges, with the lasting model of w."""
+        cell, rate = self.cell, self.cell.loop.rate
+
+        def ends(name: str) -> tuple[float, float]:
+            return ranges.low[0, cell.signals[name]], ranges.high[0, cell.signals[name]]
+
+        clamp = _chord(*ends("slewed"), self._limits)
+        slew = _chord(*ends("step"), (-rate, rate)) if cell.slews else 1.0
+        return Slopes(slew, clamp, cell.leak)
+
+    def glance(self, values: Floats) -> tuple[Slopes, Intervals]:
+        """Slopes for the next sample, and roughly its inputs."""
+        if self.pinned:
+            return self.pinned
+        cell, loop = self.cell, self.cell.loop
+        most = cell.radii(cell.leak).copy()
+        inputs = Intervals(np.append(values, -most[2:]), np.append(values, most[2:]))
+        ranges = Outlook(cell.free, self.state, 1, _STEADY).ranges(inputs, 1)
+        if cell.slews:
+            for v in ranges[:2]:
+                last = self.last_u[int(v is ranges.high)]
+                v[0, cell.signals["slewed"]] = last + np.clip(v[0, 1] - last, -loop.rate, loop.rate)
+        slopes = self.chords(ranges)
+        if self.young and cell.keeps_w and self.time * loop.drift < loop.disturbance / 2:
+            slopes = slopes._replace(leak=0.0 if loop.drift < loop.disturbance else cell.leak)
+        return slopes, self._needed(ranges, slopes, values).hull()
+
+    def _allowed(self, width: Floats) -> Floats:
+        """The most that a block's inputs may add up to, where a sample's do to `width`."""
+        cell, (low, high) = self.cell, self.cell.loop.limits
+        least = 2 * cell.radii(cell.leak) @ cell.weights + (high - low) / 500
+        return np.asarray(width + self.tolerance * np.maximum(width, least))
+
+    def _length(self, needed: Intervals) -> int:
+        """The longest block over which one interval for each input loses little."""
+        (least, most), weights = needed, self.cell.weights
+        mean = np.cumsum((most - least) @ weights) / np.arange(1, len(most) + 1)
+        hull = (np.maximum.accumulate(most) - np.minimum.accumulate(least)) @ weights
+        count = int(np.flatnonzero(~(hull <= self._allowed(mean))).min(initial=len(hull)))
+        return max(count, 1)
+
+    # The blocks.
+
+    def _confirmed(
+        self, outlook: Outlook, slopes: Slopes, needed: Intervals, samples: int, tries: int
+    ) -> tuple[Intervals, Ranges] | None:
+        """Inputs that hold in these samples, and the signals; the first guess is from `needed`."""
+        loop, guess, values = self.cell.loop, needed, needed.least[:2]
+        bottom, top = (end * (_FURTHER if self.unreal else 1) for end in loop.reach)
+        for attempt in range(tries):
+            extra = (0.02 * 2**attempt) * (needed.most - needed.least)
+            guess = Intervals(
+                np.minimum(guess.least, needed.least - extra),
+                np.maximum(guess.most, needed.most + extra),
             )
-            self._scale(Row.W, np.full(len(x), 1 - self._leak))
-            # 1 − leak is rounded, which is as if the leak were that much larger.
-            self._add(
-                Row.W, 0.0, (change + ROUNDOFF * (change + loop.disturbance)) * (not self.quiet)
-            )
-        change = 0.0
-        if loop.num_l1 or loop.den_l1:  # δa and δb act on earlier samples only.
-            u = self.peaks[1] + loop.load + self._largest_w * cells.on_input
-            change = (loop.den_l1 * self.peaks[0] + loop.num_l1 * u) * (1 + 4 * ROUNDOFF)
-        if cells.window:  # (1 − q)β z is β·(the centre's change) + (1 − q)β·(z less its centre).
-            moved, radius = self._recent.max(axis=1) * cells.chord * (1 + 4 * ROUNDOFF)
-            change += moved
-            self._add(Row.CHORD, 0.0, radius)
-        if cells.window or loop.num_l1 or loop.den_l1:
-            self._add(Row.CHANGE, 0.0, change)
+            ranges = outlook.ranges(guess, samples)
+            if not bottom <= ranges.low[:, 0].min() <= ranges.high[:, 0].max() <= top:
+                if samples == 1:
+                    raise EscapedError("the bounds on y grow without limit")
+                return None
+            needed = self._needed(ranges, slopes, values).hull()
+            if guess.contains(needed):  # What follows from true bounds is true.
+                return needed, outlook.ranges(needed, samples)
+        return None
 
-    def _actuate(self, record: Floats) -> None:
-        """From v to u."""
-        loop = self.cells.loop
-        self._copy(Row.U, Row.V)
-        if self.cells.v_error and not self.quiet:
-            self._add(Row.U, 0.0, self.cells.v_error)
-        low, high = record[V_ENDS] = self._range(Row.U)
-        if self.forced is not None:
-            self._x[:, Row.U], self._size[:, Row.U] = 0, np.abs(self.forced)
-            low = high = self._x[:, Row.U, CENTRE] = self.forced
-        else:
-            if loop.rate < np.inf:
-                ones, rates = np.ones(len(low)), (-loop.rate, loop.rate)
-                self._mix(Row.U, Row.LAST, -ones)
-                record[SLEWED] = self._clamp(*self._range(Row.U), rates, loop.rate_slack)
-                self._mix(Row.U, Row.LAST, ones)
-                low, high = self._range(Row.U)
-            self._clamp(low, high, loop.limits)
-        record[U_ENDS] = np.minimum(np.maximum((low, high), loop.limits[0]), loop.limits[1])
-        if loop.rate < np.inf:
-            self._copy(Row.LAST, Row.U)
+    @property
+    def unreal(self) -> bool:
+        return self.held is not None or self.pinned is not None
 
-    def _drive_plant(self, load: float) -> None:
-        """Add the loads to u, multiply by the gain, and delay it."""
-        cells, loop, x, size = self.cells, self.cells.loop, self._x, self._size
-        newest, oldest = (cells.ring + i % cells.slots for i in (self._age, self._age - cells.lags))
-        self._copy(Row.INPUT, Row.U)
-        if cells.keeps_w:
-            self._mix(Row.INPUT, Row.W, cells.on_input)
-        unknown = (loop.load + loop.disturbance * (not cells.keeps_w)) * (not self.quiet)
-        x[:, Row.INPUT, CENTRE] += load * cells.on_input
-        size[:, Row.INPUT] += abs(load)
-        if cells.window:
-            centre = x[:, Row.INPUT, CENTRE].copy()
-            entry = np.abs(centre - self._centre), self._radius(Row.INPUT) + unknown
-            self._recent[:, self.time % (cells.window + 1)], self._centre = entry, centre
-        self._copy(newest, Row.INPUT)
-        self._scale(newest, cells.gain)
-        rest = self._times_symbol(newest, Row.INPUT, GAIN, cells.spread)
-        self._add(newest, 0.0, ((cells.gain + cells.spread) * unknown + rest) * (1 + ROUNDOFF))
-        x[:, Row.INPUT], size[:, Row.INPUT] = x[cells.each, oldest], size[cells.each, oldest]
-        if cells.has_late:
-            x[:, Row.LATE], size[:, Row.LATE] = 0, 0
-            self._add(Row.LATE, 0.0, self._times_symbol(Row.LATE, Row.INPUT, DELAY, 1.0))
+    def block(
+        self, known: Floats, most: int, glance: tuple[Slopes, Intervals] | None = None
+    ) -> Block:
+        """The next samples, of which there are at most `most`.
+
+        `known` has r and the load from now on, and its last row holds for ever. Raises
+        `EscapedError` if y may leave the loop's reach.
+        """
+        cell, values = self.cell, known[0]
+        samples = min(4 * self.stride + 12, LONGEST, most)
+        slopes, first = glance or self.glance(values)
+        changes = known[np.minimum(np.arange(samples), len(known) - 1)] - values
+        changes = changes if changes.any() else _STEADY
+        outlook = Outlook(cell.responses(slopes), self.state, samples, changes)
+        needed = self._needed(outlook.ranges(first, samples), slopes, values)
+        samples = self._length(needed)
+        while samples:
+            start = Intervals(needed.least[:samples], needed.most[:samples]).hull()
+            if found := self._confirmed(outlook, slopes, start, samples, 3 if samples > 1 else 9):
+                inputs, ranges = found
+                scales = np.ptp(cell.loop.reach) / 20, np.ptp(cell.loop.limits)
+                room = (ranges.high - ranges.low)[-1, :2] / 1000 + 1e-8 * np.array(scales)
+                errors = outlook.error.reshape(outlook.samples, -1)[samples - 1, :2]
+                changes = changes[:samples] if changes[:samples].any() else _STEADY
+                return Block(self, slopes, inputs, changes, ranges, bool((errors > room).any()))
+            samples //= 2
+        raise LostError("the bounds grow without limit")
+
+    def last_block(self, values: Floats, slopes: Slopes, scale: float) -> Block | None:
+        """A block whose last sample stands for all later ones, under a constant r and load.
+
+        None if there is none, or y may still move by a part of `scale` that matters.
+        """
+        cell, responses = self.cell, self.cell.responses(slopes)
+        level, top = 6, max(min(level_of(2**19 // (cell.size * cell.terms)), 12), 9)
+        while level < top and not responses.has_faded(level):
+            level += 1
+        outlook = Outlook(responses, self.state, (1 << level) + 1, _STEADY)
+        near = outlook.ranges(self.glance(values)[1], 1)
+        first = self._needed(near, slopes, values).hull()
+        needed = self._needed(outlook.ranges(first, outlook.samples), slopes, values)
+        start, final = needed.hull(), (needed.most - needed.least)[-1] @ cell.weights
+        if scale < np.inf and not (start.most - start.least) @ cell.weights <= self._allowed(final):
+            return None
+        if not outlook.extend_for_ever(start.centre):
+            return None
+        if not (found := self._confirmed(outlook, slopes, start, outlook.samples, 9)):
+            return None
+        inputs, ranges = found
+        if outlook.fading[0] > (ranges.high - ranges.low)[-1, 0] / 100 + scale / 2000:
+            return None
+        return Block(self, slopes, inputs, _STEADY, ranges, False)

@@ -1,198 +1,176 @@
 """Ever tighter tubes for y and u in one scenario.
 
-`LinearTail` alone gives them if no clamp can act. Otherwise a `Timeline` follows the scenario until
-a tail can take over without loosening them. Each attempt is a proof by itself, so the choices made
-here affect only how tight the result is.
+`LinearEnvelope` gives them for a box in which no clamp can act. For any other, a `Timeline` follows
+the scenario, and the worst cell is halved again and again. Each attempt is a proof by itself, so
+the choices made here affect only how tight the result is.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from itertools import product
+from typing import NamedTuple
 
 import numpy as np
-from flint import fmpq
 
 from ...designer.errors import UnstableError
 from ...designer.polynomials.poly import Floats
 from ...designer.polynomials.rationals import binary
 from .affine_run import AffineRun
-from .cell_equations import Cells
-from .clamped_loop import ClampedLoop, EscapedError, History, LostError, plant_of
-from .linear_tail import LinearTail, Signals, sloped
+from .cell_equations import Cell
+from .clamped_loop import ClampedLoop, EscapedError, LostError, Signals, plant_of
+from .linear_envelope import LinearEnvelope
 from .plant_boxes import DELAY, PlantBox
 from .slow_signals import disturbance_gains
 from .timeline import Timeline
-from .tubes import NOTHING, Tube
 
-_HALVINGS = (0, 1, 3), (1, 3, 5)  # of each box, where there are many and few
-_IN_LEGS, _PLAIN, _UNMERGED = "in legs", "in one leg", "without merging"
-_NO_HISTORY = History(NOTHING.head(0), NOTHING.head(0), NOTHING.head(0), np.zeros(0))
+_LEAST_LEAK = 2.0**-10  # A slower w would outlast the tables of the last block.
+_MOST_STATES = 600
 
 
-def _joined(parts: Iterable[Signals | None]) -> Signals | None:
-    """The hull of the parts; None if there are none, or one is missing."""
-    found = []
-    for part in parts:
-        if part is None:
-            return None
-        found.append(part)
-    if not found:
-        return None
-    y, u, linear = zip(*found, strict=True)
-    return Signals(reduce(Tube.hull, y), reduce(Tube.hull, u), all(linear))
+class Rank(NamedTuple):
+    """How much some signals need refining; the more, the greater."""
+
+    missed: float  # requirements
+    overshoot: float
 
 
-def _common(first: Signals | None, second: Signals | None) -> Signals | None:
-    if not (first and second):
-        return first or second
-    y, u = first.y.intersection(second.y), first.u.intersection(second.u)
-    return Signals(y, u, first.linear or second.linear)
+class _OutOfWorkError(Exception):
+    pass
 
 
-def _halved(box: PlantBox, times: int) -> list[PlantBox]:
-    """The box cut in halves, along the gain and the dead time in turn."""
-    cells, late = [box], box.short is not box.long
-    for i in range(times):
-        if box.gains[0][0] != box.gains[0][1] and (i % 2 == 0 or not late):
-            cells = [half for cell in cells for half in cell.halves(0)]
-        if late and (i % 2 or box.gains[0][0] == box.gains[0][1]):
-            cells = [half for cell in cells for half in cell.halves(DELAY)]
-    return cells
-
-
-class Tails:
-    """The linear loops of each box, which all scenarios share."""
+class Loops:
+    """What all the scenarios of a loop share."""
 
     def __init__(self, loop: ClampedLoop, boxes: Sequence[PlantBox]) -> None:
         self.loop, self.boxes = loop, boxes
-        self._known: dict[tuple[int, fmpq], list[LinearTail]] = {}
-
-    def of(self, box: int, slope: fmpq) -> list[LinearTail]:
-        """Those with this slope that cover a box; none if they are not all stable."""
-        if (box, slope) not in self._known:
-            whole = self.boxes[box]
-            try:
-                parts = [whole] if slope == 1 else list(sloped(self.loop, whole, slope))
-            except UnstableError:
-                parts = []
-            self._known[box, slope] = [LinearTail(self.loop, part, slope) for part in parts]
-        return self._known[box, slope]
+        self.linear = [LinearEnvelope(loop, box) for box in boxes]
 
     @cached_property
-    def slow(self) -> bool:
-        """Whether the limit on the change of w lowers its effect on y by much."""
+    def leak(self) -> float:
+        """That of `Slopes`. It is 1 unless the limit on w's change lowers its effect by much."""
         loop, box = self.loop, self.boxes[0]
-        if math.isinf(loop.drift):
-            return False
+        if not loop.drift < loop.disturbance:
+            return 1.0
         numerators = [x.plant.C[0, 0] * box.controller.R[0, 0] for x in box.corners]
         slow, plain = (
             max(disturbance_gains(box, numerators, binary(loop.disturbance), change))
             for change in (binary(loop.drift), None)
         )
-        return bool(2 * slow < plain)
+        return max(loop.drift / loop.disturbance, _LEAST_LEAK) if 2 * slow < plain else 1.0
+
+
+@dataclass(frozen=True)
+class _Part:
+    """A cell, and the best that is known of it."""
+
+    box: PlantBox
+    depth: int = 0  # of refinement
+    signals: Signals | None = None
+    rank: Rank = Rank(math.inf, math.inf)  # noqa: RUF009  It is immutable.
+    unclamped: bool = False  # whether `LinearEnvelope` gave them
+    restarts: bool = True
+    has_other_way: bool = False  # whether the opposite of `restarts` may give something else
+    gain: float = math.inf  # in overshoot, from the last halving
+
+    @property
+    def sides(self) -> list[int]:
+        low, high = self.box.gains[0]
+        return [0] * (low != high) + [DELAY] * (self.box.short is not self.box.long)
+
+    @property
+    def is_finest(self) -> bool:
+        return self.depth >= (2 * (not self.unclamped), 6, 8)[len(self.sides)]
 
 
 class Attempts:
-    """`r` and `load` are given at each sample, and their last holds for ever."""
+    """`known` has r and the load at each sample, and its last row holds for ever.
 
-    def __init__(self, tails: Tails, r: Floats, load: Floats, allowed: float) -> None:
-        self._tails, self._loop, self._r, self._load = tails, tails.loop, r, load
-        self._inputs, self._events = (Tube.around(r), Tube.around(load)), max(len(r), len(load))
-        self.allowed, self.spent = allowed, 0.0  # in `Cells.cost`
-        self.failure = "the plants are too many or too large to follow through the clamp"
-        self.escaped = True  # whether a loop described for a wider reach might do better
+    `allowed` and `spent` are work, in about microseconds. That is a count, so no result depends on
+    the clock.
+    """
+
+    def __init__(
+        self, loops: Loops, known: Floats, rank: Callable[[Signals], Rank], allowed: float
+    ) -> None:
+        self._loops, self._known, self._rank = loops, known, rank
+        self.allowed, self.spent = allowed, 0.0
+        self.failure = "following it through the clamp takes too much work"
+        self.escaped = False  # whether a loop described for a wider reach might do better
+
+    def _spend(self, work: float) -> None:
+        self.spent += work
+        if self.spent > self.allowed:
+            raise _OutOfWorkError
 
     def refinements(self) -> Iterator[Signals]:
-        boxes = self._tails.boxes
-        if best := _joined(self._tail(i, _NO_HISTORY, fmpq(1)) for i in range(len(boxes))):
-            yield best
-        samples, legs = self._events + 2 * plant_of(boxes[0]).b.degree + 32, 2
-        if best:
-            samples += int(np.flatnonzero(best.y.width >= 1.02 * best.y.width[-1]).max(initial=0))
-        for way, halvings in product(self._ways(), _HALVINGS[len(boxes) <= 3]):
-            if way == _PLAIN and legs == 1:  # It would be the same again.
-                continue
-            if self.spent + 400 * samples > self.allowed:
-                break
-            groups = [_halved(box, halvings) for box in boxes]
-            keep = 0 if way == _UNMERGED else 40 + 8 * halvings
-            cells = Cells(self._loop, [cell for group in groups for cell in group], keep)
-            if (
-                self.spent + cells.cost(cells.columns + 2 * samples * (not keep)) * samples
-                > self.allowed
-            ):
-                continue
-            run = AffineRun(cells, float(np.abs(self._load).max()), self._tails.slow)
-            timeline = Timeline(
-                run, self._r, self._load, way == _IN_LEGS, self.allowed - self.spent
-            )
-            try:
-                found = self._followed(timeline, np.cumsum([0, *map(len, groups[:-1])]).tolist())
-            except LostError as error:
-                found, self.failure, self.escaped = (
-                    None,
-                    str(error),
-                    isinstance(error, EscapedError),
-                )
-            self.spent, samples, legs = self.spent + timeline.spent, timeline.samples, timeline.legs
-            if found and (best := _common(best, found)):
-                yield best
-        crude = (self._tail(i, _NO_HISTORY, fmpq(), patient=True) for i in range(len(boxes)))
-        if not best and (
-            best := _joined(crude)
-        ):  # On a stable plant, y is bounded whatever u does.
-            yield best
+        loops, parts = self._loops, list[_Part]()
+        try:
+            for box, linear in zip(loops.boxes, loops.linear, strict=True):
+                found = linear.signals(self._known)
+                parts += [_Part(box, 0, found, self._rank(found), True)] if found else []
+                parts += [] if found else self._first(box)
+            while True:
+                yield reduce(Signals.hull, [part.signals for part in parts if part.signals])
+                worst = max(parts, key=lambda part: part.rank)
+                if worst.is_finest or not (worst.rank.missed or worst.gain > 0.002):
+                    return
+                parts = [part for part in parts if part is not worst] + self._refined(worst)
+        except (_OutOfWorkError, LostError):
+            return
 
-    def _ways(self) -> tuple[str, ...]:
-        """A long dead time holds symbols that cannot be merged, unless the plant is slower."""
-        plant = plant_of(self._tails.boxes[0])
-        if plant.b.delay <= 12:
-            return _IN_LEGS, _PLAIN
-        fast = np.abs(plant.a.poles()).max(initial=0.0) ** (2 * plant.b.delay) < 1 / math.e
-        return (_UNMERGED, _IN_LEGS) if fast else (_IN_LEGS, _UNMERGED)
+    def _first(self, box: PlantBox) -> list[_Part]:
+        """Parts of the box that all have signals. Raises `LostError` if the finest has none."""
+        if plant_of(box).b.degree > _MOST_STATES:
+            self.failure = "the dead time is too long to follow the loop through the clamp"
+            raise LostError
+        found, waiting = [], [self._tried(_Part(box))]
+        while waiting:
+            if (part := waiting.pop()).signals:
+                found.append(part)
+            elif part.is_finest and not part.has_other_way:
+                raise LostError
+            else:
+                waiting += self._refined(part)
+        return found
 
-    def _tail(self, box: int, known: History, slope: fmpq, patient: bool = False) -> Signals | None:
-        return _joined(x.bounds(*self._inputs, known, patient) for x in self._tails.of(box, slope))
+    def _refined(self, part: _Part) -> list[_Part]:
+        if part.has_other_way:
+            other = self._tried(replace(part, restarts=not part.restarts))
+            restarts = other.restarts if other.rank < part.rank else part.restarts
+            return [replace(other, restarts=restarts, has_other_way=False)]
+        sides = part.sides
+        boxes = part.box.halves(sides[part.depth % len(sides)]) if sides else [part.box]
+        tried = self._unclamped if part.unclamped else self._tried
+        halves = [tried(replace(part, box=box, depth=part.depth + 1)) for box in boxes]
+        gain = part.rank.overshoot - max(half.rank.overshoot for half in halves)
+        return [replace(half, gain=gain) for half in halves]
 
-    def _followed(self, timeline: Timeline, starts: list[int]) -> Signals | None:
-        """Advance until a tail takes over in each box, whose first cells are `starts`."""
-        done, patience = dict[int, Signals](), max(len(box.inverse) for box in self._tails.boxes)
-        while len(done) < len(starts):
-            since = max(timeline.time - max(self._events, timeline.clamped), 0)
-            ahead = max(since // 2, (timeline.time - self._events) // 8) + 16
-            timeline.advance(max(timeline.time, self._events, timeline.latest) + ahead)
-            last = timeline.stopped or since > patience + 64
-            waited = timeline.time - max(self._events, timeline.latest) > patience // 8
-            for box, known in enumerate(timeline.histories(starts)):
-                if box not in done and (signals := self._handed_over(box, known, waited, last)):
-                    done[box] = signals
-                elif box not in done and last:
-                    raise LostError(
-                        f"the loop is not shown to come to rest in {len(known.y)} samples"
-                    )
-                elif box not in done:
-                    break
-        return _joined(done.values())
+    def _better(self, part: _Part, found: Signals) -> _Part:
+        found = found.intersection(part.signals) if part.signals else found
+        return replace(part, signals=found, rank=self._rank(found))
 
-    def _handed_over(self, box: int, known: History, waited: bool, last: bool) -> Signals | None:
-        """The signals for all time, if a tail gives them about as tightly as the run would."""
-        (bottom, top), count = self._loop.limits, len(known.y)
-        if not count:
-            return None
-        low, high, since = known.v.low[-1], known.v.high[-1], count - self._events
-        scale = float(np.ptp(np.append(known.y.centre, self._r)) + known.y.width[-1])
-        inside = bottom < low and high < top and not known.slewed[-1]
-        if inside and (found := self._tail(box, known, fmpq(1))):
-            widths = found.y.padded(count + 1).width
-            tight = widths[count:].max() <= 1.05 * max(widths[-1], known.y.width[-1]) + scale / 500
-            return found if tight or last else None
-        still = waited and not inside and since > 4 * plant_of(self._tails.boxes[box]).b.degree
-        ends = (end[-max(since // 2, 1) :] for end in (known.y.low, known.y.high))
-        if not (last or (still and max(map(np.ptp, ends)) <= scale / 100)):
-            return None
-        chord = max(min(high, top) - max(low, bottom), 0) / (high - low)
-        slopes = dict.fromkeys(fmpq(x, 8) for x in (8, round(8 * chord), 4, 0))
-        return reduce(_common, (self._tail(box, known, slope, patient=True) for slope in slopes))
+    def _unclamped(self, part: _Part) -> _Part:
+        with suppress(UnstableError):
+            if len(list(part.box.refined())) == 1:  # Its bounds hold only for a narrow box.
+                self._spend(50_000 + 50 * (len(part.box.inverse) + len(self._known)))
+                if found := LinearEnvelope(self._loops.loop, part.box).signals(self._known):
+                    return self._better(part, found)
+        return part
+
+    def _tried(self, part: _Part) -> _Part:
+        """The part with what one more attempt shows."""
+        loops, depth = self._loops, part.depth * (1 if part.sides else 3)
+        cell = Cell(loops.loop, part.box, loops.leak, self._spend)
+        tolerance = 0.1 / (1 + depth / 2)
+        run = AffineRun.at_rest(cell, tolerance, float(np.abs(self._known[:, 1]).max()))
+        timeline = Timeline(run, self._known, part.restarts)
+        try:
+            part = self._better(part, timeline.signals())
+        except LostError as error:
+            self.failure, self.escaped = str(error), isinstance(error, EscapedError)
+        differs = timeline.legs > 1 or not part.restarts
+        return replace(part, has_other_way=differs and part.depth % 3 == 2)

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from ...designer.models.loop_model import LoopModel
 from ...designer.plants.plant import Plant
 from ...designer.polynomials.poly import Floats, Poly
 from ...designer.polynomials.rationals import binary, rational
+from ...designer.polynomials.response_bounds import invert
 from ..structure.implementation import FEEDBACK, WINDUP, Program
 from .error_bounds import ErrorBounds
 from .loop_gains import vector
@@ -36,13 +38,17 @@ class EscapedError(LostError):
     """y may leave the range for which the loop is described."""
 
 
-class History(NamedTuple):
-    """Bounds on the first samples of a scenario, for the plants of one box."""
-
+class Signals(NamedTuple):
     y: Tube
-    v: Tube
     u: Tube
-    slewed: Floats  # 1 where the rate limit may have acted
+    linear: bool  # whether in the end no clamp acts and the sensor does not clip
+
+    def hull(self, other: Signals) -> Signals:
+        return Signals(self.y.hull(other.y), self.u.hull(other.u), self.linear and other.linear)
+
+    def intersection(self, other: Signals) -> Signals:
+        y, u = self.y.intersection(other.y), self.u.intersection(other.u)
+        return Signals(y, u, self.linear or other.linear)
 
 
 def above(value: fmpq) -> float:
@@ -126,6 +132,22 @@ class ClampedLoop:
             ),
             reach,
         )
+
+    @cached_property
+    def _effects(self) -> list[tuple[fmpq, Poly, float]]:
+        """The most that each rounding adds to v through the stable 1/A, from the largest down."""
+        effects = [(invert(self.A).impulse(p).l1 * binary(x), p, x) for p, x in self.roundings]
+        return sorted(effects, key=lambda effect: -effect[0])
+
+    @cached_property
+    def main_roundings(self) -> list[tuple[Poly, float]]:
+        """Up to three. One bound on v covers the others, but loses their factors 1 − q."""
+        least = binary(1e-5 * (self.limits[1] - self.limits[0]))
+        return [(p, size) for effect, p, size in self._effects[:3] if effect > least]
+
+    @cached_property
+    def minor_roundings(self) -> float:
+        return above(sum((x[0] for x in self._effects[len(self.main_roundings) :]), fmpq()))
 
     def misreading(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
         """The least and the most that clipping can add to a reading of y in this range."""

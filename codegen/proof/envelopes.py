@@ -18,15 +18,14 @@ from ...designer.models.scenario import MAX_SAMPLES, Metrics, Scenario, meets
 from ...designer.polynomials.poly import Floats
 from ...designer.polynomials.rationals import rational
 from ..structure.implementation import Program
-from .attempts import Attempts, Tails
-from .clamped_loop import ClampedLoop, LostError
+from .attempts import Attempts, Loops, Rank
+from .clamped_loop import ClampedLoop, LostError, Signals
 from .error_bounds import ErrorBounds, total
-from .linear_tail import Signals
-from .tubes import NOTHING, Tube
+from .tubes import NOTHING, Tube, held
 
 
 class Work(NamedTuple):
-    """The work allowed, in `Cells.cost`. It is a count, so no result depends on the clock."""
+    """The work allowed, as `Attempts` counts it."""
 
     most: float
     for_tightness: float  # once the requirements are proved
@@ -49,7 +48,7 @@ class Envelope:
 
     @property
     def proved(self) -> bool:
-        return self.meets(self.scenario.requirements)
+        return self.metrics is not None and not any(self.scenario.missed(self.metrics))
 
     def widened(self, rest: float, sample_time: float) -> Envelope:
         """A little wider, for stating: another machine's round-off may merge other symbols."""
@@ -62,10 +61,6 @@ class Envelope:
             for name in set(self.scenario.missed(wider)) - set(self.scenario.missed(self.metrics))
         }
         return replace(self, y=y, u=u, metrics=wider._replace(**kept))
-
-    def meets(self, limits: Mapping[str, float]) -> bool:
-        found = self.metrics
-        return found is not None and all(meets(x, found, limit) for x, limit in limits.items())
 
 
 def setpoint_counts(model: LoopModel, program: Program, r: Floats) -> list[float]:
@@ -94,7 +89,7 @@ class Prover:
 
     def __init__(self, model: LoopModel, program: Program, bounds: ErrorBounds) -> None:
         self._model, self._program, self._bounds = model, program, bounds
-        self._loops: dict[object, Tails] = {}
+        self._loops: dict[object, Loops] = {}
 
     def envelope(
         self, scenario: Scenario, work: Work, wanted: Mapping[str, float] | None = None
@@ -102,23 +97,27 @@ class Prover:
         """The envelope, refined within `work` until it meets the requirements and `wanted`."""
         model, found = self._model, Envelope(scenario, "it was not tried")
         r, load = scenario.inputs(model.outputs[0].rest, model.plant.sample_time)
-        left = work.most
+        left, limits = work.most, [*scenario.requirements.items(), *(wanted or {}).items()]
+
+        def rank(signals: Signals) -> Rank:
+            metrics = self._measured(scenario, r, signals).metrics
+            assert metrics
+            return Rank(sum(not meets(x, metrics, limit) for x, limit in limits), metrics.overshoot)
+
         for reach in self._reaches(r):
             try:
                 if reach not in self._loops:
                     loop = ClampedLoop.of(model, self._program, self._bounds, *reach)
-                    self._loops[reach] = Tails(loop, self._bounds.boxes)
-                attempts = Attempts(
-                    self._loops[reach], _shaped(model, self._program, r), load, left
-                )
+                    self._loops[reach] = Loops(loop, self._bounds.boxes)
+                shaped = _shaped(model, self._program, r)
             except (LostError, UnstableError) as error:
                 return Envelope(scenario, str(error))
+            known = np.column_stack([shaped, held(load, len(shaped))])
+            attempts = Attempts(self._loops[reach], known, rank, left)
             for signals in attempts.refinements():
                 found = self._measured(scenario, r, signals)
-                if found.proved and found.meets(wanted or {}):
-                    # A loop that seems never to leave a limit may only be enclosed too loosely.
-                    again = min(4 * attempts.spent, 15 * work.for_tightness) * (not signals.linear)
-                    attempts.allowed = min(attempts.allowed, max(work.for_tightness, again))
+                if not rank(signals).missed:
+                    attempts.allowed = min(attempts.allowed, attempts.spent + work.for_tightness)
             if found.metrics:
                 return found
             found, left = Envelope(scenario, attempts.failure), left - attempts.spent

@@ -4,223 +4,191 @@ After a long stretch at a limit, the runs of one cell leave it at very different
 sample their v is then spread far wider than the actuator's range, and a chord loses all control.
 But each leaves in much the same state. So a new leg begins from that state, at a time that is known
 only to lie in a window. A second restart, over the window in which the next event may come on that
-leg's clock, brings the cells back to one time.
+leg's clock, brings the runs back to one time.
 """
 
 from __future__ import annotations
 
+from collections import deque
+from contextlib import suppress
+from dataclasses import replace
+from itertools import takewhile
+
 import numpy as np
 
 from ...designer.polynomials.poly import Floats
-from .affine_run import DISTURBED, RECORDED, SLEWED, U_ENDS, V_ENDS, Y_ENDS, AffineRun
-from .cell_equations import Row
-from .clamped_loop import History, LostError
-from .restarts import Samples, Step, Window, crossing, gathered
-from .tubes import Tube, recent_peak
+from .affine_run import LONGEST, AffineRun, Block
+from .cell_equations import Input, Slopes
+from .clamped_loop import LostError, Signals
+from .interval_matrices import IntervalMatrix
+from .restarts import blocks_until, crossing, gathered, pinned
+from .tubes import NOTHING, Tube, recent_peak
+from .zonotopes import Zonotope
 
-_CHUNK = 8  # samples between two looks at what the clamps do
 _WIDE = 0.25  # a spread of v, in spans of u, from which a new leg pays
-_SIGNS = np.array([-1, 1, -1, 1, -1, 1, 1, 1])[:, None]  # make two records' hull their maximum
+_PATIENCE = 1 << 15, 300  # samples and blocks after the last event, until any bound will do
+_SIGNS = np.array([-1, 1, -1, 1])  # make two records' hull their maximum
+_NEVER = 2**62
 
 
 class Timeline:
-    """Bounds on a scenario's samples, for each cell.
+    """Bounds on a scenario for one cell.
 
     Args:
         run: at its start.
-        r, load: at each sample; the last holds for ever.
+        known: r and the load at each sample; the last row holds for ever.
         restarts: whether to begin a new leg where that pays.
-        most: the work allowed, in `Cells.cost`.
     """
 
-    def __init__(
-        self, run: AffineRun, r: Floats, load: Floats, restarts: bool, most: float
-    ) -> None:
-        self._run, self._r, self._load, self._restarts = run, r, load, restarts
-        self.spent, self._most, self.samples, self.legs = 0.0, most, 0, 1
-        changes = (np.flatnonzero(np.diff(x)) + 1 for x in (r, load))
-        self._events: Samples = np.union1d(*changes)
-        self._early = self._late = np.zeros(len(run.cells.each), np.int64)  # this leg's start
-        self._past, self._records = np.zeros((0, RECORDED, len(self._early))), list[Floats]()
-        # The stretch in which the clamps have done the same: what, and the run at its first chunk
-        # and before its last two.
-        self._mode, self._stretch = np.full(len(self._early), np.nan), list[AffineRun]()
-        self._blind = 0  # samples for which v has been far beyond both limits
-        self.clamped = 0  # the last time at which a clamp was sure to act
+    def __init__(self, run: AffineRun, known: Floats, restarts: bool) -> None:
+        self._run, self._known, self._restarts = run, known, restarts
+        self._events = np.flatnonzero(np.diff(known, axis=0).any(axis=1)) + 1
+        self._early = self._late = 0  # this leg's start
+        self._past, self._records = np.zeros((0, len(_SIGNS))), list[Floats]()
+        self._blocks = deque[Block](maxlen=48)  # the last ones since an event
+        self.legs = 1
 
     @property
-    def time(self) -> int:
-        """The samples that are bounded in every cell."""
-        return int(self._early.min()) + self._run.time
+    def _now(self) -> int:
+        """A time at which r and the load are as they are for this run."""
+        return self._late + self._run.time * (self._early == self._late)
 
     @property
-    def latest(self) -> int:
-        """The last time at which this leg may have begun."""
-        return int(self._late.max())
+    def _values(self) -> Floats:
+        return np.asarray(self._known[min(self._now, len(self._known) - 1)])
 
-    @property
-    def exhausted(self) -> bool:
-        return self.spent >= self._most
+    def _next_event(self, after: int) -> int:
+        index = np.searchsorted(self._events, after, "right")
+        return int(self._events[index]) if index < len(self._events) else _NEVER
 
-    @property
-    def stopped(self) -> bool:
-        """Whether it is no use going on: the work is done, or v has long been far too uncertain."""
-        return self.exhausted or self._blind > 64 + 4 * self._run.cells.slots
+    def signals(self) -> Signals:
+        """Raises `LostError` if the bounds grow."""
+        with np.errstate(all="ignore"):  # A bound that is not finite confirms nothing.
+            while self._next_event(self._now) < _NEVER:
+                self._advance()
+            last = self._settled()
+        self._records.append(last.record)
+        count = max(len(self._past), self._late - self._early) + 1
+        self._fold(np.concatenate([*self._records, np.tile(last.record[-1], (count, 1))]))
+        ends = (self._past[: self._early + sum(map(len, self._records)) + count] * _SIGNS).T
+        final = last.ranges._make(x[-1:] for x in last.ranges)
+        free = Slopes(1.0, 1.0, last.slopes.leak)
+        least, most = last.start.external(final, free, self._values)
+        clamps = [Input.NOISE, Input.SLEW, Input.CLAMP]
+        linear = (np.maximum(-least, most)[0] <= last.start.cell.radii(free.leak))[clamps].all()
+        y, u = Tube(*ends[:2]).trimmed(), (Tube(*ends[2:]) + NOTHING).trimmed()
+        return Signals(y, u, bool(linear))
 
-    @property
-    def _synchronous(self) -> bool:
-        return bool(self._early.min() == self._late.max())
-
-    def _inputs(self, time: int) -> tuple[float, float]:
-        return self._r[min(time, len(self._r) - 1)], self._load[min(time, len(self._load) - 1)]
-
-    def _next_event(self, after: int) -> int | None:
-        later = self._events[self._events > after]
-        return int(later[0]) if len(later) else None
-
-    def _sample(self, run: AffineRun, time: int) -> Floats:
-        self.spent, self.samples = (
-            self.spent + run.cost * (1 + (run is not self._run)),
-            self.samples + 1,
-        )
-        return run.sample(*self._inputs(time))
-
-    def advance(self, until: int) -> None:
-        """Raises `LostError` if the bounds grow, or the cells cannot be brought to one time."""
-        while self.time < until and not self.stopped:
-            run, start = self._run, self.latest
-            event = self._next_event(start + run.time - 1 if self._synchronous else start - 1)
-            count = _CHUNK if event is None else min(_CHUNK, event - start - run.time)
-            if count <= 0 and not self._synchronous:
-                assert event is not None
-                self._synchronise(event)
+    def _settled(self) -> Block:
+        """Advance until one block covers all later samples about as tightly as many would."""
+        samples, next_try, scale = 0, 0, float(np.ptp(np.append(self._known[:, 0], 0)))
+        for _ in range(_PATIENCE[1]):
+            block = self._advance()
+            if block is None:
                 continue
-            before = run.copy() if self._restarts else run
-            times = range(start + run.time, start + run.time + (count or 1))
-            records = np.array([self._sample(run, t) for t in times])
-            self._records.extend(records)
-            modes, (low, high) = self._modes(records), run.cells.loop.limits
-            v_low, v_high = records[-1, V_ENDS]
-            blind = ((v_low < 2 * low - high) & (v_high > 2 * high - low)).any()
-            self._blind = (self._blind + len(records)) * int(blind)
-            if (np.abs(modes) == 1).any() or records[:, SLEWED].max() > 1:
-                self.clamped = times[-1]
-            if count and (modes == self._mode).all():
-                self._stretch = [*self._stretch[:1], *self._stretch[1:][-1:], before]
-            elif not (count and self._left_limit()):
-                self._mode, self._stretch = modes[-1], []
+            samples, y = samples + len(block), block.record[:, :2]
+            scale = max(scale, np.abs(y).max() / 4)
+            free = block.slopes[:2] == (1, 1) and len(block) >= 16
+            still = len(block) >= 64 and np.ptp(y, axis=0).max() <= scale * len(block) / 1e5
+            if (free or still) and samples >= next_try:
+                slopes = self._run.glance(self._values)[0]._replace(leak=self._run.cell.leak)
+                if last := self._run.last_block(self._values, slopes, scale):
+                    return last
+                next_try = 3 * samples // 2
+            if samples > _PATIENCE[0]:
+                break
+        slopes = self._run.glance(self._values)[0]
+        for clamp in dict.fromkeys((slopes.clamp, 0.5, 0.0)):
+            tried = Slopes(slopes.slew, clamp, self._run.cell.leak)
+            if last := self._run.last_block(self._values, tried, np.inf):
+                return last
+        raise LostError(f"the loop is not shown to come to rest in {samples} samples")
 
-    def _modes(self, records: Floats) -> Floats:
-        """In each sample, ±1 where u is sure to be at a limit and 0 where it is free; else NaN."""
-        (low, high), (v_low, v_high) = (
-            self._run.cells.loop.limits,
-            records[:, V_ENDS].swapaxes(0, 1),
-        )
-        u_low, u_high = records[:, U_ENDS].swapaxes(0, 1)
-        free = (low < v_low) & (v_high < high) & (records[:, SLEWED] == 0)
-        sure = [(v_low > high) & (u_low >= high), (v_high < low) & (u_high <= low), free]
-        return np.select([records[:, DISTURBED] > 0, *sure], [np.nan, 1.0, -1.0, 0.0], np.nan)
+    def _advance(self) -> Block | None:
+        """By one block, or to a new leg."""
+        run, values, event = self._run, self._values, self._next_event(self._now)
+        if self._early == self._late:
+            known, most = self._known[min(self._now, len(self._known) - 1) :], LONGEST
+            if event - self._now >= 8:  # A block that holds no event can be restarted from.
+                most = min(event - self._now, most)
+        elif not (most := min(event - self._late - run.time, LONGEST)):
+            self._synchronise(event)
+            return None
+        else:
+            known = values[None]
+        glance = run.glance(values)
+        if glance[0].clamp and self._restarts and self._left_limit(event):
+            return None
+        block = run.block(known, most, glance)
+        if len(block.known) or (
+            self._blocks and (self._blocks[-1].inputs.least[:2] != values).any()
+        ):
+            self._blocks.clear()
+        if not len(block.known):
+            self._blocks.append(block)
+        self._records.append(block.record)
+        self._run = block.end
+        return block
 
-    def _long_stretch(self) -> bool:
-        stretch, window = self._stretch, self._run.cells.window
-        return self._restarts and len(stretch) > 1 and stretch[-2].time >= stretch[0].time + window
-
-    def _step(self, time: int) -> Step:
-        def step(run: AffineRun) -> Floats:
-            if self.exhausted:
-                raise LostError("following it through the clamp takes too much work")
-            return self._sample(run, time)
-
-        return step
-
-    def _quiet(self, forced: Floats | None) -> AffineRun:
-        """The run without bounded inputs, from the start of the stretch."""
-        run = self._stretch[0].copy()
-        run.quiet, run.forced = True, forced
-        return run
-
-    def _left_limit(self) -> bool:
-        """If the last chunk began to leave a long saturation, begin a leg where each run has."""
-        if not (self._long_stretch() and (np.abs(self._mode) == 1).all()):
+    def _left_limit(self, event: int) -> bool:
+        """If the last blocks were a long saturation, begin a leg where each run has left it."""
+        blocks, cell = self._blocks, self._run.cell
+        if (
+            not blocks
+            or blocks[-1].slopes.clamp
+            or (blocks[-1].inputs.least[:2] != self._values).any()
+        ):
             return False
-        run, loop = self._stretch[-1].copy(), self._run.cells.loop
-        if np.ptp(self._records[run.time][V_ENDS], axis=0).max() < _WIDE * np.ptp(loop.limits):
+        (bottom, top), (low, high, _) = cell.loop.limits, blocks[-1].ranges
+        side = 1 if low[-1, 1] + high[-1, 1] > bottom + top else -1
+        limit, readable = top if side > 0 else bottom, cell.loop.readable
+
+        def covers_held(block: Block) -> bool:
+            (least, most), y = block.inputs, block.record[:, :2]
+            held = not block.slopes.clamp and least[Input.CLAMP] <= limit <= most[Input.CLAMP]
+            return held and readable[0] <= y.min() <= y.max() <= readable[1]
+
+        stretch = [*takewhile(covers_held, reversed(blocks))][::-1]
+        while stretch and (stretch[0].record[0, 2:] != limit).any():
+            del stretch[0]
+        if sum(map(len, stretch)) < 4 or high[-1, 1] - low[-1, 1] < _WIDE * (top - bottom):
             return False
-        start, now = run.time, self.latest + run.time * self._synchronous
-        deadline, step = (self._next_event(now) or 2**62) - self._late, self._step(now)
-        try:
-            found = crossing(run, self._mode, step, deadline)
-            level, _ = gathered(
-                found.window, self._quiet(run.forced), step, found.sigma, found.kappa
-            )
-            run.restart(found.state(level), np.array([run.forced] * 2), self._inputs(now)[1])
-            y = step(run.copy())[Y_ENDS]
-        except LostError:
-            return False
-        (first, last, _), records = found.window, found.records
-        # Where σ does not fall steadily, the restart is looser than the run that it replaces.
-        before = records[last - 1 - start, Y_ENDS, run.cells.each].T
-        if (np.ptp(y, axis=0) > 1.5 * np.ptp(before, axis=0)).any():
-            return False
-        low, high = found.waiting(y, run.cells.of_state(Row.Y))
-        times = start + np.arange(len(records))[:, None]
-        records[:, 0] = np.where(times >= first, np.maximum(records[:, 0], low), records[:, 0])
-        records[:, 1] = np.where(times >= first, np.minimum(records[:, 1], high), records[:, 1])
-        bottom, top = max(loop.readable[0], loop.reach[0]), min(loop.readable[1], loop.reach[1])
-        if not ((bottom <= records[:, 0]) & (records[:, 1] <= top))[times < last].all():
-            return False
-        waiting = np.where((times < last)[:, None], records, -np.inf * _SIGNS)
-        self._fold([*self._records[:start], *waiting])
-        self._begin(run, self._early + first, self._late + last)
-        self.clamped = self.latest
-        return True
+        with suppress(LostError):
+            first, last, run, records = crossing(stretch, side, event - self._late)
+            self._fold(np.concatenate([*self._records[: -len(stretch)], records]))
+            self._begin(run, self._early + first, self._late + last)
+            return True
+        return False
 
     def _synchronise(self, event: int) -> None:
-        run, step = self._run, self._step(self.latest)
-        window = Window.blank(run, event - self._late, event - self._early)
-        steady = self._long_stretch() and window.first.min() == run.time
-        window.take(run.state(), run.time)
-        while steady and run.time < window.last.max():
-            self._records.append(step(run))
-            steady = bool((self._modes(self._records[-1][None]) == self._mode).all())
-            window.take(run.state(), run.time)
-        if not steady:
-            raise LostError("an event comes while the actuator may be leaving a limit")
-        nothing = 0 * run.cells.of_state(Row.V)
-        state, u = gathered(window, self._quiet(None), step, nothing, nothing.mT)
-        u = np.concatenate([u, np.array(self._records[self._stretch[0].time :])[:, U_ENDS]])
-        self._fold(self._records)
-        self._past, ends = self._past[:event], np.array([u[:, 0].min(axis=0), u[:, 1].max(axis=0)])
-        run.restart(state, ends, self._inputs(self.latest)[1])
-        self._begin(run, 0 * self._early + event, 0 * self._early + event)
+        first, last, cell = event - self._late, event - self._early, self._run.cell
+        window = list(blocks_until(replace(self._run, stride=LONGEST), self._values, last))
 
-    def _begin(self, run: AffineRun, early: Samples, late: Samples) -> None:
+        def width(blocks: list[Block]) -> float:
+            return float(pinned(blocks).inputs.radius @ cell.weights)
+
+        # An early t₀ lets the state at that time fade, but must not widen the inputs.
+        blocks, most = window, 1.1 * width(window) + np.ptp(cell.loop.limits) / 1e4
+        for block in reversed(self._blocks):
+            if width([block, *blocks]) > most:
+                break
+            blocks = [block, *blocks]
+        identity = IntervalMatrix.constant(np.eye(cell.size), cell.terms)
+        run = gathered(blocks, first, last, identity, Zonotope.zero(cell.terms, cell.size))
+        self._fold(np.concatenate([*self._records, *(x.record for x in window)]))
+        self._past = self._past[:event]
+        self._begin(run, event, event)
+
+    def _begin(self, run: AffineRun, early: int, late: int) -> None:
         self._run, self._early, self._late, self.legs = run, early, late, self.legs + 1
-        self._records, self._mode, self._stretch = [], self._mode * np.nan, []
+        self._records = []
+        self._blocks.clear()
 
-    def _fold(self, records: list[Floats]) -> None:
+    def _fold(self, records: Floats) -> None:
         """Add a leg's records to those of the past, at every time that they may stand for."""
-        signed, count = (
-            np.reshape(records, (-1, *self._past.shape[1:])) * _SIGNS,
-            self.latest + len(records),
-        )
-        blank = np.full((max(count - len(self._past), 0), *self._past.shape[1:]), -np.inf)
+        early, late, width = self._early, self._late, len(_SIGNS)
+        own = np.concatenate([records * _SIGNS, np.full((late - early, width), -np.inf)])
+        blank = np.full((max(early + len(own) - len(self._past), 0), width), -np.inf)
         self._past = np.concatenate([self._past, blank])
-        for cell, (early, late) in enumerate(zip(self._early, self._late, strict=True)):
-            own = np.concatenate([signed[..., cell], np.full((late - early, RECORDED), -np.inf)])
-            past = self._past[early : early + len(own), :, cell]
-            np.maximum(past, recent_peak(own, int(late - early)), out=past)
-
-    def histories(self, starts: list[int]) -> list[History]:
-        """The samples that are bounded, for each group of cells that begins at one of `starts`."""
-        past = self._past.copy()
-        self._fold(self._records)
-        joined, self._past = np.maximum.reduceat(self._past, starts, axis=2) * _SIGNS, past
-        counts = np.minimum.reduceat(self._early, starts) + self._run.time
-        if not self._synchronous and (event := self._next_event(self.latest - 1)):
-            counts = np.minimum(counts, event)
-        records = (joined[:count, :, i].T for i, count in enumerate(counts))
-        return [
-            History(Tube(*x[Y_ENDS]), Tube(*x[V_ENDS]), Tube(*x[U_ENDS]), x[SLEWED])
-            for x in records
-        ]
+        past = self._past[early : early + len(own)]
+        np.maximum(past, recent_peak(own, late - early), out=past)

@@ -94,10 +94,6 @@ class Tube:
     def padded(self, count: int) -> Tube:
         return Tube(held(self.low, count), held(self.high, count))
 
-    def head(self, count: int) -> Tube:
-        """Its first samples, for `narrowed` and `after`."""
-        return Tube(self.low[:count], self.high[:count])
-
     def cut(self, count: int) -> Tube:
         """At most `count` samples, of which the last covers all that followed."""
         if count >= len(self):
@@ -126,20 +122,11 @@ class Tube:
         x, y = self._beside(other)
         return bool((x.low <= y.low).all() and (y.high <= x.high).all())
 
-    def narrowed(self, start: Tube) -> Tube:
-        """Its intersection with `start`, which holds only for its own samples."""
-        whole, count = self.padded(len(start) + 1), len(start)
-        low, high = whole.low.copy(), whole.high.copy()
-        low[:count] = np.maximum(low[:count], start.low)
-        high[:count] = np.minimum(high[:count], start.high)
-        return Tube(low, high)
-
-    def after(self, start: Tube) -> Tube:
-        """`start` for its own samples, and then this tube."""
-        whole, count = self.padded(len(start) + 1), len(start)
-        return Tube(
-            np.append(start.low, whole.low[count:]), np.append(start.high, whole.high[count:])
-        )
+    def trimmed(self) -> Tube:
+        """Cut from where it hardly differs from its last sample."""
+        change = np.maximum(np.abs(self.low - self.low[-1]), np.abs(self.high - self.high[-1]))
+        moving = np.flatnonzero(change > self.width[-1] / 500 + 1e-7 * self.peak)
+        return self.cut(int(moving.max(initial=-1)) + 2)
 
     def through(self, kernel: Kernel) -> Tube:
         """The output of a filter whose input is in the tube."""

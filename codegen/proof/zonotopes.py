@@ -1,9 +1,10 @@
-"""Enclose a zonotope, the set of Σ ξ_j g_j with each |ξ_j| ≤ 1, in one with fewer generators g_j.
+"""Zonotopes: the sets of centre + Σ ξ_j g_j with each |ξ_j| ≤ 1, for generators g_j.
 
-A dropped generator is written as multiples α of two kept ones, plus a rest. Each of those grows by
-|α|, and all the rests go into one box. That is an enclosure for any choice of the kept generators,
-of α and of the box's axes, so none of those choices needs to be accurate. They are made by the
-effect that a state will have on the outputs, which keeps fast modes from leaking into slow ones.
+To merge generators, a dropped one is written as multiples α of two kept ones, plus a rest. Each of
+those grows by |α|, and all the rests go into one box. That is an enclosure for any choice of the
+kept generators, of α and of the box's axes, so none of those choices needs to be accurate. They are
+made by the effect that a state will have on the outputs, which keeps fast modes from leaking into
+slow ones.
 """
 
 from __future__ import annotations
@@ -14,76 +15,54 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...designer.polynomials.poly import Floats
+from .clamped_loop import LostError
+from .interval_matrices import UPWARD, IntervalMatrix, product, product_roundoff
 
-CENTRE, GAIN, DELAY, FIRST = range(4)  # columns; the symbols from `FIRST` on may be merged
+_ROUNDS, _KEPT = 4, 32  # of a merge, and the generators that others are fitted to in each
 
 
-class Forms(NamedTuple):
-    """For each of several zonotopes, rows of centre + Σ coefficient·symbol, to within `error`."""
+class Zonotope(NamedTuple):
+    """Z₀ + p₁Z₁ + p₂Z₂, to within `error`. The terms share their symbols ξ, and each |p| ≤ 1."""
 
-    values: Floats  # with the axes (zonotope, row, column)
+    values: Floats  # with the axes (term, coordinate, column); column 0 is the centre
     error: Floats
+
+    @classmethod
+    def zero(cls, terms: int, size: int) -> Zonotope:
+        return cls(np.zeros((terms, size, 1)), np.zeros(size))
+
+    def without_error(self) -> Zonotope:
+        """With generators for it."""
+        box = np.zeros((*self.values.shape[:2], len(self.error)))
+        box[0] = np.diag(self.error)
+        return Zonotope(np.concatenate([self.values, box], axis=2), 0 * self.error)
 
     @property
     def sizes(self) -> Floats:
-        return np.asarray(np.abs(self.values).sum(axis=2) + self.error)
+        return np.asarray(np.abs(self.values).sum(axis=(0, 2)))
 
-    @property
-    def ends(self) -> Floats:
-        """The least and the greatest value of each row."""
-        centre, spread = self.values[..., CENTRE], np.abs(self.values[..., 1:]).sum(axis=2)
-        radius = spread + self.error + (self.values.shape[2] + 4) * 2.0**-52 * self.sizes
-        return np.array([centre - radius, centre + radius])
+    def times(self, matrix: IntervalMatrix) -> Zonotope:
+        slack = matrix.radius + product_roundoff(len(self.error)) * np.abs(matrix.mid)
+        error = slack.sum(axis=0) @ self.sizes + matrix.size.sum(axis=0) @ self.error
+        return Zonotope(product(matrix.mid, self.values), error * UPWARD + 1e-140)
 
-    def times(self, matrices: Floats) -> Forms:
-        error = 1.001 * self.error + (self.values.shape[1] + 2) * 2.0**-52 * self.sizes
-        return Forms(matrices @ self.values, (np.abs(matrices) @ error[..., None])[..., 0])
-
-    def plus(self, other: Forms, shared: int | None = None) -> Forms:
-        """The sum, where both have the same first `shared` columns; by default, all."""
-        first, second = self.values, other.values
-        shared = shared or min(first.shape[2], second.shape[2])
-        parts = (
-            first[..., :shared] + second[..., :shared],
-            first[..., shared:],
-            second[..., shared:],
-        )
-        error = 1.001 * (self.error + other.error) + 2.0**-52 * (self.sizes + other.sizes)
-        return Forms(np.concatenate(parts, axis=2), error)
-
-    def minus(self, other: Forms) -> Forms:
-        return self.plus(Forms(-other.values, other.error))
+    def plus(self, other: Zonotope) -> Zonotope:
+        """The sum, where they share no symbol."""
+        values = np.concatenate([self.values, other.values[..., 1:]], axis=2)
+        values[..., 0] += other.values[..., 0]
+        error = self.error + other.error + 2.0**-52 * np.abs(values[..., 0]).sum(axis=0)
+        return Zonotope(values, error * UPWARD)
 
 
 def gramian(transition: Floats, output: Floats) -> Floats:
-    """Q, for which xᵀQx is the energy of the output from the state x. Both have a leading axis."""
-    total = output.mT @ output
+    """About the Q for which xᵀQx is the energy of the output from the state x."""
+    total = output.T @ output
     for _ in range(24):
-        total = total + transition.mT @ total @ transition
+        total = total + transition.T @ total @ transition
         transition = transition @ transition
         if not 1e-6 < np.abs(transition).max() < 1e30:
             break
     return np.asarray(np.nan_to_num(total))
-
-
-def _fitted(targets: Floats, units: Floats) -> list[tuple[NDArray[np.intp], Floats]]:
-    """For each unit vector of `targets`, two of `units` and the multiples that sum to about it.
-
-    The first is the nearest. The second makes the multiples and the rest smallest together.
-    """
-    each, rows = np.arange(len(units))[:, None], np.arange(targets.shape[1])
-    rough = units.astype(np.float32)
-    along = targets.astype(np.float32) @ rough.mT
-    first = np.abs(along).argmax(axis=2)
-    own, second, rest = _pair(
-        along[each, rows, first][..., None], along, (rough @ rough.mT)[each, first]
-    )
-    other = (np.abs(own) + np.abs(second) + 2 * np.sqrt(np.abs(rest))).argmin(axis=2)
-    a, b = units[each, first], units[each, other]
-    own, second, _ = _pair(
-        *(np.einsum("zgc,zgc->zg", x, y) for x, y in ((targets, a), (targets, b), (a, b)))
-    )
-    return [(first, own), (other, second)]
 
 
 def _pair(first: Any, other: Any, between: Any) -> tuple[Floats, Floats, Floats]:
@@ -93,50 +72,118 @@ def _pair(first: Any, other: Any, between: Any) -> tuple[Floats, Floats, Floats]
     return first - second * between, second, 1 - first * first - across * second
 
 
+def _fitted(targets: Floats, units: Floats) -> tuple[list[tuple[NDArray[np.intp], Floats]], Floats]:
+    """For each unit vector of `targets`, two of `units` with their multiples, and the rest.
+
+    The first is the nearest. The second makes the multiples and the rest smallest together.
+    """
+    rough, rows = units.astype(np.float32), np.arange(len(targets))
+    along = targets.astype(np.float32) @ rough.T
+    first = np.abs(along).argmax(axis=1)
+    own, second, rest = _pair(along[rows, first][:, None], along, (rough @ rough.T)[first])
+    other = (np.abs(own) + np.abs(second) + 2 * np.sqrt(np.abs(rest))).argmin(axis=1)
+    a, b = units[first], units[other]
+    own, second, rest = _pair(*(np.vecdot(x, y) for x, y in ((targets, a), (targets, b), (a, b))))
+    return [(first, own), (other, second)], np.sqrt(np.abs(rest))
+
+
+def _cheapest(costs: Floats, budget: float) -> NDArray[np.bool_]:
+    """As many as the budget pays for."""
+    order, chosen = np.argsort(costs, kind="stable"), np.zeros(len(costs), bool)
+    chosen[order[np.cumsum(costs[order]) <= budget]] = True
+    return chosen
+
+
+def _worth_keeping(units: Floats, lengths: Floats, keep: int) -> NDArray[np.intp]:
+    """A generator is worth its distance from the line of the nearest longer one."""
+    candidates, weights = np.arange(len(lengths)), lengths
+    if len(lengths) > 6 * keep:  # Neighbours are alike, so one of a run stands for the others.
+        step = lengths.sum() / (4 * keep)
+        candidates = np.flatnonzero(np.diff(np.cumsum(lengths) // step, prepend=0))
+        weights = np.maximum(lengths, step)
+    order = candidates[np.argsort(-lengths[candidates], kind="stable")]
+    rough = units[order].astype(np.float32)
+    cosines = np.abs(np.tril(rough @ rough.T, -1)).max(axis=1)
+    worth = weights[order] * np.sqrt(np.abs(1 - cosines**2) + 1e-6)
+    return order[np.argsort(-worth, kind="stable")[:keep]]
+
+
 class Merger:
-    """Merges the generators of several zonotopes, measuring lengths by a matrix Q for each."""
+    """Merges generators, whose lengths it measures by a matrix Q.
+
+    `into` gives coordinates in which Q is about the identity, and `back` about undoes it.
+    """
 
     def __init__(self, metric: Floats) -> None:
-        sizes = np.sqrt(np.abs(np.diagonal(metric, axis1=1, axis2=2)))
-        sizes = np.where(sizes > 1e-100, sizes, sizes.max(axis=1, keepdims=True) + 1e-100)[
-            :, :, None
-        ]
-        values, vectors = np.linalg.eigh(metric / sizes / sizes.mT)
-        roots = np.sqrt(np.abs(values) + 1e-8)[:, None]
-        self.into, self.back = sizes * vectors * roots, vectors / sizes / roots
+        sizes = np.sqrt(np.abs(np.diag(metric)))
+        sizes = np.where(sizes > 1e-100, sizes, sizes.max() + 1e-100)[:, None]
+        values, vectors = np.linalg.eigh(metric / sizes / sizes.T)
+        roots = np.sqrt(np.abs(values) + 1e-8)
+        self.into, self.back = (sizes * vectors * roots).T, vectors / sizes / roots
 
-    def reduced(self, generators: Floats, keep: int) -> tuple[Floats, Floats]:
-        """`keep` generators and a box's, and the radii of a further box that covers round-off.
-
-        `generators` has the axes (zonotope, coordinate, generator).
-        """
-        (count, size, total), rows = generators.shape, np.ascontiguousarray(generators.mT)
-        measured = rows @ self.into
-        lengths = np.sqrt(np.einsum("zgc,zgc->zg", measured, measured)) + 1e-200
-        each, order = np.arange(count)[:, None], np.argsort(-lengths, axis=1, kind="stable")
-        # A generator is worth its distance from the line of the nearest longer one.
-        units = (measured[each, order] / lengths[each, order, None]).astype(np.float32)
-        cosines = np.abs(units @ units.mT).max(
-            axis=2, where=np.tri(total, k=-1, dtype=bool), initial=0
+    def along(self, columns: Floats) -> tuple[IntervalMatrix, IntervalMatrix]:
+        """`into` and `back`, as exact inverses, turned to the main axes of these columns."""
+        measured = self.into @ columns
+        axes = np.linalg.eigh(np.nan_to_num(measured @ measured.T))[1]
+        into, back, identity = (
+            IntervalMatrix.constant(x, 1)
+            for x in (axes.T @ self.into, self.back @ axes, np.eye(len(axes)))
         )
-        worth = lengths[each, order] * np.sqrt(np.abs(1 - cosines**2) + 1e-6)
-        order = order[each, np.argsort(-worth, axis=1, kind="stable")]
-        kept, dropped = order[:, :keep], order[:, keep:]
-        units = measured[each, kept] / lengths[each, kept, None]
-        rests, growth = rows[each, dropped], np.zeros(count * keep)
-        for partner, part in _fitted(measured[each, dropped] / lengths[each, dropped, None], units):
-            alpha = part * lengths[each, dropped] / lengths[each, kept[each, partner]]
-            rests -= alpha[..., None] * rows[each, kept[each, partner]]
-            growth += np.bincount(
-                (partner + keep * each).ravel(), np.abs(alpha).ravel(), len(growth)
-            )
-        grown = rows[each, kept].mT * (1 + growth.reshape(count, 1, keep))
-        measured = rests @ self.into
-        axes = np.linalg.eigh(measured.mT @ measured)[1]
-        parts, edges = measured @ axes, self.back @ axes
-        box = edges * np.abs(parts).sum(axis=1)[:, None]
-        new = np.concatenate([grown, box], axis=2)
-        # What the box misses is measured. No sum above has more than `total` + `size` terms.
-        missed = np.abs(rests - parts @ edges.mT).sum(axis=1)
-        sums = np.abs(new).sum(axis=2) + np.abs(generators).sum(axis=2)
-        return new, 2 * missed + (total + size + 8) * 2.0**-51 * sums
+        residual = (identity - into @ back).size[0].sum(axis=1).max()
+        if not residual < 0.25:
+            raise LostError("the loop's equations are too badly conditioned")
+        into.radius[0] = 2 * residual * np.abs(into.mid[0]).max(axis=0)
+        return into, back
+
+    def merged(self, zonotope: Zonotope, tolerance: float, most: int) -> Zonotope:
+        """An enclosure whose generators are all in the first term, and are fewer.
+
+        Each product of a parameter and a symbol becomes a symbol, and so does each error. The sum
+        of their lengths grows by about `tolerance`, or more if that would leave more than `most`.
+        """
+        values, error = zonotope
+        rows = np.concatenate([*values[..., 1:].mT, np.diag(error)])
+        if not np.abs(rows).max() < 1e100:
+            raise LostError("the bounds grow without limit")
+        rows, error = rows[rows.any(axis=1)], 0 * error
+        if len(rows) > len(error):
+            rows, error = self._reduced(rows, tolerance, most)
+        found = np.zeros((*values.shape[:2], 1 + len(rows)))
+        found[..., 0], found[0, :, 1:] = values[..., 0], rows.T
+        return Zonotope(found, error)
+
+    def _reduced(self, rows: Floats, tolerance: float, most: int) -> tuple[Floats, Floats]:
+        """Fewer generators, as rows, and the radii of a further box that covers round-off."""
+        measured = rows @ self.into.T
+        lengths = np.sqrt(np.vecdot(measured, measured)) + 1e-200
+        units, boxing = measured / lengths[:, None], len(self.into) ** 0.4
+        budget, rests, growth = tolerance * lengths.sum(), rows.copy(), np.zeros(len(rows))
+        pool = np.flatnonzero(~_cheapest(boxing * lengths, budget / 4))
+        for _ in range(_ROUNDS):
+            if len(pool) < 2:
+                break
+            kept = pool[_worth_keeping(units[pool], lengths[pool], min(_KEPT, len(pool) // 2))]
+            growth[kept], pool, budget = 1, np.setdiff1d(pool, kept, True), budget / 2
+            pairs, rest = _fitted(units[pool], units[kept])
+            losses = np.abs(pairs[0][1]) + np.abs(pairs[1][1]) - 1 + boxing * rest
+            fits = _cheapest(np.abs(losses) * lengths[pool], budget)
+            gone, pool = pool[fits], pool[~fits]
+            for partner, part in ((kept[x[fits]], y[fits]) for x, y in pairs):
+                alpha = part * lengths[gone] / lengths[partner]
+                rests[gone] -= alpha[:, None] * rows[partner]
+                growth += np.bincount(partner, np.abs(alpha), len(rows))
+            if len(gone) < len(pool) // 4:
+                break
+        growth[pool[np.argsort(-lengths[pool], kind="stable")[:most]]] = 1
+        kept = np.flatnonzero(growth)
+        rests[kept] = 0
+        measured = rests @ self.into.T
+        axes = np.linalg.eigh(measured.T @ measured)[1]
+        parts, edges = measured @ axes, (self.back @ axes).T
+        extents = np.abs(parts).sum(axis=0)
+        wide = extents > 1e-12 * lengths.sum()
+        new = np.concatenate([rows[kept] * growth[kept, None], (edges * extents[:, None])[wide]])
+        # What the box misses is measured. No sum above has more terms than `rows` has of either.
+        missed = np.abs(rests - parts[:, wide] @ edges[wide]).sum(axis=0)
+        sums = np.abs(new).sum(axis=0) + np.abs(rows).sum(axis=0)
+        return new, 2 * missed + (sum(rows.shape) + 8) * 2.0**-51 * sums

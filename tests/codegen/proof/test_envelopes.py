@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from saturating_loops import clipping_run, try_to_leave
 
-from superstable.codegen.proof import attempts
+from superstable.codegen.proof.timeline import Timeline
 from superstable.frontend import build, generate
 
 from support import failed, spec
@@ -107,8 +107,7 @@ def test_a_long_saturation_is_followed_in_legs(monkeypatch):
     proved, reached = proved_and_reached(**SPREAD)
     assert 0 <= proved["overshoot"] - reached["overshoot"] < 0.005
     assert 0 <= proved["settling_time"] - reached["settling_time"] <= 3
-    monkeypatch.setattr(attempts.Attempts, "_ways", lambda self: (attempts._PLAIN,))
-    monkeypatch.setattr(attempts, "_HALVINGS", ((1,), (1,)))
+    monkeypatch.setattr(Timeline, "_left_limit", lambda self, event: False)
     assert (
         generate(spec(LAG, **SPREAD)).manifest["scenarios"][0]["overshoot"]
         > 2 * proved["overshoot"]

@@ -1,59 +1,38 @@
-"""Bounds for all time, from bounds on the first samples and the responses of a linear loop.
+"""The envelope of a scenario in which no clamp acts, from the responses of the linear loop.
 
-Write the clamp as u = λ v + n with a fixed slope λ. Then the loop is linear, with the
-characteristic polynomial a(A − λW) + λbT, and n is one more input. Guess tubes for n, for the
-sensor's clipping and for the changes of the plant. Each depends only on signals that it does not
-affect in the same sample. So if the tubes of y and v that they give confirm the guess, it holds at
-every sample.
-
-With λ = 1, n is zero once u has left its limits, and its early values fade from the responses. A
-smaller λ serves a loop that stays at or near a limit.
+The sensor's clipping and the changes of the plant are further inputs. Guess a tube for each. It
+depends only on signals that it does not affect in the same sample. So if the tubes of y and u that
+follow confirm the guess, and keep u inside its limits, they hold at every sample.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, reduce
 from operator import add
-from typing import NamedTuple
 
 import numpy as np
 from flint import fmpq
 
-from ...designer.models.controller import MatrixController
-from ...designer.polynomials.matrix import PolyMatrix
 from ...designer.polynomials.poly import DIFFERENCE, ONE, ZERO, Floats, Poly
 from ...designer.polynomials.rationals import binary
-from .clamped_loop import ClampedLoop, History, above, chord_window, clamp_excess, plant_of
+from .clamped_loop import ClampedLoop, Signals, above, chord_window, plant_of
 from .plant_boxes import PlantBox
 from .slow_signals import disturbance_gains
 from .tubes import NOTHING, ROUNDOFF, Kernel, Tube, held, recent_peak
 
-_GUESSES, _REFINEMENTS = 12, 3
+_GUESSES = 12
 _Input = str | Poly  # a name, or the polynomial with which it enters the controller's equation
 _Inputs = dict[_Input, Tube]
 
 
-class Signals(NamedTuple):
-    y: Tube
-    u: Tube
-    linear: bool  # whether in the end no clamp acts and the sensor does not clip
+class LinearEnvelope:
+    """For the plants of one box."""
 
-
-def sloped(loop: ClampedLoop, box: PlantBox, slope: fmpq) -> Iterator[PlantBox]:
-    """The box for the loop in v with this λ, in parts. Raises `UnstableError` as they do."""
-    R, T = (PolyMatrix([[p]]) for p in (loop.A - loop.W * slope, loop.T * slope))
-    return replace(box, controller=MatrixController(R, T, T)).refined()
-
-
-class LinearTail:
-    """The linear loop with one λ, for the plants of a box whose controller has that λ."""
-
-    def __init__(self, loop: ClampedLoop, box: PlantBox, slope: fmpq) -> None:
-        self._loop, self._box, self._slope = loop, box, slope
-        self._outputs = ("y", "v", "change")[: 2 + (loop.rate < math.inf)]
+    def __init__(self, loop: ClampedLoop, box: PlantBox) -> None:
+        self._loop, self._box = loop, box
+        self._outputs = ("y", "u", "change")[: 2 + (loop.rate < math.inf)]
         self._kernels: dict[tuple[str, _Input], list[Kernel]] = {}
 
     def _numerators(self, output: str, name: _Input) -> list[Poly]:
@@ -61,12 +40,11 @@ class LinearTail:
         for corner in self._box.corners:
             a, b, c = (M[0, 0] for M in (corner.plant.A, corner.plant.B, corner.plant.C))
             # What the input adds to the controller's equation, and to the plant's.
-            entries = {"r": (loop.S, ZERO), "w": (ZERO, c), "load": (ZERO, b), "n": (loop.W, b)}
+            entries = {"r": (loop.S, ZERO), "w": (ZERO, c), "load": (ZERO, b)}
             entries |= {"plant": (ZERO, ONE), "chord": (ZERO, DIFFERENCE)}
             e, f = entries[name] if isinstance(name, str) else (name, ZERO)
-            v = a * e - loop.T * f
-            y = b * e * self._slope + corner.controller.R[0, 0] * f
-            found.append({"y": y, "v": v, "change": v * DIFFERENCE}[output])
+            y, u = b * e + corner.controller.R[0, 0] * f, a * e - loop.T * f
+            found.append({"y": y, "u": u, "change": u * DIFFERENCE}[output])
         return found
 
     @cached_property
@@ -129,31 +107,14 @@ class LinearTail:
             whole += rest
         return whole
 
-    def _caused(self, known: History, out: dict[str, Tube], load: Tube) -> tuple[_Inputs, Signals]:
+    def _caused(self, y: Tube, u: Tube, load: Tube) -> _Inputs:
         """The inputs that depend on the signals, given tubes for those."""
-        loop, box, slope, count = self._loop, self._box, float(self._slope), len(known.y)
-        y, v = out["y"].after(known.y), out["v"].after(known.v)
-        u = Tube(*(np.clip(x, *loop.limits) for x in (v.low, v.high)))
-        slewed = np.append(known.slewed, np.zeros(len(v) - count)) > 0
-        if "change" in out:
-            # Once u has caught up with the clamped v, it stays with it while v changes slowly.
-            # Otherwise it lies between its last value and the clamped v.
-            fast = out["change"].padded(len(v)).cut(len(v)).size[count:] >= loop.rate
-            slewed[count:] = np.logical_or.accumulate(fast) | known.slewed[-1:].any()
-            u, first = u.after(known.u), count + int(np.count_nonzero(~slewed[count:]))
-            for ends, widen in ((u.low, np.minimum), (u.high, np.maximum)):
-                ends[first:] = widen(
-                    widen.accumulate(ends[first:]), ends[first - 1] if first else 0
-                )
-        u = u + NOTHING  # The limits are only the nearest doubles.
-        n = Tube(*clamp_excess(v.low, v.high, loop.limits, slope))
-        either = u + Tube(-slope * v.high, -slope * v.low)
-        n = Tube(np.where(slewed, either.low, n.low), np.where(slewed, either.high, n.high))
+        loop, box = self._loop, self._box
         least, most = loop.misreading(y.low, y.high)
-        w = load.peak + loop.disturbance
-        inputs: _Inputs = {"n": n, loop.T: Tube(-most, -least)}
-        inputs["plant"] = Tube.around(0.0, loop.plant_change(box, y.peak, u.peak, w))
-        if chord := above(box.chord_error):  # As in `AffineRun`, with z at the plant's input.
+        change = loop.plant_change(box, y.peak, u.peak, load.peak + loop.disturbance)
+        inputs: _Inputs = {loop.T: Tube(-most, -least), "plant": Tube.around(0.0, change)}
+        if chord := above(box.chord_error):
+            # With z at the plant's input, (1 − q)βz is βΔ(z's centre) + (1 − q)β(z less that).
             z = u + Tube.around(0.0, loop.load)
             z += (
                 load + Tube.around(0.0, loop.disturbance)
@@ -167,44 +128,38 @@ class LinearTail:
                     0.0, chord * recent_peak(held(sizes, len(sizes) + window), window)
                 )
                 inputs[name] = inputs.get(name, NOTHING) + recent
-        linear = slope == 1 and not (n.size[-1] or least[-1] or most[-1])
-        return inputs, Signals(out["y"].narrowed(known.y), u, linear)
+        return inputs
 
-    def bounds(self, r: Tube, load: Tube, known: History, patient: bool) -> Signals | None:
-        """y and u for all time; None if no guess is confirmed.
+    def _is_free(self, out: dict[str, Tube]) -> bool:
+        """Whether no clamp acts on these outputs, and y stays in reach."""
+        loop, y, u = self._loop, out["y"], out["u"] + NOTHING  # A limit is the nearest double.
+        return bool(
+            loop.reach[0] <= y.low.min() <= y.high.max() <= loop.reach[1]
+            and loop.limits[0] < u.low.min() <= u.high.max() < loop.limits[1]
+            and out.get("change", NOTHING).peak < loop.rate
+        )
 
-        Unless `patient`, only a loop that no longer reaches a clamp is tried.
-        """
-        count, blank = len(known.y), [NOTHING] * (2 * len(self._box.corners) - 1)
-        given = {x: self._summed(x, {"r": r, "w": load}, blank) for x in self._outputs}
-        length = count + max(len(part) for parts in given.values() for part in parts) + 1
-        # To begin with, suppose that each signal stays in its last range.
-        last = {"y": known.y, "v": known.v} if count else {"y": NOTHING, "v": NOTHING}
-        first = self._caused(known, last | dict.fromkeys(self._outputs[2:], NOTHING), load)[0]
-        guess = {name: _widened(tube, 0.0) for name, tube in first.items()}
+    def signals(self, known: Floats) -> Signals | None:
+        """y and u for all time, given r and the load; None if a clamp may act."""
+        r, load, blank = *map(Tube.around, known.T), [NOTHING] * (2 * len(self._box.corners) - 1)
+        given = {"u": self._summed("u", {"r": r, "w": load}, blank)}
+        if not self._is_free({"y": NOTHING, "u": given["u"][0]}):
+            return None
+        given |= {x: self._summed(x, {"r": r, "w": load}, blank) for x in self._outputs if x != "u"}
+        length = max(len(part) for parts in given.values() for part in parts) + 1
+        guess = self._caused(NOTHING, NOTHING, load)
         guess["plant"] += Tube.around(0.0, self._least_change(load))
-
-        def responses(inputs: _Inputs) -> dict[str, Tube]:
-            cut = {name: tube.cut(length) for name, tube in inputs.items()}
-            return {x: self._joined(x, self._summed(x, cut, given[x])) for x in self._outputs}
-
         for attempt in range(_GUESSES):
-            needed, signals = self._caused(known, responses(guess), load)
-            low, high = self._loop.reach
-            if not low <= signals.y.low.min() <= signals.y.high.max() <= high:
+            cut = {name: tube.cut(length) for name, tube in guess.items()}
+            out = {x: self._joined(x, self._summed(x, cut, given[x])) for x in self._outputs}
+            if not self._is_free(out):
                 return None
+            needed = self._caused(out["y"], out["u"], load)
             if all(guess[name].contains(tube) for name, tube in needed.items()):
-                for _ in range(_REFINEMENTS * patient):  # What follows from true bounds is true.
-                    needed, signals = self._caused(known, responses(needed), load)
-                return signals
-            if not patient and needed["n"].size[count:].any():
-                return None
+                return Signals(out["y"], out["u"], not needed[self._loop.T].size[-1])
             for name, tube in needed.items():
                 if not guess[name].contains(tube):
-                    wider = _widened(tube.cut(length), 0.02 * 1.5**attempt)
-                    guess[name] = guess[name].hull(
-                        wider.after(first[name].head(count * (name == "n")))
-                    )
+                    guess[name] = guess[name].hull(_widened(tube.cut(length), 0.02 * 1.5**attempt))
         return None
 
     def _least_change(self, load: Tube) -> float:
