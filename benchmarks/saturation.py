@@ -11,6 +11,8 @@ from saturating_loops import try_to_leave
 
 
 def attempt(seed: int) -> set[str]:
+    if seed % 100 == 0:
+        print(f"seed {seed}", flush=True)
     try:
         return try_to_leave(seed)
     except AssertionError as error:
@@ -19,7 +21,7 @@ def attempt(seed: int) -> set[str]:
 
 
 if __name__ == "__main__":
-    count, first = [*map(int, sys.argv[1:]), *[1450, 0][len(sys.argv) - 1 :]]
+    count, first = [*map(int, sys.argv[1:]), *[1500, 0][len(sys.argv) - 1 :]]
     outcomes = in_parallel(attempt, [(seed,) for seed in range(first, first + count)])
     found, targets = Counter(word for words in outcomes for word in words), Targets()
     print(dict(found))

@@ -147,10 +147,12 @@ def tightness(entries: list[dict], targets: Targets) -> None:
 
 
 def timed_spec(samples: int) -> Spec:
-    """The hot end, with a move of the setpoint every 1,000 samples."""
+    """The hot end heats from cold, and a load comes or goes every 3,000 samples."""
     given = tomllib.loads((ROOT / "examples/hotend.toml").read_text("utf-8"))
-    moves = [[100 * i, (130, 110)[i % 2]] for i in range(samples // 1000)]
-    return Spec.from_dict(given | {"scenarios": [{"setpoint": moves}]})
+    given["scenarios"][0]["load"] = [
+        [300 * i, -10 * (i % 2)] for i in range(1, samples // 3000 + 1)
+    ]
+    return Spec.from_dict(given)
 
 
 def time_and_memory(_: list[dict], targets: Targets) -> None:
@@ -159,8 +161,8 @@ def time_and_memory(_: list[dict], targets: Targets) -> None:
 
     def prove(given: Spec) -> None:
         (claim,) = certify(given.model, program).scenarios
-        assert claim.overshoot is not None, claim
-        assert claim.overshoot < 0.2, claim
+        assert claim.proved, claim
+        assert claim.y_max < 216, claim
 
     def afresh(task):
         invert.cache_clear()

@@ -67,7 +67,7 @@ class Block:
         minor = effects < 1e-7 * effects.sum() + 1e-10 * np.ptp(cell.loop.limits)
         system = cell.responses(self.slopes).system
         state = system.advanced(run.state, len(self), inputs, self.known, minor)
-        if self.untidy or state.values.shape[2] > 2 * run.columns + 100:
+        if self.untidy or state.values.shape[2] > 2 * run.columns + 4 * cell.size + 50:
             run = run.merged(state)
             state = run.state
         record, recent = self.record, run.recent
@@ -120,7 +120,7 @@ class AffineRun:
     def merged(self, state: Zonotope, roughly: bool = False) -> AffineRun:
         """With this state, in fewer generators."""
         cell, count = self.cell, state.values[:, 0].size
-        cell.meter(2500 + count * (80 + cell.size) / 30 + cell.size**2 / 5)
+        cell.meter(2500 + count * (250 + cell.size) / 80 + cell.size**2 / 5)
         limits = (self.tolerance, 0) if roughly else (self.tolerance / 5, 12 * cell.size + 400)
         state = cell.merger.merged(state, *limits)
         return replace(self, state=state, columns=state.values.shape[2])
@@ -229,8 +229,9 @@ class AffineRun:
         """Inputs that hold in these samples, and the signals; the first guess is from `needed`."""
         loop, guess, values = self.cell.loop, needed, needed.least[:2]
         bottom, top = (end * (_FURTHER if self.unreal else 1) for end in loop.reach)
+        fixed = self.pinned.inputs.radius if self.pinned else self.cell.radii(slopes.leak)
         for attempt in range(tries):
-            extra = (0.02 * 2**attempt) * (needed.most - needed.least)
+            extra = (0.04 * 2**attempt) * np.maximum(needed.radius - fixed, 0)
             guess = Intervals(
                 np.minimum(guess.least, needed.least - extra),
                 np.maximum(guess.most, needed.most + extra),

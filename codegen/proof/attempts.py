@@ -9,14 +9,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from ...designer.errors import UnstableError
 from ...designer.polynomials.poly import Floats
 from ...designer.polynomials.rationals import binary
 from .affine_run import AffineRun
@@ -71,7 +69,6 @@ class _Part:
     depth: int = 0  # of refinement
     signals: Signals | None = None
     rank: Rank = Rank(math.inf, math.inf)  # noqa: RUF009  It is immutable.
-    unclamped: bool = False  # whether `LinearEnvelope` gave them
     restarts: bool = True
     has_other_way: bool = False  # whether the opposite of `restarts` may give something else
     gain: float = math.inf  # in overshoot, from the last halving
@@ -83,7 +80,7 @@ class _Part:
 
     @property
     def is_finest(self) -> bool:
-        return self.depth >= (2 * (not self.unclamped), 6, 8)[len(self.sides)]
+        return self.depth >= (2, 6, 8)[len(self.sides)]
 
 
 class Attempts:
@@ -111,12 +108,13 @@ class Attempts:
         try:
             for box, linear in zip(loops.boxes, loops.linear, strict=True):
                 found = linear.signals(self._known)
-                parts += [_Part(box, 0, found, self._rank(found), True)] if found else []
+                parts += [_Part(box, 0, found, self._rank(found))] if found else []
                 parts += [] if found else self._first(box)
             while True:
                 yield reduce(Signals.hull, [part.signals for part in parts if part.signals])
                 worst = max(parts, key=lambda part: part.rank)
-                if worst.is_finest or not (worst.rank.missed or worst.gain > 0.002):
+                pays = worst.rank.overshoot > 0.02 and worst.gain > 0.003
+                if worst.is_finest or not (worst.rank.missed or pays):
                     return
                 parts = [part for part in parts if part is not worst] + self._refined(worst)
         except (_OutOfWorkError, LostError):
@@ -124,9 +122,6 @@ class Attempts:
 
     def _first(self, box: PlantBox) -> list[_Part]:
         """Parts of the box that all have signals. Raises `LostError` if the finest has none."""
-        if plant_of(box).b.degree > _MOST_STATES:
-            self.failure = "the dead time is too long to follow the loop through the clamp"
-            raise LostError
         found, waiting = [], [self._tried(_Part(box))]
         while waiting:
             if (part := waiting.pop()).signals:
@@ -144,32 +139,24 @@ class Attempts:
             return [replace(other, restarts=restarts, has_other_way=False)]
         sides = part.sides
         boxes = part.box.halves(sides[part.depth % len(sides)]) if sides else [part.box]
-        tried = self._unclamped if part.unclamped else self._tried
-        halves = [tried(replace(part, box=box, depth=part.depth + 1)) for box in boxes]
+        halves = [self._tried(replace(part, box=box, depth=part.depth + 1)) for box in boxes]
         gain = part.rank.overshoot - max(half.rank.overshoot for half in halves)
         return [replace(half, gain=gain) for half in halves]
 
-    def _better(self, part: _Part, found: Signals) -> _Part:
-        found = found.intersection(part.signals) if part.signals else found
-        return replace(part, signals=found, rank=self._rank(found))
-
-    def _unclamped(self, part: _Part) -> _Part:
-        with suppress(UnstableError):
-            if len(list(part.box.refined())) == 1:  # Its bounds hold only for a narrow box.
-                self._spend(50_000 + 50 * (len(part.box.inverse) + len(self._known)))
-                if found := LinearEnvelope(self._loops.loop, part.box).signals(self._known):
-                    return self._better(part, found)
-        return part
-
     def _tried(self, part: _Part) -> _Part:
         """The part with what one more attempt shows."""
+        if plant_of(part.box).b.degree > _MOST_STATES:
+            self.failure = "the dead time is too long to follow the loop through the clamp"
+            return part
         loops, depth = self._loops, part.depth * (1 if part.sides else 3)
         cell = Cell(loops.loop, part.box, loops.leak, self._spend)
         tolerance = 0.1 / (1 + depth / 2)
         run = AffineRun.at_rest(cell, tolerance, float(np.abs(self._known[:, 1]).max()))
         timeline = Timeline(run, self._known, part.restarts)
         try:
-            part = self._better(part, timeline.signals())
+            found = timeline.signals()
+            found = found.intersection(part.signals) if part.signals else found
+            part = replace(part, signals=found, rank=self._rank(found))
         except LostError as error:
             self.failure, self.escaped = str(error), isinstance(error, EscapedError)
         differs = timeline.legs > 1 or not part.restarts

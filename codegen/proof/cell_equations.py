@@ -8,7 +8,7 @@ half the change over the cell. What is of second order in them is an input too.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
@@ -21,7 +21,7 @@ from .clamped_loop import ClampedLoop, above, chord_window, plant_of
 from .interval_matrices import IntervalMatrix
 from .linear_system import LinearSystem, Meter, Responses
 from .plant_boxes import PlantBox
-from .zonotopes import Merger, gramian
+from .zonotopes import Merger, peak_metric
 
 # The error of the chord between two dead times is (1 − q)βz, where z is the plant's input. With m
 # a low-pass of z by this gain and h = z − m, that is (1 − (1 − gain)q)βh, which vanishes at rest.
@@ -179,8 +179,8 @@ class Cell:
         step, rows = self.free.system.power(1).mid[0, : self.size], self.free.free[0]
         push, metric = step[:, self.size + Input.CLAMP], np.zeros((self.size, self.size))
         self.meter(1000 + self.size**3 / 30)
-        shares: Mapping[str, float] = {"y": 1, "v": 1, "step": 0.1, "h": 0.01}
-        for name in shares.keys() & self.signals.keys():  # They count so after a pulse in u.
-            energy = gramian(step[:, : self.size], rows[[self.signals[name]]])
-            metric += shares[name] * energy / (push @ energy @ push + 1e-200)
+        shares = {"y": 1, "v": 1, "step": 0.1, "h": 0.01, "drive": 0.1}
+        for name in filter(self.signals.__contains__, shares):  # They count so after a pulse in u.
+            own = peak_metric(step[:, : self.size], rows[[self.signals[name]]])
+            metric += shares[name] * own / (push @ own @ push + 1e-200)
         return Merger(np.nan_to_num(metric))

@@ -31,7 +31,7 @@ class Work(NamedTuple):
     for_tightness: float  # once the requirements are proved
 
 
-FOR_SCENARIO, FOR_STEP = Work(80e6, 1e6), Work(5e6, 0.0)
+FOR_SCENARIO, FOR_STEP = Work(200e6, 6e6), Work(5e6, 0.0)
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ _TINY = 1e-140  # Smaller entries become zero, so that no product underflows.
 
 def product(first: Floats, second: Floats) -> Floats:
     """To first order. `first` may have a single term."""
-    found = first[0] @ second
+    found: Floats = first[0] @ second
     if len(first) > 1:
         found[1:] += first[1:] @ second[0]
     return found

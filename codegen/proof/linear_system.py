@@ -19,7 +19,7 @@ from .tubes import ROUNDOFF
 from .zonotopes import Zonotope
 
 Meter = Callable[[float], None]  # is told of work, in about microseconds
-_FLOPS = 4000  # in a microsecond
+_FLOPS = 8000  # in a microsecond
 _LAST_LEVEL = 40
 
 

@@ -71,13 +71,14 @@ def _swept(quiet: AffineRun, count: int, level: IntervalMatrix) -> tuple[Zonotop
 
     # The box that covers the motion has its axes along it.
     moved = [level.mid[0] @ after(count * i // 3).values[:, :size] for i in range(4)]
-    into, back = cell.merger.along(np.hstack([*np.concatenate(moved - np.mean(moved, axis=0))]))
+    moves = np.hstack([*np.concatenate(moved - np.mean(moved, axis=0))])
+    into, back, mismatch = cell.merger.along(moves)
     rows = IntervalMatrix.joined([_without_inputs(into @ level), own.signals], 1)
     chunk = min(count + 1, 32)
     table, parts = Responses(own.system, rows).first(chunk), []
     for time in range(0, count + 1, chunk):
         values, error = after(time).times(table[:, : (count + 1 - time) * (size + own.count)])
-        cell.meter(500 + values.size * (size + 40) / 1000)
+        cell.meter(500 + values.size * (size + 100) / 3000)
         values = values.reshape(cell.terms, -1, size + own.count, values.shape[2])
         error = error.reshape(values.shape[1:3])
         sizes = np.abs(values[:, :, size:]).sum(axis=3) + error[:, size:]
@@ -85,7 +86,8 @@ def _swept(quiet: AffineRun, count: int, level: IntervalMatrix) -> tuple[Zonotop
         parts.append((*ends, error[:, :size].max(axis=0), sizes.max(axis=1)))
     least, most, errors, signals = zip(*parts, strict=True)
     hull, sizes = Intervals(np.min(least, axis=0), np.max(most, axis=0)), np.max(signals, axis=0)
-    radius = (hull.radius.sum(axis=(0, 2)) + np.max(errors, axis=0)) * UPWARD
+    radius = hull.radius.sum(axis=(0, 2)) + np.max(errors, axis=0)
+    radius = (radius + mismatch * (np.abs(hull.centre).sum(axis=(0, 2)) + radius).max()) * UPWARD
     whole, varying = (x.sum(axis=0)[None] * UPWARD for x in (sizes, sizes[1:]))
     swept = Zonotope(hull.centre, radius).without_error().times(back)
     return swept, quiet.second_order(Ranges(-whole, whole, varying))[0]
@@ -142,15 +144,15 @@ def crossing(stretch: Sequence[Block], side: int, deadline: int) -> Crossing:
     """
     cell, start, values = stretch[0].start.cell, stretch[0].start.time, stretch[0].inputs.least[:2]
     loop, size, limit = cell.loop, cell.size, cell.loop.limits[side > 0]
-    system, signals = cell.responses(stretch[0].slopes).system, cell.free.signals
-    demand = signals[:, 1:2] if side > 0 else -signals[:, 1:2]
-    sigma = IntervalMatrix.constant(demand.mid[0, :, :size], cell.terms)
+    signals = cell.free.signals
+    sigma = IntervalMatrix.constant(side * signals.mid[0, 1:2, :size], cell.terms)
     row = _without_inputs(sigma)
     blocks, watched, threshold = list[Block](), list[Ranges](), np.nan
     tables: dict[object, Responses] = {}
     for block in _held_blocks(stretch, limit, values):
         if block.slopes not in tables:
-            system = cell.responses(block.slopes).system
+            own = cell.responses(block.slopes)  # With another leak, v depends otherwise on w.
+            system, demand = own.system, own.signals[:, 1:2] if side > 0 else -own.signals[:, 1:2]
             rows = [row, demand - row, row - row @ system.power(1)]  # σ, v − σ and σ's fall
             tables[block.slopes] = Responses(system, IntervalMatrix.joined(rows, 1))
         blocks.append(block)

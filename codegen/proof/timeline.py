@@ -21,6 +21,7 @@ from .affine_run import LONGEST, AffineRun, Block
 from .cell_equations import Input, Slopes
 from .clamped_loop import LostError, Signals
 from .interval_matrices import IntervalMatrix
+from .linear_system import Ranges
 from .restarts import blocks_until, crossing, gathered, pinned
 from .tubes import NOTHING, Tube, recent_peak
 from .zonotopes import Zonotope
@@ -71,7 +72,7 @@ class Timeline:
         count = max(len(self._past), self._late - self._early) + 1
         self._fold(np.concatenate([*self._records, np.tile(last.record[-1], (count, 1))]))
         ends = (self._past[: self._early + sum(map(len, self._records)) + count] * _SIGNS).T
-        final = last.ranges._make(x[-1:] for x in last.ranges)
+        final = Ranges(*(x[-1:] for x in last.ranges))
         free = Slopes(1.0, 1.0, last.slopes.leak)
         least, most = last.start.external(final, free, self._values)
         clamps = [Input.NOISE, Input.SLEW, Input.CLAMP]

@@ -54,13 +54,16 @@ class Zonotope(NamedTuple):
         return Zonotope(values, error * UPWARD)
 
 
-def gramian(transition: Floats, output: Floats) -> Floats:
-    """About the Q for which xᵀQx is the energy of the output from the state x."""
-    total = output.T @ output
-    for _ in range(24):
-        total = total + transition.T @ total @ transition
-        transition = transition @ transition
-        if not 1e-6 < np.abs(transition).max() < 1e30:
+def peak_metric(transition: Floats, output: Floats) -> Floats:
+    """A Q for which xᵀQx is roughly the squared peak of the output from the state x.
+
+    It is the sum of the mean squares over the first 1, 2, 4, … samples.
+    """
+    total = energy = output.T @ output
+    for level in range(1, 25):
+        energy = energy + transition.T @ energy @ transition
+        total, transition = total + energy / 2**level, transition @ transition
+        if not 1e-3 < np.abs(transition).max() < 1e30:
             break
     return np.asarray(np.nan_to_num(total))
 
@@ -121,8 +124,11 @@ class Merger:
         roots = np.sqrt(np.abs(values) + 1e-8)
         self.into, self.back = (sizes * vectors * roots).T, vectors / sizes / roots
 
-    def along(self, columns: Floats) -> tuple[IntervalMatrix, IntervalMatrix]:
-        """`into` and `back`, as exact inverses, turned to the main axes of these columns."""
+    def along(self, columns: Floats) -> tuple[IntervalMatrix, IntervalMatrix, float]:
+        """`into` and `back`, turned to the main axes of these columns, and their mismatch m.
+
+        Each x is `back`·z for a z within m‖`into`·x‖∞ of `into`·x.
+        """
         measured = self.into @ columns
         axes = np.linalg.eigh(np.nan_to_num(measured @ measured.T))[1]
         into, back, identity = (
@@ -132,8 +138,7 @@ class Merger:
         residual = (identity - into @ back).size[0].sum(axis=1).max()
         if not residual < 0.25:
             raise LostError("the loop's equations are too badly conditioned")
-        into.radius[0] = 2 * residual * np.abs(into.mid[0]).max(axis=0)
-        return into, back
+        return into, back, 2 * residual
 
     def merged(self, zonotope: Zonotope, tolerance: float, most: int) -> Zonotope:
         """An enclosure whose generators are all in the first term, and are fewer.

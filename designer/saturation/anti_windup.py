@@ -163,8 +163,10 @@ class WindupSearch:
         costs += [_PRODUCT * sum(map(bool, expand(W, bases[i]))) for i, W in options]
         ranked = [options[j] for j in np.argsort(costs.round(3), kind="stable")]
         return [
-            next((W for j, W in ranked if j == i and is_stable(R + W)), None)
-            or back_calculation(self._controller, basis)
+            next(
+                (W for j, W in ranked if j == i and is_stable(R + W)),
+                back_calculation(self._controller, basis),
+            )
             for i, basis in enumerate(bases)
         ]
 

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ...codegen.proof.tubes import Tube
+from ...codegen.proof.tubes import Tube, held
 from ...designer.analysis.frequency_response import closed_loop_maps, grid
 from ...designer.models.closed_loop import MatrixLoop
 from ...designer.models.limits import Limits
@@ -58,15 +58,15 @@ def _legend(figure: Figure) -> None:
         figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=2)
 
 
-def _tube(axes: Axes, experiment: Experiment, tube: Tube, held: bool = False) -> None:
+def _tube(axes: Axes, experiment: Experiment, tube: Tube, steps: bool = False) -> None:
     """A scenario's envelope, if there is one. Each bucket of samples is drawn at its widest."""
     if experiment.certificate and experiment.envelope and experiment.envelope.metrics:
         time = experiment.time[experiment.time >= 0]
-        tube = tube.padded(len(time)).head(len(time))
+        low, high = (held(x, len(time))[: len(time)] for x in (tube.low, tube.high))
         starts = np.arange(0, len(time), len(time) // (2 * _BUCKETS) + 1)
-        low, high = np.minimum.reduceat(tube.low, starts), np.maximum.reduceat(tube.high, starts)
+        low, high = np.minimum.reduceat(low, starts), np.maximum.reduceat(high, starts)
         axes.fill_between(
-            time[starts], low, high, step="post" if held else None, linewidth=0, **_PROVED
+            time[starts], low, high, step="post" if steps else None, linewidth=0, **_PROVED
         )
 
 
@@ -129,7 +129,7 @@ def response_figure(experiment: Experiment, limits: Limits) -> Figure:
                 slopes = np.diff(values, prepend=u.rest) / (time[1] - time[0])
                 rate.plot(*_thinned(time, slopes), drawstyle="steps-post", **line)
         if experiment.envelope:
-            _tube(effort, experiment, experiment.envelope.u, held=True)
+            _tube(effort, experiment, experiment.envelope.u, steps=True)
         effort.set_ylabel(_label(f"control {u.name}", u.unit))
         for level, sign in zip(u.range, (-1, 1), strict=True):
             effort.axhline(level, label="actuator limits", **_LIMIT)

@@ -35,10 +35,13 @@ def _slow_loop(random):
     if random.random() < 0.2:
         signals |= {"y_lsb": 0.002, "u_lsb": limit / 250}
     uncertainty = {"gain": random.choice([0, 0.05, 0.2]), "delay": random.choice([0, 0, 0, 0.15])}
+    plant = {"variable": "s", "num": [gain], "den": den, "delay": delay}
+    if random.random() < 0.2:  # w also reaches y directly.
+        plant["disturbance"] = [gain * lag * fast / 20, gain * lag / 20, gain]
     return {
         "name": "loop",
         "sample_time": 1.0,
-        "plant": {"variable": "s", "num": [gain], "den": den, "delay": delay},
+        "plant": plant,
         "uncertainty": uncertainty | {"num_l1": abs(gain) / lag * random.choice([0, 0, 0, 1e-3])},
         "signals": signals,
         "controller": pid | {"p_weight": random.uniform(0.6, 1), "d_weight": 0},

@@ -7,6 +7,7 @@ import pytest
 from saturating_loops import clipping_run, try_to_leave
 
 from superstable.codegen.proof.timeline import Timeline
+from superstable.firmware_sim import Reference
 from superstable.frontend import build, generate
 
 from support import failed, spec
@@ -112,6 +113,23 @@ def test_a_long_saturation_is_followed_in_legs(monkeypatch):
         generate(spec(LAG, **SPREAD)).manifest["scenarios"][0]["overshoot"]
         > 2 * proved["overshoot"]
     )
+
+
+def test_a_slow_disturbance_that_reaches_y_at_once_may_take_u_off_its_limit():
+    changes = {
+        "plant": SPREAD["plant"] | {"disturbance": [0.05, -0.04]},
+        "signals": LAG["signals"] | {"disturbance": 0.1, "disturbance_rate": 3e-4},
+        "controller": {"kp": 60.0, "ki": 0.05},
+        "scenarios": [{"setpoint": 0.501}],
+    }
+    result = generate(spec(LAG, **changes, code__format="float64"))
+    (envelope,), controller = result.certificate.envelopes, Reference(result.implementation)
+    y = u = 0.0
+    for t in range(200):
+        y = 0.995 * y + 0.005 * u + 3e-4 * (0.05 * t - 0.04 * max(t - 1, 0))
+        u = controller.step(0.501, y)
+        assert envelope.u.low[t] - 1e-9 <= u <= envelope.u.high[t] + 1e-9
+    assert u < 0.9
 
 
 def test_a_loop_that_stays_at_its_limit_has_an_envelope():

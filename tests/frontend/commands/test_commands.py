@@ -31,7 +31,8 @@ def test_build_prints_the_manifest_and_repeats_its_bytes(tmp_path):
     assert printed.keys() >= {"format_version", "name", "method", "objective", "controller"}
     assert printed["implemented"].keys() == printed["controller"].keys() == {"R", "S", "T"}
     assert printed["code"].keys() >= {"format", "y_lsb", "u_lsb"}
-    assert printed["bounds"].keys() >= {"tracking_error", "steady_error", "control"}
+    bounds = {"tracking_error", "steady_error", "control", "following_error", "following_control"}
+    assert printed["bounds"].keys() == bounds
     assert all(check.keys() == {"name", "passed", "detail"} for check in printed["checks"])
     python("-m", "superstable.frontend", "build", path, "-o", second)
     assert contents(first) == contents(second)
