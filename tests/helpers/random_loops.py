@@ -73,9 +73,10 @@ def random_spec(seed):
 def inner_plant(spec, random):
     """a, b and c of a plant from inside the set, sampled by scipy on a grid of hundredths."""
     table, uncertainty = spec.tables.plant, spec.tables.uncertainty
-    a, b = np.array(table.den), np.array(table.num)
+    a, b, c = np.array(table.den), np.array(table.num), table.disturbance
     if table.variable == "s":
         a = cont2discrete((table.num, table.den), 1.0)[1]
+        c = c and cont2discrete((c, table.den), 1.0)[0][0]
         spread = int(100 * uncertainty.delay)
         late = max(round(100 * table.delay) + int(random.integers(-spread, spread + 1)), 0)
         t = np.arange(100 * (len(a) + 5) + 1) / 100
@@ -84,7 +85,7 @@ def inner_plant(spec, random):
     b = b * (1 + uncertainty.gain * random.uniform(-1, 1))
     for p, radius in ((a, uncertainty.den_l1), (b, uncertainty.num_l1)):
         p[random.integers(1, len(p))] += radius * random.choice([-1, 1])
-    return a, b, b if table.disturbance is None else np.array(table.disturbance)
+    return a, b, b if c is None else np.array(c)
 
 
 def greedy_peaks(result, seed, count=300):
