@@ -16,10 +16,12 @@ from ..codegen.structure.formats import Scale, Scaling
 from ..codegen.structure.implementation import Program
 from ..designer.polynomials.poly import Floats
 
-STEP, PRESET, INIT, START = 0, 1, 2, 4  # On a serial link, 3 is the handshake.
-NAMES = {STEP: "step", PRESET: "preset", INIT: "init", START: "start"}
+STEP, PRESET, INIT, START, RANGE = 0, 1, 2, 4, 5  # On a serial link, 3 is the handshake.
+NAMES = {STEP: "step", PRESET: "preset", INIT: "init", START: "start", RANGE: "set_range"}
 Values: TypeAlias = NDArray[Any]  # in the signal type
-Calls: TypeAlias = NDArray[Any]  # rows of (one of the four above, each r, each y, each u), likewise
+# Rows of (one of the five above, each r, each y and further input, each u), in that type. RANGE has
+# its limits in the places of r and y.
+Calls: TypeAlias = NDArray[Any]
 
 
 @dataclass(frozen=True)
@@ -40,10 +42,19 @@ def steps(r: Values, y: Values, inputs: int = 1) -> Calls:
     return table(STEP, r, y, np.zeros((len(r), inputs), r.dtype))
 
 
+def with_ranges(calls: Calls, limits: Values) -> tuple[Calls, NDArray[np.intp]]:
+    """A RANGE before each call whose row of `limits` is new, and the calls that got one."""
+    reset = np.isin(calls[:-1, 0], (INIT, START))
+    changed = np.flatnonzero(np.append(True, (limits[1:] != limits[:-1]).any(axis=1) | reset))
+    added = np.zeros((len(changed), calls.shape[1]), calls.dtype)
+    added[:, 0], added[:, 1:3] = RANGE, limits[changed]
+    return np.insert(calls, changed, added, axis=0), changed
+
+
 def arguments(calls: Calls, scaling: Scaling) -> list[Values]:
-    """The columns of r, of y and of u."""
+    """The columns of r, of y with the further inputs, and of u."""
     count = len(scaling.outputs)
-    return np.split(calls[:, 1:], [count, 2 * count], axis=1)
+    return np.split(calls[:, 1:], [count, count + len(scaling.readings)], axis=1)
 
 
 def rows(values: Values) -> Values:

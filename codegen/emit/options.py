@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ...designer.errors import InputError
@@ -41,6 +42,28 @@ _HEADERS = """
     assert complex ctype errno features fenv inttypes iso646 limits locale math setjmp signal stdarg
     stdbool stddef stdint stdio stdlib string tgmath time wchar wctype
 """
+
+
+# What a further argument must not be called: the words of C++, common macros, the C's own names.
+_TAKEN = f"""{_KEYWORDS}
+    alignas alignof and asm bitand bitor bool catch class compl complex concept constexpr decltype
+    delete errno explicit export false friend imaginary linux mutable namespace new noexcept not
+    nullptr operator or private protected public requires template this throw true try typeid
+    typename typeof unix using virtual xor
+    add cut e e_phase held k last move ref s slewed sum total v w y_phase
+"""
+
+
+def argument_names(name: str, labels: Sequence[str]) -> list[str]:
+    """The further inputs' names in C: their own, unless that could clash with another."""
+    found = list[str]()
+    for label in labels:
+        clashes = label in _TAKEN.split() or label.lower().startswith(f"{name.lower()}_")
+        if clashes or re.fullmatch(r"x\d|.*_t|[A-Z][A-Z\d_]*", label):
+            while label in (*labels, *found):
+                label += "_in"
+        found.append(label)
+    return found
 
 
 def check_name(name: str) -> str:

@@ -15,12 +15,20 @@ from ...designer.polynomials.rationals import two_to
 from ..proof.overflow import Ranges
 from ..structure.formats import Scale
 from ..structure.implementation import FEEDBACK, WINDUP, Implementation, Operand, Sizes
+from ..structure.phase import Phase
 from ..structure.profile import ScaledProfile
 from .interface import Interface
 from .options import Options
 
-_LETTERS = {"error": "E", "reference": "P", "input": "U", "feedback": "F", "windup": "W"}
-_VARIABLES = {"error": "e", "reference": "ref", "input": "u"}
+_LETTERS = {
+    "error": "E",
+    "reference": "P",
+    "further": "X",
+    "input": "U",
+    "feedback": "F",
+    "windup": "W",
+}
+_VARIABLES = {"error": "e", "reference": "ref", "further": "x", "input": "u"}
 
 
 class Constant(NamedTuple):
@@ -57,12 +65,13 @@ class Source(Interface):
         """The type of r and e, and the type of w, v, u and cut."""
         if self.program.format.is_float or (self.arrays and not self.program.has_start):
             return self.accumulator, self.accumulator
-        reading = max(Sizes.any_input(self.program.scaling).error)
+        sizes = Sizes.any_input(self.program.scaling)
+        reading = max(*sizes.error, *sizes.reference, *(x - 1 for x in sizes.further))
         output = max(
             max(found.cut * two_to(c.feedback_bits), c.actuator.size + (c.actuator.rate or 0))
             for c, found in zip(self.program.channels, self.ranges, strict=True)
         )
-        if self.arrays:  # One clamp serves them all.
+        if self.arrays or self.further:  # One clamp serves them all.
             reading = output = max(reading, output)
         return f"int{32 if reading < 2**31 else 64}_t", f"int{32 if output < 2**31 else 64}_t"
 
@@ -102,10 +111,21 @@ class Source(Interface):
     def _profile(self) -> ScaledProfile | None:
         return self.program.scaling.outputs[0].profile
 
+    @property
+    def _phase(self) -> Phase | None:
+        return self.program.scaling.outputs[0].phase
+
+    @property
+    def keeps_phase(self) -> bool:
+        """Whether the state holds the last y and e of an angle, for the setpoint's move."""
+        return bool(self._phase) and any(self.program.channels[0].column("reference"))
+
     def resting(self, scales: Iterable[Scale]) -> str:
         """The signals' counts at the operating point, as a list in C."""
         plain = not (self.arrays or self.program.format.is_float)
-        return ", ".join(str(x.rest) if plain else self.literal(x.rest) for x in scales)
+        return ", ".join(
+            map(str if plain else self.literal, map(self.program.scaling.resting, scales))
+        )
 
     @property
     def waiting(self) -> str:
@@ -118,6 +138,8 @@ class Source(Interface):
         return "started" if self.arrays else "limit"
 
     def constant(self, channel: Implementation, operand: Operand, stage: int) -> str:
+        if operand.kind == "further":
+            return f"{self.macro}_X{operand.signal}_{stage}"
         if not self.arrays:
             return f"{self.macro}_{_LETTERS[operand.kind]}{stage}"
         letters = (
@@ -137,7 +159,10 @@ class Source(Interface):
                 yield Constant(name, text, "" if channel.format.is_float else comment)
 
     def _drive(self, operand: Operand) -> str:
-        return _VARIABLES[operand.kind] + self.number(operand.signal)
+        if operand.kind == "reference" and self._phase:
+            return "move"
+        number = str(operand.signal) if operand.kind == "further" else self.number(operand.signal)
+        return _VARIABLES[operand.kind] + number
 
     def products(self, channel: Implementation, stage: int, held: str = "") -> list[Product]:
         """The stage's products with a weight other than zero. In a preset, u is `held`."""
@@ -174,6 +199,8 @@ class Source(Interface):
         return []
 
     def limits(self, channel: int) -> list[str]:
+        if self.program.scaling.variable:
+            return [self.cast(self.output_word, self.signal, f"s->{x}") for x in ("low", "high")]
         return [self.defined("U", channel, end) for end in ("MIN", "MAX")]
 
     def total(self, bases: list[str], products: list[Product], negated: bool = False) -> list[str]:
@@ -220,36 +247,59 @@ class Source(Interface):
         )
 
     def _reading(self, argument: str, j: int) -> str:
-        y = self.program.scaling.outputs[j]
+        y = self.program.scaling.readings[j]
+        if y.phase:
+            return f"{self.name}_phase({argument})"
         if not self.program.scaling.clamps(y):
             return (
                 argument + self.at(j)
                 if self.arrays
                 else self.cast(self.input_word, self.signal, argument)
             )
-        if self.arrays:
+        if self.arrays or y.name:
             return self._clamped(argument + self.at(j), map(self.literal, (-y.limit, y.limit - 1)))
         return f"{self.name}_input({argument})"
 
-    def _readings(self, stages: slice, r: str, shaped: bool = False) -> Iterator[Statement]:
-        """Each setpoint and error. A single loop leaves out what it does not use."""
-        kinds = {each.operand.kind for each in self.used(stages)} | (
-            {"error"} if self.arrays else set()
-        )
+    def _readings(self, stages: slice, r: str, moving: bool = False) -> Iterator[Statement]:
+        """The drives from the arguments. A single loop leaves out what it does not use."""
+        used, start = {each.operand for each in self.used(stages)}, f"const {self.input_word}"
+        kinds = {operand.kind for operand in used} | ({"error"} if self.arrays else set())
+        for j, argument in enumerate(self.further):
+            read = Statement(f"{start} x{j} =", [self._reading(argument, j + 1)])
+            yield read if Operand("further", j) in used else Statement(f"(void){argument}")
         for j in range(len(self.program.scaling.outputs)):
-            n, start = self.number(j), f"const {self.input_word}"
-            value = (
-                f"{self.name}_shape(s, {self._reading(r, j)})" if shaped else self._reading(r, j)
-            )
+            n, value, shaped = self.number(j), self._reading(r, j), moving and self._profile
+            value = f"{self.name}_shape(s, {value})" if shaped else value
+            if self._phase:
+                yield from self._angles(kinds, value, moving)
+                return
             setpoint = Statement(f"{start} ref{n} =", [value])
             error = Statement(f"{start} e{n} =", [f"ref{n} - {self._reading('y', j)}"])
             unused = Statement(f"(void){value if shaped else 'r'}")
             yield setpoint if kinds & {"error", "reference"} else unused
             yield error if "error" in kinds else Statement("(void)y")
 
+    def _angles(self, kinds: set[str], setpoint: str, moving: bool) -> Iterator[Statement]:
+        assert self._phase
+        word, start, wrap = (
+            f"int{self._phase.bits}_t",
+            f"const {self.input_word}",
+            f"{self.name}_wrap",
+        )
+        yield Statement(f"const {word} y_phase =", [self._reading("y", 0)])
+        yield Statement(f"const {word} e_phase =", [f"{wrap}({setpoint} - y_phase)"])
+        error = Statement(f"{start} e =", [self.cast(self.input_word, word, "e_phase")])
+        yield error if "error" in kinds else Statement("(void)e_phase")
+        if "reference" in kinds:
+            move = f"((e_phase - s->e_phase) + {wrap}(y_phase - s->y_phase))"
+            value = self.cast(self.input_word, word, move) if moving else self.literal(0)
+            yield Statement(f"{start} move =", [value])
+
     def _pause(self) -> Iterator[Statement]:
         """What stands between the declarations and the assignments."""
         yield Statement()
+        if self.keeps_phase:
+            yield from (Statement(f"s->{x} =", [x]) for x in ("y_phase", "e_phase"))
         if self.arrays:
             unused = "; ".join(f"(void)e{j}" for j in range(len(self.program.scaling.outputs)))
             yield Statement(unused, comment="All the coefficients of an error may be zero.")
@@ -312,7 +362,7 @@ class Source(Interface):
         """One sample; with a split step, its first half."""
         split = self.options.split
         yield from self.load_table(slice(1 if split else None))
-        yield from self._readings(slice(None), "r", shaped=bool(self._profile))
+        yield from self._readings(slice(None), "r", moving=True)
         for channel in self.program.channels:
             yield from self._output(channel)
         yield from self._pause()

@@ -50,9 +50,13 @@ class Tuned(Source):
     def table(self) -> list[str]:
         """The F are negated, so that every product is added."""
         table = ["-" * (each.operand == FEEDBACK) + each.constant for each in self.used()]
-        for channel in self.program.channels if self.tuning == "vmla" else ():
+        for channel in self.program.channels if self._holds_limits else ():
             table += super().limits(channel.index)
         return table
+
+    @property
+    def _holds_limits(self) -> bool:
+        return self.tuning == "vmla" and not self.program.scaling.variable
 
     def load_table(self, stages: slice) -> list[Statement]:
         if self.tuning == "vmla":
@@ -63,9 +67,7 @@ class Tuned(Source):
 
     def limits(self, channel: int) -> list[str]:
         first = len(self._places) + 2 * channel
-        return (
-            [f"k[{first}]", f"k[{first + 1}]"] if self.tuning == "vmla" else super().limits(channel)
-        )
+        return [f"k[{first}]", f"k[{first + 1}]"] if self._holds_limits else super().limits(channel)
 
     @property
     def first_register(self) -> int:

@@ -42,7 +42,7 @@ class Block:
     start: AffineRun
     slopes: Slopes
     inputs: Intervals
-    known: Floats  # how r and the load differ from their first values; no rows if they do not
+    known: Floats  # how the known inputs differ from their first values; no rows if they do not
     ranges: Ranges
     untidy: bool  # whether the state's error has come to matter
 
@@ -50,11 +50,18 @@ class Block:
         return len(self.ranges.low)
 
     @property
+    def values(self) -> Floats:
+        """The known inputs at its start."""
+        return self.inputs.least[: self.start.cell.loop.known]
+
+    @property
     def record(self) -> Floats:
-        """For each sample, the least and the greatest y and u."""
+        """For each sample, the least and the greatest y, u, and each further sensor."""
         cell, (low, high, _) = self.start.cell, self.ranges
-        u = (np.clip(x[:, cell.signals["slewed"]], *cell.loop.limits) for x in (low, high))
-        return np.column_stack([low[:, 0], high[:, 0], *u])
+        limits = cell.loop.limits_of(self.values)
+        u = (np.clip(x[:, cell.signals["slewed"]], *limits) for x in (low, high))
+        sensors = (x[:, i] for i in cell.sensors for x in (low, high))
+        return np.column_stack([low[:, 0], high[:, 0], *u, *sensors])
 
     def outlook(self, responses: Responses) -> Outlook:
         """Of other signals of its system."""
@@ -73,7 +80,7 @@ class Block:
         record, recent = self.record, run.recent
         if cell.window:
             recent = np.append(recent, _sizes(self.ranges, cell.signals["h"]))[-cell.window :]
-        peaks = np.maximum(run.peaks, np.abs(record).reshape(-1, 2, 2).max(axis=(0, 2)))
+        peaks = np.maximum(run.peaks, np.abs(record[:, :4]).reshape(-1, 2, 2).max(axis=(0, 2)))
         return replace(
             run,
             state=state,
@@ -81,7 +88,7 @@ class Block:
             stride=len(self),
             peaks=peaks,
             recent=recent,
-            last_u=record[-1, 2:],
+            last_u=record[-1, 2:4],
         )
 
 
@@ -100,7 +107,7 @@ class AffineRun:
 
     cell: Cell
     tolerance: float  # how much wider than a sample's own the inputs of its block may be
-    largest_load: float  # of the scenario
+    largest_load: float  # the sum over the scenario's disturbances
     state: Zonotope
     peaks: Floats  # of |y| and |u| so far
     recent: Floats  # |h| in the last samples
@@ -125,18 +132,18 @@ class AffineRun:
         state = cell.merger.merged(state, *limits)
         return replace(self, state=state, columns=state.values.shape[2])
 
-    @property
-    def _limits(self) -> tuple[float, float]:
-        return self.cell.loop.limits if self.held is None else (self.held, self.held)
+    def _limits(self, values: Floats) -> tuple[float, float]:
+        return self.cell.loop.limits_of(values) if self.held is None else (self.held, self.held)
 
     # The inputs that given signals cause.
 
     def external(self, ranges: Ranges, slopes: Slopes, values: Floats) -> Intervals:
-        """Those that do not come from the cell's width. `values` are r and the load."""
+        """Those that do not come from the cell's width. `values` are the known ones."""
         cell, loop, (low, high, _) = self.cell, self.cell.loop, ranges
         most = np.tile(cell.radii(slopes.leak), (len(low), 1))
         least, slewed = -most, cell.signals["slewed"]
-        least[:, :2] = most[:, :2] = values
+        least[:, : loop.known] = most[:, : loop.known] = values
+        limits, change = self._limits(values), cell.inputs["change"]
         y, s = (low[:, 0], high[:, 0]), (low[:, slewed], high[:, slewed])
         if self.held is None and (y[0].min() < loop.readable[0] or y[1].max() > loop.readable[1]):
             down, up = loop.misreading(*y)
@@ -147,29 +154,31 @@ class AffineRun:
             down, up = clamp_excess(*step, (-loop.rate, loop.rate), slopes.slew)
             slack = loop.rate_slack * (np.maximum(-step[0], step[1]) >= loop.rate)
             least[:, Input.SLEW], most[:, Input.SLEW] = down - slack, up + slack
-        least[:, Input.CLAMP], most[:, Input.CLAMP] = clamp_excess(*s, self._limits, slopes.clamp)
+        least[:, Input.CLAMP], most[:, Input.CLAMP] = clamp_excess(*s, limits, slopes.clamp)
         # δa and δb act on earlier samples only. Without them, a crude bound serves.
         y_peak, u_peak = _FURTHER * np.ptp(loop.reach), np.abs(loop.limits).max()
         if loop.num_l1 or loop.den_l1:
-            u = np.abs(np.clip(s, *self._limits)).max(axis=0)
+            u = np.abs(np.clip(s, *limits)).max(axis=0)
             y_peak, u_peak = np.maximum(
                 np.maximum.accumulate([_sizes(ranges, 0), u], axis=1), self.peaks[:, None]
             )
         w = loop.disturbance + self.largest_load
-        most[:, Input.CHANGE] = loop.plant_change(cell.box, y_peak, u_peak, w)
-        least[:, Input.CHANGE] = -most[:, Input.CHANGE]
+        most[:, change] = loop.plant_change(cell.box, y_peak, u_peak, w)[..., None]
+        least[:, change] = -most[:, change]
         return Intervals(least, most)
 
     def second_order(self, ranges: Ranges) -> Floats:
         """The radii of those that do."""
-        cell, own = self.cell, np.zeros((len(ranges.low), Input.COUNT))
+        cell, own = self.cell, np.zeros((len(ranges.low), self.cell.count))
         cell.meter(200 + len(own) / 2)
         if cell.terms > 1:
             varying = ranges.varying[:, cell.signals["drive"]]
             own[:, Input.DRIVE], own[:, Input.LATE] = cell.spread * varying, cell.late * varying
         if cell.window:
             sizes = np.append(self.recent, _sizes(ranges, cell.signals["h"]))
-            own[:, Input.CHORD] = cell.chord * recent_peak(sizes, cell.window)[cell.window :]
+            own[:, cell.inputs["chord"]] = (
+                cell.chord * recent_peak(sizes, cell.window)[cell.window :, None]
+            )
         return own * (1 + ROUNDOFF)
 
     def _needed(self, ranges: Ranges, slopes: Slopes, values: Floats) -> Intervals:
@@ -179,14 +188,14 @@ class AffineRun:
 
     # The choices, which affect only how tight the result is.
 
-    def chords(self, ranges: Ranges) -> Slopes:
+    def chords(self, ranges: Ranges, values: Floats) -> Slopes:
         """Those of the clamps over the first sample's ranges, with the lasting model of w."""
         cell, rate = self.cell, self.cell.loop.rate
 
         def ends(name: str) -> tuple[float, float]:
             return ranges.low[0, cell.signals[name]], ranges.high[0, cell.signals[name]]
 
-        clamp = _chord(*ends("slewed"), self._limits)
+        clamp = _chord(*ends("slewed"), self._limits(values))
         slew = _chord(*ends("step"), (-rate, rate)) if cell.slews else 1.0
         return Slopes(slew, clamp, cell.leak)
 
@@ -195,14 +204,14 @@ class AffineRun:
         if self.pinned:
             return self.pinned
         cell, loop = self.cell, self.cell.loop
-        most = cell.radii(cell.leak).copy()
-        inputs = Intervals(np.append(values, -most[2:]), np.append(values, most[2:]))
+        most = cell.radii(cell.leak)[loop.known :]
+        inputs = Intervals(np.append(values, -most), np.append(values, most))
         ranges = Outlook(cell.free, self.state, 1, _STEADY).ranges(inputs, 1)
         if cell.slews:
             for v in ranges[:2]:
                 last = self.last_u[int(v is ranges.high)]
                 v[0, cell.signals["slewed"]] = last + np.clip(v[0, 1] - last, -loop.rate, loop.rate)
-        slopes = self.chords(ranges)
+        slopes = self.chords(ranges, values)
         if self.young and cell.keeps_w and self.time * loop.drift < loop.disturbance / 2:
             slopes = slopes._replace(leak=0.0 if loop.drift < loop.disturbance else cell.leak)
         return slopes, self._needed(ranges, slopes, values).hull()
@@ -227,7 +236,7 @@ class AffineRun:
         self, outlook: Outlook, slopes: Slopes, needed: Intervals, samples: int, tries: int
     ) -> tuple[Intervals, Ranges] | None:
         """Inputs that hold in these samples, and the signals; the first guess is from `needed`."""
-        loop, guess, values = self.cell.loop, needed, needed.least[:2]
+        loop, guess, values = self.cell.loop, needed, needed.least[: self.cell.loop.known]
         bottom, top = (end * (_FURTHER if self.unreal else 1) for end in loop.reach)
         fixed = self.pinned.inputs.radius if self.pinned else self.cell.radii(slopes.leak)
         for attempt in range(tries):
@@ -255,14 +264,16 @@ class AffineRun:
     ) -> Block:
         """The next samples, of which there are at most `most`.
 
-        `known` has r and the load from now on, and its last row holds for ever. Raises
+        `known` has the known inputs from now on, and its last row holds for ever. Raises
         `EscapedError` if y may leave the loop's reach.
         """
         cell, values = self.cell, known[0]
         samples = min(4 * self.stride + 12, LONGEST, most)
         slopes, first = glance or self.glance(values)
         changes = known[np.minimum(np.arange(samples), len(known) - 1)] - values
-        changes = changes if changes.any() else _STEADY
+        if cell.loop.variable:  # One chord needs one pair of limits.
+            samples = int(np.flatnonzero(changes[:, -2:].any(axis=1)).min(initial=samples))
+        changes = changes[:samples] if changes[:samples].any() else _STEADY
         outlook = Outlook(cell.responses(slopes), self.state, samples, changes)
         needed = self._needed(outlook.ranges(first, samples), slopes, values)
         samples = self._length(needed)
@@ -279,7 +290,7 @@ class AffineRun:
         raise LostError("the bounds grow without limit")
 
     def last_block(self, values: Floats, slopes: Slopes, scale: float) -> Block | None:
-        """A block whose last sample stands for all later ones, under a constant r and load.
+        """A block whose last sample stands for all later ones, under constant known inputs.
 
         None if there is none, or y may still move by a part of `scale` that matters.
         """

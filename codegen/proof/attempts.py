@@ -53,7 +53,7 @@ class Loops:
         loop, box = self.loop, self.boxes[0]
         if not loop.drift < loop.disturbance:
             return 1.0
-        numerators = [x.plant.C[0, 0] * box.controller.R[0, 0] for x in box.corners]
+        numerators = [x.disturbed()[0, 0] for x in box.corners]
         slow, plain = (
             max(disturbance_gains(box, numerators, binary(loop.disturbance), change))
             for change in (binary(loop.drift), None)
@@ -72,6 +72,7 @@ class _Part:
     restarts: bool = True
     has_other_way: bool = False  # whether the opposite of `restarts` may give something else
     gain: float = math.inf  # in overshoot, from the last halving
+    exact: bool = False  # whether no clamp acts in it
 
     @property
     def sides(self) -> list[int]:
@@ -79,12 +80,18 @@ class _Part:
         return [0] * (low != high) + [DELAY] * (self.box.short is not self.box.long)
 
     @property
+    def is_coarse(self) -> bool:
+        """Whether the terms of second order in the gain add about 2 % or more to its signals."""
+        low, high = self.box.gains[0]
+        return not self.exact and 12 * (high - low) > high + low
+
+    @property
     def is_finest(self) -> bool:
         return self.depth >= (2, 6, 8)[len(self.sides)]
 
 
 class Attempts:
-    """`known` has r and the load at each sample, and its last row holds for ever.
+    """`known` has the known inputs at each sample, and its last row holds for ever.
 
     `allowed` and `spent` are work, in about microseconds. That is a count, so no result depends on
     the clock.
@@ -108,13 +115,13 @@ class Attempts:
         try:
             for box, linear in zip(loops.boxes, loops.linear, strict=True):
                 found = linear.signals(self._known)
-                parts += [_Part(box, 0, found, self._rank(found))] if found else []
+                parts += [_Part(box, 0, found, self._rank(found), exact=True)] if found else []
                 parts += [] if found else self._first(box)
             while True:
                 yield reduce(Signals.hull, [part.signals for part in parts if part.signals])
                 worst = max(parts, key=lambda part: part.rank)
                 pays = worst.rank.overshoot > 0.02 and worst.gain > 0.003
-                if worst.is_finest or not (worst.rank.missed or pays):
+                if worst.is_finest or not (worst.rank.missed or pays or worst.is_coarse):
                     return
                 parts = [part for part in parts if part is not worst] + self._refined(worst)
         except (_OutOfWorkError, LostError):
@@ -151,7 +158,8 @@ class Attempts:
         loops, depth = self._loops, part.depth * (1 if part.sides else 3)
         cell = Cell(loops.loop, part.box, loops.leak, self._spend)
         tolerance = 0.1 / (1 + depth / 2)
-        run = AffineRun.at_rest(cell, tolerance, float(np.abs(self._known[:, 1]).max()))
+        loads = np.abs(self._known[:, 1 : 2 + len(loops.loop.feeds)]).max(axis=0)
+        run = AffineRun.at_rest(cell, tolerance, float(loads.sum()))
         timeline = Timeline(run, self._known, part.restarts)
         try:
             found = timeline.signals()

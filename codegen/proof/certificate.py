@@ -7,7 +7,7 @@ the inputs inside their clamps then, by induction on time, no clamp ever acts.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,11 +18,12 @@ from flint import fmpq
 from ...designer.errors import UnstableError
 from ...designer.models.loop_model import LoopModel
 from ...designer.models.problem import Problem
+from ...designer.models.scenario import Metrics, extremes
 from ...designer.polynomials.poly import Floats
 from ...designer.polynomials.rationals import rational, short, two_to
 from ..structure.formats import Scaling
 from ..structure.implementation import Code
-from .envelopes import Envelope
+from .envelopes import HALF_A_TURN, Envelope
 from .error_bounds import SOURCES, ErrorBounds, Totals, total
 from .loop_gains import Source, vector
 from .overflow import Ranges, overflows, ranges
@@ -47,6 +48,15 @@ class ScenarioClaim(NamedTuple):
     settling_time: float | None = None
     u_min: float | None = None
     u_max: float | None = None
+    sensors: Mapping[str, list[float]] | None = (
+        None  # the least and the greatest of each further one
+    )
+
+    @property
+    def figures(self) -> dict[str, float | None]:
+        """By the names that `Metrics.figures` has."""
+        own = {name: getattr(self, name) for name in Metrics._fields[:-1]}
+        return own | extremes(self.sensors or {})
 
 
 class Following(NamedTuple):
@@ -128,7 +138,7 @@ def certify_linear(problem: Problem | LoopModel, implementation: Code) -> Certif
     return outcome(
         bounds={name: figures(values) for name, values in sums.items()},
         budget={name: {x: figures(budget[x]) for x in SOURCES} for name, budget in budgets.items()},
-        output=figures(totals.reading),
+        output=figures(totals.reading[: len(model.outputs)]),
         condition=condition,
         largest_step=_largest_step(model, program.scaling, bounds)
         if condition and model.claims_step
@@ -140,7 +150,8 @@ def certify_linear(problem: Problem | LoopModel, implementation: Code) -> Certif
 
 def conditions(model: LoopModel, scaling: Scaling, totals: Totals) -> Iterator[str]:
     """Every way in which the loop may stop being linear. Manifests hold these very words."""
-    readings, efforts = np.split(totals.ends.T, [len(model.outputs)])
+    p, m = len(model.outputs), len(model.inputs)
+    efforts, readings = totals.ends.T[p : p + m], np.delete(totals.ends.T, slice(p, p + m), axis=0)
     for u, x, ends, rate in zip(model.inputs, scaling.inputs, efforts, totals.rate, strict=True):
         if not u.holds(fmpq()):
             yield f"{u.its('range')} excludes the rest value of {u.name}"
@@ -148,12 +159,17 @@ def conditions(model: LoopModel, scaling: Scaling, totals: Totals) -> Iterator[s
             yield f"{u.name} may reach the ends of {u.its('range')}"
         if x.rate is not None and rate / x.lsb > x.rate - scaling.rate_slack(x):
             yield f"{u.name} may change faster than {u.its('rate')}"
-    for y, counts, ends in zip(model.outputs, scaling.outputs, readings, strict=True):
-        if not y.holds(*ends):
-            yield f"r{y.at} or {y.name} may leave {y.its('range')}"
+    for y, counts, ends in zip(model.readings, scaling.readings, readings, strict=True):
+        name = y.name if counts.name else f"r{y.at} or {y.name}"
+        if y.wrap:
+            if 2 * max(totals.sensed_error[0], totals.turning[0]) >= rational(y.wrap) - counts.unit:
+                yield HALF_A_TURN
+            continue
+        if not (y.holds(*ends) or y in model.feedforward):  # Its range is what is assumed of it.
+            yield f"{name} may leave {y.its('range')}"
         farthest = max(abs(counts.rest + end / counts.lsb) for end in ends)
         if farthest >= counts.limit - (not scaling.format.is_float):
-            yield f"r{y.at} or {y.name} may leave the range that the code accepts"
+            yield f"{name} may leave the range that the code accepts"
 
 
 def _largest_step(model: LoopModel, scaling: Scaling, bounds: ErrorBounds) -> Any:

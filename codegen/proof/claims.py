@@ -6,7 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...designer.models.loop_model import LoopModel
+from ...designer.models.further_inputs import Further
+from ...designer.models.loop_model import TURNS, LoopModel
 from ...designer.models.scenario import Scenario
 from ...designer.models.signals import Signal
 from ..structure.formats import Format
@@ -15,6 +16,8 @@ from .recovery import Recovery
 
 
 def _label(signal: Signal) -> str:
+    if isinstance(signal, Further):
+        return f"{signal.name}: "
     return "" if signal.index is None else f"{type(signal).__name__} {signal.index}: "
 
 
@@ -58,6 +61,11 @@ def _of_the_step(certificate: Certificate) -> Iterator[str]:
 def _described(scenario: Scenario) -> str:
     events = [f"r = {value:.10g} from {time:.10g} s" for time, value in scenario.setpoint]
     events += [f"a load of {value:.10g} from {time:.10g} s" for time, value in scenario.load]
+    for name, levels in scenario.feedforward:
+        events += [f"{name} = {value:.10g} from {time:.10g} s" for time, value in levels]
+    events += [
+        f"{low:.10g} <= u <= {high:.10g} from {time:.10g} s" for time, low, high in scenario.u_range
+    ]
     events[8:] = ["and so on"] * (len(events) > 8)
     return f'Scenario "{scenario.name}" ({", ".join(events) or "at rest"}), clamps included'
 
@@ -66,6 +74,7 @@ def of_scenario(scenario: Scenario, claim: ScenarioClaim) -> str:
     if claim.y_max is None:
         return "NOT PROVED"
     parts = [f"{claim.y_min} <= y <= {claim.y_max}", f"{claim.u_min} <= u <= {claim.u_max}"]
+    parts += [f"{low} <= {name} <= {high}" for name, (low, high) in (claim.sensors or {}).items()]
     if claim.overshoot or claim.settling_time:
         parts.append(f"overshoot <= {claim.overshoot} of each move")
     if claim.settling_time:
@@ -76,6 +85,8 @@ def of_scenario(scenario: Scenario, claim: ScenarioClaim) -> str:
 def of_following(model: LoopModel, following: Following) -> str:
     low, high = model.setpoints
     start = f"For any history of setpoints from {low:.10g} to {high:.10g}"
+    if model.turns:
+        start = f"For any history of setpoints, within {TURNS:g} turns either way"
     if following.error is None:
         return f"{start}, no bound is proved."
     r = "shaped r" if (limits := model.outputs[0].setpoint) and limits.rate else "r"
@@ -100,6 +111,24 @@ def of_recovery(recovery: Recovery) -> str:
     )
 
 
+def _of_further_inputs(model: LoopModel) -> Iterator[str]:
+    y = model.outputs[0]
+    if y.wrap:
+        yield (
+            f"r and y are given from {y.range[0]:.10g} up to {y.range[0] + y.wrap:.10g}. The "
+            "figures above count on through the turns."
+        )
+    if model.sensors:
+        yield "Where y must stay in y_range, each further sensor must stay in its range."
+    for f in model.feedforward:
+        yield (
+            f"{f.name} stays in its range, and may jump at any sample. In a scenario it takes "
+            "only the values given there."
+        )
+    if model.inputs[0].variable:
+        yield "The limits of u are those of u_range, except where a scenario changes them."
+
+
 def assumed(name: str, model: LoopModel, kind: Format) -> Iterator[str]:
     """Everything that those claims need. `name` is the controller's."""
     yield f"The plant is linear, does not change, and is as the spec in {name}.json describes it."
@@ -107,6 +136,7 @@ def assumed(name: str, model: LoopModel, kind: Format) -> Iterator[str]:
     rests = ", ".join(f"r{y.at} = {y.name} = {y.rest:.10g}" for y in model.outputs)
     rests += " and " + ", ".join(f"{u.name} = {u.rest:.10g}" for u in model.inputs)
     steps = ", ".join(f"{y.step:.10g}" for y in model.outputs)
+    rests += "".join(f", {x.name} = {x.rest:.10g}" for x in model.further)
     start = f"The loop starts at rest, after {name}_init, with {rests}."
     if model.claims_step:
         start += (
@@ -115,18 +145,20 @@ def assumed(name: str, model: LoopModel, kind: Format) -> Iterator[str]:
             "so."
         )
     yield start
-    for w in model.disturbances:
+    for w in (w for w in model.disturbances if not w.ends):
         yield f"{w.place}{': ' * bool(w.place)}|disturbance| <= {w.size:.10g}."
         if w.rate:
             yield f"It starts from 0, and changes by at most {w.rate:.10g} per second."
     if model.arrays:
         yield "There is no other disturbance."
-    for y in model.outputs:
+    for y in model.readings:
         steps = f" in steps of {y.lsb:.10g}" if y.lsb and kind.is_float else ""
         yield (
-            f"{_label(y)}|sensor noise| <= {y.noise:.10g}. The sensor reads every y from "
+            f"{_label(y)}|sensor noise| <= {y.noise:.10g}. The sensor reads every "
+            f"{'value' if y in model.further else 'y'} from "
             f"{y.range[0]:.10g} to {y.range[1]:.10g}{steps}, and does not fail."
         )
+    yield from _of_further_inputs(model)
     for u in model.inputs if kind.is_float else ():
         how = f"to the nearest {u.lsb:.10g}" if u.lsb else "exactly"
         yield f"{_label(u)}The actuator applies u {how}."

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +17,15 @@ from ...designer.errors import UnstableError
 from ...designer.models.loop_model import LoopModel
 from ...designer.models.scenario import MAX_SAMPLES, Metrics, Scenario, meets
 from ...designer.polynomials.poly import Floats
-from ...designer.polynomials.rationals import rational
+from ...designer.polynomials.rationals import binary, rational
 from ..structure.implementation import Program
 from .attempts import Attempts, Loops, Rank
-from .clamped_loop import ClampedLoop, LostError, Signals
+from .clamped_loop import ClampedLoop, LostError, Signals, readable
 from .error_bounds import ErrorBounds, total
+from .loop_gains import vector
 from .tubes import NOTHING, Tube, held
+
+HALF_A_TURN = "y may be half a turn from r, or from its last value"  # Manifests hold these words.
 
 
 class Work(NamedTuple):
@@ -45,43 +49,76 @@ class Envelope:
     u: Tube = NOTHING
     metrics: Metrics | None = None
     linear: bool = False  # whether in the end no clamp acts and the sensor does not clip
+    sensors: tuple[Tube, ...] = ()
 
     @property
     def proved(self) -> bool:
         return self.metrics is not None and not any(self.scenario.missed(self.metrics))
 
-    def widened(self, rest: float, sample_time: float) -> Envelope:
+    def widened(self, model: LoopModel) -> Envelope:
         """A little wider, for stating: another machine's round-off may merge other symbols."""
         if not self.metrics:
             return self
-        y, u = (x + Tube.around(0.0, x.width / 200) for x in (self.y, self.u))
-        wider = self.scenario.measure(y.low, y.high, rest, sample_time)
+        u, y, *sensors = (
+            x + Tube.around(0.0, x.width / 200) for x in (self.u, self.y, *self.sensors)
+        )
+        wider = model.measured(self.scenario, [(x.low, x.high) for x in (y, *sensors)])
         kept = {
             name: self.scenario.requirements[name]
             for name in set(self.scenario.missed(wider)) - set(self.scenario.missed(self.metrics))
         }
-        return replace(self, y=y, u=u, metrics=wider._replace(**kept))
+        return replace(
+            self, y=y, u=u, sensors=tuple(sensors), metrics=Metrics.of(wider.figures | kept)
+        )
 
 
 def setpoint_counts(model: LoopModel, program: Program, r: Floats) -> list[float]:
     """Each r as the code is given it: the nearest count, and the higher one at a tie."""
     counts, kind = program.scaling.outputs[0], program.format
-    given = {model.outputs[0].rest: float(counts.rest)}
+    given = {model.outputs[0].rest: float(program.scaling.resting(counts))}
     for value in set(r.tolist()) - given.keys():
-        count = kind.nearest((rational(value) - counts.offset) / counts.lsb)
+        exact = (rational(value) - counts.offset) / counts.lsb
+        count = kind.nearest(counts.given(exact if kind.is_float else kind.nearest(exact)))
         given[value] = float(min(max(count, -counts.limit), counts.limit - (not kind.is_float)))
     return [given[value] for value in r.tolist()]
 
 
-def _shaped(model: LoopModel, program: Program, r: Floats) -> Floats:
-    """The setpoint that the control law gets, from rest, up to the sample from which it stays."""
-    counts, given = program.scaling.outputs[0], setpoint_counts(model, program, r)
-    rest = float(counts.rest)
-    if profile := counts.profile:
-        given = profile.shaped(rest, given, MAX_SAMPLES)
-        if len(given) == len(r) + MAX_SAMPLES:
-            raise LostError(f"the setpoint profile takes more than {MAX_SAMPLES} samples")
-    return np.asarray((np.array(given, float) - rest) * float(counts.lsb))
+def limit_counts(program: Program, limits: Floats) -> Floats:
+    """The limits of u that the code holds, once it is given the nearest counts."""
+    u, kind = program.scaling.inputs[0], program.format
+    given = {
+        x: kind.nearest((rational(x) - u.offset) / u.lsb) for x in set(limits.ravel().tolist())
+    }
+    return np.asarray(np.vectorize(lambda x: float(min(max(given[x], u.low), u.high)))(limits))
+
+
+def shaped_setpoint(model: LoopModel, program: Program, r: Floats, more: int = 0) -> Floats:
+    """The setpoint that the control law gets, as a deviation from rest, with an angle unwrapped.
+
+    It goes on for up to `more` samples, until a profile has come to rest.
+    """
+    (y,), (counts,) = model.outputs, program.scaling.outputs
+    rest, *given = setpoint_counts(model, program, np.append(y.rest, r))
+    if phase := counts.phase:
+        rest, *given = (float(phase.steps(x)) for x in (rest, *given))
+    if counts.profile:
+        given = counts.profile.shaped(rest, given, more)
+    moved = np.array(given, float) - rest
+    if phase and not counts.profile:
+        moved += phase.period * np.round(((r - y.rest) / float(phase.unit) - moved) / phase.period)
+    return np.asarray(moved * float(counts.unit))
+
+
+def _known_inputs(model: LoopModel, program: Program, scenario: Scenario) -> Floats:
+    """Those of `ClampedLoop`, with a row for each sample up to the one from which they stay."""
+    (r, loads, limits), u = model.known(scenario), program.scaling.inputs[0]
+    shaped = shaped_setpoint(model, program, r, MAX_SAMPLES)
+    if len(shaped) == len(r) + MAX_SAMPLES:
+        raise LostError(f"the setpoint profile takes more than {MAX_SAMPLES} samples")
+    if u.variable:
+        deviations = np.vectorize(cache(lambda x: float((binary(x) - u.rest) * u.lsb)))
+        loads = np.hstack([loads, deviations(limit_counts(program, limits))])
+    return np.column_stack([shaped, *(held(column, len(shaped)) for column in loads.T)])
 
 
 class Prover:
@@ -95,35 +132,67 @@ class Prover:
         self, scenario: Scenario, work: Work, wanted: Mapping[str, float] | None = None
     ) -> Envelope:
         """The envelope, refined within `work` until it meets the requirements and `wanted`."""
-        model, found = self._model, Envelope(scenario, "it was not tried")
-        r, load = scenario.inputs(model.outputs[0].rest, model.plant.sample_time)
-        left, limits = work.most, [*scenario.requirements.items(), *(wanted or {}).items()]
+        model, y, found = (
+            self._model,
+            self._model.outputs[0],
+            Envelope(scenario, "it was not tried"),
+        )
+        r, left = model.known(scenario).r, work.most
+        limits = [*scenario.requirements.items(), *(wanted or {}).items()]
+        try:
+            known = _known_inputs(model, self._program, scenario)
+        except LostError as error:
+            return Envelope(scenario, str(error))
 
         def rank(signals: Signals) -> Rank:
             metrics = self._measured(scenario, r, signals).metrics
             assert metrics
-            return Rank(sum(not meets(x, metrics, limit) for x, limit in limits), metrics.overshoot)
+            missed = sum(
+                not meets(x, metrics, limit) for x, limit in limits if x in metrics.figures
+            )
+            return Rank(missed + bool(self._misread(known[:, 0], signals)), metrics.overshoot)
 
-        for reach in self._reaches(r):
+        for reach in self._reaches(known[:, 0] + y.rest if y.wrap else r):
             try:
                 if reach not in self._loops:
                     loop = ClampedLoop.of(model, self._program, self._bounds, *reach)
                     self._loops[reach] = Loops(loop, self._bounds.boxes)
-                shaped = _shaped(model, self._program, r)
             except (LostError, UnstableError) as error:
                 return Envelope(scenario, str(error))
-            known = np.column_stack([shaped, held(load, len(shaped))])
-            attempts = Attempts(self._loops[reach], known, rank, left)
-            for signals in attempts.refinements():
-                found = self._measured(scenario, r, signals)
-                if not rank(signals).missed:
+            attempts, last = Attempts(self._loops[reach], known, rank, left), None
+            for last in attempts.refinements():
+                if not rank(last).missed:
                     attempts.allowed = min(attempts.allowed, attempts.spent + work.for_tightness)
-            if found.metrics:
-                return found
+            if last and (misread := self._misread(known[:, 0], last)):
+                return Envelope(scenario, misread)
+            if last:
+                return self._measured(scenario, r, last)
             found, left = Envelope(scenario, attempts.failure), left - attempts.spent
             if not attempts.escaped:
                 break
         return found
+
+    def _misread(self, shaped: Floats, signals: Signals) -> str:
+        """How the code may read the loop otherwise than `ClampedLoop` does; empty if it cannot.
+
+        A sample's reading follows from the earlier ones. So by induction none is misread if the
+        tubes of the loop without misreadings show none.
+        """
+        model, scaling, y = self._model, self._program.scaling, signals.y.padded(len(signals.y) + 1)
+        noises = vector(x.noise for x in model.readings) + self._bounds.sensor
+        errors = [1.01 * float(noise) for noise in noises]
+        if turn := model.outputs[0].wrap:
+            before = Tube(-np.append(0, y.high), -np.append(0, y.low))
+            farthest = max((y + Tube.around(-shaped)).peak, (y + before).peak) + 2 * errors[0]
+            if not 2 * farthest < turn * (1 - 1e-9) - float(scaling.outputs[0].unit):
+                return HALF_A_TURN
+        for tube, x, counts, error in zip(
+            signals.sensors, model.sensors, scaling.further, errors[1:], strict=False
+        ):
+            low, high = readable(x, counts, scaling.format)
+            if not low < tube.low.min() - error <= tube.high.max() + error < high:
+                return f"{x.name} may leave its range"
+        return ""
 
     def _reaches(self, r: Floats) -> Iterator[tuple[tuple[float, float], float]]:
         """The span of r, with guesses of how far y leaves it. A float's errors grow with that."""
@@ -140,5 +209,7 @@ class Prover:
         y, u = self._model.outputs[0], self._program.scaling.inputs[0]
         output = signals.y.padded(len(r) + 1) + Tube.around(y.rest)
         effort = signals.u + Tube.around(float(u.value(u.rest)))
-        metrics = scenario.measure(output.low, output.high, y.rest, self._model.plant.sample_time)
-        return Envelope(scenario, "", Tube(r, r), output, effort, metrics, signals.linear)
+        pairs = zip(signals.sensors, self._model.sensors, strict=True)
+        sensors = tuple(tube + Tube.around(x.rest) for tube, x in pairs)
+        metrics = self._model.measured(scenario, [(x.low, x.high) for x in (output, *sensors)])
+        return Envelope(scenario, "", Tube(r, r), output, effort, metrics, signals.linear, sensors)

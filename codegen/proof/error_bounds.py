@@ -60,9 +60,10 @@ class Totals:
     steady_error: Budget
     control: Budget
     rate: Vector  # the change of u in one sample
-    reading: Vector  # r and y, as the controller sees them
+    reading: Vector  # r and y, and then each further input, as the controller sees them
     sensed_error: Vector  # r − y, as the controller sees it
-    ends: Vector  # the least and the greatest of each reading and each u, as two rows
+    ends: Vector  # two rows: the least and the greatest reading of y, u, and further reading
+    turning: Vector  # the change of an angle's reading in one sample
 
 
 class _FromSetpoint(NamedTuple):
@@ -71,7 +72,7 @@ class _FromSetpoint(NamedTuple):
     errors: Vector  # to the peaks, with r − y for y
     signals: Vector  # to the peaks
     finals: Vector  # to the upper limits of the errors
-    static: Vector  # two rows: a range that y and u take as part of `signals`
+    static: Vector  # two rows: a range that the signals take as part of `signals`
 
 
 # Gives that for a corner, when r may be off by the sensors' rounding errors.
@@ -88,13 +89,15 @@ class ErrorBounds:
         self._model, self._program = model, program
         self._errors = [each.errors for each in inside]
         scaling, is_float = program.scaling, program.format.is_float
-        outputs = list(zip(model.outputs, scaling.outputs, strict=True))
+        readings = list(zip(model.readings, scaling.readings, strict=True))
+        outputs = readings[: len(model.outputs)]
         inputs = list(zip(model.inputs, scaling.inputs, strict=True))
         # The plant rests where the spec says; the controller, at the nearest values that it holds.
         self.sensor = vector(
             (rational(y.lsb or 0) if is_float else x.lsb) / 2
             + abs(rational(y.rest) - x.value(x.rest))
-            for y, x in outputs
+            + _phase_error(y, x, program.format)
+            for y, x in readings
         )
         self._ties = vector(_tie(y, x, program.format) for y, x in outputs)
         self.offsets = vector(abs(rational(u.rest) - x.value(x.rest)) for u, x in inputs)
@@ -102,8 +105,9 @@ class ErrorBounds:
         self._resolution = vector(rational(u.lsb or 0) / 2 if is_float else 0 for u, _ in inputs)
         self._at_rest = Sizes(
             (fmpq(),) * len(outputs),
-            tuple(abs(y.rest) for y in scaling.outputs),
+            tuple(fmpq() if y.phase else abs(y.rest) for y in scaling.outputs),
             tuple(abs(u.rest) for u in scaling.inputs),
+            tuple(abs(x.rest) for x in scaling.further),
         )
         # A float's conversion of y is never free of error; here only the sources matter.
         used = [source for _, source, _ in self._terms(self._errors, self.sensor + 1)]
@@ -117,10 +121,10 @@ class ErrorBounds:
         model, terms = self._model, list[Term]()
         for j, w in enumerate(model.disturbances):
             terms.append(("disturbance", Source("disturbance", j), rational(w.size)))
-        for j, y in enumerate(model.outputs):
+        for j, y in enumerate(model.readings):
             terms.append(("noise", Source("noise", j), rational(y.noise)))
             terms.append(("sensor_quantisation", Source("noise", j), sensor[j]))
-        away = any(self._at_rest.reference) or any(self._at_rest.input)
+        away = any((*self._at_rest.reference, *self._at_rest.input, *self._at_rest.further))
         for i, channel in enumerate(self._program.channels):
             lsb, is_float = channel.actuator.lsb, channel.format.is_float
             terms.append(("actuator_quantisation", Source("load", i), self._resolution[i]))
@@ -139,16 +143,24 @@ class ErrorBounds:
         return [term for term in terms if term[2]]
 
     def _errors_for(self, e: Vector, y: Vector, u: Vector) -> tuple[Sequence[Errors], Vector]:
-        """The stages' and the sensors' errors while the controller's operands are this small."""
+        """The stages' and the sensors' errors while the controller's operands are this small.
+
+        y has the further inputs too.
+        """
         if not (kind := self._program.format).is_float:
             return self._errors, self.sensor
-        r, u = y + vector(self._at_rest.reference), u + vector(self._at_rest.input)
-        sizes = Sizes(tuple(e), tuple(r), tuple(u))
+        rest, scale = self._at_rest, self._program.scaling.outputs[0]
+        y, u = y + vector((*rest.reference, *rest.further)), u + vector(rest.input)
+        sizes = Sizes(tuple(e), tuple(y[: len(e)]), tuple(u), tuple(y[len(e) :]))
+        if scale.phase:  # A move lies between two setpoints, and `sensor` has the phase's error.
+            moves = [2 * y[0] / scale.unit, fmpq(3 * scale.phase.period, 2)]
+            moves += [scale.profile.changes[0] + 1] if scale.profile else []
+            sizes, y[0] = replace(sizes, error=(e[0] / scale.unit,), reference=(min(moves),)), 0
         errors = [ranges(channel, sizes).errors for channel in self._program.channels]
-        return errors, self.sensor + r * kind.roundoff + kind.tiny
+        return errors, self.sensor + y * kind.roundoff + kind.tiny
 
     def terms(self, e: Vector, y: Vector, u: Vector) -> list[Term]:
-        """The persistent sources, while |r − y|, r, y and u stay within these deviations."""
+        """The persistent sources, while |r − y|, the readings and u stay within these sizes."""
         return self._terms(*self._errors_for(e, y, u))
 
     def totals(self, fraction: fmpq) -> Totals:
@@ -157,7 +169,7 @@ class ErrorBounds:
 
         def stepped(corner: Corner, sensor: Vector) -> _FromSetpoint:
             # r is rounded as y is: the step may be that much larger, and misses r by that much.
-            moves = steps + sensor + self._ties
+            moves = steps + sensor[: len(steps)] + self._ties
             lists = corner.step_errors, corner.step_signals, corner.final_errors
             errors, signals, finals = (moves @ np.array(each) for each in lists)
             return _FromSetpoint(errors, signals, finals, np.array([0 * errors] * 2))
@@ -168,7 +180,7 @@ class ErrorBounds:
         # A shaped step is a weighted mean of delayed steps, so those bounds hold, and so do these.
         shaped = self.following(-steps[0], steps[0])
         if total(shaped.control)[0] < total(found.control)[0]:
-            ends = np.column_stack([found.ends[:, 0], shaped.ends[:, 1]])
+            ends = np.column_stack([found.ends[:, 0], shaped.ends[:, 1:]])
             found = replace(found, control=shaped.control, ends=ends)
         return replace(found, rate=np.minimum(found.rate, shaped.rate))
 
@@ -180,16 +192,14 @@ class ErrorBounds:
     def held(self, low: fmpq, high: fmpq, within: fmpq | None = None) -> Totals:
         """The upper limits, from any state, while a single loop's r is held in a range.
 
-        They need y to stay in its range, which bounds the operands and so a float's errors. So
-        does `within`, a bound that |y| keeps to in the end whatever u does.
+        They need each sensor to stay in its range, which bounds the operands and so a float's
+        errors. So does `within`, a bound that |y| keeps to in the end whatever u does.
         """
         (y,), (u,) = self._model.outputs, self._program.scaling.inputs
-        sensed = (rational(y.noise) + self.sensor) * 2 + rational(y.span) / 1024
-        reach = max(abs(rational(end) - rational(y.rest)) for end in y.range)
-        error, r = rational(y.span), max(abs(low), abs(high))
+        (reach, sensed), error, r = self.in_range, rational(y.span), max(abs(low), abs(high))
         if within is not None:
-            error, reach = min(error, within + r), min(reach, max(within, r))
-        sizes = error + sensed, reach + sensed, vector([(u.high - u.low) * u.lsb])
+            error, reach[0] = min(error, within + r), min(reach[0], max(within, r))
+        sizes = error + sensed[:1], reach + sensed, vector([(u.high - u.low) * u.lsb])
         setpoints, ends = self._in_range(low, high, moving=False), np.array([[low], [high]])
         first = found = self._totals(setpoints, ends, *self._errors_for(*sizes))
         # If those ends show that the loop recovers, its operands and errors then become smaller.
@@ -199,19 +209,30 @@ class ErrorBounds:
             found = self._totals(setpoints, ends, *self._errors_for(e, reading, effort))
         return replace(found, ends=first.ends)
 
+    @property
+    def in_range(self) -> tuple[Vector, Vector]:
+        """For each reading, how far its range extends from rest, and ample room for its errors."""
+        readings = self._model.readings
+        reach = vector(
+            max(abs(rational(end) - rational(x.rest)) for end in x.range) for x in readings
+        )
+        errors = (vector(x.noise for x in readings) + self.sensor) * 2
+        return reach, errors + vector(x.span for x in readings) / 1024
+
     def _in_range(self, low: fmpq, high: fmpq, moving: bool) -> _Setpoints:
         def added(corner: Corner, sensor: Vector) -> _FromSetpoint:
             gains, slack = corner.setpoint, sensor[0] + self._ties[0]
             size = max(abs(low), abs(high)) + slack
             dynamic = (gains.per_size * size + gains.fixed) * int(moving)
             if moving and (profile := self._program.scaling.outputs[0].profile):
-                slack += 2 * profile.error * self._program.scaling.outputs[0].lsb
+                slack += 2 * profile.error * self._program.scaling.outputs[0].unit
             ends = low - slack, high + slack
             static = np.concatenate([gains.static * end for end in ends])
             errors = static.copy()
             errors[:, 0] -= np.repeat(vector(ends), len(gains.static))
             peaks = (
-                np.append(np.abs(x).max(axis=0) + dynamic, vector([0])) for x in (errors, static)
+                np.append(np.abs(x).max(axis=0) + dynamic, vector([gains.states * (size + slack)]))
+                for x in (errors, static)
             )
             error, signal = peaks
             span = np.array([static.min(axis=0), static.max(axis=0)])
@@ -237,25 +258,28 @@ class ErrorBounds:
     def _totals(
         self, setpoints: _Setpoints, r: Vector, errors: Sequence[Errors], sensor: Vector
     ) -> Totals:
-        p, m, terms = len(sensor), len(self.offsets), self._terms(errors, sensor)
+        p, m, terms = len(self._ties), len(self.offsets), self._terms(errors, sensor)
+        count = len(sensor) + m
         added = [setpoints(corner, sensor) for corner in self.corners]
         at_corners = map(self._budgets, self.corners, added, [terms] * len(added))
         peaks, limits, signals = zip(*at_corners, strict=True)
         tracking, steady = _worst(peaks, slice(p)), _worst(limits, slice(p))
-        control, rate = (_worst(peaks, slice(first, first + m)) for first in (p, p + m))
-        sensed = vector(y.noise for y in self._model.outputs) + sensor
-        sensed_error = total(tracking) + sensed
+        control, rate = (_worst(peaks, slice(first, first + m)) for first in (p, count))
+        sensed, sensor = vector(y.noise for y in self._model.readings) + sensor, sensor[:p]
+        sensed_error = total(tracking) + sensed[:p]
         tracking["sensor_quantisation"] += sensor
         steady["sensor_quantisation"] += sensor
         control["actuator_quantisation"] += self._resolution
-        statics = np.array([each.static[:, : p + m] for each in added])
-        spreads = np.array(signals)[:, : p + m] - np.abs(statics).max(axis=1)
-        spreads += np.concatenate([sensed, self._resolution])
-        low, high = (statics[:, 0] - spreads).min(axis=0), (statics[:, 1] + spreads).max(axis=0)
+        statics = np.array([each.static[:, :count] for each in added])
+        spreads = np.array(signals)[:, :count] - np.abs(statics).max(axis=1)
+        spreads += np.concatenate([sensed[:p], self._resolution, sensed[p:]])
+        down, up = (spreads - [corner.unused[i] for corner in self.corners] for i in (0, 1))
+        low, high = (statics[:, 0] - down).min(axis=0), (statics[:, 1] + up).max(axis=0)
         low[:p], high[:p] = np.minimum(low[:p], r[0] - sensor), np.maximum(high[:p], r[1] + sensor)
         changes = total(rate) + 2 * self._resolution  # between two values that the actuator rounded
-        reading, ends = np.maximum(-low, high)[:p], np.array([low, high])
-        return Totals(tracking, steady, control, changes, reading, sensed_error, ends)
+        reading, ends = np.delete(np.maximum(-low, high), slice(p, p + m)), np.array([low, high])
+        turning = np.max(signals, axis=0)[count + m : -1] + 2 * sensed[0]
+        return Totals(tracking, steady, control, changes, reading, sensed_error, ends, turning)
 
     def _budgets(
         self, corner: Corner, added: _FromSetpoint, terms: list[Term]
@@ -271,7 +295,8 @@ class ErrorBounds:
         signals = total(loaded) + added.signals
         changed = self._from_plant_changes(corner, signals, self._resolution + self.offsets)
         steady = loaded | {"plant_uncertainty": changed}
-        if len(self.sensor) == len(self.offsets) and self._program.law.integrators:
+        law, p = self._program.law, len(self._ties)
+        if p == len(self.offsets) and law.integrators and not any(T(1) for T in law.T.rows[0][p:]):
             # Then y tends to T(1)⁻¹S(1) r under any constant load, on any plant that is stable.
             lasting = self._from_plant_changes(corner, total(persistent), self._resolution)
             steady = persistent | {"plant_uncertainty": lasting}
@@ -303,6 +328,17 @@ class ErrorBounds:
             )
         sizes = vector(map(upward, np.array(inverse.tolist()) @ f))
         return np.asarray(sizes @ np.array([each.gains for each in changes]))
+
+
+def _phase_error(y: Output, scale: OutputScale, kind: Format) -> fmpq:
+    """What turning a float angle into a phase can add, to a reading and to the operating point.
+
+    The reading, the factor and their product are each rounded, and the product is then cut off.
+    """
+    if not (scale.phase and kind.is_float):
+        return fmpq()
+    size = max(abs(rational(end)) for end in (*y.range, y.range[0] + (y.wrap or 0)))
+    return 2 * (3 * kind.roundoff * size + scale.unit)
 
 
 def _tie(y: Output, scale: OutputScale, kind: Format) -> fmpq:

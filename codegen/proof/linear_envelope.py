@@ -8,6 +8,7 @@ follow confirm the guess, and keep u inside its limits, they hold at every sampl
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property, reduce
 from operator import add
@@ -15,16 +16,21 @@ from operator import add
 import numpy as np
 from flint import fmpq
 
-from ...designer.polynomials.poly import DIFFERENCE, ONE, ZERO, Floats, Poly
+from ...designer.models.closed_loop import MatrixLoop
+from ...designer.polynomials.matrix import PolyMatrix
+from ...designer.polynomials.poly import DIFFERENCE, ONE, Floats, Poly
 from ...designer.polynomials.rationals import binary
-from .clamped_loop import ClampedLoop, Signals, above, chord_window, plant_of
+from .clamped_loop import ClampedLoop, Signals, above, chord_window
 from .plant_boxes import PlantBox
 from .slow_signals import disturbance_gains
 from .tubes import NOTHING, ROUNDOFF, Kernel, Tube, held, recent_peak
 
 _GUESSES = 12
-_Input = str | Poly  # a name, or the polynomial with which it enters the controller's equation
+# "r" or "load"; "w", "plant" or "chord" with the number of a disturbance or of a row of the plant; or
+# the polynomial with which it enters the controller's equation.
+_Input = str | tuple[str, int] | Poly
 _Inputs = dict[_Input, Tube]
+_Y, _U, _CHANGE = 0, 1, -1  # Outputs have the numbers of their rows, but for the change of u.
 
 
 class LinearEnvelope:
@@ -32,34 +38,63 @@ class LinearEnvelope:
 
     def __init__(self, loop: ClampedLoop, box: PlantBox) -> None:
         self._loop, self._box = loop, box
-        self._outputs = ("y", "u", "change")[: 2 + (loop.rate < math.inf)]
-        self._kernels: dict[tuple[str, _Input], list[Kernel]] = {}
+        self._sensors = range(2, 2 + len(loop.sensors))
+        self._outputs = [_Y, _U, *self._sensors, *[_CHANGE] * (loop.rate < math.inf)]
+        self._rows = range(box.corners[0].plant.A.shape[0])
+        self._kernels: dict[tuple[int, _Input], list[Kernel]] = {}
+        self._columns: dict[_Input, list[list[Poly]]] = {}
 
-    def _numerators(self, output: str, name: _Input) -> list[Poly]:
-        loop, found = self._loop, []
-        for corner in self._box.corners:
-            a, b, c = (M[0, 0] for M in (corner.plant.A, corner.plant.B, corner.plant.C))
-            # What the input adds to the controller's equation, and to the plant's.
-            entries = {"r": (loop.S, ZERO), "w": (ZERO, c), "load": (ZERO, b)}
-            entries |= {"plant": (ZERO, ONE), "chord": (ZERO, DIFFERENCE)}
-            e, f = entries[name] if isinstance(name, str) else (name, ZERO)
-            y, u = b * e + corner.controller.R[0, 0] * f, a * e - loop.T * f
-            found.append({"y": y, "u": u, "change": u * DIFFERENCE}[output])
-        return found
+    def _column(self, corner: MatrixLoop, name: _Input) -> PolyMatrix:
+        """The numerators from an input to each signal, and then to any states."""
+        if name == "r" or isinstance(name, Poly):
+            return corner.numerators(False, True) * (
+                name if isinstance(name, Poly) else self._loop.S
+            )
+        if isinstance(name, str):
+            return corner.numerators(True, True) @ corner.plant.B
+        kind, column = name[0], slice(name[1], name[1] + 1)
+        if kind == "w":
+            return corner.disturbed(True).part(columns=column)
+        return corner.numerators(True, True).part(columns=column) * (
+            DIFFERENCE if kind == "chord" else ONE
+        )
+
+    def _numerators(self, output: int, name: _Input) -> list[Poly]:
+        """At each corner."""
+        if name not in self._columns:
+            columns = ([n for (n,) in self._column(x, name).rows] for x in self._box.corners)
+            self._columns[name] = [[*column, column[_U] * DIFFERENCE] for column in columns]
+        return [column[output] for column in self._columns[name]]
+
+    def _crude(self, output: int, name: _Input) -> float:
+        return above(self._box.size * max(n.l1() for n in self._numerators(output, name)))
 
     @cached_property
-    def _floors(self) -> dict[str, Floats]:
-        """What the bounded inputs add to each output, at each corner."""
-        loop, floors = self._loop, {}
+    def _bounded(self) -> list[tuple[_Input, float, fmpq | None]]:
+        """The inputs that are only bounded, with their sizes and any limit on their change."""
+        loop = self._loop
         drift = None if math.isinf(loop.drift) else binary(loop.drift)
         sources: list[tuple[_Input, float, fmpq | None]] = [
             (loop.T, loop.noise, None),
             ("load", loop.load, None),
         ]
-        sources += [("w", loop.disturbance, drift), *((p, x, None) for p, x in loop.roundings)]
+        sources += [(("w", 0), loop.disturbance, drift), *((p, x, None) for p, x in loop.roundings)]
+        return [source for source in sources if source[1]]
+
+    def _states(self, inputs: Iterable[tuple[_Input, Tube]]) -> float:
+        """With further sensors the plant is in state space: a bound on the sum of its states."""
+        peaks = [(name, tube.peak) for name, tube in inputs] + [x[:2] for x in self._bounded]
+        first = 2 + len(self._loop.sensors) + len(self._loop.feeds)
+        rows = self._rows if self._sensors else ()
+        return 2 * sum(self._crude(first + i, name) * x for i in rows for name, x in peaks if x)
+
+    @cached_property
+    def _floors(self) -> dict[int, Floats]:
+        """What the bounded inputs add to each output, at each corner."""
+        floors = {}
         for output in self._outputs:
             total = np.full(len(self._box.corners), fmpq())
-            for name, size, change in (source for source in sources if source[1]):
+            for name, size, change in self._bounded:
                 numerators = self._numerators(output, name)
                 gains = disturbance_gains(self._box, numerators, binary(size), change)
                 total += np.array(gains) * binary(size)
@@ -75,25 +110,24 @@ class LinearEnvelope:
             total[: len(values)] += np.abs(values)
         return Kernel(total, 2 * sum(error for _, error in kernels))
 
-    def _parts(self, output: str, name: _Input, tube: Tube) -> list[Tube]:
+    def _parts(self, output: int, name: _Input, tube: Tube) -> list[Tube]:
         """The response of n₀/k₀ + L at each corner, and then that of each term of L."""
         box, count = self._box, len(self._box.corners)
         if (output, name) not in self._kernels:
-            numerators = self._numerators(output, name)
-            crude = above(box.size * max(n.l1() for n in numerators)) * tube.peak
+            crude = self._crude(output, name) * tube.peak
             if crude < 1e-20 * self._loop.reach[1]:  # Such as the error of sampling.
                 return [Tube.around(0.0, 2 * crude)] * count + [NOTHING] * (count - 1)
-            centre, slopes = box.responses(numerators)
+            centre, slopes = box.responses(self._numerators(output, name))
             self._kernels[output, name] = [
                 *map(Kernel.of, [*box.at_corners(centre, slopes), *slopes])
             ]
         return [tube.through(kernel) for kernel in self._kernels[output, name]]
 
-    def _summed(self, output: str, inputs: _Inputs, start: list[Tube]) -> list[Tube]:
+    def _summed(self, output: int, inputs: _Inputs, start: list[Tube]) -> list[Tube]:
         each = [self._parts(output, name, tube) for name, tube in inputs.items() if tube.peak]
         return [reduce(add, column) for column in zip(start, *each, strict=True)]
 
-    def _joined(self, output: str, parts: list[Tube]) -> Tube:
+    def _joined(self, output: int, parts: list[Tube]) -> Tube:
         """The tube over the whole box. The rest L·E obeys |L·E| ≤ |ΣδΔk/k₀| ∗ (|L| + |L·E|)."""
         floors = self._floors[output]
         corners = (part + Tube.around(0.0, x) for part, x in zip(parts, floors, strict=False))
@@ -107,66 +141,77 @@ class LinearEnvelope:
             whole += rest
         return whole
 
-    def _caused(self, y: Tube, u: Tube, load: Tube) -> _Inputs:
+    def _caused(self, y: Tube, u: Tube, loads: list[Tube], states: float) -> _Inputs:
         """The inputs that depend on the signals, given tubes for those."""
         loop, box = self._loop, self._box
         least, most = loop.misreading(y.low, y.high)
-        change = loop.plant_change(box, y.peak, u.peak, load.peak + loop.disturbance)
-        inputs: _Inputs = {loop.T: Tube(-most, -least), "plant": Tube.around(0.0, change)}
-        if chord := above(box.chord_error):
+        w = sum(load.peak for load in loads) + loop.disturbance
+        change = Tube.around(0.0, loop.plant_change(box, y.peak + states, u.peak, w))
+        inputs: _Inputs = {loop.T: Tube(-most, -least)}
+        inputs |= {("plant", i): change for i in self._rows}
+        if box.chord_error:
             # With z at the plant's input, (1 − q)βz is βΔ(z's centre) + (1 − q)β(z less that).
-            z = u + Tube.around(0.0, loop.load)
-            z += (
-                load + Tube.around(0.0, loop.disturbance)
-                if plant_of(box).input_disturbance
-                else NOTHING
-            )
-            window = chord_window(box)
+            every = loads[0] + Tube.around(0.0, loop.disturbance), *loads[1:]
+            added = (x for x, j in zip(every, box.corners[0].plant.adds_to, strict=True) if j == 0)
+            z, window = reduce(add, added, u + Tube.around(0.0, loop.load)), chord_window(box)
             moves = np.abs(np.diff(z.centre, prepend=0, append=z.centre[-1]))
-            for name, sizes in (("plant", moves), ("chord", z.width / 2 + ROUNDOFF * z.size)):
-                recent = Tube.around(
-                    0.0, chord * recent_peak(held(sizes, len(sizes) + window), window)
-                )
-                inputs[name] = inputs.get(name, NOTHING) + recent
+            for kind, sizes in (("plant", moves), ("chord", z.width / 2 + ROUNDOFF * z.size)):
+                recent = recent_peak(held(sizes, len(sizes) + window), window)
+                for i, chord in enumerate(map(above, box.chord_errors)):
+                    inputs[kind, i] = inputs.get((kind, i), NOTHING) + Tube.around(
+                        0.0, chord * recent
+                    )
         return inputs
 
-    def _is_free(self, out: dict[str, Tube]) -> bool:
+    def _is_free(self, out: dict[int, Tube], known: Floats) -> bool:
         """Whether no clamp acts on these outputs, and y stays in reach."""
-        loop, y, u = self._loop, out["y"], out["u"] + NOTHING  # A limit is the nearest double.
+        loop, y, u = self._loop, out[_Y], out[_U] + NOTHING  # A limit is the nearest double.
+        low, high = map(np.atleast_1d, loop.limits_of(known.T))
+        u, limits = u.padded(len(low)), Tube(low, high).padded(len(u))
         return bool(
             loop.reach[0] <= y.low.min() <= y.high.max() <= loop.reach[1]
-            and loop.limits[0] < u.low.min() <= u.high.max() < loop.limits[1]
-            and out.get("change", NOTHING).peak < loop.rate
+            and ((limits.low < u.low) & (u.high < limits.high)).all()
+            and out.get(_CHANGE, NOTHING).peak < loop.rate
         )
 
     def signals(self, known: Floats) -> Signals | None:
-        """y and u for all time, given r and the load; None if a clamp may act."""
-        r, load, blank = *map(Tube.around, known.T), [NOTHING] * (2 * len(self._box.corners) - 1)
-        given = {"u": self._summed("u", {"r": r, "w": load}, blank)}
-        if not self._is_free({"y": NOTHING, "u": given["u"][0]}):
+        """The signals for all time, given the known inputs; None if a clamp may act."""
+        r, *loads = map(Tube.around, known.T[: 2 + len(self._loop.feeds)])
+        blank = [NOTHING] * (2 * len(self._box.corners) - 1)
+        inputs: _Inputs = {"r": r}
+        inputs |= {("w", j): load for j, load in enumerate(loads)}
+        given = {_U: self._summed(_U, inputs, blank)}
+        if not self._is_free({_Y: NOTHING, _U: given[_U][0]}, known):
             return None
-        given |= {x: self._summed(x, {"r": r, "w": load}, blank) for x in self._outputs if x != "u"}
+        given |= {x: self._summed(x, inputs, blank) for x in self._outputs if x != _U}
         length = max(len(part) for parts in given.values() for part in parts) + 1
-        guess = self._caused(NOTHING, NOTHING, load)
-        guess["plant"] += Tube.around(0.0, self._least_change(load))
+        guess = self._caused(NOTHING, NOTHING, loads, 0.0)
+        for i in self._rows:
+            guess["plant", i] += Tube.around(
+                0.0, self._least_change(loads, 4 * self._states(inputs.items()))
+            )
         for attempt in range(_GUESSES):
             cut = {name: tube.cut(length) for name, tube in guess.items()}
             out = {x: self._joined(x, self._summed(x, cut, given[x])) for x in self._outputs}
-            if not self._is_free(out):
+            if not self._is_free(out, known):
                 return None
-            needed = self._caused(out["y"], out["u"], load)
+            needed = self._caused(
+                out[_Y], out[_U], loads, self._states([*inputs.items(), *cut.items()])
+            )
             if all(guess[name].contains(tube) for name, tube in needed.items()):
-                return Signals(out["y"], out["u"], not needed[self._loop.T].size[-1])
+                sensors = tuple(out[i] for i in self._sensors)
+                return Signals(out[_Y], out[_U], not needed[self._loop.T].size[-1], sensors)
             for name, tube in needed.items():
                 if not guess[name].contains(tube):
                     guess[name] = guess[name].hull(_widened(tube.cut(length), 0.02 * 1.5**attempt))
         return None
 
-    def _least_change(self, load: Tube) -> float:
+    def _least_change(self, loads: list[Tube], states: float) -> float:
         """What the error of sampling can add to the plant's equation."""
         loop = replace(self._loop, num_l1=0.0, den_l1=0.0)
         y, u = (2 * (high - low) for low, high in (loop.reach, loop.limits))
-        return float(loop.plant_change(self._box, y, u, 2 * (load.peak + loop.disturbance)))
+        w = 2 * (sum(load.peak for load in loads) + loop.disturbance)
+        return float(loop.plant_change(self._box, y + states, u, w))
 
 
 def _widened(tube: Tube, fraction: float) -> Tube:

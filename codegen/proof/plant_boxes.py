@@ -113,14 +113,21 @@ class PlantBox:
     @cached_property
     def sampling_error(self) -> fmpq:
         """The ℓ1 distance of each polynomial from that of the exactly sampled plant."""
-        return max(self.short.error, self.long.error) * max(fmpq(1), *(b for _, b in self.gains))
+        errors = (MatrixPlant.of(plant).error for plant in (self.short, self.long))
+        return max(errors) * max(fmpq(1), *(b for _, b in self.gains))
 
     @cached_property
     def chord_error(self) -> fmpq:
-        """True numerators are those of the box plus (1 − q)β, with ‖β‖₁ at most this."""
-        if isinstance(self.short, Plant) and isinstance(self.long, Plant):
-            return self.short.chord_error(self.short.delay, self.long.delay) * self.gains[0][1]
-        return fmpq()
+        """Each entry of the true B is that of the box plus (1 − q)β, with ‖β‖₁ at most this."""
+        return max(self.chord_errors, default=fmpq())
+
+    @cached_property
+    def chord_errors(self) -> list[fmpq]:
+        """The same for each row; none if the dead time has no range."""
+        short, long = self.short, self.long
+        if short is long or not (isinstance(short, Plant) and isinstance(long, Plant)):
+            return []
+        return [error * self.gains[0][1] for error in short.chord_errors(short.delay, long.delay)]
 
     @cached_property
     def remainder(self) -> fmpq:
@@ -193,8 +200,8 @@ class PlantBox:
         for S, rho in enumerate(self._rhos, start=1):
             parts[self._sides[S.bit_length() - 1]] += rho
         if self.chord_error:  # It enters the bounds at first order, so it is held smaller.
-            loop_gain = inverse.impulse(self.controller.T[0, 0] * DIFFERENCE).l1
-            parts[DELAY] += 4 * self.chord_error * loop_gain
+            for error, n in zip(self.chord_errors, self.corners[0].from_plant.rows[1], strict=True):
+                parts[DELAY] += 4 * error * inverse.impulse(n * DIFFERENCE).l1
         if radii := self.gain_radii:
             loop = self.corners[0]
             N, first = loop.from_plant @ loop.plant.B, loop.plant.shape[0]

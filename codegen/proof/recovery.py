@@ -16,7 +16,9 @@ import numpy as np
 from flint import fmpq
 
 from ...designer.errors import UnstableError
+from ...designer.models.controller import Controller
 from ...designer.models.loop_model import LoopModel
+from ...designer.plants.plant import Plant
 from ...designer.polynomials.poly import DIFFERENCE, ONE, ZERO, Floats, Poly
 from ...designer.polynomials.polynomial_enclosure import (
     Chord,
@@ -28,7 +30,9 @@ from ...designer.polynomials.polynomial_enclosure import (
 from ...designer.polynomials.rationals import binary, rational, short
 from ...designer.polynomials.response_bounds import invert
 from ..structure.implementation import Program
+from .clamped_loop import plant_of
 from .error_bounds import ErrorBounds, total
+from .loop_gains import vector
 from .plant_boxes import PlantBox
 
 _MAX_INTERVALS = 1 << 15
@@ -39,6 +43,7 @@ REASONS = {
     "proved": "the loop meets the circle criterion",
     "stability": "the loop is not proved stable",
     "matrix": "a plant with several inputs or outputs has only the linear theorem",
+    "angle": "the loop is linear only while y is within half a turn of r",
     "rate": "the circle criterion does not cover u_rate",
     "room": "the disturbance and noise alone may saturate the actuator, or take y out of y_range",
     "unstable": "the plant is unstable, so from far enough away no input within u_range can return",
@@ -69,24 +74,29 @@ def _real_part(x: Chord, y: Chord) -> Floats:
     return np.array([least, least - bend - noise])
 
 
-def _shortfall(box: PlantBox, A: Poly, model: LoopModel) -> float:
+def _shortfall(box: PlantBox, controller: Controller, A: Poly, model: LoopModel) -> float:
     """A μ ≥ 0 with Re(aA/k) ≥ −μ for every plant of the box and its ℓ1 ball; infinite if none.
 
     |k|² ≥ 2 Re(k₀k̄) − |k₀|², so it is enough that Re(aA·k̄) + μ (2 Re(k₀k̄) − |k₀|²) ≥ 0. That is
     affine in k, so it holds in the box if it does at the corners.
     """
-    ks, R, T = [loop.k for loop in box.corners], box.controller.R[0, 0], box.controller.T[0, 0]
-    ball = model.uncertainty.den_l1, model.uncertainty.num_l1
-    den, num = (rational(radius) + box.sampling_error for radius in ball)
-    changes = A * den, R * den, T * num, T * DIFFERENCE * box.chord_error
-    spectrum = Spectrum([box.corners[0].plant.A[0, 0] * A, sum(ks, ZERO) / len(ks), *changes, *ks])
+    short, long, gains = box.short, plant_of(box), box.gains[0]
+    assert isinstance(short, Plant)
+    ends = dict.fromkeys(x.with_gain(gain) for x in (short, long) for gain in gains)
+    ks, ball = list(map(controller.characteristic, ends)), model.uncertainty
+    error = max(x.error for plant in ends for x in (plant, *plant.sensors))
+    den, num = (rational(radius) + error for radius in (ball.den_l1, ball.num_l1))
+    changes = [A * den, controller.R * den]
+    for x, T in zip((short, *short.sensors), controller.feedbacks, strict=False):
+        changes += [T * num, T * DIFFERENCE * x.chord_error(short.delay, long.delay) * gains[1]]
+    spectrum = Spectrum([long.a * A, sum(ks, ZERO) / len(ks), *changes, *ks])
     points = np.append(0.0, np.geomspace(0.01 / len(box.inverse), math.pi, 48))
     low, high, reached, found = points[:-1], points[1:], 0.0, 0.0
     while len(low):
         top, centre, *rest = zip(*spectrum.chords(low, high), strict=True)
-        of_top, *of_k = (1.001 * largest(x) for x in rest[:4])
+        of_top, *of_k = (1.001 * largest(x) for x in rest[: len(changes)])
         k_change, needed, spare = sum(of_k), np.zeros((2, len(low))), np.full((2, len(low)), np.inf)
-        for k in rest[4:]:
+        for k in rest[len(changes) :]:
             first = _real_part(top, k) - largest(top) * k_change - of_top * (largest(k) + k_change)
             second = 2 * _real_part(centre, k) - largest(centre) * (largest(centre) + 2 * k_change)
             with np.errstate(all="ignore"):
@@ -108,20 +118,21 @@ def _shortfall(box: PlantBox, A: Poly, model: LoopModel) -> float:
 
 def _largest_y(box: PlantBox, model: LoopModel) -> fmpq:
     """A bound that |y| keeps to in the end, whatever u does. May raise `UnstableError`."""
-    (u,), (w,), ball = model.inputs, model.disturbances, model.uncertainty
+    (u,), loads, ball = model.inputs, vector(w.size for w in model.disturbances), model.uncertainty
     inverse = invert(box.corners[0].plant.A[0, 0])
     push = max(abs(rational(end) - rational(u.rest)) for end in u.range) + rational(u.lsb or 0)
-    load, gain = rational(w.size), inverse.impulse(ONE).l1
+    load, gain = loads.sum(), inverse.impulse(ONE).l1
     plants = (corner.plant for corner in box.corners)
     size = max(
-        inverse.impulse(x.B[0, 0]).l1 * push + inverse.impulse(x.C[0, 0]).l1 * load for x in plants
+        inverse.impulse(x.B[0, 0]).l1 * push + loads @ [inverse.impulse(c).l1 for c in x.C.rows[0]]
+        for x in plants
     )
     size += (
         gain * (rational(ball.num_l1) + box.sampling_error + 2 * box.chord_error) * (push + load)
     )
     if (kept := 1 - gain * (rational(ball.den_l1) + box.sampling_error)) <= 0:
         raise UnstableError("the l1 ball may hold an unstable plant")
-    return size / kept * fmpq(101, 100)
+    return fmpq(size / kept) * fmpq(101, 100)
 
 
 def _holdable(
@@ -132,14 +143,12 @@ def _holdable(
     high: fmpq,
     within: fmpq | None,
 ) -> tuple[fmpq, fmpq] | None:
-    """A part of the range in which v° ends strictly inside its limits, and y inside its range."""
-    (y,), (u,) = model.outputs, program.scaling.inputs
-    limits = (
-        [rational(x) - rational(y.rest) for x in y.range],
-        [(x - u.rest) * u.lsb for x in (u.low, u.high)],
-    )
-    gains = np.concatenate([corner.setpoint.static[:, :2] for corner in bounds.corners])
-    spreads = np.zeros((2, 2), object)
+    """A part of the range in which v° and each sensor end strictly inside their limits."""
+    sensors, (u,) = (*model.outputs, *model.sensors), program.scaling.inputs
+    limits = [[rational(x) - rational(y.rest) for x in y.range] for y in sensors]
+    limits.insert(1, [(x - u.rest) * u.lsb for x in (u.low, u.high)])
+    gains = np.concatenate([corner.setpoint.static[:, : len(limits)] for corner in bounds.corners])
+    spreads = np.zeros((2, len(limits)), object)
     for _ in range(3):  # The spreads grow with the range, so those of a wider one hold.
         for (bottom, top), column, (under, over) in zip(limits, gains.T, spreads.T, strict=True):
             room = (top - bottom) / 2**16
@@ -153,7 +162,7 @@ def _holdable(
         if low > high:
             return None
         statics = np.concatenate([gains * low, gains * high])
-        ends = bounds.held(low, high, within).ends
+        ends = bounds.held(low, high, within).ends[:, : len(limits)]
         if all(
             bottom < a and b < top for (bottom, top), (a, b) in zip(limits, ends.T, strict=True)
         ):
@@ -167,15 +176,18 @@ def recovery(model: LoopModel, program: Program, bounds: ErrorBounds) -> Recover
     if model.arrays:
         return Recovery(False, REASONS["matrix"])
     (y,), (u,), rest = model.outputs, program.scaling.inputs, rational(model.outputs[0].rest)
+    if y.wrap:
+        return Recovery(False, REASONS["angle"])
     if u.rate is not None and u.rate - program.scaling.rate_slack(u) < u.high - u.low:
         return Recovery(False, REASONS["rate"])
-    shortfall = max(_shortfall(box, program.channels[0].observer, model) for box in bounds.boxes)
-    radius = max(abs(box.corners[0].plant.A[0, 0].poles()).max(initial=0.0) for box in bounds.boxes)
+    controller, observer = program.channels[0].controller, program.channels[0].observer
+    shortfall = max(_shortfall(box, controller, observer, model) for box in bounds.boxes)
+    radius = max(abs(plant_of(box).a.poles()).max(initial=0.0) for box in bounds.boxes)
     kind = "unstable" if radius > 1 + 1e-9 else "marginal" if radius > 1 - 1e-12 else "circle"
     wanted = model.setpoints if shortfall or (y.setpoint and y.setpoint.range) else y.range
     (low, high), within = (rational(x) - rest for x in wanted), None
     held = _holdable(model, program, bounds, low, high, within)
-    if held is None and not shortfall and program.format.is_float:
+    if held is None and not (shortfall or model.sensors) and program.format.is_float:
         within = max(_largest_y(box, model) for box in bounds.boxes)
         held = _holdable(model, program, bounds, low, high, within)
     if held is None or math.isinf(shortfall):

@@ -1,7 +1,8 @@
 """Enclose a loop's states over a window of samples in one set, to begin again from there.
 
-Suppose that r and the load are constant since some t₀, and fix the clamps' slopes. What the clamps
-add is then one more input in a fixed interval, to a linear loop that does not change with time. So
+Suppose that the known inputs are constant since some t₀, and fix the clamps' slopes. What the
+clamps add is then one more input in a fixed interval, to a linear loop that does not change with
+time. So
 
     x(τ) = quiet(τ) + noisy(τ),
 
@@ -23,7 +24,7 @@ import numpy as np
 
 from ...designer.polynomials.poly import Floats
 from .affine_run import LONGEST, AffineRun, Block, Pinned
-from .cell_equations import Input
+from .cell_equations import Cell
 from .clamped_loop import LostError
 from .interval_matrices import UPWARD, IntervalMatrix
 from .linear_system import Intervals, Ranges, Responses, with_inputs
@@ -32,7 +33,7 @@ from .zonotopes import Zonotope
 
 
 def blocks_until(run: AffineRun, values: Floats, end: int) -> Iterator[Block]:
-    """Under a constant r and load."""
+    """Under constant known inputs."""
     while run.time < end:
         yield (block := run.block(values[None], end - run.time))
         run = block.end
@@ -43,15 +44,16 @@ def joined_ranges(blocks: Sequence[Block]) -> Ranges:
 
 
 def pinned(blocks: Sequence[Block]) -> Pinned:
-    """Slopes and inputs that hold throughout these blocks, whose r and load are the same."""
+    """Slopes and inputs that hold throughout these blocks, whose known inputs are the same."""
     run, hull = blocks[-1].end, joined_ranges(blocks).hull()
-    slopes = run.chords(hull)
-    return Pinned(slopes, run.external(hull, slopes, blocks[-1].inputs.least[:2]).hull())
+    slopes = run.chords(hull, blocks[-1].values)
+    return Pinned(slopes, run.external(hull, slopes, blocks[-1].values).hull())
 
 
 def _run_until(run: AffineRun, end: int) -> AffineRun:
     assert run.pinned
-    for block in blocks_until(replace(run, stride=LONGEST), run.pinned.inputs.least[:2], end):
+    values = run.pinned.inputs.least[: run.cell.loop.known]
+    for block in blocks_until(replace(run, stride=LONGEST), values, end):
         run = block.end
     return run
 
@@ -73,7 +75,7 @@ def _swept(quiet: AffineRun, count: int, level: IntervalMatrix) -> tuple[Zonotop
     moved = [level.mid[0] @ after(count * i // 3).values[:, :size] for i in range(4)]
     moves = np.hstack([*np.concatenate(moved - np.mean(moved, axis=0))])
     into, back, mismatch = cell.merger.along(moves)
-    rows = IntervalMatrix.joined([_without_inputs(into @ level), own.signals], 1)
+    rows = IntervalMatrix.joined([_without_inputs(into @ level, cell), own.signals], 1)
     chunk = min(count + 1, 32)
     table, parts = Responses(own.system, rows).first(chunk), []
     for time in range(0, count + 1, chunk):
@@ -123,8 +125,8 @@ def gathered(
     )
 
 
-def _without_inputs(rows: IntervalMatrix) -> IntervalMatrix:
-    return rows.rearranged(lambda x: np.pad(x, ((0, 0), (0, 0), (0, Input.COUNT))))
+def _without_inputs(rows: IntervalMatrix, cell: Cell) -> IntervalMatrix:
+    return rows.rearranged(lambda x: np.pad(x, ((0, 0), (0, 0), (0, cell.count))))
 
 
 class Crossing(NamedTuple):
@@ -142,11 +144,11 @@ def crossing(stretch: Sequence[Block], side: int, deadline: int) -> Crossing:
     The blocks of `stretch` must cover the run with u held there, as it is in their first sample.
     Raises `LostError` if that is not over before the `deadline`, or gains nothing.
     """
-    cell, start, values = stretch[0].start.cell, stretch[0].start.time, stretch[0].inputs.least[:2]
-    loop, size, limit = cell.loop, cell.size, cell.loop.limits[side > 0]
+    cell, start, values = stretch[0].start.cell, stretch[0].start.time, stretch[0].values
+    loop, size, limit = cell.loop, cell.size, cell.loop.limits_of(values)[side > 0]
     signals = cell.free.signals
     sigma = IntervalMatrix.constant(side * signals.mid[0, 1:2, :size], cell.terms)
-    row = _without_inputs(sigma)
+    row = _without_inputs(sigma, cell)
     blocks, watched, threshold = list[Block](), list[Ranges](), np.nan
     tables: dict[object, Responses] = {}
     for block in _held_blocks(stretch, limit, values):
@@ -199,7 +201,7 @@ def crossing(stretch: Sequence[Block], side: int, deadline: int) -> Crossing:
     bottom, top = max(loop.readable[0], loop.reach[0]), min(loop.readable[1], loop.reach[1])
     if not bottom <= records[:, 0].min() <= records[:, 1].max() <= top:
         raise LostError
-    records[:, 2:] = limit
+    records[:, 2:4] = limit
     return Crossing(start + first, start + last, run, records)
 
 

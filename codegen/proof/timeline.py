@@ -28,7 +28,6 @@ from .zonotopes import Zonotope
 
 _WIDE = 0.25  # a spread of v, in spans of u, from which a new leg pays
 _PATIENCE = 1 << 15, 300  # samples and blocks after the last event, until any bound will do
-_SIGNS = np.array([-1, 1, -1, 1])  # make two records' hull their maximum
 _NEVER = 2**62
 
 
@@ -37,7 +36,7 @@ class Timeline:
 
     Args:
         run: at its start.
-        known: r and the load at each sample; the last row holds for ever.
+        known: the known inputs at each sample; the last row holds for ever.
         restarts: whether to begin a new leg where that pays.
     """
 
@@ -45,13 +44,14 @@ class Timeline:
         self._run, self._known, self._restarts = run, known, restarts
         self._events = np.flatnonzero(np.diff(known, axis=0).any(axis=1)) + 1
         self._early = self._late = 0  # this leg's start
-        self._past, self._records = np.zeros((0, len(_SIGNS))), list[Floats]()
+        self._signs = np.tile([-1, 1], 2 + len(run.cell.sensors))  # make a hull the maximum
+        self._past, self._records = np.zeros((0, len(self._signs))), list[Floats]()
         self._blocks = deque[Block](maxlen=48)  # the last ones since an event
         self.legs = 1
 
     @property
     def _now(self) -> int:
-        """A time at which r and the load are as they are for this run."""
+        """A time at which the known inputs are as they are for this run."""
         return self._late + self._run.time * (self._early == self._late)
 
     @property
@@ -71,14 +71,15 @@ class Timeline:
         self._records.append(last.record)
         count = max(len(self._past), self._late - self._early) + 1
         self._fold(np.concatenate([*self._records, np.tile(last.record[-1], (count, 1))]))
-        ends = (self._past[: self._early + sum(map(len, self._records)) + count] * _SIGNS).T
+        ends = (self._past[: self._early + sum(map(len, self._records)) + count] * self._signs).T
         final = Ranges(*(x[-1:] for x in last.ranges))
         free = Slopes(1.0, 1.0, last.slopes.leak)
         least, most = last.start.external(final, free, self._values)
         clamps = [Input.NOISE, Input.SLEW, Input.CLAMP]
         linear = (np.maximum(-least, most)[0] <= last.start.cell.radii(free.leak))[clamps].all()
-        y, u = Tube(*ends[:2]).trimmed(), (Tube(*ends[2:]) + NOTHING).trimmed()
-        return Signals(y, u, bool(linear))
+        y, u = Tube(*ends[:2]).trimmed(), (Tube(*ends[2:4]) + NOTHING).trimmed()
+        sensors = tuple(map(Tube.trimmed, map(Tube, ends[4::2], ends[5::2])))
+        return Signals(y, u, bool(linear), sensors)
 
     def _settled(self) -> Block:
         """Advance until one block covers all later samples about as tightly as many would."""
@@ -121,9 +122,7 @@ class Timeline:
         if glance[0].clamp and self._restarts and self._left_limit(event):
             return None
         block = run.block(known, most, glance)
-        if len(block.known) or (
-            self._blocks and (self._blocks[-1].inputs.least[:2] != values).any()
-        ):
+        if len(block.known) or (self._blocks and (self._blocks[-1].values != values).any()):
             self._blocks.clear()
         if not len(block.known):
             self._blocks.append(block)
@@ -134,13 +133,9 @@ class Timeline:
     def _left_limit(self, event: int) -> bool:
         """If the last blocks were a long saturation, begin a leg where each run has left it."""
         blocks, cell = self._blocks, self._run.cell
-        if (
-            not blocks
-            or blocks[-1].slopes.clamp
-            or (blocks[-1].inputs.least[:2] != self._values).any()
-        ):
+        if not blocks or blocks[-1].slopes.clamp or (blocks[-1].values != self._values).any():
             return False
-        (bottom, top), (low, high, _) = cell.loop.limits, blocks[-1].ranges
+        (bottom, top), (low, high, _) = cell.loop.limits_of(self._values), blocks[-1].ranges
         side = 1 if low[-1, 1] + high[-1, 1] > bottom + top else -1
         limit, readable = top if side > 0 else bottom, cell.loop.readable
 
@@ -150,7 +145,7 @@ class Timeline:
             return held and readable[0] <= y.min() <= y.max() <= readable[1]
 
         stretch = [*takewhile(covers_held, reversed(blocks))][::-1]
-        while stretch and (stretch[0].record[0, 2:] != limit).any():
+        while stretch and (stretch[0].record[0, 2:4] != limit).any():
             del stretch[0]
         if sum(map(len, stretch)) < 4 or high[-1, 1] - low[-1, 1] < _WIDE * (top - bottom):
             return False
@@ -187,8 +182,8 @@ class Timeline:
 
     def _fold(self, records: Floats) -> None:
         """Add a leg's records to those of the past, at every time that they may stand for."""
-        early, late, width = self._early, self._late, len(_SIGNS)
-        own = np.concatenate([records * _SIGNS, np.full((late - early, width), -np.inf)])
+        early, late, width = self._early, self._late, len(self._signs)
+        own = np.concatenate([records * self._signs, np.full((late - early, width), -np.inf)])
         blank = np.full((max(early + len(own) - len(self._past), 0), width), -np.inf)
         self._past = np.concatenate([self._past, blank])
         past = self._past[early : early + len(own)]

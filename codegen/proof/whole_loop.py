@@ -9,6 +9,7 @@ from dataclasses import replace
 from ...designer.errors import UnstableError
 from ...designer.models.loop_model import LoopModel
 from ...designer.models.problem import Problem
+from ...designer.models.scenario import extremes, is_lower
 from ...designer.polynomials.rationals import binary, rational, short
 from ..structure.implementation import Code, Program
 from .certificate import AND, Certificate, Following, ScenarioClaim, certify_linear, conditions
@@ -51,7 +52,7 @@ def completed(
         prover.envelope(each, work, (wanted or {}).get(each.name))
         for each in model.scenarios or model.steps
     ]
-    stated = [each.widened(model.outputs[0].rest, model.plant.sample_time) for each in envelopes]
+    stated = [each.widened(model) for each in envelopes]
     tight, whole = (_with_envelopes(model, program, found, each) for each in (envelopes, stated))
     return replace(whole, envelopes=tuple(envelopes), tight=tight)
 
@@ -91,6 +92,13 @@ def _claim(model: LoopModel, program: Program, envelope: Envelope) -> ScenarioCl
         settling if math.isfinite(settling) else None,
         stated("", float(low), up=False),
         stated("", float(high)),
+        {
+            x.name: [
+                stated(key, metrics.sensors[key], not is_lower(key))
+                for key in extremes({x.name: x.range})
+            ]
+            for x in model.sensors
+        },
     )
 
 

@@ -17,6 +17,7 @@ from ...designer.multivariable.design import MatrixDesign
 from ...designer.polynomials.delta_basis import delta_basis
 from ...designer.polynomials.poly import Poly
 from ...designer.polynomials.rationals import magnitude, nearest, two_to
+from ...designer.polynomials.response_bounds import invert
 from ...designer.saturation.anti_windup import windups
 from ...designer.saturation.back_calculation import back_calculation
 from ..proof.overflow import overflows, ranges
@@ -24,6 +25,7 @@ from ..structure.formats import Scaling
 from ..structure.implementation import FEEDBACK, WINDUP, Implementation, Program
 
 _FEEDBACK_BITS = 8
+_OBSERVER_TOLERANCE = 0.03  # where the anti-windup was tuned to a scenario's requirements
 
 
 class Widths(NamedTuple):
@@ -52,11 +54,23 @@ def candidates(
             if form[0].accumulating or not carry:
                 yield Program(tuple(_rounded_floats(channel, carry) for channel in form))
         return
+    asked, coarse = any(scenario.requirements for scenario in model.scenarios), list[Program]()
     for widths, form, graded in product(_WIDTHS, forms, (False, True)):
         if widths.accumulator <= widest and (not graded or (form[0].accumulating and order > 1)):
             channels = [_fitted(channel, widths, graded) for channel in form]
-            if all(channels):
-                yield Program(tuple(filter(None, channels)))
+            if not all(channels):
+                continue
+            program = Program(tuple(filter(None, channels)))
+            if asked and _observer_change(form[0], program.channels[0]) > _OBSERVER_TOLERANCE:
+                coarse.append(program)
+            else:
+                yield program
+    yield from coarse
+
+
+def _observer_change(exact: Implementation, rounded: Implementation) -> float:
+    """How much rounding changes the response while u is clamped, as a fraction."""
+    return float(invert(exact.observer).impulse(rounded.observer - exact.observer).l1)
 
 
 def fits(channel: Implementation) -> bool:
@@ -75,7 +89,11 @@ def _windups(
     for i in range(len(model.inputs)):
         # The entry with the most integral action sets how fast a clamped excess is bled off.
         j = max(range(len(model.outputs)), key=lambda j: abs(law.T[i, j](1)))
-        loops.append(Controller(law.R[i, i], law.T[i, j], law.S[i, j]))
+        loops.append(
+            Controller(
+                law.R[i, i], law.T[i, j], law.S[i, j], law.T.rows[i][1:] if model.further else ()
+            )
+        )
     if not model.arrays and (chosen := windups(model, loops[0], observer, counts)):
         return [[W] for W in chosen]
     return [[back_calculation(loop, basis) for loop in loops] for basis in bases]

@@ -31,28 +31,36 @@ class Comparison:
         self._omega = omega = grid(1 / slowest, max(loop.k.degree for loop in loops))
         # With an integrator, compare the response to a step in w, not to a pulse.
         self._step = 1 / np.expm1(-1j * omega) ** bool(loops[0].controller.integrators)
+        # Further inputs have their own units. What feed-forward leaves of a load may be nothing.
+        further = loops[0].controller.T.shape != loops[0].controller.S.shape
+        self._loads, whole = 1 if further else None, (1, 2, 3)
         self._designed = self._maps(loops[0].controller)
-        self._peaks = [np.abs(x).max((1, 2, 3), keepdims=True) + 1e-300 for x in self._designed]
+        axes = whole, whole[: 3 - further], whole, whole
+        self._peaks = [
+            np.abs(x).max(over, keepdims=True) + 1e-300
+            for x, over in zip(self._designed, axes, strict=True)
+        ]
         self._bands = []
         for band in bands:
             low, high = band.radians(loops[0].plant.sample_time)
-            self._bands.append(
-                (int(band.of == "noise_gain"), (low <= omega) & (omega <= high), band.max)
-            )
+            inside = (low <= omega) & (omega <= high)
+            self._bands.append((int(band.of == "noise_gain"), inside, band.sensor[0], band.max))
         self.crosses_limit = bool(self._scores(self._designed) > 0)
 
     def _maps(self, law: MatrixController) -> _Maps:
         each = (closed_loop_maps(loop.plant, law, self._omega) for loop in self._loops)
         sensitivity, noise, load, setpoint = map(np.array, zip(*each, strict=True))
-        return sensitivity, noise, load * self._step[:, None, None], setpoint
+        return sensitivity, noise, load[..., : self._loads] * self._step[:, None, None], setpoint
 
     def _scores(self, maps: _Maps) -> Floats:
         """The largest relative change of a response; more, where that crosses a limit."""
         with np.errstate(all="ignore"):
             triples = zip(maps, self._designed, self._peaks, strict=True)
             change = np.max([(np.abs(x - y) / top).max(_OF_A_MAP) for x, y, top in triples], axis=0)
-            for which, inside, limit in self._bands:
-                peak = np.abs(maps[which][..., inside, :, :]).max(_OF_A_MAP, initial=0.0)
+            for which, inside, sensor, limit in self._bands:
+                peak = np.abs(maps[which][..., inside, :, sensor : sensor + 1]).max(
+                    _OF_A_MAP, initial=0.0
+                )
                 change += np.where(peak > limit * (1 - 1e-4), TOLERANCE + 3 * (peak / limit - 1), 0)
         return np.asarray(np.nan_to_num(change, nan=np.inf))
 
@@ -62,10 +70,17 @@ class Comparison:
     def improved(self, program: Program) -> Program:
         """Walk to neighbouring integers while that lowers the score. Zeros stay zero.
 
-        Only a single loop is searched: there the maps of many neighbours are one array operation.
+        Only a plain single loop is searched: there the maps of many neighbours are one array
+        operation.
         """
         (channel, *_), scaling, omega = program.channels, program.scaling, self._omega
-        if scaling.arrays or scaling.format.is_float or channel.order > 8:
+        if (
+            scaling.arrays
+            or scaling.further
+            or scaling.outputs[0].phase
+            or scaling.format.is_float
+            or channel.order > 8
+        ):
             return program
         if not TOLERANCE / 4 < (score := self.score(program)) < 20 * TOLERANCE:
             return program

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 from flint import fmpq
 
 from ...designer.errors import InfeasibleError, InputError
 from ...designer.models.loop_model import LoopModel
+from ...designer.models.setpoint import Setpoint
 from ...designer.models.signals import Input, Output, Signal
 from ...designer.polynomials.rationals import magnitude, nearest, rational, significant, two_to
+from .phase import Phase
 from .profile import ScaledProfile
 
 
@@ -75,11 +77,34 @@ class Scale:
         """A count in physical units."""
         return self.offset + count * self.lsb
 
+    @property
+    def unit(self) -> fmpq:
+        """What 1 stands for where the signal is multiplied by a weight."""
+        return self.lsb
+
 
 @dataclass(frozen=True)
 class OutputScale(Scale):
     limit: fmpq  # a power of two; r and y are used as they are while strictly inside ± it
     profile: ScaledProfile | None = None
+    phase: Phase | None = None  # if it is an angle
+    lowest: fmpq = field(default_factory=fmpq)  # of the turn in which an angle is given
+    name: str = ""  # of a further input
+
+    @property
+    def unit(self) -> fmpq:
+        return self.phase.unit if self.phase else self.lsb
+
+    @property
+    def turn(self) -> fmpq:
+        """An angle's period in counts."""
+        return self.phase.period * self.phase.unit / self.lsb if self.phase else fmpq()
+
+    def given(self, count: fmpq) -> fmpq:
+        """The count as a sensor gives it: an angle is brought into the turn from `lowest`."""
+        if not self.phase:
+            return count
+        return count - ((count - self.lowest) / self.turn).floor() * self.turn
 
 
 @dataclass(frozen=True)
@@ -88,6 +113,7 @@ class InputScale(Scale):
     high: fmpq
     rate: fmpq | None  # per sample
     safe: fmpq
+    variable: bool = False  # whether `_set_range` may narrow its limits
 
     @property
     def size(self) -> fmpq:
@@ -102,6 +128,20 @@ class Scaling:
     outputs: tuple[OutputScale, ...]
     inputs: tuple[InputScale, ...]
     arrays: bool = False  # whether the C takes r, y and u as arrays
+    further: tuple[OutputScale, ...] = ()  # a single loop's further inputs
+
+    @property
+    def readings(self) -> tuple[OutputScale, ...]:
+        """All that the controller measures."""
+        return *self.outputs, *self.further
+
+    @property
+    def variable(self) -> bool:
+        return self.inputs[0].variable
+
+    def resting(self, x: Scale) -> fmpq:
+        """The count that `_init` takes for a signal."""
+        return self.format.nearest(x.given(x.rest)) if isinstance(x, OutputScale) else x.rest
 
     def clamps(self, y: OutputScale) -> bool:
         """Whether the C must clamp r and y to the limit; it need not if their type does so."""
@@ -129,10 +169,41 @@ def scale(model: LoopModel, format_name: str) -> Scaling:
     kind = FORMATS[format_name]
     outputs = tuple(_output_scale(y, kind, model.plant.sample_time) for y in model.outputs)
     inputs = tuple(_input_scale(u, kind, model.plant.sample_time) for u in model.inputs)
-    return Scaling(kind, outputs, inputs, model.arrays)
+    further = tuple(replace(_output_scale(x, kind, 0.0), name=x.name) for x in model.further)
+    return Scaling(kind, outputs, inputs, model.arrays, further)
+
+
+def _angle_scale(y: Output, kind: Format, sample_time: float) -> OutputScale:
+    (low, high), top = y.range, two_to(kind.bits - 1)
+    if kind.is_float:
+        phase, (lsb, offset) = Phase.of_float(y, kind.name), _lsb_and_offset(y, kind)
+        limit, lowest = phase.limit, rational(low)
+    else:
+        phase = Phase.of_counts(y, min(kind.bits, _DEFAULT_BITS))
+        lsb, offset, limit = phase.unit, rational(y.offset), top
+        if phase.period > 2 * top:
+            raise InfeasibleError(
+                f"signals.y_lsb: makes {phase.period} counts in y_wrap, and {kind.name} has "
+                f"{2 * top}; raise y_lsb, or use a wider format"
+            )
+        if phase.period < 2 * top:  # Otherwise the type itself wraps, as the angle does.
+            _lsb_and_offset(replace(y, lsb=float(lsb), range=(low, high - float(lsb) / 2)), kind)
+        lowest = max(min(kind.nearest((rational(low) - offset) / lsb), top - phase.period), -top)
+    profile = ScaledProfile.of(
+        y.setpoint or Setpoint(),
+        sample_time,
+        phase.unit,
+        two_to(magnitude(fmpq(phase.period))),
+        "",
+        phase.period,
+    )
+    rest = kind.nearest((rational(y.rest) - offset) / lsb)
+    return OutputScale(lsb, offset, rest, limit, profile, phase, lowest)
 
 
 def _output_scale(y: Output, kind: Format, sample_time: float) -> OutputScale:
+    if y.wrap:
+        return _angle_scale(y, kind, sample_time)
     lsb, offset = _lsb_and_offset(y, kind)
     bits = magnitude(max(abs(rational(end) - offset) for end in y.range) / lsb)
     rest = kind.nearest((rational(y.rest) - offset) / lsb)
@@ -163,7 +234,7 @@ def _input_scale(u: Input, kind: Format, sample_time: float) -> InputScale:
                 f"{kind.name} resolves; reduce {u.its('lsb')}, or use a wider format"
             )
         rate = min(rate, -kind.floor(2 * (low - high)))
-    return InputScale(lsb, offset, rest, low, high, rate, safe)
+    return InputScale(lsb, offset, rest, low, high, rate, safe, u.variable)
 
 
 def _lsb_and_offset(signal: Signal, kind: Format) -> tuple[fmpq, fmpq]:

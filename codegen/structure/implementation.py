@@ -6,9 +6,10 @@ A channel multiplies its operands by constant weights. With all in counts, and s
     v    = w rounded to a count;  u = v clamped;  cut = u − v
     x_i ← [x_i] + x_(i+1) + Σ weight_i·drive − feedback_i·w + windup_i·cut
 
-The drives are each error e = r − y, each setpoint r, and the other actuators after their clamps.
-Only the last `accumulating` stages keep their own x_i. With B_i from `delta_basis`, the polynomial
-Σ weight_i B_i is T for an error, S − T for a setpoint, −R for another actuator, and R for w. So
+The drives are each error e = r − y, each setpoint r, each further input, and the other actuators
+after their clamps. Only the last `accumulating` stages keep their own x_i. With B_i from
+`delta_basis`, the polynomial Σ weight_i B_i is T for an error, S − T for a setpoint, −T for a
+further input, −R for another actuator, and R for w. So
 
     R w = S r − T y + W cut,    with W = Σ windup_i B_i  and  feedback_0 = 1.
 
@@ -16,21 +17,25 @@ No accumulating stage gives the transposed direct form, one a separate integrato
 form. If the last stage accumulates, its weights are T(1), S(1) − T(1) and R(1), so rounding cannot
 disturb a zero there. Rounding w enters through B_0, which has the factor 1 − q: it cannot drift or
 stall the integrator.
+
+For an angle, e is taken the short way round, and the setpoint's place is taken by its move: the
+change of e plus that of y. Its polynomial is (S − T)/(1 − q). No operand then grows with the turns.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Sized
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 from flint import fmpq
 
+from ...designer.errors import InputError
 from ...designer.models.controller import Controller, Law, MatrixController
 from ...designer.polynomials.delta_basis import combine, delta_basis, expand
 from ...designer.polynomials.matrix import PolyMatrix
-from ...designer.polynomials.poly import Poly
+from ...designer.polynomials.poly import DIFFERENCE, Poly
 from ...designer.polynomials.rationals import two_to
 from .formats import Format, InputScale, Scale, Scaling
 
@@ -38,10 +43,10 @@ FORMAT_VERSION = 2  # of the C and its manifest; format 1 has no `_start`
 
 
 class Operand(NamedTuple):
-    """What a weight multiplies: "error", "reference", "input", "feedback" or "windup"."""
+    """A weight's factor: "error", "reference", "further", "input", "feedback" or "windup"."""
 
     kind: str
-    signal: int = 0  # which output or input, for the first three
+    signal: int = 0  # which one, for the first four
 
     @staticmethod
     def of(term: Term) -> Operand:
@@ -54,17 +59,21 @@ Term = Operand | str  # In a single loop the kind alone will do.
 
 @dataclass(frozen=True)
 class Sizes:
-    """Bounds in counts on each |e| and |r|, by output, and on each |u|, by input."""
+    """Bounds in counts on each |e|, |r| (or move), |u| and further input."""
 
     error: tuple[fmpq, ...]
     reference: tuple[fmpq, ...]
     input: tuple[fmpq, ...]
+    further: tuple[fmpq, ...] = ()
 
     @classmethod
     def any_input(cls, scaling: Scaling) -> Sizes:
         """The largest that the clamps and types allow."""
         limits = tuple(y.limit for y in scaling.outputs)
-        return cls(tuple(2 * x for x in limits), limits, tuple(u.size for u in scaling.inputs))
+        errors, inputs = tuple(2 * x for x in limits), tuple(u.size for u in scaling.inputs)
+        if phase := scaling.outputs[0].phase:
+            errors, limits = (fmpq(phase.period, 2),), (fmpq(3 * phase.period, 2),)
+        return cls(errors, limits, inputs, tuple(x.limit for x in scaling.further))
 
     def __getitem__(self, drive: Operand) -> fmpq:
         size: fmpq = getattr(self, drive.kind)[drive.signal]
@@ -101,6 +110,7 @@ class Implementation:
     def blank(cls, scaling: Scaling, index: int, stages: int, accumulating: int) -> Implementation:
         """The channel of one actuator, with no weights yet."""
         others = tuple(Operand("input", j) for j in range(len(scaling.inputs)) if j != index)
+        others += tuple(Operand("further", j) for j in range(len(scaling.further)))
         return cls(scaling, (Stage(()),) * stages, accumulating, others=others, index=index)
 
     @classmethod
@@ -111,11 +121,16 @@ class Implementation:
         law = MatrixController.of(controller)
         blank = cls.blank(scaling, index, max(law.order, 1) + 1, accumulating)
         polynomials = {FEEDBACK: law.R[index, index], WINDUP: windup}
-        matrices = {"error": law.T, "reference": law.S - law.T, "input": -law.R}
+        matrices = {"error": law.T, "reference": law.gap, "input": -law.R}
+        if scaling.further:
+            matrices["further"] = -law.T.part(columns=slice(1, None))
+        if scaling.outputs[0].phase:
+            if law.gap[0, 0](1):
+                cause = "needs a controller with S(1) = T(1), or u would jump at each turn"
+                raise InputError(f"{cause}; give it an integrator", "signals.y_wrap")
+            matrices["reference"] = law.gap.map(lambda p: p // DIFFERENCE)
         for drive in blank.drives:
-            scales = scaling.inputs if drive.kind == "input" else scaling.outputs
-            ratio = scales[drive.signal].lsb / blank.actuator.lsb
-            polynomials[drive] = matrices[drive.kind][index, drive.signal] * ratio
+            polynomials[drive] = matrices[drive.kind][index, drive.signal] * blank.ratio(drive)
         weights = {operand: expand(p, blank.basis) for operand, p in polynomials.items()}
         return blank.with_coefficients(lambda stage, operand: weights[operand][stage])
 
@@ -136,7 +151,7 @@ class Implementation:
     def controller(self) -> Controller:
         """What the C of a single loop computes, in physical units."""
         law = self.program.law
-        return Controller(law.R[0, 0], law.T[0, 0], law.S[0, 0])
+        return Controller(law.R[0, 0], law.T[0, 0], law.S[0, 0], law.T.rows[0][1:])
 
     @property
     def format(self) -> Format:
@@ -145,6 +160,14 @@ class Implementation:
     @property
     def actuator(self) -> InputScale:
         return self.scaling.inputs[self.index]
+
+    def ratio(self, drive: Operand) -> fmpq:
+        """A drive's unit over the actuator's, which turns a physical gain into a weight."""
+        scales: Sequence[Scale] = {
+            "input": self.scaling.inputs,
+            "further": self.scaling.further,
+        }.get(drive.kind, self.scaling.outputs)
+        return scales[drive.signal].unit / self.actuator.lsb
 
     @property
     def order(self) -> int:
@@ -291,19 +314,22 @@ class Program:
     def law(self) -> MatrixController:
         """What the C computes, in physical units."""
 
-        def matrix(kind: str, scales: Sequence[Scale]) -> PolyMatrix:
+        def matrix(kind: str, scales: Sized) -> PolyMatrix:
             return PolyMatrix(
                 [
                     -channel.polynomial(FEEDBACK)
                     if (kind, j) == ("input", channel.index)
-                    else channel.polynomial(Operand(kind, j)) * (channel.actuator.lsb / each.lsb)
-                    for j, each in enumerate(scales)
+                    else channel.polynomial(Operand(kind, j)) / channel.ratio(Operand(kind, j))
+                    for j in range(len(scales))
                 ]
                 for channel in self.channels
             )
 
         T, gap = (matrix(kind, self.scaling.outputs) for kind in ("error", "reference"))
-        return MatrixController(-matrix("input", self.scaling.inputs), T, T + gap)
+        S = T + (gap * DIFFERENCE if self.scaling.outputs[0].phase else gap)
+        if self.scaling.further:
+            T = T.beside(-matrix("further", self.scaling.further))
+        return MatrixController(-matrix("input", self.scaling.inputs), T, S)
 
     def defect(self) -> str:
         """Why the C could not compute exactly what the channels say; empty if it can."""

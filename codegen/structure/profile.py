@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, repeat
 from typing import Any
 
@@ -22,7 +22,10 @@ _EXACT_BITS = 52  # a position that a double holds exactly
 
 @dataclass(frozen=True)
 class ScaledProfile:
-    """A profile whose position is r·2^`fraction`, in an integer of `bits` bits."""
+    """A profile whose position is r·2^`fraction`, in an integer of `bits` bits.
+
+    For an angle, r is its phase, in every format.
+    """
 
     steps: Profile
     fraction: int
@@ -32,17 +35,24 @@ class ScaledProfile:
 
     @classmethod
     def of(
-        cls, setpoint: Setpoint, sample_time: float, lsb: fmpq, limit: fmpq, float_type: str
+        cls,
+        setpoint: Setpoint,
+        sample_time: float,
+        lsb: fmpq,
+        limit: fmpq,
+        float_type: str,
+        period: int = 0,
     ) -> ScaledProfile | None:
         """The narrower word that resolves the profile; None if the setpoint has no rate."""
         for bits in (32, 64):
             top = min(bits - _SPARE_BITS, _EXACT_BITS if float_type else bits)
             fraction = min(top - magnitude(limit) + 1, 120)
-            span = int((2 * limit * two_to(fraction)).ceil())
+            span = int(((fmpq(period, 4) or 2 * limit) * two_to(fraction)).ceil())
             if (steps := setpoint.profile(sample_time, lsb * two_to(-fraction), span)) is None:
                 return None
             least = steps.acceleration if setpoint.acceleration else steps.rate
             if least >= _RESOLUTION and (fraction > 0 or float_type):
+                steps = replace(steps, period=period and period << fraction)
                 return cls(steps, fraction, bits, limit, float_type)
         key = "acceleration" if setpoint.acceleration else "rate"
         raise InfeasibleError(

@@ -53,7 +53,7 @@ class Span:
     The dead time is n plus an offset that is linear in λ. Without `stepped`, n is any real number.
     """
 
-    basis: tuple[Poly, ...]
+    basis: tuple[tuple[Poly, ...], ...]  # each with a polynomial for each sensor
     weights: Callable[[Floats, Floats], tuple[Floats, Floats]]
     whole: tuple[float, float]
     offsets: tuple[fmpq, fmpq]
@@ -71,9 +71,10 @@ class Span:
 
 def shifts(plant: Plant, short: fmpq, long: fmpq, stepped: bool = True) -> Span:
     """The span that shifts the sampled plant in time, to dead times from `short` to `long`."""
-    offset = plant.delay - plant.b.delay
+    offset = plant.delay - plant.lag
     whole = float(short - offset), float(long - offset)
-    return Span((plant.b.shifted(-plant.b.delay),), _fixed, whole, (offset, offset), stepped)
+    numerators = tuple(b.shifted(-plant.lag) for b in plant.numerators)
+    return Span((numerators,), _fixed, whole, (offset, offset), stepped)
 
 
 def spans(plant: Plant, short: fmpq, long: fmpq) -> Iterator[Span]:
@@ -83,7 +84,8 @@ def spans(plant: Plant, short: fmpq, long: fmpq) -> Iterator[Span]:
         return
     num, den = plant.continuous
     sampler = hold(den, rational(plant.sample_time))
-    basis = sampler.basis(num)
+    each = (sampler.basis(x.continuous[0]) for x in (plant, *plant.sensors) if x.continuous)
+    basis = tuple(zip(*each, strict=True))
     first, last = short.ceil(), long.floor()
     # A dead time is n − t samples, where t is how long the new input has acted at the next sample.
     parts = [(last + 1, last + 1, last + 1 - long, last + 1 - short)]
@@ -102,16 +104,16 @@ def spans(plant: Plant, short: fmpq, long: fmpq) -> Iterator[Span]:
         # the jump keeps the set of plants connected, which the proof of stability needs.
         jump = -plant.a * DIFFERENCE * (num[num.degree] / den[den.degree])
         whole = float(first), float(long.ceil() - 1)
-        yield Span((basis[-1], jump), _straight, whole, (fmpq(), fmpq()))
+        yield Span((basis[-1], (jump,)), _straight, whole, (fmpq(), fmpq()))
 
 
 class SpanLoops:
-    """The loops of one controller with every plant of a span."""
+    """The loops of one controller with every plant of a span. The noise is that of `sensor`."""
 
-    def __init__(self, plant: Plant, controller: Controller, span: Span) -> None:
+    def __init__(self, plant: Plant, controller: Controller, span: Span, sensor: int = 0) -> None:
         self.span = span
-        products = [plant.a * controller.R, plant.a * controller.T]
-        products += [b * controller.T for b in span.basis]
+        products = [plant.a * controller.R, plant.a * controller.feedbacks[sensor]]
+        products += map(controller.forward, span.basis)
         self.spectrum = Spectrum(products)
         self._degree = max(p.degree for p in products)
 

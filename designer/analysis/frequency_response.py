@@ -119,15 +119,19 @@ def closed_loop_maps(plant: MatrixPlant, law: MatrixController, omega: Floats) -
     """
     count = plant.A.shape[0]
     matrices = plant.A, plant.B, plant.C, plant.H or PolyMatrix.identity(count), law.R, law.T, law.S
-    A, B, C, H, R, T, S = (
-        np.array([[evaluate(p, omega) for p in row] for row in M.rows]).transpose(2, 0, 1)
-        for M in matrices
-    )
+
+    def values(M: PolyMatrix) -> Complexes:
+        return np.array([[evaluate(p, omega) for p in row] for row in M.rows]).transpose(2, 0, 1)
+
+    A, B, C, H, R, T, S = map(values, matrices)
     whole = np.block([[A, -B], [T @ H, R]])
     if whole.shape[1] == 2:  # The adjugate keeps its digits where a and R nearly vanish.
         with np.errstate(all="ignore"):
             inverse = np.block([[R, B], [-T @ H, A]]) / (A @ R + B @ T @ H)
     else:
         inverse = np.linalg.inv(whole)
-    to_y, to_u = H @ inverse[:, :count], inverse[:, count:, count:]
-    return [to_u @ R, to_u @ T, to_y[..., :count] @ C, to_y[..., count:] @ S]
+    to_y, to_u = H[:, : S.shape[2]] @ inverse[:, :count], inverse[:, count:, count:]
+    loads = to_y[..., :count] @ C
+    if plant.D:
+        loads = loads - to_y[..., count:] @ T @ values(plant.D)
+    return [to_u @ R, to_u @ T, loads, to_y[..., count:] @ S]

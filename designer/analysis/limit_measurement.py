@@ -110,7 +110,9 @@ def _timed(name: str, time: float, limit: float, sample_time: float) -> Measurem
 
 def _at_one_plant(loop: Loop, limits: Limits) -> Iterator[Measurement]:
     for band in limits.all_bands:
-        response = loop.sensitivity if band.of == "sensitivity" else loop.noise_gain
+        response = (
+            loop.sensitivity if band.of == "sensitivity" else loop.noise_gain_of(band.sensor[0])
+        )
         value = peak_gain(response, *band.radians(loop.plant.sample_time))
         yield Measurement(band.name, value, band.max, plant=loop.plant)
     if limits.delay_margin is not None:
@@ -133,7 +135,7 @@ def _over_ranges(
             f"a pole reaches the unit circle for {place}", found.member(plant)
         )
     for band in limits.all_bands:
-        found = worst_case.peak(plant, uncertainty, controller, band.of, band.radians(h), band.max)
+        found = worst_case.peak(plant, uncertainty, controller, band)
         peak = Measurement(band.name, found.bound, band.max, False, found.member(plant), scope)
         place = name_member(index, found.gain, float(found.delay) * h)
         yield peak if peak.met else replace(peak, scope=f"{scope}; worst for {place}")

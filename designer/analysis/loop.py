@@ -155,7 +155,11 @@ class Loop:
     @cached_property
     def noise_gain(self) -> Response:
         """The impulse response of aT/k, from sensor noise to u."""
-        return self.inverse.impulse(self.plant.a * self.controller.T)
+        return self.noise_gain_of(0)
+
+    def noise_gain_of(self, sensor: int) -> Response:
+        """The same for y, which is 0, or a further sensor."""
+        return self.inverse.impulse(self.plant.a * self.controller.feedbacks[sensor])
 
     @cached_property
     def disturbance(self) -> Response:
@@ -187,13 +191,14 @@ class Loop:
     def gain(self, omega: Floats) -> tuple[Complexes, Complexes]:
         """The loop gain's numerator bT and denominator aR at `omega`; both are finite at a pole."""
         plant, controller = self.plant, self.controller
-        forward = evaluate(plant.b, omega) * evaluate(controller.T, omega)
+        pairs = zip(plant.numerators, controller.feedbacks, strict=False)
+        forward = np.sum([evaluate(b, omega) * evaluate(T, omega) for b, T in pairs], axis=0)
         return forward, evaluate(plant.a, omega) * evaluate(controller.R, omega)
 
     @cached_property
     def margins(self) -> Margins:
         plant, controller = self.plant, self.controller
-        fraction = plant.b * controller.T, plant.a * controller.R
+        fraction = controller.forward(plant.numerators), plant.a * controller.R
         start = self.frequencies[::-32][::-1]
         forward, back = self.gain(gain_crossovers(*fraction, start))
         phase = np.abs(np.angle(-forward * back.conj())).min(initial=math.inf)

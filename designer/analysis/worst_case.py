@@ -17,6 +17,7 @@ import numpy as np
 from flint import fmpq
 
 from ..models.controller import Controller
+from ..models.limits import Band
 from ..plants.plant import Plant
 from ..plants.uncertainty import Uncertainty
 from ..polynomials.poly import Floats
@@ -82,21 +83,15 @@ def _next_batch(boxes: Floats, keys: Floats, size: int) -> tuple[Floats, Floats,
 
 
 @lru_cache(maxsize=64)
-def peak(
-    plant: Plant,
-    uncertainty: Uncertainty,
-    controller: Controller,
-    of: str,
-    band: tuple[float, float],
-    limit: float,
-) -> WorstCase:
-    """An upper bound on |aR/k| ("sensitivity") or |aT/k| in a band, in radians per sample."""
+def peak(plant: Plant, uncertainty: Uncertainty, controller: Controller, band: Band) -> WorstCase:
+    """An upper bound on the gain that a band limits."""
     gains, short, long = _ranges(plant, uncertainty)
     reached, bound = WorstCase(0.0, 1.0, plant.delay), 0.0
     for span in spans(plant, short, long):
-        loops = _loops(plant, controller, span)
+        loops = _loops(plant, controller, span, band.sensor[0])
+        boxes = loops.cover(gains, *band.radians(plant.sample_time))
         with np.errstate(all="ignore"):
-            reached, own = _peak(loops, loops.cover(gains, *band), of, limit, reached)
+            reached, own = _peak(loops, boxes, band.of, band.max, reached)
         bound = max(bound, own)
     return WorstCase(bound, reached.gain, reached.delay)
 
@@ -210,7 +205,7 @@ def _first_instability(
         pieces = iter([shifts(plant, short, long, stepped=False)])
         found = _at_half_the_sample_rate(plant, controller, gains, short) or found
     with np.errstate(all="ignore"):
-        return _first_zero([_loops(plant, controller, span) for span in pieces], gains, found)
+        return _first_zero([_loops(plant, controller, span, 0) for span in pieces], gains, found)
 
 
 def _at_half_the_sample_rate(
@@ -221,7 +216,7 @@ def _at_half_the_sample_rate(
     A delay of τ samples turns every other frequency, but scales the sequence (−1)^t by cos πτ.
     """
     back = plant.a(-1) * controller.R(-1)
-    forward = plant.with_delay(start).b(-1) * controller.T(-1)
+    forward = controller.forward(plant.with_delay(start).numerators)(-1)
     zeros = [
         (math.acos(float(-back / (forward * binary(gain)))) / math.pi, gain)
         for gain in gains

@@ -70,7 +70,7 @@ class Structure:
         """The factor that S − T must have for references to leave no steady-state error."""
         return self.model if self.follow else DIFFERENCE ** min(self.integrators, 1)
 
-    def plain_prefilter(self, plant: Plant, R: Poly, T: Poly) -> Poly:
+    def plain_prefilter(self, plant: Plant, R: Poly, T: Poly, *further: Poly) -> Poly:
         """The S of least degree that leaves no steady-state error; T with one degree of freedom."""
         if self.dof == 1:
             return T
@@ -79,7 +79,8 @@ class Structure:
         if self.integrators or self.sinusoids:
             return T % self.followed
         static = plant.b(1)
-        return Poly([plant.a(1) * R(1) / static + T(1)]) if static else ZERO
+        others = (x.b(1) * p(1) for x, p in zip(plant.sensors, further, strict=False))
+        return Poly([sum(others, plant.a(1) * R(1)) / static + T(1)]) if static else ZERO
 
 
 @dataclass(frozen=True)

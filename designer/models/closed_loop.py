@@ -10,7 +10,7 @@ from flint import fmpq
 from ..plants.matrix_plant import MatrixPlant
 from ..plants.plant import Plant
 from ..polynomials.matrix import PolyMatrix
-from ..polynomials.poly import Poly
+from ..polynomials.poly import ZERO, Poly
 from ..polynomials.response_bounds import Inverse, Response, invert, is_stable
 from .controller import Law, MatrixController
 
@@ -19,8 +19,8 @@ from .controller import Law, MatrixController
 class MatrixLoop:
     """[A −B; T·H R]·[x; u] = [C w; S r] with y = H x. A single loop is the case of 1 × 1 matrices.
 
-    Numerators and responses have a row for each y, then for each u. A response raises
-    `UnstableError` unless the determinant k, and so every mode, is proved stable.
+    Numerators and responses have a row for each y, each u, and then each further input. A response
+    raises `UnstableError` unless the determinant k, and so every mode, is proved stable.
     """
 
     plant: MatrixPlant
@@ -63,8 +63,12 @@ class MatrixLoop:
         if H is None:
             return N
         x = N.part(slice(count))
-        signals = (H @ x).above(N.part(slice(count, None)))
+        signals = self._ordered(H @ x, N.part(slice(count, None)))
         return signals.above(x) if states else signals
+
+    def _ordered(self, readings: PolyMatrix, inputs: PolyMatrix) -> PolyMatrix:
+        outputs = self.controller.S.shape[1]
+        return PolyMatrix([*readings.rows[:outputs], *inputs.rows, *readings.rows[outputs:]])
 
     @property
     def from_plant(self) -> PolyMatrix:
@@ -74,13 +78,23 @@ class MatrixLoop:
     def from_controller(self) -> PolyMatrix:
         return self.numerators(into_plant=False)
 
+    def disturbed(self, states: bool = False) -> PolyMatrix:
+        """The `numerators` from each w."""
+        plant = self.plant
+        N = self.numerators(True, states) @ plant.C
+        if plant.D is None:
+            return N
+        direct = self._ordered(plant.D, plant.C.part(slice(1)) * ZERO)
+        direct = direct.above(plant.C * ZERO) if states else direct
+        return N - self.numerators(False, states) @ self.controller.T @ plant.D + direct * self.k
+
     def impulses(self, numerators: PolyMatrix) -> list[list[Response]]:
         return [[self.inverse.impulse(n) for n in row] for row in numerators.rows]
 
     @cached_property
     def disturbance(self) -> list[list[Response]]:
         """The impulse responses from each w."""
-        return self.impulses(self.from_plant @ self.plant.C)
+        return self.impulses(self.disturbed())
 
     @cached_property
     def noise(self) -> list[list[Response]]:
@@ -104,5 +118,5 @@ class MatrixLoop:
     @property
     def l1(self) -> float:
         """The largest |y_i| for all |w_j| ≤ 1."""
-        outputs = self.disturbance[: self.plant.shape[0]]
+        outputs = self.disturbance[: self.controller.S.shape[1]]
         return float(max(sum((response.l1 for response in row), fmpq()) for row in outputs))

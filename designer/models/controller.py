@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from flint import fmpq
@@ -9,7 +10,7 @@ from flint import fmpq
 from ..errors import InputError
 from ..plants.plant import Plant
 from ..polynomials.matrix import PolyMatrix
-from ..polynomials.poly import DIFFERENCE, ONE, Poly, PolyLike
+from ..polynomials.poly import DIFFERENCE, ONE, ZERO, Poly, PolyLike
 from ..polynomials.rationals import rational
 
 EQUATION = "R(q) u = S(q) r - T(q) y"
@@ -26,6 +27,7 @@ class Controller:
         R: the coefficients of u, ascending in q.
         T: those of the measurement y.
         S: those of the setpoint r; by default T, which is one degree of freedom.
+        further: a T for each further sensor, and then for each measured disturbance.
 
     >>> Controller([1, -1], [2, -1.5]).integrators
     1
@@ -34,13 +36,20 @@ class Controller:
     R: Poly
     T: Poly
     S: Poly
+    further: tuple[Poly, ...]
 
-    def __init__(self, R: PolyLike, T: PolyLike, S: PolyLike | None = None) -> None:
+    def __init__(
+        self, R: PolyLike, T: PolyLike, S: PolyLike | None = None, further: Iterable[PolyLike] = ()
+    ) -> None:
         exact_r, exact_t = Poly(R), Poly(T)
         exact_s = exact_t if S is None else Poly(S)
         if exact_r[0] == 0:
             raise InputError("R(0) is zero, so u cannot be computed; powers of q ascend", "R")
-        if max(exact_r.degree, exact_t.degree, exact_s.degree) > MAX_ORDER:
+        more = [
+            p if isinstance(p, Poly) else _snapped(Poly(p), Poly(p).l1(), len(Poly(p)) - 1)
+            for p in further
+        ]
+        if max(p.degree for p in (exact_r, exact_t, exact_s, *more)) > MAX_ORDER:
             raise InputError(f"the order is above the limit of {MAX_ORDER}", "R")
         if not isinstance(R, Poly):
             exact_r = _snapped(exact_r, exact_r.l1(), exact_r.degree)
@@ -49,6 +58,7 @@ class Controller:
             exact_s = exact_t + _snapped(exact_s - exact_t, size, exact_r.integrators())
         for name, p in (("R", exact_r), ("T", exact_t), ("S", exact_s)):
             object.__setattr__(self, name, p / exact_r[0])
+        object.__setattr__(self, "further", tuple(p / exact_r[0] for p in more))
 
     @classmethod
     def from_pid(
@@ -78,6 +88,8 @@ class Controller:
 
     def pid(self, sample_time: float) -> dict[str, float] | None:
         """The gains that `from_pid` turns into this R and T, if there are any."""
+        if self.further and (common := self.R.gcd(self.T)).degree:  # A feed-forward's own pole.
+            return Controller(self.R // common, self.T // common).pid(sample_time)
         smoothing = self.R // DIFFERENCE
         if self.integrators != 1 or self.R.degree > 2 or self.T.degree > 2:
             return None
@@ -93,15 +105,24 @@ class Controller:
 
     @property
     def order(self) -> int:
-        return max(self.R.degree, self.T.degree, self.S.degree)
+        return max(p.degree for p in (self.R, self.S, *self.feedbacks))
 
     @property
     def integrators(self) -> int:
         return self.R.integrators()
 
+    @property
+    def feedbacks(self) -> tuple[Poly, ...]:
+        """T, and that of each further input."""
+        return self.T, *self.further
+
+    def forward(self, numerators: Iterable[Poly]) -> Poly:
+        """bT, summed over the sensors that have these numerators."""
+        return sum(map(Poly.__mul__, numerators, self.feedbacks), ZERO)
+
     def characteristic(self, plant: Plant) -> Poly:
         """k = aR + bT."""
-        return plant.a * self.R + plant.b * self.T
+        return plant.a * self.R + self.forward(plant.numerators)
 
 
 def _snapped(p: Poly, size: fmpq, most: int) -> Poly:
@@ -122,6 +143,7 @@ class MatrixController:
     Args:
         R: square, with a row for each actuator.
         T, S: a row for each actuator, and a column for each measurement y or setpoint r.
+            A single loop's T has a further column for each further input.
     """
 
     R: PolyMatrix
@@ -133,7 +155,13 @@ class MatrixController:
         """Any controller as matrices."""
         if isinstance(controller, MatrixController):
             return controller
-        return cls(*(PolyMatrix([[p]]) for p in (controller.R, controller.T, controller.S)))
+        rows = [controller.R], controller.feedbacks, [controller.S]
+        return cls(*(PolyMatrix([row]) for row in rows))
+
+    @property
+    def gap(self) -> PolyMatrix:
+        """S − T, for the measurements that have a setpoint."""
+        return self.S - self.T.part(columns=slice(self.S.shape[1]))
 
     @property
     def order(self) -> int:

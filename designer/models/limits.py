@@ -23,11 +23,13 @@ class Band:
         of: "sensitivity" for |aR/k|, or "noise_gain" for |aT/k|.
         hz: the lower and upper frequency.
         max: the largest gain allowed, as a ratio.
+        sensor: for a noise gain from a further sensor, its number from 1, and its name.
     """
 
     of: str
     hz: tuple[float, float]
     max: float
+    sensor: tuple[int, str] = (0, "")
 
     def radians(self, sample_time: float) -> tuple[float, float]:
         low, high = (2 * math.pi * hz * sample_time for hz in self.hz)
@@ -41,7 +43,13 @@ class Band:
 
     @property
     def name(self) -> str:
-        return self.of if math.isinf(self.hz[1]) else f"{self.of} {self.hz[0]:g}-{self.hz[1]:g} Hz"
+        name = f"{self.of} of {self.sensor[1]}" if self.sensor[0] else self.of
+        return name if math.isinf(self.hz[1]) else f"{name} {self.hz[0]:g}-{self.hz[1]:g} Hz"
+
+    @classmethod
+    def of_sensor(cls, number: int, name: str, peak: float) -> Band:
+        """The limit on the noise gain from a further sensor, which is counted from 0."""
+        return cls("noise_gain", (0.0, math.inf), peak, (number + 1, name))
 
 
 @dataclass(frozen=True)

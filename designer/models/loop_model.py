@@ -9,15 +9,21 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from ..errors import InputError
 from ..plants.matrix_plant import MatrixPlant
 from ..plants.plant import Plant
 from ..plants.uncertainty import CERTAIN, Uncertainty
+from ..polynomials.poly import Floats
+from .further_inputs import Feedforward, Further, Sensor
 from .limits import NO_LIMITS, Limits
-from .scenario import Scenario
+from .scenario import Metrics, Scenario, extremes
 from .signals import Input, Output
+
+TURNS = 10**9  # either way, for the setpoints of a loop that `turns`
 
 
 @dataclass(frozen=True)
@@ -25,6 +31,15 @@ class Disturbance:
     size: float  # the largest |w|
     place: str = ""  # where it enters, in words, if there is more than one choice
     rate: float | None = None  # its largest change per second
+    ends: tuple[float, float] | None = None  # the range of a measured one, which holds 0
+
+
+class Known(NamedTuple):
+    """A scenario's inputs in physical units, with a row for each sample up to its last event."""
+
+    r: Floats
+    loads: Floats  # each disturbance
+    limits: Floats  # of u
 
 
 @dataclass(frozen=True)
@@ -40,6 +55,8 @@ class LoopModel:
     assumptions: tuple[str, ...] = ()  # about the plant, beyond those of the theorem
     scenarios: tuple[Scenario, ...] = ()
     claims_step: bool = True  # if not, each `step` only gives the size of a typical move
+    # Of a single loop: the sensors, then the measured disturbances, which follow its own w.
+    further: tuple[Further, ...] = ()
 
     def __post_init__(self) -> None:
         more = self.uncertainty
@@ -58,6 +75,38 @@ class LoopModel:
         """Whether users see r, y and u as arrays, as they do for a matrix plant of any size."""
         return isinstance(self.plant, MatrixPlant)
 
+    @property
+    def readings(self) -> tuple[Output, ...]:
+        """All that the controller measures."""
+        return *self.outputs, *self.further
+
+    @property
+    def sensors(self) -> tuple[Sensor, ...]:
+        return tuple(each for each in self.further if isinstance(each, Sensor))
+
+    @property
+    def feedforward(self) -> tuple[Feedforward, ...]:
+        return tuple(each for each in self.further if isinstance(each, Feedforward))
+
+    def known(self, scenario: Scenario) -> Known:
+        h, (r, load) = (
+            self.plant.sample_time,
+            scenario.inputs(self.outputs[0].rest, self.plant.sample_time),
+        )
+        measured = (
+            (scenario.levels(f"feedforward.{f.name}", [f.rest], h) - f.rest) * f.factor
+            for f in self.feedforward
+        )
+        limits = scenario.levels("u_range", self.inputs[0].range, h)
+        return Known(r, np.column_stack([load, *measured]), limits)
+
+    def measured(self, scenario: Scenario, ends: Sequence[tuple[Floats, Floats]]) -> Metrics:
+        """The worst of any signals between these `ends`: y, and then each further sensor."""
+        pairs = zip(self.sensors, ends[1:], strict=True)
+        found = {x.name: (float(low.min()), float(high.max())) for x, (low, high) in pairs}
+        own = scenario.measure(*ends[0], self.outputs[0].rest, self.plant.sample_time)
+        return own._replace(sensors=extremes(found))
+
     def shaped(self, values: Iterable[object]) -> Any:
         """One value for each signal as users see it: a list, or a number for a single loop."""
         listed = list(values)
@@ -67,10 +116,16 @@ class LoopModel:
         """The loop with its steps multiplied by `step`, and its noise and loads by `others`."""
         outputs = (replace(y, step=y.step * step, noise=y.noise * others) for y in self.outputs)
         loads = (
-            replace(w, size=w.size * others, rate=w.rate and w.rate * others)
+            Disturbance(
+                w.size * others,
+                w.place,
+                w.rate and w.rate * others,
+                w.ends and (w.ends[0] * others, w.ends[1] * others),
+            )
             for w in self.disturbances
         )
-        return replace(self, outputs=tuple(outputs), disturbances=tuple(loads))
+        further = tuple(replace(x, noise=x.noise * others) for x in self.further)
+        return replace(self, outputs=tuple(outputs), disturbances=tuple(loads), further=further)
 
     @property
     def steps(self) -> tuple[Scenario, ...]:
@@ -83,8 +138,25 @@ class LoopModel:
         )
 
     @property
+    def turns(self) -> bool:
+        """Whether the shaped setpoint of an angle may go round and round.
+
+        It may if two setpoints can be half a turn apart; by default also if the plant integrates.
+        """
+        y, setpoint = self.outputs[0], self.outputs[0].setpoint
+        if not (y.wrap and setpoint and setpoint.rate and isinstance(self.plant, Plant)):
+            return False
+        wide = np.ptp([*self._held, y.rest]) > 0.49 * y.wrap
+        return bool(wide) or not (setpoint.range or self.plant.a(1))
+
+    @property
     def setpoints(self) -> tuple[float, float]:
         """Where a single loop's r may be held: its range, or else the span of those named."""
+        far = TURNS * (self.outputs[0].wrap or 0)
+        return (-far, far) if self.turns else self._held
+
+    @property
+    def _held(self) -> tuple[float, float]:
         y = self.outputs[0]
         if y.setpoint and y.setpoint.range:
             return y.setpoint.range

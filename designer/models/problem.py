@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from ..errors import InputError
+from ..plants.further_inputs import with_feeds
 from ..plants.hidden_modes import MERGED_POLE
 from ..plants.plant import Plant
 from ..plants.uncertainty import CERTAIN, Uncertainty
+from .further_inputs import MAX_FURTHER, Feedforward, Sensor
 from .limits import NO_LIMITS, Limits
 from .loop_model import Disturbance, LoopModel
 from .scenario import Scenario
@@ -28,6 +30,8 @@ class Problem:
         scenarios: sequences of setpoints and loads to prove, with their own requirements.
         setpoint: where r may be held, and how the C shapes it.
         claims_step: if false, the verdict and the bounds rest on the scenarios alone.
+        sensors: the signals of `plant.sensors`.
+        feedforward: measured disturbances.
     """
 
     plant: Plant
@@ -37,14 +41,17 @@ class Problem:
     scenarios: tuple[Scenario, ...] = ()
     setpoint: Setpoint | None = None
     claims_step: bool = True
+    sensors: tuple[Sensor, ...] = ()
+    feedforward: tuple[Feedforward, ...] = ()
 
     def __post_init__(self) -> None:
         if not (self.claims_step or self.scenarios):
             raise InputError("are needed if no step is claimed", "scenarios")
-        if not (self.scenarios or self.setpoint):
+        self._check_further()
+        if not (self.scenarios or self.setpoint or self.sensors or self.feedforward):
             return
         if (signals := self.signals) is None:
-            raise InputError("is needed with [[scenarios]] or [setpoint]", "signals")
+            raise InputError("is needed with scenarios, [setpoint] or further inputs", "signals")
         low, high = signals.y_range
         if self.setpoint and not all(low <= x <= high for x in self.setpoint.range or ()):
             raise InputError("must lie inside y_range", "setpoint.range")
@@ -53,8 +60,51 @@ class Problem:
                 if scenario.name in (other.name for other in self.scenarios[:i]):
                     raise InputError(f'"{scenario.name}" is used twice', "name")
                 scenario.check(signals.y_rest, signals.y_range, self.plant.sample_time)
+                self._check_events(scenario, signals)
             except InputError as error:
                 raise InputError(error.cause, f"scenarios[{i}].{error.key}") from None
+
+    def _check_further(self) -> None:
+        further, plants = (*self.sensors, *self.feedforward), (self.plant, *self.uncertainty.plants)
+        if len(further) > MAX_FURTHER:
+            raise InputError(f"with the sensors, there may be at most {MAX_FURTHER}", "feedforward")
+        for i, each in enumerate(further):
+            if each.name.lower() in (other.name.lower() for other in further[:i]):
+                raise InputError(f'"{each.name}" is used twice', each.key("name"))
+        if any(len(plant.sensors) != len(self.sensors) for plant in plants):
+            raise InputError("must be those that every plant has", "sensors")
+        own = [f for f in self.feedforward if not isinstance(f.path, float)]
+        if self.sensors and own:
+            cause = (
+                "does not say what the further sensors see; with those, let it add to u, by gain"
+            )
+            raise InputError(cause, own[0].key("tf"))
+        if self.uncertainty.has_ball and (self.sensors or own):
+            cause = "num_l1 and den_l1 do not cover further sensors, or a feed-forward with a tf"
+            raise InputError(f"{cause}; use gain, delay or further plants", "uncertainty")
+
+    def _check_events(self, scenario: Scenario, signals: Signals) -> None:
+        ranges = {f.name: f.range for f in self.feedforward}
+        for key, used, names in (
+            ("feedforward", [name for name, _ in scenario.feedforward], list(ranges)),
+            ("sensors", [name for name, _, _ in scenario.sensors], [x.name for x in self.sensors]),
+        ):
+            for name in (name for name in used if name not in names):
+                known = f"they are {', '.join(names)}" if names else f"add a [[{key}]] table"
+                raise InputError(f"is not the name of one; {known}", f"{key}.{name}")
+        for name, events in scenario.feedforward:
+            if not all(ranges[name][0] <= value <= ranges[name][1] for _, value in events):
+                cause = "has a value outside its range; each entry is [time, value]"
+                raise InputError(cause, f"feedforward.{name}")
+        for name, low, high in scenario.sensors:
+            if not low < high:
+                raise InputError("must be [low, high] with low < high", f"sensors.{name}")
+        if scenario.u_range and not signals.variable_range:
+            raise InputError("needs variable_range = true under [code]", "u_range")
+        for _, low, high in scenario.u_range:
+            if not signals.u_range[0] <= low <= high <= signals.u_range[1]:
+                cause = "each entry is [time, low, high], with low <= high inside signals.u_range"
+                raise InputError(cause, "u_range")
 
     @property
     def assumptions(self) -> list[str]:
@@ -73,14 +123,31 @@ class Problem:
             raise InputError(
                 "generating code needs this table, with y_range and u_range", "signals"
             )
+        try:
+            plant, *others = (
+                with_feeds(each, [f.path for f in self.feedforward]) if self.feedforward else each
+                for each in (self.plant, *self.uncertainty.plants)
+            )
+        except InputError as error:
+            raise InputError(error.cause, f"feedforward[{error.key}].tf") from None
+        y, loads = replace(signals.y, setpoint=self.setpoint), []
+        for f in self.feedforward:
+            low, high = sorted((end - f.rest) * f.factor for end in f.range)
+            loads.append(Disturbance(max(-low, high), f.name, ends=(low, high)))
         return LoopModel(
-            self.plant,
-            (replace(signals.y, setpoint=self.setpoint),),
+            plant,
+            (y,),
             (signals.u,),
-            (Disturbance(signals.disturbance, rate=signals.disturbance_rate),),
-            self.uncertainty,
+            (Disturbance(signals.disturbance, rate=signals.disturbance_rate), *loads),
+            replace(self.uncertainty, plants=tuple(others)),
             self.limits,
             tuple(self.assumptions),
-            self.scenarios,
+            tuple(scenario.unwrapped(y) for scenario in self.scenarios),
             self.claims_step,
+            (*self.sensors, *self.feedforward),
         )
+
+
+def loop_of(problem: Problem | LoopModel) -> Problem | LoopModel:
+    """The one whose plants have a reading for each of the controller's inputs."""
+    return problem.model if isinstance(problem, Problem) and problem.feedforward else problem

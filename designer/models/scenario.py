@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from ..errors import InputError
 from ..polynomials.poly import Floats
 from .limits import first_sample
+from .signals import Output
 
 MAX_SAMPLES = 200_000  # up to the last event
 Events = tuple[tuple[float, float], ...]  # (time, value), in ascending time
@@ -27,15 +28,39 @@ class Move(NamedTuple):
 
 
 class Metrics(NamedTuple):
-    """Of y in one scenario. Without a move of r, the last two are zero."""
+    """Of one scenario. Without a move of r, `overshoot` and `settling_time` are zero."""
 
     y_min: float
     y_max: float
     overshoot: float  # the largest, as a fraction of its move
     settling_time: float  # the longest, in seconds; infinite if y does not settle
+    sensors: Mapping[str, float] = {}  # NAME_min and NAME_max of each further sensor
+
+    @classmethod
+    def of(cls, figures: Mapping[str, float]) -> Metrics:
+        own = cls._fields[:-1]
+        return cls._make([*map(figures.get, own), {x: figures[x] for x in figures if x not in own}])
+
+    @property
+    def figures(self) -> dict[str, float]:
+        """Each by the name of its requirement."""
+        return {name: getattr(self, name) for name in self._fields[:-1]} | dict(self.sensors)
 
     def worst(self, other: Metrics) -> Metrics:
-        return Metrics(min(self.y_min, other.y_min), *map(max, self[1:], other[1:]))
+        pairs = ((name, (x, other.figures[name])) for name, x in self.figures.items())
+        return Metrics.of({name: min(x) if is_lower(name) else max(x) for name, x in pairs})
+
+
+def extremes(ends: Mapping[str, Sequence[float]]) -> dict[str, float]:
+    """NAME_min and NAME_max, from each sensor's two ends."""
+    return {
+        f"{x}_{side}": end for x in ends for side, end in zip(("min", "max"), ends[x], strict=True)
+    }
+
+
+def is_lower(name: str) -> bool:
+    """Whether a figure is a lower bound."""
+    return name.endswith("_min")
 
 
 @dataclass(frozen=True)
@@ -50,6 +75,9 @@ class Scenario:
         settling_time, settling_band: from these seconds after each move until the next event, y is
             within this fraction of the move of r.
         y_min, y_max: limits on y at every sample.
+        feedforward: (name, events) for measured disturbances, which begin at rest.
+        u_range: (time, low, high): the actuator's limits from then on.
+        sensors: (name, low, high): limits on further sensors at every sample.
     """
 
     name: str
@@ -60,11 +88,27 @@ class Scenario:
     settling_band: float = 0.02
     y_min: float | None = None
     y_max: float | None = None
+    feedforward: tuple[tuple[str, Events], ...] = ()
+    u_range: tuple[tuple[float, float, float], ...] = ()
+    sensors: tuple[tuple[str, float, float], ...] = ()
+
+    @property
+    def events(self) -> dict[str, Sequence[Sequence[float]]]:
+        """Every list of events, by its key. Each event begins with its time."""
+        own = {key: getattr(self, key) for key in ("setpoint", "load", "u_range")}
+        return own | {f"feedforward.{name}": events for name, events in self.feedforward}
+
+    def unwrapped(self, y: Output) -> Scenario:
+        """With each setpoint at the turn that is nearest to the one before."""
+        events, before = [], y.rest
+        for time, value in self.setpoint:
+            events.append((time, before := y.nearest(value, before)))
+        return replace(self, setpoint=tuple(events))
 
     def check(self, rest: float, y_range: tuple[float, float], sample_time: float) -> None:
         """Raise `InputError` unless it can be run from `rest`."""
-        for key in ("setpoint", "load"):
-            samples = [first_sample(time, sample_time) for time, _ in getattr(self, key)]
+        for key, events in self.events.items():
+            samples = [first_sample(event[0], sample_time) for event in events]
             if samples != sorted(set(samples)) or min(samples, default=0) < 0:
                 raise InputError("the times must ascend from 0, at least a sample apart", key)
             if max(samples, default=0) > MAX_SAMPLES:
@@ -80,7 +124,8 @@ class Scenario:
                 raise InputError(cause, key)
 
     def moves(self, rest: float, sample_time: float) -> list[Move]:
-        events = [first_sample(time, sample_time) for time, _ in self.load]
+        others = (x for key, each in self.events.items() if key != "setpoint" for x in each)
+        events = [first_sample(event[0], sample_time) for event in others]
         jumps, before = [], rest
         for time, value in self.setpoint:
             jumps += [(first_sample(time, sample_time), value, value - before)] * (value != before)
@@ -93,13 +138,19 @@ class Scenario:
 
     def inputs(self, rest: float, sample_time: float) -> tuple[Floats, Floats]:
         """r and the load at each sample, up to the last event."""
-        times = (time for time, _ in (*self.setpoint, *self.load))
-        count = first_sample(max(times, default=0.0), sample_time) + 1
-        r, load = np.full(count, float(rest)), np.zeros(count)
-        for signal, events in ((r, self.setpoint), (load, self.load)):
-            for time, value in events:
-                signal[first_sample(time, sample_time) :] = value
-        return r, load
+        r, load = (
+            self.levels("setpoint", [rest], sample_time),
+            self.levels("load", [0], sample_time),
+        )
+        return r[:, 0], load[:, 0]
+
+    def levels(self, key: str, start: Sequence[float], sample_time: float) -> Floats:
+        """The values of one list of `events`, with a row for each sample up to the last of all."""
+        last = max((event[0] for each in self.events.values() for event in each), default=0.0)
+        found = np.tile(np.array(start, float), (first_sample(last, sample_time) + 1, 1))
+        for time, *values in self.events.get(key, ()):
+            found[first_sample(time, sample_time) :] = values
+        return found
 
     def measure(self, low: Floats, high: Floats, rest: float, sample_time: float) -> Metrics:
         """The worst of any y between `low` and `high`, whose last samples hold for ever."""
@@ -115,8 +166,9 @@ class Scenario:
 
     @property
     def requirements(self) -> dict[str, float]:
-        given = ((name, getattr(self, name)) for name in Metrics._fields)
-        return {name: value for name, value in given if value is not None}
+        given = ((name, getattr(self, name)) for name in Metrics._fields[:-1])
+        own = {name: value for name, value in given if value is not None}
+        return own | extremes({name: ends for name, *ends in self.sensors})
 
     def missed(self, metrics: Metrics) -> Iterator[str]:
         """The names of the requirements that `metrics` do not meet."""
@@ -125,7 +177,7 @@ class Scenario:
 
 def meets(name: str, metrics: Metrics, limit: float) -> bool:
     """Whether one of the metrics is at least as good as `limit`."""
-    value: float = getattr(metrics, name)
+    value = metrics.figures[name]
     if name == "settling_time":  # A number of samples times the sample time is rounded.
         value *= 1 - 1e-12
-    return value >= limit if name == "y_min" else value <= limit
+    return value >= limit if is_lower(name) else value <= limit

@@ -58,6 +58,11 @@ class Setpoint:
         return np.array([x * unit for x in profile.path(0, list(map(int, r / unit)), more)])
 
 
+def short_way(distance: int, period: int) -> int:
+    """The same angle within half a period of 0; exactly half counts as negative."""
+    return (distance + period // 2) % period - period // 2
+
+
 class Motion(NamedTuple):
     position: int
     speed: int = 0  # the last change of position
@@ -78,13 +83,18 @@ class Profile:
 
     rate: int
     acceleration: int = 0
+    period: int = 0  # if not 0, it takes the short way to a target that is an angle
+
+    def _distance(self, position: int, target: int) -> int:
+        return short_way(target - position, self.period) if self.period else target - position
 
     def advance(self, motion: Motion, target: int) -> Motion:
         (position, last, braking), change = motion, self.acceleration
+        distance = self._distance(position, target)
         if not change:
-            return Motion(position + min(max(target - position, -self.rate), self.rate))
-        sign = 1 if (last or target - position) > 0 else -1
-        ahead, level = sign * (target - position), abs(last) * (abs(last) >= change)
+            return Motion(position + min(max(distance, -self.rate), self.rate))
+        sign = 1 if (last or distance) > 0 else -1
+        ahead, level = sign * distance, abs(last) * (abs(last) >= change)
         if level < self.rate and ahead - braking >= 2 * level + change:
             speed, braking = level + change, braking + level
         elif level and ahead - braking >= level:
@@ -102,7 +112,9 @@ class Profile:
         """
         motion, positions = Motion(start), list[int]()
         for t, target in enumerate(chain(targets, repeat(targets[-1], more))):
-            if t >= len(targets) and motion == Motion(target):
+            if t >= len(targets) and not any(
+                (self._distance(motion.position, target), *motion[1:])
+            ):
                 break
             motion = self.advance(motion, target)
             positions.append(motion.position)

@@ -72,12 +72,21 @@ class Output(Signal):
     step: float = 1.0
     noise: float = 0.0
     setpoint: Setpoint | None = None
+    wrap: float | None = None  # the period, if r and y are angles
+
+    def holds(self, *deviations: fmpq) -> bool:
+        return bool(self.wrap) or super().holds(*deviations)
+
+    def nearest(self, value: float, to: float) -> float:
+        """The value, moved by whole turns to the one nearest `to`."""
+        return value + self.wrap * round((to - value) / self.wrap) if self.wrap else value
 
     @property
     def steps(self) -> list[float]:
         """The step up and the step down, without one that leaves the range while the other fits."""
         both = [self.step, -self.step]
-        return [x for x in both if self.range[0] <= self.rest + x <= self.range[1]] or both
+        inside = [x for x in both if self.range[0] <= self.rest + x <= self.range[1]]
+        return inside if inside and not self.wrap else both
 
 
 @dataclass(frozen=True)
@@ -88,6 +97,7 @@ class Input(Signal):
 
     rate: float | None = None  # per second
     safe: float | None = None
+    variable: bool = False  # whether its limits may change at run time, inside `range`
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -117,6 +127,8 @@ class Signals:
         y_unit, u_unit: labels for the header and the report.
         u_safe: u at power-up and after sensor faults; by default the value nearest to 0.
         disturbance_rate: the largest change of w per second, from 0 at the start.
+        y_wrap: r and y are angles with this period.
+        variable_range: the actuator's limits may change at run time, inside `u_range`.
     """
 
     y_range: tuple[float, float]
@@ -135,19 +147,25 @@ class Signals:
     u_unit: str = ""
     u_safe: float | None = None
     disturbance_rate: float | None = None
+    y_wrap: float | None = None
+    variable_range: bool = False
 
     def __post_init__(self) -> None:
         _ = self.y, self.u  # Each checks its own keys.
+        if self.y_wrap and max(map(abs, self.y_range)) > 8 * self.y_wrap:
+            raise InputError(
+                "must be the values that one turn takes, such as [0, 360]", "signals.y_range"
+            )
 
     @property
     def y(self) -> Output:
         common = self.y_range, self.y_lsb, self.y_rest, self.y_offset, self.y_unit
-        return Output(*common, step=self.step, noise=self.noise)
+        return Output(*common, step=self.step, noise=self.noise, wrap=self.y_wrap)
 
     @property
     def u(self) -> Input:
         common = self.u_range, self.u_lsb, self.u_rest, self.u_offset, self.u_unit
-        return Input(*common, rate=self.u_rate, safe=self.u_safe)
+        return Input(*common, rate=self.u_rate, safe=self.u_safe, variable=self.variable_range)
 
     @property
     def u_span(self) -> float:

@@ -24,6 +24,10 @@ _Pose = Callable[[LinearProgram, MatrixPlant, "_Feedback", Poly], _Unknowns]
 _HIGHEST_ORDER = 24
 _WORTHWHILE = 0.8  # a further order must bring the objective below this fraction of the last
 _LONGEST = 1_500  # samples of a response in the LP
+ONE_ACTUATOR = (
+    "write it as one loop with several sensors: give [plant] only the output that follows r, "
+    "with [signals] for it and u, and a [[sensors]] table for each other output"
+)
 
 
 @dataclass(frozen=True)
@@ -120,7 +124,7 @@ def _with_advice(
     ):
         raise InfeasibleError(
             "integral action needs as many inputs as outputs and a static gain of full rank; "
-            "set integrators = 0"
+            f"set integrators = 0{f'. Or {ONE_ACTUATOR}' * (plant.shape[1] == 1)}"
         )
     first, best = max(structure.r_order, structure.t_order), None
     for order in range(first, max(first, _HIGHEST_ORDER) + 1):

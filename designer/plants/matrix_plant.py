@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import combinations
 
 from flint import fmpq
@@ -12,7 +12,7 @@ from flint import fmpq
 from ..errors import InputError
 from ..polynomials.matrix import PolyMatrix
 from ..polynomials.matrix_fractions import left_fraction, right_fraction
-from ..polynomials.poly import ONE, ZERO, Complexes, Poly
+from ..polynomials.poly import ONE, ZERO, Complexes, Poly, Q
 from ..polynomials.rationals import rational
 from .hidden_modes import (
     MERGED_POLE,
@@ -37,7 +37,7 @@ _SHARED_BY = {
 
 @dataclass(frozen=True)
 class MatrixPlant:
-    """A x = B u + C w and y = H x, in the delay q. Build one with `from_transfers`.
+    """A x = B u + C w and y = H x + D w, in the delay q. Build one with `from_transfers`.
 
     Args:
         A, B, C: polynomial matrices, with A(0) = I and B(0) = 0.
@@ -47,6 +47,7 @@ class MatrixPlant:
         shared_by: if so, where: between "entries", between the "terms" of one, or both.
         loads: for each w, the index of the input to which it adds, or None.
         H: a constant output matrix; without it, x is y.
+        D: a constant matrix, which only a plant with H and measured disturbances has.
     """
 
     A: PolyMatrix
@@ -58,16 +59,12 @@ class MatrixPlant:
     shared_by: tuple[str, ...] = ("entries",)
     loads: tuple[int | None, ...] = ()
     H: PolyMatrix | None = None
+    D: PolyMatrix | None = None
 
     @classmethod
     def of(cls, plant: Plant | MatrixPlant) -> MatrixPlant:
-        """Any plant as matrices."""
-        if isinstance(plant, MatrixPlant):
-            return plant
-        A, B, C = (PolyMatrix([[p]]) for p in (plant.a, plant.b, plant.c))
-        return cls(
-            A, B, C, plant.sample_time, plant.error, loads=(0 if plant.input_disturbance else None,)
-        )
+        """Any plant as matrices. A single loop's y comes first, then each further input."""
+        return plant if isinstance(plant, MatrixPlant) else _as_matrices(plant)
 
     @classmethod
     def from_transfers(
@@ -164,6 +161,35 @@ class MatrixPlant:
     def right(self) -> tuple[PolyMatrix, PolyMatrix]:
         """A_R and B_R of the coprime right fraction."""
         return right_fraction(self.left.A, self.left.B, exact=not self.error)
+
+
+@lru_cache(maxsize=256)
+def _as_matrices(plant: Plant) -> MatrixPlant:
+    A, B, H, error = *(PolyMatrix([[p]]) for p in (plant.a, plant.b, ONE)), plant.error
+    if plant.sensors and plant.continuous:
+        sampler = hold(plant.continuous[1], rational(plant.sample_time))
+        numerators = [x.continuous[0] for x in (plant, *plant.sensors) if x.continuous]
+        transition, B, H, error = sampler.state_space(numerators, plant.delay)
+        A = PolyMatrix.identity(B.shape[0]) - transition * Q
+    elif plant.sensors:  # The states are u/a, and its earlier samples.
+        numerators = [b.shifted(-plant.lag) for b in plant.numerators]
+        size = max(map(len, numerators))
+        earlier = ([{i: ONE, i - 1: -Q}.get(j, ZERO) for j in range(size)] for i in range(1, size))
+        A = PolyMatrix([[plant.a, *[ZERO] * (size - 1)], *earlier])
+        B = PolyMatrix([[Q**plant.lag], *[[ZERO]] * (size - 1)])
+        H = PolyMatrix([[b[j]] for j in range(size)] for b in numerators)
+    own = [None if plant.input_disturbance else plant.c, *(x.numerator for x in plant.feeds)]
+    C = PolyMatrix([b if c is None else c for c in own] for (b,) in B.rows)
+    loads = tuple(0 if c is None else None for c in own)
+    found = MatrixPlant(A, B, C, plant.sample_time, error, loads=loads)
+    if not plant.feeds:
+        return replace(found, H=H) if plant.sensors else found
+    measured = [
+        [[int(j == i) / feed.gain] for j in range(len(own))]
+        for i, feed in enumerate(plant.feeds, start=1)
+    ]
+    D = PolyMatrix([*[[ZERO] * len(own)] * H.shape[0], *measured])
+    return replace(found, H=H.above(PolyMatrix([[ZERO] * H.shape[1]] * len(measured))), D=D)
 
 
 def _poles(entry: Transfer) -> Poly:

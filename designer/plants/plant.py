@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from flint import fmpq
@@ -17,9 +18,17 @@ from .zero_order_hold import Hold
 MAX_ORDER = 60
 MAX_DISCRETE_ORDER = 2_000
 MAX_DELAY_SAMPLES = 20_000
+MAX_STATES = 24  # of a plant in state space, or with several sensors
 
 hold = lru_cache(maxsize=16)(Hold)
 _numerator = lru_cache(maxsize=256)(Hold.numerator)
+
+
+class Feed(NamedTuple):
+    """A measured disturbance f. `gain`·f enters through `numerator` over a, or else adds to u."""
+
+    numerator: Poly | None
+    gain: fmpq
 
 
 @dataclass(frozen=True)
@@ -34,6 +43,8 @@ class Plant:
         delay: the stated dead time in samples; b includes it.
         continuous: num and den, ascending in s, if the plant was sampled.
         shared_pole: whether equal unstable poles were merged to give this model.
+        sensors: further measured outputs, over the same a. Then every disturbance adds to u.
+        feeds: measured disturbances.
 
     >>> list(Plant.from_z([1], [1, -0.5]).b)
     [0.0, 1.0]
@@ -48,6 +59,18 @@ class Plant:
     delay: fmpq = field(default_factory=fmpq)
     continuous: tuple[Poly, Poly] | None = None
     shared_pole: bool = False
+    sensors: tuple[Plant, ...] = ()
+    feeds: tuple[Feed, ...] = ()
+
+    @property
+    def numerators(self) -> tuple[Poly, ...]:
+        """From u to y, and to each further sensor."""
+        return self.b, *(sensor.b for sensor in self.sensors)
+
+    @property
+    def lag(self) -> int:
+        """The samples that u takes to reach any sensor."""
+        return min(b.delay for b in self.numerators)
 
     @classmethod
     def from_q(
@@ -134,15 +157,22 @@ class Plant:
         gain = rational(gain)
         continuous = self.continuous and (self.continuous[0] * gain, self.continuous[1])
         error = self.error * max(abs(gain), fmpq(1))
-        return replace(self._with_b(self.b * gain), error=error, continuous=continuous)
+        sensors = tuple(sensor.with_gain(gain) for sensor in self.sensors)
+        return replace(
+            self._with_b(self.b * gain), error=error, continuous=continuous, sensors=sensors
+        )
 
     def with_delay(self, samples: fmpq) -> Plant:
         """The plant with another dead time, in samples."""
         if self.continuous is None:
-            return replace(self._with_b(self.b.shifted(int(samples - self.delay))), delay=samples)
-        num, den = self.continuous
-        b, error = _numerator(hold(den, rational(self.sample_time)), num, samples)
-        return replace(self._with_b(b), delay=samples, error=max(error, self.error))
+            b, error = self.b.shifted(int(samples - self.delay)), fmpq()
+        else:
+            num, den = self.continuous
+            b, error = _numerator(hold(den, rational(self.sample_time)), num, samples)
+        sensors = tuple(sensor.with_delay(samples) for sensor in self.sensors)
+        return replace(
+            self._with_b(b), delay=samples, error=max(error, self.error), sensors=sensors
+        )
 
     def chord_error(self, short: fmpq, long: fmpq) -> fmpq:
         """See `Hold.chord_error`. A discrete plant has no dead times between whole samples."""
@@ -150,6 +180,12 @@ class Plant:
             return fmpq()
         num, den = self.continuous
         return hold(den, rational(self.sample_time)).chord_error(num, short, long)
+
+    def chord_errors(self, short: fmpq, long: fmpq) -> list[fmpq]:
+        """`chord_error` for each row of `MatrixPlant.of`, which with sensors are the states."""
+        if self.sensors and self.continuous:
+            return hold(self.continuous[1], rational(self.sample_time)).strays(short, long)
+        return [self.chord_error(short, long)]
 
     def _with_b(self, b: Poly) -> Plant:
         return replace(self, b=b, c=b if self.input_disturbance else self.c)

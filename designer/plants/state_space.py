@@ -13,11 +13,9 @@ from ..polynomials.poly import Poly, Q
 from ..polynomials.rationals import rational
 from .hidden_modes import has_unstable_root, name_unstable_factor, refuse_bad_sampling
 from .matrix_plant import MAX_CHANNELS, MAX_MATRIX_DELAY, MatrixPlant
-from .plant import delay_in_samples
+from .plant import MAX_STATES, delay_in_samples
 from .transfer import Matrix
 from .zero_order_hold import hold_state_space
-
-MAX_STATES = 24
 
 
 def from_state_space(

@@ -70,7 +70,7 @@ class Uncertainty:
         if plant.continuous is None:
             if spread.q != 1:
                 raise InputError("must be whole samples for a plant in z or q", "uncertainty.delay")
-            low = plant.delay - min(spread, fmpq(plant.b.delay - 1))
+            low = plant.delay - min(spread, fmpq(plant.lag - 1))
         elif plant.continuous[0].degree == plant.continuous[1].degree:
             raise InputError(
                 "needs a plant whose num is of lower degree than its den", "uncertainty.delay"
@@ -93,7 +93,7 @@ class Uncertainty:
             for samples in times:
                 delayed = plant if samples == plant.delay else plant.with_delay(samples)
                 found += [delayed.with_gain(gain) for gain in self.gains(gains)]
-        return list({(p.a, p.b, p.c): p for p in found}.values())
+        return list({(p.a, p.numerators, p.c): p for p in found}.values())
 
 
 CERTAIN = Uncertainty()

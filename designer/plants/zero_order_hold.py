@@ -91,12 +91,37 @@ class Hold:
             steps = ([row[0, j] for row in rows] for j in range(self._order + 1))
             return tuple(_centre(self._from_step(step), self._bits)[0] for step in steps)
 
+    def state_space(
+        self, numerators: Sequence[Poly], delay: fmpq
+    ) -> tuple[PolyMatrix, PolyMatrix, PolyMatrix, fmpq]:
+        """`hold_state_space` in the states of `Flow`, with the rows H of y = H x in third place.
+
+        The numerators must be of a lower degree than the denominator.
+        """
+        order = self._order
+        rows = [[int(j == i + 1) for j in range(order)] for i in range(order - 1)]
+        A = fmpq_mat([*rows, [-self._den[j] for j in range(order)]])
+        B = fmpq_mat([[int(i == order - 1)] for i in range(order)])
+        transition, driven, error = hold_state_space(A, B, fmpq(1), delay)
+        H = PolyMatrix([[p[j]] for j in range(order)] for p in map(self._per_sample, numerators))
+        return transition, driven, H, error
+
     def chord_error(self, num: Poly, short: fmpq, long: fmpq) -> fmpq:
         """Bound the error of interpolating the numerator linearly between two dead times.
 
         For dead times within one sample interval, the numerator is a point on the chord plus (1 −
         q)β(q). Returns a bound on ‖β‖₁. The plant must be strictly proper.
         """
+        size, total = self._order + 1, arb()
+        with self._precise():
+            for j, stray in enumerate(self.strays(short, long)):
+                unit = arb_mat(size, 1, [int(i == j) for i in range(size)])
+                series = self._a * arb_poly(self._outputs(num, unit, self._order))
+                total += arb(stray) * sum(map(abs, series.coeffs()[: self._order]), arb())
+            return _upper(total)
+
+    def strays(self, short: fmpq, long: fmpq) -> list[fmpq]:
+        """`chord_error` for the Γ(q) of each state. The held input does not stray."""
         size = self._order + 1
         with self._precise():
             width = arb(long - short)
@@ -117,12 +142,7 @@ class Hold:
                 stray = arb_mat(size, size, [x.union(y) for x, y in pairs]) + kink
                 flow = doubled
             offset = stray * start
-            total = arb()
-            for j in range(self._order):  # The held input, the last state, does not stray.
-                unit = arb_mat(size, 1, [int(i == j) for i in range(size)])
-                series = self._a * arb_poly(self._outputs(num, unit, self._order))
-                total += abs(offset[j, 0]) * sum(map(abs, series.coeffs()[: self._order]), arb())
-            return _upper(total)
+            return [_upper(offset[j, 0]) for j in range(self._order)]
 
     def _precise(self) -> AbstractContextManager[object]:
         return ctx.workprec(self._precision)

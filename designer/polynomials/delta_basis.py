@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 from flint import fmpq
 
+from .matrix import PolyMatrix
 from .poly import DIFFERENCE, ZERO, Floats, Poly
 from .rationals import Number
 
@@ -51,6 +52,28 @@ def chain(
     for i in range(len(basis) - accumulating, len(basis)):
         stages[i, i - 1] = 1
     return stages, weights
+
+
+def chains(
+    A: PolyMatrix, drives: PolyMatrix, f: Callable[[Floats], Floats] = np.positive
+) -> tuple[Floats, Floats]:
+    """x and the next stages of A x = `drives`·d, with A(0) = I, as rows over the stages and d.
+
+    Every weight passes through f, so with `np.abs` the result bounds each sum's terms.
+    """
+    parts, count = [], len(A.rows)
+    for i, (own, driven) in enumerate(zip(A.rows, drives.rows, strict=True)):
+        polynomials = [-p for p in own[i:] + own[:i]] + list(driven)
+        order = max(1, *(p.degree for p in polynomials))
+        stages, weights = chain(polynomials, *natural_basis(own[i], order))
+        parts.append((stages, f(np.roll(weights[:, :count], i, axis=1)), f(weights[:, count:])))
+    size, start, rows = sum(stages.shape[1] for stages, _, _ in parts), 0, []
+    for stages, _, weights in parts:
+        after = size - start - stages.shape[1]
+        rows.append(np.hstack([np.pad(stages, ((0, 0), (start, after))), weights]))
+        start += stages.shape[1]
+    x = np.array([row[0] for row in rows])
+    return x, np.vstack([row[1:] + part[1][1:] @ x for row, part in zip(rows, parts, strict=True)])
 
 
 def combine(weights: Iterable[Number], basis: Sequence[Poly]) -> Poly:

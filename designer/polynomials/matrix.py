@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
+import numpy as np
 from flint import fmpq
 
 from ..errors import InputError
-from .poly import ONE, ZERO, Poly, PolyLike
+from .poly import ONE, ZERO, Floats, Poly, PolyLike
 
 
 @dataclass(frozen=True, init=False)
@@ -62,6 +63,10 @@ class PolyMatrix:
     def l1(self) -> fmpq:
         """The largest sum of coefficients' sizes along a row: the gain from peak to peak."""
         return max(sum((p.l1() for p in row), fmpq()) for row in self.rows)
+
+    def constants(self) -> Floats:
+        """Its value at q = 0, in doubles."""
+        return np.array([[float(p[0]) for p in row] for row in self.rows])
 
     def tolist(self) -> list[list[list[float]]]:
         return [[list(p) for p in row] for row in self.rows]

@@ -139,7 +139,7 @@ class WindupSearch:
                 break
         A, weights = (map(binary, part) for part in np.split(leaders[0], [count]))
         S = controller.S + combine(weights, directions)
-        return Tuned(missed, Controller(controller.R, controller.T, S), combine(A, self._basis))
+        return Tuned(missed, replace(controller, S=S), combine(A, self._basis))
 
     def is_fast(self, observer: Poly) -> bool:
         return not self.moves or self.moves.is_fast(self._row(observer - self._controller.R))
@@ -159,7 +159,8 @@ class WindupSearch:
         rows = np.array([self._row(R + W) for _, W in options])
         allowed = self._allowed(rows) | [best - R == W for _, W in options]
         options = [option for option, keep in zip(options, allowed, strict=True) if keep]
-        costs = self._judged(rows[allowed])[0]
+        costs, missed = self._judged(rows[allowed])
+        costs += missed > missed.min()  # No product is saved at the cost of a requirement.
         costs += [_PRODUCT * sum(map(bool, expand(W, bases[i]))) for i, W in options]
         ranked = [options[j] for j in np.argsort(costs.round(3), kind="stable")]
         return [
@@ -184,8 +185,12 @@ def windups(
         (replace(model.outputs[0], **blank),),
         (replace(model.inputs[0], **blank, safe=None),),
     )
+    further = tuple(replace(each, **blank) for each in model.further)
     return _windups(
-        replace(model, outputs=outputs, inputs=inputs), controller, observer, tuple(forms)
+        replace(model, outputs=outputs, inputs=inputs, further=further),
+        controller,
+        observer,
+        tuple(forms),
     )
 
 

@@ -18,12 +18,14 @@ from ..models.limits import OVERSHOOT, first_sample
 from ..models.loop_model import LoopModel
 from ..models.scenario import Scenario
 from ..models.setpoint import Setpoint
+from ..plants.matrix_plant import MatrixPlant
 from ..plants.plant import Plant
-from ..polynomials.delta_basis import chain, natural_basis
+from ..polynomials.delta_basis import chain, chains
 from ..polynomials.poly import Floats, Poly
 from ..polynomials.response_bounds import Response
 
 LONGEST = 24_000  # samples
+_FOR_PROOF = 0.04  # of a move: room below y_max that is worth twice that part of Σ|r − y|
 _MISS = 10.0  # the cost of missing a requirement by a whole move; that of Σ|r − y| is about 1
 _BACK = "back"
 
@@ -39,15 +41,28 @@ def is_stable_plant(plant: Plant) -> bool:
     return bool((np.abs(plant.a.poles()) < 1 - 1e-12).all())
 
 
+def sensor_errors(model: LoopModel) -> list[float]:
+    """The most that y and each further sensor are off."""
+    return [x.noise + (x.lsb or 0) / 2 for x in (*model.outputs, *model.sensors)]
+
+
 def persistent_error(model: LoopModel, loop: Loop) -> float:
     """About how far the disturbance and the noise can move y."""
-    (y,), (w,) = model.outputs, model.disturbances
+    w = model.disturbances[0]
     load = w.size * float(loop.disturbance.l1)
     if w.rate:
         slow = w.rate * loop.plant.sample_time * float(loop.load.l1)
         load = min(load, slow + w.size * abs(float(loop.load.final)))
-    noise = loop.inverse.impulse(loop.plant.b * loop.controller.T).l1
-    return load + (y.noise + (y.lsb or 0) / 2) * float(noise)
+    pairs = zip(sensor_errors(model), loop.controller.feedbacks, strict=False)
+    return load + sum(x * float(loop.inverse.impulse(loop.plant.b * T).l1) for x, T in pairs)
+
+
+def compensation(model: LoopModel) -> Floats:
+    """The u that cancels a unit of each measured disturbance in the steady state."""
+    plant = model.plant
+    assert isinstance(plant, Plant)
+    numerators = (feed.numerator or plant.b for feed in plant.feeds)
+    return np.array([-float(c(1) / plant.b(1)) if plant.b(1) else 0.0 for c in numerators])
 
 
 def _settled(response: Response) -> int:
@@ -72,12 +87,14 @@ class LargeMoves:
         (self._y,), (self._u,), plant = model.outputs, model.inputs, model.plant
         self._limits = [end - self._u.rest for end in self._u.range]
         self._usual = usual
-        self._lag, self._margin = plant.b.delay - 1, 1.1 * persistent_error(model, self._loop)
-        own, slow = natural_basis(
-            plant.a, max(plant.a.degree, plant.b.degree - self._lag, plant.c.degree)
-        )
-        self._plant_chain = chain([-plant.a, plant.b.shifted(-self._lag), plant.c], own, slow)
-        self._chain = chain([-controller.R, controller.S, -controller.T], basis, len(basis) - 1)
+        self._lag, self._margin = plant.lag - 1, 1.1 * persistent_error(model, self._loop)
+        # Rows over the plant's stages, its input and w: each sensor, and the next stages.
+        whole, count = MatrixPlant.of(plant), len(plant.numerators)
+        drives = whole.B.map(lambda p: p.shifted(-self._lag)).beside(whole.C.part(columns=slice(1)))
+        x, self._after = chains(whole.A, drives)
+        self._read = x if whole.H is None else whole.H.constants()[:count] @ x
+        feedbacks = (-T for T in controller.feedbacks[:count])
+        self._chain = chain([-controller.R, controller.S, *feedbacks], basis, len(basis) - 1)
         self._tail = max(_settled(self._loop.error), _settled(self._loop.load)) + self._lag + 16
         cases = [(case, self._length(case)) for case in self._all_cases()]
         self._cases = [case for case, length in cases if length <= LONGEST]
@@ -85,11 +102,10 @@ class LargeMoves:
 
     def _travel(self, size: float) -> int:
         """About the samples that the whole actuator needs to move y this far."""
-        (stages, weights), count, level = self._plant_chain, 1, max(map(abs, self._limits))
-        step = np.eye(len(stages))  # Its first entry is the input, 1.
-        step[1:] = np.column_stack([weights[1:, 1] * level, stages[1:]])
-        step[1:, 1] += weights[1:, 0]
-        while abs(step[1, 0]) < size and count <= LONGEST:
+        size_of, count = len(self._after), 1
+        step = np.eye(size_of + 1)  # Its last entry is the input.
+        step[:size_of], level = self._after[:, :-1], max(map(abs, self._limits))
+        while abs(self._read[0, :size_of] @ step[:-1, -1]) * level < size and count <= LONGEST:
             step, count = step @ step, 2 * count
         return count
 
@@ -103,7 +119,7 @@ class LargeMoves:
                 scenario = replace(scenario, overshoot=allowed + self._margin / y.step)
             for gain in dict.fromkeys((1.0, 1 - spread, 1 + spread)):
                 yield _Case(scenario, gain, 8.0 if gain == 1 else 1.0, True)
-        ends = [end - y.rest for end in y.range]
+        ends = [-y.wrap / 2, y.wrap / 2] if y.wrap else [end - y.rest for end in y.range]
         if stable := is_stable_plant(self._plant):
             held = sorted(float(self._plant.b(1) / self._plant.a(1)) * x for x in self._limits)
             ends = [max(ends[0], held[0]), min(ends[1], held[1])]
@@ -120,6 +136,15 @@ class LargeMoves:
             for part in (0.4, 0.8):
                 events = (0.0, y.rest + 1.3 * reach), (back, y.rest + part * reach)
                 yield _Case(Scenario(_BACK, events), 1.0, 0.5, False)
+            if self._u.variable:  # Held back by narrow limits, which then open.
+                low, high = (self._u.rest + x / 2 for x in self._limits)
+                limits = (0.0, low, high), (back, *self._u.range)
+                beyond = y.rest + 0.6 * reach * (1 + allowed) + math.copysign(self._margin, reach)
+                opened = Scenario("", ((0.0, y.rest + 0.6 * reach),), u_range=limits)
+                opened = (
+                    replace(opened, y_max=beyond) if reach > 0 else replace(opened, y_min=beyond)
+                )
+                yield _Case(opened, 1.0, 1.0, False)
 
     def _length(self, case: _Case) -> int:
         h, scenario = self._plant.sample_time, case.scenario
@@ -142,53 +167,57 @@ class LargeMoves:
 
     def _outputs(self, windups: Floats, changes: Floats) -> Floats:
         """y less its rest value, with the axes (sample, case, anti-windup)."""
-        (plant, drives), (controller, weights) = self._plant_chain, self._chain
-        n, m, h, count = len(controller) - 1, len(plant) - 1, self._plant.sample_time, self.length
-        inputs = np.zeros((count, 3, len(self._cases), 1))
+        (controller, weights), h, count = self._chain, self._plant.sample_time, self.length
+        n, m, p = len(controller) - 1, len(self._after), len(self._read)
+        inputs = np.zeros((count, 2 + p, len(self._cases), 1))
+        limits = np.zeros((count, 2, len(self._cases), 1))
         for i, case in enumerate(self._cases):
-            r, load = case.scenario.inputs(self._y.rest, h)
-            for j, x in enumerate(
-                (self._shaped(r), load * (case.gain if self._plant.input_disturbance else 1))
-            ):
-                inputs[:, j, i, 0] = np.pad(x, (0, count), "edge")[:count]
-        inputs[:, 2] = self._y.noise * np.random.default_rng(0).uniform(-1, 1, (count, 1, 1))
-        # Each signal as a row over the columns: controller's stages, plant's, r, w, noise, input.
-        unit = np.eye(n + m + 4)
-        r, w, noise, z = unit[-4:]
-        y = plant[0] @ unit[n:-4] + drives[0, 2] * w
-        v = controller[0] @ unit[:n] + weights[0, 1:] @ [r, y + noise]
-        after = [controller[1:] @ unit[:n] + weights[1:] @ [v, r, y + noise]]
-        after += [plant[1:] @ unit[n:-4] + drives[1:] @ [y, z, w]]
-        read, advance = np.array([y, v]), np.concatenate(after)
+            r, loads, ends = self._model.known(case.scenario)
+            load = loads[:, 0] * (case.gain if self._plant.input_disturbance else 1)
+            # Feed-forward is taken to be perfect, so it only uses up a part of the range.
+            ends = ends - self._u.rest - (loads[:, 1:] @ compensation(self._model))[:, None]
+            columns = (
+                np.pad(x, (0, count), "edge")[:count] for x in (self._shaped(r), load, *ends.T)
+            )
+            inputs[:, :2, i, 0], limits[:, :, i, 0] = np.split(np.column_stack(list(columns)), 2, 1)
+        noises = np.array([x.noise for x in self._model.readings[:p]])[:, None, None]
+        inputs[:, 2:] = noises * np.random.default_rng(0).uniform(-1, 1, (count, p, 1, 1))
+        # Each signal as a row over the columns: controller's stages, plant's, r, w, noises, input.
+        unit = np.eye(n + m + p + 3)
+        r, w, *noise, z = unit[n + m :]
+        plant = np.vstack([unit[n : n + m], z, w])
+        y = self._read @ plant
+        v = controller[0] @ unit[:n] + weights[0, 1:] @ [r, *(y + noise)]
+        after = controller[1:] @ unit[:n] + weights[1:] @ [v, r, *(y + noise)]
+        read, advance = np.array([y[0], v]), np.concatenate([after, self._after @ plant])
         shape = len(self._cases), len(windups)
-        x, ring = np.zeros((n + m + 4, *shape)), np.zeros((self._lag + 1, shape[0] * shape[1]))
+        x, ring = np.zeros((len(unit), *shape)), np.zeros((self._lag + 1, shape[0] * shape[1]))
         flat, cuts = x.reshape(len(x), -1), np.tile(windups[:, 1:].T, shape[0])
         gains = np.repeat([case.gain for case in self._cases], shape[1])
-        rate, (low, high) = self._u.rate and self._u.rate * h, self._limits
+        rate, setpoint = self._u.rate and self._u.rate * h, flat[n + m]
         outputs, u = np.zeros((count, len(gains))), np.zeros(len(gains))
         kicks, varied = np.tile(changes.T, shape[0]), changes.any()
         kicks[1:] += weights[1:, :1] * kicks[0]
         for t in range(count):
-            x[-4:-1] = inputs[t]
+            x[n + m : -1] = inputs[t]
             outputs[t], v = read @ flat
             if varied:
-                v += kicks[0] * flat[-4]
+                v += kicks[0] * setpoint
             wanted = np.minimum(np.maximum(v, u - rate), u + rate) if rate else v
-            u = np.minimum(np.maximum(wanted, low), high)
+            u = np.minimum(np.maximum(wanted.reshape(shape), limits[t, 0]), limits[t, 1]).ravel()
             ring[t % len(ring)] = gains * u
             flat[-1] = ring[(t + 1) % len(ring)]
-            flat[:-4] = advance @ flat
-            flat[:n] += cuts * (u - v) + kicks[1:] * flat[-4] if varied else cuts * (u - v)
+            flat[: n + m] = advance @ flat
+            flat[:n] += cuts * (u - v) + kicks[1:] * setpoint if varied else cuts * (u - v)
         return outputs.reshape(count, *shape)
 
     def is_fast(self, windup: Floats) -> bool:
         """Whether each move from rest is about as fast as the whole actuator can make it."""
-        (stages, weights), lag = self._plant_chain, self._lag
-        x, rising = np.zeros(len(stages) - 1), np.zeros(self.length + lag)
-        for t in range(lag, len(rising)):
-            rising[t], x = x[0], stages[1:] @ x + weights[1:, 0] * x[0] + weights[1:, 1]
-            if abs(x[0]) > 1e100:
-                rising[t:] = x[0]
+        x, rising = np.append(np.zeros(len(self._after)), [1, 0]), np.zeros(self.length + self._lag)
+        for t in range(self._lag, len(rising)):
+            rising[t], x[:-2] = self._read[0] @ x, self._after @ x
+            if abs(rising[t]) > 1e100:
+                rising[t:] = rising[t]
                 break
         with np.errstate(all="ignore"):
             outputs = self._outputs(windup[None], 0 * windup[None])[..., 0].T
@@ -240,6 +269,7 @@ class LargeMoves:
                 if limit is not None and side * (limit - y.rest) > self._margin:
                     peak = (side * (output + y.rest - limit)).max(axis=0)
                     excesses.append((peak + self._margin) / scale)
+                    costs += 2 * own * weight * np.clip(excesses[-1] + _FOR_PROOF, 0, _FOR_PROOF)
             miss = np.max(excesses, axis=0)
             costs += weight * np.log(np.abs(errors).sum(axis=0) + 1e-300)
             costs += _MISS * (6 if own else 1) * np.log1p(miss) + 0.1 * (miss > 0)

@@ -12,10 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..analysis.frequency_response import evaluate, log_changes
+from ..models.limits import Band
 from ..plants.plant import Plant
 from ..polynomials.poly import Complexes, Floats
 from .linearisation import Indices, L1Term, Metric, PeakTerm, local_maxima
-from .parameters import LoopValues
+from .parameters import LoopValues, summed
 from .responses import Candidate
 
 Metrics = Callable[[Candidate], Sequence[Metric]]
@@ -42,27 +43,30 @@ def _k_slopes(
 ) -> Complexes:
     """∂k/∂θ at the frequencies `rows`, with one row per parameter."""
     at = values.at
-    return np.asarray(at.a[plant, rows] * at.R[:, rows] + gain * at.b[plant, rows] * at.T[:, rows])
+    return np.asarray(at.a[plant, rows] * at.R[:, rows] + gain * at.forward(plant, rows))
 
 
 def _log_size(values: Complexes) -> Floats:
     return np.log(values.real**2 + values.imag**2 + 1e-300) / 2
 
 
-def band(of: str, low: float, high: float, limit: float, spreads: dict[int, float]) -> Metrics:
-    """Constrain the sensitivity or noise gain (`of`) to `limit` between two frequencies.
+def band(given: Band, sample_time: float, spreads: dict[int, float]) -> Metrics:
+    """Constrain the sensitivity or a noise gain between two frequencies.
 
     `spreads` maps a plant's index to its relative gain range; the worst gain in it is used.
     """
+    (low, high), limit, sensor = given.radians(sample_time), given.max, given.sensor[0]
 
     def metric(candidate: Candidate, plant: int, spread: float) -> Metric:
         values, at = candidate.circle, candidate.grid.circle
         start, stop = np.searchsorted(at.omega, [low * (1 - 1e-12), high * (1 + 1e-12) + 1e-12])
         part = slice(start, stop)
-        own, columns = (values.R, at.R) if of == "sensitivity" else (values.T, at.T)
+        own, columns = values.feedbacks[sensor], at.feedbacks[sensor]
+        if given.of == "sensitivity":
+            own, columns = values.R, at.R
         k, gain = values.k[plant, part], np.ones(stop - start)
         if spread:  # k is a straight line in the gain; take its point nearest to zero.
-            forward = at.b[plant, part] * values.T[part]
+            forward = values.forward(plant, part)
             nearest = -(k * forward.conj()).real / (np.abs(forward) ** 2 + 1e-300)
             gain += nearest.clip(-spread, spread)
             k = k + (gain - 1) * forward
@@ -168,6 +172,10 @@ def within(weights: dict[str, float], limit: float, name: str, size: float, star
     return lambda candidate: [metric(candidate, plant) for plant in _plants(candidate)]
 
 
+def _numerators(plant: Plant, omega: Floats) -> Complexes:
+    return np.array([evaluate(b, omega) for b in plant.numerators])
+
+
 def dead_time_guard(plants: Sequence[Plant]) -> Metrics:
     """Constrain Re k′/k to stay well above 0, where k′ is that of a plant with another dead time.
 
@@ -178,15 +186,20 @@ def dead_time_guard(plants: Sequence[Plant]) -> Metrics:
     def metrics(candidate: Candidate) -> Iterator[Metric]:
         values, at = candidate.circle, candidate.grid.circle
         if "last" not in known or known["last"][0] is not at.omega:
-            known["last"] = at.omega, [evaluate(plant.b, at.omega) - at.b[0] for plant in plants]
+            nominal = np.array([b[0] for b in at.numerators])
+            known["last"] = at.omega, [_numerators(plant, at.omega) - nominal for plant in plants]
         for change in known["last"][1]:
-            factor = change / values.k[0]
+            factors = change / values.k[0]
+            ratio = summed(list(factors), values.feedbacks)
 
-            def slopes(rows: Indices, factor: Complexes = factor) -> Floats:
-                through_k = values.T[rows] * _k_slopes(values, 0, rows) / values.k[0, rows]
-                return np.asarray(-(factor[rows] * (at.T[:, rows] - through_k)).real.T)
+            def slopes(
+                rows: Indices, factors: Complexes = factors, ratio: Complexes = ratio
+            ) -> Floats:
+                direct = summed(list(factors[:, rows]), [T[:, rows] for T in at.feedbacks])
+                through_k = ratio[rows] * _k_slopes(values, 0, rows) / values.k[0, rows]
+                return np.asarray((through_k - direct).real.T)
 
-            yield Metric(PeakTerm(_GUARD - 1 - (factor * values.T).real, slopes))
+            yield Metric(PeakTerm(_GUARD - 1 - ratio.real, slopes))
 
     return lambda candidate: list(metrics(candidate))
 
@@ -248,7 +261,8 @@ def delay_margin(samples: float, delayed: Sequence[tuple[Plant, float]] = ()) ->
 
     def metric(candidate: Candidate, a: Complexes, b: Complexes) -> Metric:
         values, at = candidate.circle, candidate.grid.circle
-        gain = b * values.T / (a * values.R + 1e-300) + 1e-300
+        forward = summed(list(b), values.feedbacks)
+        gain = forward / (a * values.R + 1e-300) + 1e-300
         size, turn, omega = _log_size(gain), log_changes(gain), at.omega
         lag = np.angle(-gain) % (2 * math.pi)
         crossings = np.flatnonzero(np.diff(size > 0))
@@ -269,19 +283,20 @@ def delay_margin(samples: float, delayed: Sequence[tuple[Plant, float]] = ()) ->
             if -1 < size[top] <= 0 and lag[top] < samples * omega[top] + 0.1:
                 found.append((size[top] + 0.01, [top], [1 + 0j]))
 
+        def of_log_gain(rows: list[int]) -> Complexes:
+            above = summed(list(b[:, rows]), [T[:, rows] for T in at.feedbacks]) / forward[rows]
+            return np.asarray(above - at.R[:, rows] / values.R[rows])
+
         def slopes(chosen: Indices) -> Floats:
-            return np.array([
-                ((at.T[:, rows] / values.T[rows] - at.R[:, rows] / values.R[rows]) @ factors).real
-                for _, rows, factors in (found[i] for i in chosen)
-            ])  # fmt: skip
+            return np.array([(of_log_gain(found[i][1]) @ found[i][2]).real for i in chosen])
 
         return Metric(PeakTerm(np.array([entry[0] for entry in found]), slopes))
 
     def metrics(candidate: Candidate) -> list[Metric]:
         at = candidate.grid.circle
-        plants = list(zip(at.a, at.b, strict=True))
+        plants = list(zip(at.a, np.stack(at.numerators, axis=1), strict=True))
         for plant, further in delayed:
-            b = evaluate(plant.b, at.omega) * np.exp(1j * further * at.omega)
+            b = _numerators(plant, at.omega) * np.exp(1j * further * at.omega)
             plants.append((evaluate(plant.a, at.omega), b))
         return [metric(candidate, a, b) for a, b in plants]
 

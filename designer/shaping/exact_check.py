@@ -69,6 +69,8 @@ def _ball_and_errors(requirements: Requirements, loop: Loop) -> Iterator[Measure
     sensor, w = (signals.y_lsb or 0) / 2, signals.disturbance
     y = w * gain(plant.c * R) + (signals.noise + sensor) * gain(plant.b * T) + sensor
     y += (signals.u_lsb or 0) * 0.5 * gain(plant.b * R)
+    for other, own in zip(requirements.problem.sensors, loop.controller.further, strict=False):
+        y += (other.noise + (other.lsb or 0) / 2) * gain(plant.b * own)
     u = w * gain(plant.c * T) + (signals.noise + sensor) * gain(plant.a * T) + w
     slack = 1.03 if uncertainty.gain or uncertainty.delay else 1.01
     for name, step in (("steady_error", 0.0), ("tracking_error", signals.step + sensor)):
@@ -78,8 +80,8 @@ def _ball_and_errors(requirements: Requirements, loop: Loop) -> Iterator[Measure
             changed += uncertainty.den_l1 * (y + step * float(1 - loop.error.lowest))
             changed *= to_y / (1 - small_gain) if small_gain < 1 else math.inf
             final = abs(float(loop.error.final)) * signals.step
-            own = slack * (y + changed) + max(peak * (slack - 0.009), final)
-            yield Measurement(name, own, limit)
+            bound = slack * (y + changed) + max(peak * (slack - 0.009), final)
+            yield Measurement(name, bound, limit)
 
 
 def evaluate_exactly(

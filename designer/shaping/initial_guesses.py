@@ -101,8 +101,10 @@ def needs_unstable_controller(plant: Plant, model: Poly) -> bool:
     """Whether the parity test shows that every stabilising controller has an unstable F.
 
     A stable k is positive on −1 ≤ q ≤ 1. At a zero of b it equals a·model·F, so F must change sign
-    if a·model is negative there.
+    if a·model is negative there. A further sensor seldom shares that zero.
     """
+    if plant.sensors:
+        return False
     zeros = [1 / z.real for z in plant.b.poles() if z.imag == 0 and abs(z) >= 1]
     return any((plant.a * model)(float(q)) < 0 for q in zeros)
 
@@ -113,6 +115,9 @@ def placed(grid: SearchGrid) -> Iterator[Floats]:
     The plant's stable poles stay where they are, and the others move inside the unit circle.
     """
     plant, structure = grid.space.plants[0], grid.space.structure
+    if plant.sensors:
+        yield from _fitted(grid)
+        return
     r_order, t_order = least_orders(plant, structure.model)
     a = plant.a * structure.model
     if r_order > structure.r_order or t_order > structure.t_order or a.gcd(plant.b).degree:
@@ -130,6 +135,24 @@ def placed(grid: SearchGrid) -> Iterator[Floats]:
         F, T = diophantine(a, plant.b, from_poles(np.where(negative, poles.real, poles)) * rest)
         if F.degree <= structure.r_order - structure.model.degree:
             yield grid.space.theta(Controller(structure.model * F, T))
+
+
+def _fitted(grid: SearchGrid) -> Iterator[Floats]:
+    """`placed` for several sensors, at any order: k is fitted on the circle by least squares."""
+    space, at, structure = grid.space, grid.circle, grid.space.structure
+    own, q = np.log(space.plants[0].a.poles()), np.exp(-1j * at.omega)
+    sizes = np.abs(own[(own.real > -1e-9) & (np.abs(own) > 1e-9)])
+    base = sizes.max() if len(sizes) else max(np.median(np.abs(own)), 100 * grid.omega[1])
+    columns = (at.a[0] * at.R + at.forward(0))[: space.feedback]
+    for speed in base * np.array([0.3, 0.6, 1.2, 3]):
+        poles = [*np.exp(-np.maximum(np.abs(own.real), speed) + 1j * own.imag)]
+        poles += [math.exp(-speed)] * structure.model.degree
+        poles += [math.exp(-8 * speed)] * (structure.r_order - structure.model.degree)
+        rows = np.ascontiguousarray(columns / _factors(poles, q))
+        sizes = np.abs(rows[1:]).max(axis=1)
+        scaled, target = (rows[1:] / sizes[:, None]).view(float), (1 - rows[0]).view(float)
+        weights = np.linalg.lstsq(scaled.T, target, rcond=1e-11)[0] / sizes
+        yield np.concatenate([[1.0], weights, np.zeros(space.size - space.feedback)])
 
 
 def stabilise(grid: SearchGrid, stable_controller: bool) -> Floats | None:

@@ -83,8 +83,8 @@ def _prefilters(search: Search, found: SearchResult) -> Prefilters | None:
         due = first_sample(limits.settling_time, h)
         rows += [(side, due, 0.98 * limits.settling_band) for side in (1.0, -1.0)]
     margin = max(persistent_error(problem.model, loop) for loop in loops)
-    for _, size, room, start in found.requirements.demands.get(AFTER_MOVES, ()):
-        rows.append((size, start, 0.99 * USED[AFTER_MOVES] * room - margin))
+    for name, size, room, start in found.requirements.demands.get(AFTER_MOVES, ()):
+        rows += [(size, start, 0.99 * USED[AFTER_MOVES] * room - margin)] * (name == "error")
 
     def peaks(weights: Floats) -> Floats:
         each = errors + np.tensordot(weights, slopes, axes=1)

@@ -22,6 +22,7 @@ from .requirements import BALL, BALL_CEILING, OBJECTIVES, Requirements, default_
 from .scenario_limits import demands
 
 _ORDER_TOLERANCE = 1.05  # a lower order is preferred if its objective is within this factor
+_OUTCLASSED = 30.0  # the lowest order is passed over if the next has this many times its bandwidth
 _ON_CIRCLE = 1e-9  # the growth per sample of a pole that counts as on the unit circle
 _MAX_GROWTH = 10.0  # of an unstable mode over the delay margin, as a power of e
 _MAX_SLOWING = 10.0  # the most that a delay margin above MAX_DELAY_SAMPLES may slow the loop
@@ -138,9 +139,19 @@ def _search_orders(requirements: Requirements, target: Structure) -> Iterator[_O
     """Yield the best result up to each order. Each search starts from the previous result."""
     top = max(target.r_order, target.t_order)
     feedback = whole = None
-    for order in range(min(max(target.model.degree, 1), top), top + 1):
-        r_order, t_order = min(order, target.r_order), min(order, target.t_order)
-        structure = replace(target, r_order=r_order, t_order=t_order)
+    first = min(max(target.model.degree, 1), top)
+
+    def of_order(order: int) -> Structure:
+        return replace(
+            target, r_order=min(order, target.r_order), t_order=min(order, target.t_order)
+        )
+
+    # A PI barely holds a double integrator, and its slow loop would take most of the search's time.
+    if first == target.model.degree < top:
+        low, high = (Search(requirements, of_order(first + i), False).first_speed() for i in (0, 1))
+        first += 0 < low < high / _OUTCLASSED
+    for order in range(first, top + 1):
+        structure = of_order(order)
         last, one_part = order == top, structure.dof == 1
         search = Search(
             feedback.requirements if feedback else requirements, structure, joint=one_part
@@ -189,7 +200,7 @@ def _with_defaults_relaxed(search: Search, found: SearchResult) -> SearchResult:
     """Loosen each missed default beyond the value reached, and optimise again with that room."""
     defaults = dict(found.requirements.defaults)
     for missed in found.evaluation.missed(defaults=True):
-        defaults[missed.name] = missed.value * (1.5 if missed.name == "noise_gain" else 1.1)
+        defaults[missed.name] = missed.value * (1.5 if "noise_gain" in missed.name else 1.1)
     if defaults.get(BALL, 0) > BALL_CEILING:
         del defaults[BALL]  # BALL_CEILING then applies as a hard limit.
     relaxed = replace(found.requirements, defaults=defaults)

@@ -88,6 +88,20 @@ class Search:
                 return other
         return found
 
+    def first_speed(self) -> float:
+        """The crossover of the best PID-like initial guess; 0 if none is stable."""
+        grid = self._grid(self.requirements, [])
+        return max(
+            (initial_guesses.crossover(Candidate(grid, x)) for x in self._scanned(grid, 1)),
+            default=0.0,
+        )
+
+    def _scanned(self, grid: SearchGrid, count: int) -> list[Floats]:
+        limits = self.requirements.limits
+        return initial_guesses.scan(
+            grid, limits.sensitivity or math.inf, limits.noise_gain or math.inf, count
+        )
+
     def _best(self, seeds: list[SearchResult], last: bool, stable: bool) -> SearchResult | None:
         grid = self._grid(self.requirements, seeds)
         goal = self.requirements.goal(self.structure, stable, self.joint)
@@ -95,9 +109,7 @@ class Search:
         speeds = _NEW_POLES[simple:]  # Up to a PID, the scan gives the second start.
         thetas = [theta for seed in seeds for theta in self._lifted(grid.space, seed, speeds)]
         if stable and (simple or all(seed.evaluation.missed() for seed in seeds)):
-            limits = self.requirements.limits
-            peaks = limits.sensitivity or math.inf, limits.noise_gain or math.inf
-            thetas += initial_guesses.scan(grid, *peaks, count=2 if last or not simple else 1)
+            thetas += self._scanned(grid, 2 if last or not simple else 1)
         iterates = list(self._descents(goal, grid, thetas))
         stuck = not any(iterate.feasible for iterate in iterates) and not stable
         if (stuck or not iterates) and (
@@ -141,7 +153,8 @@ class Search:
         for speed in speeds if grows else [math.inf]:
             factor = Poly([1, -math.exp(-speed * seed.crossover)])
             S = old.S * factor if old.S.degree < structure.s_degree else old.S * factor(1)
-            yield space.theta(Controller(old.R * factor, old.T * factor, S))
+            further = [p * factor for p in old.further]
+            yield space.theta(Controller(old.R * factor, old.T * factor, S, further))
 
     def _descents(self, goal: Goal, grid: SearchGrid, thetas: list[Floats]) -> Iterator[Iterate]:
         for theta in thetas:
@@ -231,11 +244,8 @@ class Search:
                 iterate = descend(iterate, 60, 1e-4, radius=0.5)
                 # Only S is taken over, so that R and T stay exactly as they were measured.
                 moved = grid.space.controller(iterate.candidate.theta)
-                plain = [
-                    self.structure.plain_prefilter(requirements.plants[0], c.R, c.T)
-                    for c in (moved, controller)
-                ]
-                controller = Controller(controller.R, controller.T, moved.S - plain[0] + plain[1])
+                old, new = map(grid.space.plain_prefilter, (controller, moved))
+                controller = replace(controller, S=moved.S - new + old)
             evaluation = evaluate_exactly(requirements, controller, with_reference=True)
             pairs = zip(goal.limits, iterate.excesses, strict=True)
             met = all(excess < 2e-4 for criterion, excess in pairs if criterion.weight > 100)
@@ -248,8 +258,12 @@ class Search:
 def _converged(goal: Goal, candidate: Candidate, tolerance: float) -> Iterate:
     """Descend, and repeat with a looser `decay` constraint while that binds and can be eased."""
     previous = math.inf
-    for _ in range(8):
-        decay = initial_guesses.crossover(candidate) / _SLOWEST
+    # A further sensor can reject a load by itself, so the objective would let y's own mode stall.
+    rounds, slowest = (
+        (1, _SLOWEST / 10) if candidate.grid.space.plants[0].sensors else (8, _SLOWEST)
+    )
+    for _ in range(rounds):
+        decay = initial_guesses.crossover(candidate) / slowest
         nearest = pole_distance(Iterate(goal, candidate).must_be_stable(), candidate.grid.omega)
         # The constraint must admit a slow pole that the loop already has.
         decay = decay if nearest > 1.2 * decay else nearest / 6
@@ -267,9 +281,13 @@ def _converged(goal: Goal, candidate: Candidate, tolerance: float) -> Iterate:
     return iterate
 
 
+def _key(plant: Plant) -> tuple[Poly, ...]:
+    return plant.a, *plant.numerators
+
+
 def _with_plant(requirements: Requirements, plant: Plant) -> Requirements | None:
     """The requirements with `plant` added; None if it is already there or there are too many."""
-    known = any((plant.a, plant.b) == (other.a, other.b) for other in requirements.plants)
+    known = _key(plant) in map(_key, requirements.plants)
     if known or len(requirements.extra_plants) >= 2 * _MAX_REPAIRS:
         return None
     return replace(requirements, extra_plants=(*requirements.extra_plants, plant))
@@ -277,7 +295,7 @@ def _with_plant(requirements: Requirements, plant: Plant) -> Requirements | None
 
 def _repaired(requirements: Requirements, evaluation: Evaluation) -> Requirements:
     """Add each plant that missed a limit; tighten the limit if it was known or barely missed."""
-    known = {(plant.a, plant.b) for plant in requirements.plants}
+    known = set(map(_key, requirements.plants))
     extra, delayed, tightening = {}, requirements.delayed_plants, dict(requirements.tightening)
     for measurement in evaluation.missed():
         plant, name = measurement.plant, measurement.name
@@ -286,8 +304,8 @@ def _repaired(requirements: Requirements, evaluation: Evaluation) -> Requirement
             entry = plant, folded(plant, measurement.value)
             new = entry not in delayed
             delayed += (entry,) * new
-        elif new := (plant.a, plant.b) not in known:
-            extra[plant.a, plant.b] = plant
+        elif new := _key(plant) not in known:
+            extra[_key(plant)] = plant
         # A continuous range always has a slightly worse plant, so adding plants may never end.
         if not new or shortfall(measurement) < _SLIGHT:
             timed = name in ("settling_time", "rejection_time")

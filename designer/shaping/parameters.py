@@ -9,7 +9,8 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 
@@ -22,18 +23,37 @@ from ..polynomials.poly import DIFFERENCE, ZERO, Complexes, Floats, Poly
 from ..polynomials.rationals import binary
 
 
+def summed(numerators: Sequence[Complexes], feedbacks: Sequence[Complexes]) -> Complexes:
+    """Σ bT."""
+    return np.asarray(reduce(np.add, map(np.multiply, numerators, feedbacks)))
+
+
 @dataclass(frozen=True)
 class BasisValues:
     """Plants (one per row) and basis polynomials (one per parameter) at some frequencies."""
 
     omega: Floats
     a: Complexes
-    b: Complexes
     c: Complexes
+    numerators: list[Complexes]  # b, and that of each further sensor
     F: Complexes
     R: Complexes
-    T: Complexes
     S: Complexes
+    feedbacks: list[Complexes]  # T, likewise
+
+    @property
+    def b(self) -> Complexes:
+        return self.numerators[0]
+
+    @property
+    def T(self) -> Complexes:
+        return self.feedbacks[0]
+
+    def forward(self, plant: Any, rows: Any = slice(None)) -> Complexes:
+        """bT over all sensors, for each parameter."""
+        return summed(
+            [b[plant, rows] for b in self.numerators], [T[:, rows] for T in self.feedbacks]
+        )
 
     @cached_property
     def summing(self) -> Complexes:
@@ -46,38 +66,50 @@ class ControllerSpace:
 
     R = model·F, and S = `Structure.plain_prefilter` + followed·V. Without `prefilter` there is no
     V. `plants[0]` is the nominal plant. The first `feedback` of the `size` parameters are F and T.
+    The T of a further sensor is a multiple of followed, so that only r − y drives the model.
     """
 
     def __init__(self, plants: Sequence[Plant], structure: Structure, prefilter: bool) -> None:
         self.plants, self.structure = list(plants), structure
         self._factor = structure.followed if structure.followed.degree else DIFFERENCE
         free = structure.s_degree - self._factor.degree if prefilter and structure.dof == 2 else -1
-        degrees = (structure.r_order - structure.model.degree, structure.t_order, free)
+        further = [structure.t_order - structure.followed.degree] * len(plants[0].sensors)
+        degrees = (structure.r_order - structure.model.degree, structure.t_order, *further, free)
         self._bases = [delta_basis(degree, degree) for degree in degrees]
         sizes = np.cumsum([len(basis) for basis in self._bases])
-        self.feedback, self.size = int(sizes[1]), int(sizes[2])
-        self._splits = sizes[:2]
+        self.feedback, self.size = int(sizes[-2]), int(sizes[-1])
+        self._splits = sizes[:-1]
         units = (self._polynomials(row) for row in np.eye(self.size))
         self._columns = list(zip(*units, strict=True))
         self._even: dict[int, BasisValues] = {}
 
-    def _polynomials(self, theta: Floats) -> tuple[Poly, Poly, Poly, Poly]:
-        parts = np.split(theta, self._splits)
-        F, T, V = (combine(map(binary, x), b) for x, b in zip(parts, self._bases, strict=True))
-        R = self.structure.model * F
-        return F, R, T, self.structure.plain_prefilter(self.plants[0], R, T) + self._factor * V
+    def _polynomials(self, theta: Floats) -> tuple[Poly, ...]:
+        """F, R, S and each T."""
+        parts, structure = np.split(theta, self._splits), self.structure
+        F, T, *more, V = (
+            combine(map(binary, x), b) for x, b in zip(parts, self._bases, strict=True)
+        )
+        R, more = structure.model * F, [structure.followed * p for p in more]
+        S = structure.plain_prefilter(self.plants[0], R, T, *more) + self._factor * V
+        return F, R, S, T, *more
 
     def controller(self, theta: Floats) -> Controller:
-        _, R, T, S = self._polynomials(theta)
-        return Controller(R, T, S)
+        _, R, S, T, *further = self._polynomials(theta)
+        return Controller(R, T, S, further)
+
+    def plain_prefilter(self, controller: Controller) -> Poly:
+        return self.structure.plain_prefilter(self.plants[0], controller.R, *controller.feedbacks)
 
     def theta(self, controller: Controller) -> Floats:
         """The coordinates of a controller of this order or a lower one."""
-        R, T, structure = controller.R, controller.T, self.structure
-        rest = controller.S - structure.plain_prefilter(self.plants[0], R, T)
-        V = rest // self._factor
-        V = V if V.degree < len(self._bases[2]) else ZERO
-        parts = zip((R // structure.model, T, V), self._bases, strict=True)
+        structure = self.structure
+        V = (controller.S - self.plain_prefilter(controller)) // self._factor
+        V = V if V.degree < len(self._bases[-1]) else ZERO
+        more = [p // structure.followed for p in controller.further]
+        more = more or [ZERO] * len(self.plants[0].sensors)
+        parts = zip(
+            (controller.R // structure.model, controller.T, *more, V), self._bases, strict=True
+        )
         return np.array([float(x) for p, basis in parts for x in expand(p, basis)])
 
     def sample(self, omega: Floats, growth: float = 0.0) -> BasisValues:
@@ -88,12 +120,12 @@ class ControllerSpace:
             return np.array([known[p] for p in polynomials])
 
         zero = np.zeros(len(omega), complex)
-        plants = ([getattr(plant, name) for plant in self.plants] for name in "abc")
+        plants = list(zip(*((x.a, x.c, *x.numerators) for x in self.plants), strict=True))
         whole = table([p for group in (*plants, *self._columns) for p in group])
-        count = len(self.plants)
-        return BasisValues(
-            omega, *np.split(whole[: 3 * count], 3), *np.split(whole[3 * count :], 4)
-        )
+        count = len(plants) * len(self.plants)
+        a, c, *numerators = np.split(whole[:count], len(plants))
+        F, R, S, *feedbacks = np.split(whole[count:], len(self._columns))
+        return BasisValues(omega, a, c, numerators, F, R, S, feedbacks)
 
     def even(self, length: int) -> BasisValues:
         """The plants and the basis at the frequencies of a real FFT of this length."""
@@ -124,8 +156,12 @@ class LoopValues:
         return self._of(self.at.R)
 
     @cached_property
+    def feedbacks(self) -> list[Complexes]:
+        return list(map(self._of, self.at.feedbacks))
+
+    @property
     def T(self) -> Complexes:
-        return self._of(self.at.T)
+        return self.feedbacks[0]
 
     @cached_property
     def S(self) -> Complexes:
@@ -133,7 +169,13 @@ class LoopValues:
 
     @cached_property
     def k(self) -> Complexes:
-        return self.at.a * self.R + self.at.b * self.T
+        return self.at.a * self.R + summed(self.at.numerators, self.feedbacks)
+
+    def forward(self, plant: int, rows: Any = slice(None)) -> Complexes:
+        """bT over all sensors."""
+        return summed(
+            [b[plant, rows] for b in self.at.numerators], [T[rows] for T in self.feedbacks]
+        )
 
 
 def all_poles_inside(values: Complexes) -> bool:

@@ -14,12 +14,14 @@ from ..analysis.limit_measurement import LEAST_OVERSHOOT
 from ..analysis.loop import Loop
 from ..methods.structure import Structure
 from ..models.controller import Controller
-from ..models.limits import NO_LIMITS, OVERSHOOT, Limits, first_sample
+from ..models.limits import NO_LIMITS, OVERSHOOT, Band, Limits, first_sample
 from ..models.problem import Problem
 from ..models.setpoint import Setpoint
+from ..models.signals import Output
 from ..plants.plant import Plant
 from ..plants.uncertainty import nearby_delays
 from ..polynomials.response_bounds import MAX_TERMS
+from ..saturation.large_moves import compensation, sensor_errors
 from . import constraints, scenario_limits
 from .constraints import Criterion, Metrics
 from .scenario_limits import AFTER_MOVES, Demand
@@ -40,17 +42,31 @@ def default_limits(problem: Problem) -> dict[str, float]:
     if limits.sensitivity is None:
         found["sensitivity"] = 1.6
     if limits.noise_gain is None and signals:
-        # The sensor's noise may use a twentieth of the actuator's range.
-        noise = (signals.noise or signals.y_span / 1000) + (signals.y_lsb or 0) / 2
-        found["noise_gain"] = signals.u_span / 20 / noise
-        if signals.u_rate and problem.scenarios:  # It must not keep u at its rate limit.
-            change = signals.u_rate * problem.plant.sample_time
-            found["noise_gain"] = min(found["noise_gain"], change / 6 / noise)
+        found["noise_gain"] = _default_noise_gain(problem, signals.y)
     elif limits.noise_gain is None:
         found["noise_gain"] = 20 / _typical_gain(problem.plant)
+    for band in _sensor_bands(problem, {}):
+        found[band.name] = band.max
     if problem.uncertainty.has_ball:
         found[BALL] = 0.8
     return found
+
+
+def _default_noise_gain(problem: Problem, y: Output) -> float:
+    """The sensor's noise may use a twentieth of the actuator's range."""
+    (u,), noise = problem.model.inputs, (y.noise or y.span / 1000) + (y.lsb or 0) / 2
+    if u.rate and problem.scenarios:  # It must not keep u at its rate limit.
+        return min(u.span / 20 / noise, u.rate * problem.plant.sample_time / 6 / noise)
+    return u.span / 20 / noise
+
+
+def _sensor_bands(problem: Problem, defaults: Mapping[str, float]) -> Iterator[Band]:
+    """The noise gains of the further sensors for which the user has set none."""
+    given = {band.sensor[1] for band in problem.limits.bands}
+    for i, sensor in enumerate(problem.sensors):
+        if sensor.name not in given:
+            band = Band.of_sensor(i, sensor.name, _default_noise_gain(problem, sensor))
+            yield replace(band, max=defaults.get(band.name, band.max))
 
 
 def _typical_gain(plant: Plant) -> float:
@@ -85,6 +101,7 @@ class Requirements:
             sensitivity=defaults.get("sensitivity", given.sensitivity),
             noise_gain=defaults.get("noise_gain", given.noise_gain),
             control_peak=defaults.get("control_peak", given.control_peak),
+            bands=(*given.bands, *_sensor_bands(self.problem, defaults)),
         )
 
     @cached_property
@@ -114,9 +131,9 @@ class Requirements:
 
     def prioritised(self) -> Requirements:
         """A copy weighted to put the user's limits first, then the defaults, then the objective."""
-        soft = {"sensitivity": 40.0, BALL: 40.0, "control_peak": 20.0, "noise_gain": 13.0}
+        soft = {"sensitivity": 40.0, BALL: 40.0, "control_peak": 20.0}
         names = (criterion.name for criterion in self._limits(with_reference=True))
-        weights = {name: soft[name] if name in self.defaults else 300.0 for name in names}
+        weights = {name: soft.get(name, 13.0) if name in self.defaults else 300.0 for name in names}
         return replace(self, priorities=weights)
 
     def goal(self, structure: Structure, stable_controller: bool, with_reference: bool) -> Goal:
@@ -135,12 +152,13 @@ class Requirements:
         if others := nearby_delays(self.problem.plant):
             limits.append(Criterion("dead time", constraints.dead_time_guard(others), 3.0))
         noise_gain = self.limits.noise_gain or math.inf
+        further = sorted((x for x in self.limits.bands if x.sensor[0]), key=lambda x: x.sensor)
         effort = (self.limits.control_peak or math.inf) / (self.problem.step or 1.0)
         return Goal(
             tuple(objectives),
             tuple(limits),
             stable_controller,
-            noise_gain=noise_gain,
+            noise_gains=(noise_gain, *(band.max for band in further)),
             effort=min(effort, noise_gain),
         )
 
@@ -166,6 +184,10 @@ class Requirements:
             # Leave the other half to noise and disturbances, if there are any.
             rate *= 0.5 if signals.noise or signals.disturbance else 0.95
             limits.append(Criterion("rate", constraints.envelope("effort change", rate), _WEIGHT))
+        for j, sensor in enumerate(self.problem.sensors, start=1):  # It must stay in its range.
+            room = min(abs(end - sensor.rest) for end in sensor.range) or sensor.span
+            inside = constraints.envelope(f"sensor#{j}", 0.8 * room / step)
+            limits += [Criterion("sensor", inside, _WEIGHT)] * (not self.problem.setpoint)
         objectives = [Criterion("tracking", constraints.objective("error"))]
         if self.objective == "peak-error":
             objectives.append(Criterion("objective", constraints.objective("peak"), 30.0))
@@ -184,9 +206,12 @@ class Requirements:
         assert signals is not None
         for member in self.plants:
             other = Loop(member, controller)
-            to_u = other.inverse.impulse(member.c * controller.T).l1, other.noise_gain.l1
-            noise = signals.noise + (signals.y_lsb or 0) / 2
-            used = max(used, signals.disturbance * float(to_u[0]) + noise * float(to_u[1]))
+            loads = controller.forward([member.c, *member.numerators[1:]])
+            own = signals.disturbance * float(other.inverse.impulse(loads).l1)
+            noises = enumerate(sensor_errors(self.problem.model))
+            used = max(used, own + sum(x * float(other.noise_gain_of(j).l1) for j, x in noises))
+        measured = [w.size for w in self.problem.model.disturbances[1:]]
+        used += float(np.abs(compensation(self.problem.model)) @ measured)
         # The factors leave room for rounding, and for the proof's conservatism over many plants.
         return 0.93 * signals.headroom - 1.03 * used
 
@@ -195,7 +220,9 @@ class Requirements:
         problem = self.problem
         if problem.signals is None or problem.limits.control_peak is not None:
             return False
-        return not problem.claims_step or self._free(loop) <= 1.02 * self._steady()
+        # The simulated moves watch y alone, so saturation could let a further sensor run away.
+        bold = not (problem.claims_step or problem.sensors)
+        return bold or self._free(loop) <= 1.02 * self._steady()
 
     def _available(self, loop: Loop) -> float:
         """The default `control_peak`: how far the setpoint step may move u."""
@@ -225,7 +252,7 @@ class Requirements:
             range(len(self.plants) - len(self.extra_plants), len(self.plants)), 0.0
         )
         for band in limits.all_bands:
-            yield band.name, constraints.band(band.of, *band.radians(h), band.max, spreads), _INSIDE
+            yield band.name, constraints.band(band, h, spreads), _INSIDE
         if limits.rejection_time is not None:
             start = first_sample(limits.rejection_time, h)
             yield (
@@ -268,6 +295,7 @@ class Requirements:
         if signals is None or not (signals.disturbance or signals.noise or with_reference):
             return
         weights = {"disturbance": signals.disturbance, "noise": signals.noise}
+        weights |= {f"noise#{j}": x.noise for j, x in enumerate(self.problem.sensors, start=1)}
         if limits.steady_error is not None and any(weights.values()):
             yield "steady_error", constraints.norms(weights, limits.steady_error), _INSIDE
         if limits.tracking_error is not None and with_reference:

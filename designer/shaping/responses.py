@@ -14,19 +14,22 @@ from .parameters import BasisValues, ControllerSpace, LoopValues
 MAX_LENGTH = 1 << 21
 
 # Numerators over k. Each is linear in R, T and S, so it serves for values and for derivatives.
-_Numerator = Callable[[Complexes, Complexes, Complexes, LoopValues | BasisValues], Complexes]
+# They take the plants, the number of one, the controller, and the number of a sensor. That follows
+# the response's name after "#", and is 0 for y.
+_Numerator = Callable[[BasisValues, int, LoopValues | BasisValues, int], Complexes]
 _STEPS: dict[str, _Numerator] = {
-    "load": lambda a, b, c, x: c * x.R,
-    "error": lambda a, b, c, x: a * x.R + b * (x.T - x.S),
-    "effort": lambda a, b, c, x: a * x.S,
+    "load": lambda at, i, x, _: at.c[i] * x.R,
+    "error": lambda at, i, x, _: at.a[i] * x.R + (x.forward(i) - at.b[i] * x.S),
+    "effort": lambda at, i, x, _: at.a[i] * x.S,
+    "sensor": lambda at, i, x, j: at.numerators[j][i] * x.S,
 }
 _IMPULSES: dict[str, _Numerator] = {
     "effort change": _STEPS["effort"],
     "disturbance": _STEPS["load"],
-    "noise": lambda a, b, c, x: b * x.T,
-    "modes": lambda a, b, c, x: c * x.F,  # y after the w that the internal model describes
-    "R": lambda a, b, c, x: x.R,
-    "T": lambda a, b, c, x: x.T,
+    "noise": lambda at, i, x, j: at.b[i] * x.feedbacks[j],
+    "modes": lambda at, i, x, _: at.c[i] * x.F,  # y after the w that the internal model describes
+    "R": lambda at, i, x, _: x.R,
+    "T": lambda at, i, x, _: x.T,
 }
 
 
@@ -91,16 +94,16 @@ class Candidate:
         at, inverse = values.at, 1 / values.k[plant]
         response = self._numerator(name, plant, values) * inverse
         spectra = self._numerator(name, plant, at) - (response * at.a[plant]) * at.R
-        spectra -= (response * at.b[plant]) * at.T
+        spectra -= response * at.forward(plant)
         spectra *= inverse
         return self._slopes.setdefault((name, plant), self._in_time(name, spectra))
 
     def _numerator(self, name: str, plant: int, of: LoopValues | BasisValues) -> Complexes:
-        at = self._even.at
-        return (_STEPS | _IMPULSES)[name](at.a[plant], at.b[plant], at.c[plant], of)
+        kind, _, sensor = name.partition("#")
+        return (_STEPS | _IMPULSES)[kind](self._even.at, plant, of, int(sensor or 0))
 
     def _in_time(self, name: str, spectra: Complexes) -> Floats:
-        if name not in _STEPS:
+        if name.partition("#")[0] not in _STEPS:
             return np.fft.irfft(spectra)
         final = spectra[..., :1].real
         return np.asarray(np.fft.irfft((spectra - final) * self._even.at.summing) + final)
@@ -109,7 +112,9 @@ class Candidate:
         """The length that the responses computed so far need: the same, double or half."""
         length, late, early = self.grid.length, 0.0, 0.0
         for (name, _), series in self._series.items():
-            size = np.abs(series - series[-1] if name == "effort" else series)
+            size = np.abs(
+                series - series[-1] if name == "effort" or name.startswith("sensor") else series
+            )
             if name == "error" and not self.grid.space.structure.integrators:
                 size = np.abs(series - series[-1])
             sums = size.reshape(8, -1).sum(axis=1)

@@ -15,7 +15,7 @@ from ..analysis.loop import Loop
 from ..models.limits import first_sample
 from ..models.problem import Problem
 from ..models.scenario import Scenario
-from ..saturation.large_moves import persistent_error
+from ..saturation.large_moves import persistent_error, sensor_errors
 from . import constraints
 from .constraints import Metrics
 from .linearisation import Metric
@@ -23,12 +23,15 @@ from .responses import Candidate
 
 AT_REST, AFTER_MOVES = "scenarios at rest", "scenarios after moves"
 USED = {AT_REST: 0.85, AFTER_MOVES: 0.92}  # of the room; the proof needs the remainder
+_OF_SENSOR = 0.85  # of a further sensor's room; the rest is for disturbance and noise
 
 
 class Demand(NamedTuple):
     """From sample `start` on, `size` times a step response, plus `persistent_error`, ≤ `room`."""
 
-    response: str  # "error" or "load"
+    response: (
+        str  # "error" or "load"; or that of a further sensor, which gets no `persistent_error`
+    )
     size: float
     room: float
     start: int = 0
@@ -50,6 +53,11 @@ def _of_scenario(problem: Problem, scenario: Scenario, hurry: float) -> Iterator
                 due = max(due - len(profile.shaped(np.array([size]), h, y.span, due)), due // 4)
             room = scenario.settling_band * abs(size)
             yield from (Demand("error", side * size, room, due) for side in (1, -1))
+        names = [sensor.name for sensor in problem.sensors]
+        for name, *limits in scenario.sensors if not profile else ():
+            j, rest = names.index(name) + 1, problem.sensors[names.index(name)].rest
+            for x, side in zip(limits, (-1, 1), strict=True):
+                yield Demand(f"sensor#{j}", side * size, _OF_SENSOR * side * (x - rest))
     changes = np.diff(load, prepend=0.0)
     for t in [*np.flatnonzero(changes), len(r) - 1]:
         yield from (Demand("load", side * changes[t], side * (x - r[t])) for x, side in ends)
@@ -60,19 +68,19 @@ def demands(problem: Problem, hurry: float) -> dict[str, list[Demand]]:
 
     Each settling time is cut to the fraction `hurry`, which leaves the rest for saturation.
     """
-    every = {
-        x for each in problem.scenarios for x in _of_scenario(problem, each, hurry) if x.room > 0
-    }
-    moves = sorted(x for x in every if x.response == "error" and x.size)
+    scenarios = problem.model.scenarios if problem.scenarios else ()
+    every = {x for each in scenarios for x in _of_scenario(problem, each, hurry) if x.room > 0}
+    moves = sorted(x for x in every if x.response != "load" and x.size)
     rest = sorted(x for x in every if x.response == "load" and x.size)
-    if every and problem.signals and (problem.signals.disturbance or problem.signals.noise):
-        rest.append(Demand("load", 0.0, min(x.room for x in every)))
+    rooms = [x.room for x in every if "#" not in x.response]
+    if rooms and problem.signals and (problem.signals.disturbance or problem.signals.noise):
+        rest.append(Demand("load", 0.0, min(rooms)))
     return {name: each for name, each in ((AT_REST, rest), (AFTER_MOVES, moves)) if each}
 
 
 def metrics(problem: Problem, name: str, wanted: Sequence[Demand]) -> Metrics:
     """The fraction of its room that each demand uses, less 1, on every plant."""
-    (y,), (w,) = problem.model.outputs, problem.model.disturbances
+    w = problem.model.disturbances[0]
 
     def found(candidate: Candidate) -> Iterator[Metric]:
         weights = {"disturbance": w.size}
@@ -82,11 +90,10 @@ def metrics(problem: Problem, name: str, wanted: Sequence[Demand]) -> Metrics:
                 x * np.abs(candidate.series(key, 0)).sum() for key, x in (weights | slow).items()
             )
             weights = weights if np.less(*sizes) else slow
-        weights["noise"] = y.noise + (y.lsb or 0) / 2
+        weights |= {f"noise#{j}": x for j, x in enumerate(sensor_errors(problem.model))}
         for response, size, room, start in wanted:
-            yield from constraints.within(weights, room * USED[name], response, size, start)(
-                candidate
-            )
+            own = {} if "#" in response else weights
+            yield from constraints.within(own, room * USED[name], response, size, start)(candidate)
 
     return lambda candidate: list(found(candidate))
 
@@ -95,7 +102,9 @@ def used(problem: Problem, name: str, wanted: Sequence[Demand], loop: Loop) -> f
     """The largest of those fractions, for one loop."""
     margin, fractions = persistent_error(problem.model, loop), []
     for response, size, room, start in wanted:
-        step = loop.error if response == "error" else loop.load
+        step, sensor = loop.error if response == "error" else loop.load, response.partition("#")[2]
+        if sensor:
+            step = loop.inverse.step(loop.plant.numerators[int(sensor)] * loop.controller.S)
         peak = np.max(size * step.samples()[start:], initial=size * float(step.final))
-        fractions.append((peak + margin) / (room * USED[name]))
+        fractions.append((peak + margin * (not sensor)) / (room * USED[name]))
     return float(max(fractions))

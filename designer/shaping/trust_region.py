@@ -32,7 +32,7 @@ class Goal:
     stable_controller: bool = False
     prefilter_only: bool = False
     stabilising: bool = False  # only the poles matter
-    noise_gain: float = math.inf  # this and `effort` scale the steps in T and in S
+    noise_gains: tuple[float, ...] = ()  # by sensor; these and `effort` scale the steps in T and S
     effort: float = math.inf
 
 
@@ -92,19 +92,24 @@ class Iterate:
         goal, candidate = self.goal, self.candidate
         values, at, space = candidate.circle, candidate.grid.circle, candidate.grid.space
         rows = slice(None, None, len(at.omega) // 160 + 1)
-        R, T, S = at.R[:, rows], at.T[:, rows], at.S[:, rows]
+        R, S = at.R[:, rows], at.S[:, rows]
         # Each frequency is weighed for the plant whose k is relatively smallest there.
-        parts = np.abs(at.a[:, rows] * values.R[rows]) + np.abs(at.b[:, rows] * values.T[rows])
+        back = at.a[:, rows] * values.R[rows]
+        parts = np.abs(back) + np.abs(values.k[:, rows] - back)
         worst = np.argmin(np.abs(values.k[:, rows]) / parts, axis=0)
         pick = worst, np.arange(len(at.omega))[rows]
         a, b, c = (p[pick] / values.k[pick] for p in (at.a, at.b, at.c))
         load = c * at.summing[rows] if space.structure.integrators else c
         # k must change little; its two parts may change in proportion to their own peaks.
         fragility = max(np.abs(a * values.R[rows]).max(), 1.0) * (4 if goal.stabilising else 1)
-        blocks = [a * R + b * T, (a * R - b * T) / fragility]
+        forward = at.forward(*pick) / values.k[pick]
+        blocks = [a * R + forward, (a * R - forward) / fragility]
         blocks += [] if goal.stabilising else [load * R / np.abs(load * values.R[rows]).max()]
-        noise_gain = max(goal.noise_gain, np.abs(a * values.T[rows]).max())
-        blocks += [a * T / noise_gain] if noise_gain < math.inf else []
+        for limit, own, columns in zip(
+            goal.noise_gains, values.feedbacks, at.feedbacks, strict=False
+        ):
+            if (noise_gain := max(limit, np.abs(a * own[rows]).max())) < math.inf:
+                blocks.append(a * columns[:, rows] / noise_gain)
         blocks += [at.F[:, rows] / values.F[rows]] if goal.stable_controller else []
         blocks += [b * S, a * S / goal.effort] if space.size > space.feedback else []
         free = slice(space.feedback if goal.prefilter_only else 0, None)
@@ -173,8 +178,10 @@ class Iterate:
         """The same controller, with more frequencies at the sensitivity and noise-gain peaks."""
         grid, extra = self.candidate.grid, []
         omega, values = grid.omega, self.candidate.circle
-        gains = np.abs(np.vstack([grid.circle.a * values.R, grid.circle.a * values.T]))
-        for size in np.log(gains / np.abs(np.vstack([values.k, values.k])) + 1e-300):
+        gains = (
+            np.abs(grid.circle.a * x) / np.abs(values.k) for x in (values.R, *values.feedbacks)
+        )
+        for size in np.log(np.vstack(list(gains)) + 1e-300):
             tops = local_maxima(size)
             tops = tops[(tops > 0) & (tops < len(size) - 1)]
             blunt = 2 * size[tops] - size[tops - 1] - size[tops + 1] > 4e-4

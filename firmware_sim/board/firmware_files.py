@@ -19,18 +19,22 @@ def identity(implementation: Code) -> bytes:
     Boards that are already flashed hold it, so for each format it never changes.
     """
     program, scaling = implementation.program, implementation.scaling
-    signals = (*scaling.outputs, *scaling.inputs)
+    signals = (*scaling.readings, *scaling.inputs)
     facts: list[object] = [
         scaling.format.name,
         *(x.lsb for x in signals),
         *(x.rest for x in signals),
     ]
     facts += [x for u in scaling.inputs for x in (u.low, u.high, u.rate)]
-    facts += [y.limit for y in scaling.outputs]
+    facts += [y.limit for y in scaling.readings]
     for c in program.channels:
         facts += [c.accumulating, c.accumulator_bits, c.feedback_bits, c.carry]
         facts += [x for stage in c.stages for x in (*stage.weights, stage.fraction)]
     facts += [u.safe for u in scaling.inputs if program.has_start]
+    y = scaling.outputs[0]
+    facts += [y.phase.period, y.phase.unit] if y.phase else []
+    facts += [y.profile.fraction, *y.profile.changes] if y.profile else []
+    facts += ["variable"] * scaling.variable
     return hashlib.sha256(" ".join(map(str, facts)).encode()).digest()[:8]
 
 

@@ -6,7 +6,7 @@ where it would otherwise stay in the integrator for ever.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from flint import fmpq
@@ -18,7 +18,7 @@ from ...designer.errors import InputError
 from ...designer.polynomials.poly import Floats
 from ...designer.polynomials.rationals import binary
 from ...designer.polynomials.response_bounds import invert
-from ..calls import STEP, Answers, Calls, arguments, floats, rows
+from ..calls import RANGE, STEP, Answers, Calls, arguments, floats, rows
 from ..checks.agreement import Mismatch, wrong_output
 from ..reference import Reference
 
@@ -42,6 +42,7 @@ def follow(
         late = (_unknown_start(c, sizes) > allowed[c.index] / 4 for c in program.channels)
         # The rate limit needs one output to start from.
         warm_up = max(int(np.flatnonzero(each).max(initial=0)) for each in late) + 1
+        warm_up += bool(scaling.outputs[0].phase)  # The first move is from an unknown angle.
         allowed *= 1.25
     outputs, made = rows(answers.outputs), 0
     low, high = floats(scaling.inputs, "low") - extra, floats(scaling.inputs, "high") + extra
@@ -69,14 +70,20 @@ def _sizes(scaling: Scaling, calls: Calls) -> Sizes:
     sizes = Sizes.any_input(scaling)
     if not scaling.format.is_float:
         return sizes
-    limits, rest = (floats(scaling.outputs, key) for key in ("limit", "rest"))
+    limits, rest = (floats(scaling.readings, key) for key in ("limit", "rest"))
+    p, made = len(scaling.outputs), calls[calls[:, 0] != RANGE].astype(float)
     r, y = (
-        np.where(np.abs(x) < limits, x, rest) for x in arguments(calls.astype(float), scaling)[:2]
+        np.where(np.abs(x) < limits[: x.shape[1]], x, rest[: x.shape[1]])
+        for x in arguments(made, scaling)[:2]
     )
-    errors, references = (
-        tuple(map(binary, np.abs(x).max(axis=0))) for x in (r - y, np.vstack([r, y, rest]))
+    y = np.vstack([y, rest])
+    errors, references, further = (
+        tuple(map(binary, np.abs(x).max(axis=0)))
+        for x in (r - y[:-1, :p], np.vstack([r, y[:, :p]]), y[:, p:])
     )
-    return Sizes(errors, references, sizes.input)
+    if scaling.outputs[0].phase:
+        return replace(sizes, further=further)
+    return Sizes(errors, references, sizes.input, further)
 
 
 def _rounding(channel: Implementation, sizes: Sizes) -> float:
@@ -90,9 +97,10 @@ def _rounding(channel: Implementation, sizes: Sizes) -> float:
 def _unknown_start(channel: Implementation, sizes: Sizes) -> Floats:
     """At each step, the most that any two reachable starting states can differ in their outputs."""
     if channel.format.is_float:  # A float's input limit is far beyond any real signal.
-        everyday = [y.limit / 2**16 for y in channel.scaling.outputs]
-        errors = tuple(max(e, 2 * x) for e, x in zip(sizes.error, everyday, strict=True))
-        sizes = Sizes(errors, tuple(map(max, sizes.reference, everyday)), sizes.input)
+        everyday = [y.limit / 2**16 for y in channel.scaling.readings]
+        errors = tuple(max(e, 2 * x) for e, x in zip(sizes.error, everyday, strict=False))
+        further = tuple(map(max, sizes.further, everyday[len(errors) :]))
+        sizes = Sizes(errors, tuple(map(max, sizes.reference, everyday)), sizes.input, further)
     states, inverse = ranges(channel, sizes).states, invert(channel.observer)
     responses = [inverse.impulse(basis.shifted(-1)) for basis in channel.basis[1:]]
     length = max(len(response.values) for response in responses)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...codegen.structure.implementation import Code
 from ...designer.polynomials.poly import Floats
-from ..calls import INIT, PRESET, START, STEP, Answers, Calls, Values, arguments, floats
+from ..calls import INIT, PRESET, RANGE, START, STEP, Answers, Calls, Values, arguments, floats
 from ..host.closed_loop import LoopInputs, Runner, sensor_tops
 from .serial_link import Link
 
@@ -34,6 +34,7 @@ class Board(Runner):
             len(scaling.outputs),
             len(scaling.inputs),
         )
+        self._n = len(scaling.readings)
         self._code = _CODES[kind.name]
         self._reply = struct.Struct(f"<{self._m}{self._code}{'I' * kind.is_float}")
         self._calls: list[list[float]] = []
@@ -55,33 +56,50 @@ class Board(Runner):
 
     def _close(self, inputs: LoopInputs) -> list[Values]:
         """With the arithmetic of templates/harness/closed_loop.c.j2, so both give the same run."""
-        scaling, p, m, start = self.implementation.scaling, self._p, self._m, inputs.start.tolist()
-        y_lsb, u_lsb = (floats(x, "lsb") for x in (scaling.outputs, scaling.inputs))
-        (y_rest, u_rest), tops = np.split(inputs.rest, [p]), np.array(sensor_tops(scaling))
+        scaling, start = self.implementation.scaling, inputs.start.tolist()
+        p, n, m, angle = self._p, self._n, self._m, scaling.outputs[0]
+        y_lsb, u_lsb = (floats(x, "lsb") for x in (scaling.readings, scaling.inputs))
+        (y_rest, u_rest), tops = np.split(inputs.rest, [n]), np.array(sensor_tops(scaling))
         memory, first_y = inputs.memory.tolist(), m + inputs.disturbance.shape[1]
+        half, turn = 0.0 if scaling.format.is_float else 0.5, float(angle.turn)
 
         def sense(values: Floats) -> list[float]:
-            counts = np.nan_to_num(values / y_lsb, nan=np.inf).clip(-tops, tops)
-            counts += 0 if scaling.format.is_float else np.copysign(0.5, counts)
-            return list(counts.astype(self._signal).tolist())
+            counts, top = values / y_lsb[: len(values)], tops[: len(values)] + 0.0
+            if turn:
+                turns = np.floor((counts[0] - float(angle.lowest) + half) / turn)
+                counts[0], top[0] = counts[0] - turns * turn + half * 2e-6, top[0] + 1
+            counts = np.nan_to_num(counts, nan=np.inf).clip(-top, top)
+            return list((counts + np.copysign(half, counts)).astype(self._signal).tolist())
 
-        self._call(INIT, [0] * (2 * p + m))
+        self._call(INIT, [0] * (p + n + m))
         self._call(PRESET, start[:p] + start)
         first, output = len(self._calls), []
         for t, r in enumerate(inputs.reference):
             w, noise = (x[t % len(x)] for x in (inputs.disturbance, inputs.noise))
             memory[m:first_y] = w.tolist()
             inputs.plant.advance(memory, t)
-            output.append(memory[first_y : first_y + p])
-            u = self._call(STEP, sense(y_rest + r) + sense(y_rest + output[-1] + noise) + [0] * m)
+            output.append(memory[first_y : first_y + n])
+            if scaling.variable and not (t and np.array_equal(*inputs.limits[t - 1 : t + 1])):
+                self._call(RANGE, inputs.limits[t].tolist() + [0] * n)
+            u = self._call(
+                STEP, sense(y_rest[:p] + r) + sense(y_rest + output[-1] + noise) + [0] * m
+            )
             memory[:m] = (u * u_lsb - u_rest).tolist()
             self.steps += 1
         calls, answers = self.history(first)
-        return [np.array(output), *arguments(calls, scaling)[:2], answers.outputs]
+        stepping = calls[:, 0] == STEP
+        return [
+            np.array(output),
+            *arguments(calls[stepping], scaling)[:2],
+            answers.outputs[stepping],
+        ]
 
     def _call(self, what: int, values: list[float]) -> tuple[float, ...]:
         p = self._p
-        sent = {STEP: values[: 2 * p], PRESET: values, START: values[p : 2 * p]}.get(what, [])
+        end = p + self._n
+        sent = {STEP: values[:end], PRESET: values, START: values[p:end], RANGE: values[:2]}.get(
+            what, []
+        )
         request = struct.pack(f"<{len(sent)}{self._code}", *sent)
         reply = self._reply.unpack(self._link.call(what, request, self._reply.size))
         self._calls.append([what, *values])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -14,7 +14,7 @@ from ...codegen.structure.formats import Format, Scaling
 from ...codegen.structure.implementation import Code, Program, Sizes
 from ...designer.polynomials.poly import Floats
 from ...designer.polynomials.rationals import binary, magnitude, two_to
-from ..calls import INIT, START, STEP, Answers, Calls, Values, arguments, floats, rows
+from ..calls import INIT, RANGE, START, STEP, Answers, Calls, Values, arguments, floats, rows
 from ..reference import Reference
 from .result import Check
 
@@ -23,15 +23,16 @@ def tolerances(program: Program, calls: Calls, outputs: Values) -> Floats:
     """For each call and u, the proved rounding error at the sizes seen since the last preset."""
     scaling, safe = program.scaling, floats(program.scaling.inputs, "safe")
     what, (r, y, u) = calls[:, 0], arguments(calls.astype(float), scaling)
-    limits, sizes = floats(scaling.outputs, "limit"), floats(scaling.inputs, "size")
-    r[what == INIT] = y[what == INIT] = floats(scaling.outputs, "rest")
+    limits, sizes = floats(scaling.readings, "limit"), floats(scaling.inputs, "size")
+    p, rest = r.shape[1], floats(scaling.readings, "rest")
+    r[what == INIT], y[what == INIT] = rest[:p], rest
     u[what == INIT] = floats(scaling.inputs, "rest")
-    good_y = np.asarray((np.abs(y) < limits).all(axis=1))
-    used: Values = good_y & (np.abs(r) < limits).all(axis=1) & np.isfinite(u).all(axis=1)
+    good_y = np.asarray((np.abs(y) < limits).all(axis=1) & (what != RANGE))
+    used: Values = good_y & (np.abs(r) < limits[:p]).all(axis=1) & np.isfinite(u).all(axis=1)
     presets, waiting = used & (what != STEP), False
     for t in range(len(calls)):  # `_start` presets to (y, y, u_safe), or leaves that to a step.
         if what[t] == START or (waiting and what[t] == STEP):
-            r[t], u[t], waiting = y[t], safe, not good_y[t]
+            r[t], u[t], waiting = y[t, :p], safe, not good_y[t]
             used[t] = presets[t] = good_y[t]
         waiting &= not presets[t]
     r[~used] = y[~used] = u[~used] = 0
@@ -53,10 +54,13 @@ def tolerances(program: Program, calls: Calls, outputs: Values) -> Floats:
 
     found = np.zeros_like(u)
     for block in np.split(np.arange(len(calls)), np.flatnonzero(presets[1:]) + 1):
-        e, u_block = r[block] - y[block], moved[block].clip(max=sizes)
+        e, u_block = r[block] - y[block, :p], moved[block].clip(max=sizes)
         if scaling.outputs[0].profile:  # The shaped setpoint may be near any r so far.
-            e = np.abs(r[block]).max() + np.abs(y[block])
-        found[block] = allowed(Sizes(peaks(e), peaks(r[block]), peaks(u_block)))
+            e = np.abs(r[block]).max() + np.abs(y[block, :p])
+        seen = Sizes(peaks(e), peaks(r[block]), peaks(u_block), peaks(y[block, p:]))
+        if scaling.outputs[0].phase:
+            seen = replace(Sizes.any_input(scaling), input=seen.input, further=seen.further)
+        found[block] = allowed(seen)
     return found
 
 
@@ -82,8 +86,6 @@ def first_mismatch(implementation: Code, calls: Calls, answers: Answers) -> Mism
     program, outputs = implementation.program, rows(answers.outputs)
     reference, scaling, is_float = Reference(program), program.scaling, program.format.is_float
     allowed = (tolerances(program, calls, outputs) if is_float else 0 * outputs).tolist()
-    low, high = (floats(scaling.inputs, end) for end in ("low", "high"))
-    inside = np.asarray(((low <= outputs) & (outputs <= high)).all(axis=1))
     faults = None if answers.faults is None else answers.faults.tolist()
     states = None if answers.states is None or is_float else answers.states.tolist()
     for t, ((what, *values), found) in enumerate(
@@ -92,7 +94,9 @@ def first_mismatch(implementation: Code, calls: Calls, answers: Answers) -> Mism
         expected = reference.call(what, values, found if is_float else None)
         if what == STEP and (wrong := wrong_output(scaling, found, expected, allowed[t])):
             return Mismatch(t, wrong)
-        if what == STEP and not inside[t]:
+        if what == STEP and any(
+            c.clamp(u) != u for c, u in zip(reference.channels, found, strict=True)
+        ):
             return Mismatch(t, "u is outside its range")
         if faults and faults[t] != reference.faults:
             return Mismatch(t, f"{faults[t]} faults where the reference has {reference.faults}")

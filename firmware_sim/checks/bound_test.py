@@ -23,18 +23,22 @@ PLANT_ROUNDOFF = 1e-9  # of the signals' size: the simulated plant runs in doubl
 
 
 def operating_point(model: LoopModel) -> tuple[list[float], list[float]]:
-    """Each y and each u at rest, as `Runner.loop` takes them."""
-    return [y.rest for y in model.outputs], [u.rest for u in model.inputs]
+    """Each reading and each u at rest, as `Runner.loop` takes them."""
+    return [y.rest for y in model.readings], [u.rest for u in model.inputs]
 
 
 def unclamped(scaling: Scaling, trace: Trace) -> int:
     """The number of samples before any clamp may have acted."""
-    u, r, y = (rows(x).astype(float) for x in (trace.u, trace.r, trace.y))
+    u, r, y = (rows(x).astype(float) for x in (trace.u, trace.r, trace.readings))
     low, high, rate, rest = (floats(scaling.inputs, x) for x in ("low", "high", "rate", "rest"))
     rate -= [float(scaling.rate_slack(each)) for each in scaling.inputs]
-    top = floats(scaling.outputs, "limit") - (not scaling.format.is_float)
+    top = floats(scaling.readings, "limit") - (not scaling.format.is_float)
+    beyond = np.hstack([np.abs(r) >= top[: r.shape[1]], np.abs(y) >= top])
+    if turn := float(scaling.outputs[0].turn):  # The error, or y's change, nears half a turn.
+        angles = np.column_stack([r[:, 0] - y[:, 0], np.diff(y[:, 0], prepend=trace.rest[0])])
+        beyond[:, :2] = np.abs(angles % turn - turn / 2) < turn / 16
     too_fast = np.abs(np.diff(u, axis=0, prepend=rest[None])) >= rate
-    clamped = np.hstack([u <= low, u >= high, too_fast, np.abs(r) >= top, np.abs(y) >= top]).any(1)
+    clamped = np.hstack([u <= low, u >= high, too_fast, beyond]).any(1)
     return int(np.argmax(clamped)) if clamped.any() else len(u)
 
 
@@ -69,7 +73,7 @@ class BoundTest:
             min(u.high - u.rest, u.rest - u.low, (u.rate or 4 * u.size) / 2) * u.lsb
             for u in scaling.inputs
         ]
-        rooms += [(y.limit - abs(y.rest)) * y.lsb for y in scaling.outputs]
+        rooms += [(y.turn / 4 or y.limit - abs(y.rest)) * y.lsb for y in scaling.outputs]
         moving = (source for source in SOURCES if source != "operating_point")
         swings = np.append(certificate.each("control", *moving), certificate.output)
         fraction = min(

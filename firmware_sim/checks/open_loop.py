@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ...codegen.structure.implementation import Code, Operand
 from ...designer.polynomials.poly import Floats
 from ...designer.polynomials.response_bounds import invert
-from ..calls import INIT, PRESET, START, STEP, Calls, floats, table
+from ..calls import INIT, PRESET, RANGE, START, STEP, Calls, floats, table
 
 
 def open_loop_calls(implementation: Code, length: int = 64, seed: int = 0) -> Calls:
@@ -18,28 +18,42 @@ def open_loop_calls(implementation: Code, length: int = 64, seed: int = 0) -> Ca
     program, random = implementation.program, np.random.default_rng(seed)
     scaling, kind = program.scaling, program.format
     low, high = (floats(scaling.inputs, end) for end in ("low", "high"))
-    limit, rest = (floats(scaling.outputs, key) for key in ("limit", "rest"))
-    p, m, middle = len(limit), len(low), (low + high) / 2
+    limit, rest = (
+        floats(scaling.readings, "limit"),
+        np.array([float(scaling.resting(x)) for x in scaling.readings]),
+    )
+    outputs, p, m, middle = len(scaling.outputs), len(limit), len(low), (low + high) / 2
     top = float(np.finfo(kind.name).max) if kind.is_float else 2.0 ** (kind.bits - 1) - 1
     bottom = -top - (not kind.is_float)
     usable = limit * (1 - 2.0**-20) if kind.is_float else limit - 1
     everyday = limit / 2**17 if kind.is_float else limit / 4
-    gains = [
+    if turn := float(scaling.outputs[0].turn):
+        everyday[0] = turn / 2
+    drives = [
+        Operand("error", j) if j < outputs else Operand("further", j - outputs) for j in range(p)
+    ]
+    units = floats(scaling.readings, "lsb") / floats(scaling.readings, "unit")
+    gains = units * [
         [
-            sum(float(c.polynomial(Operand(x, j)).l1()) for x in ("error", "reference"))
-            for j in range(p)
+            sum(
+                float(c.polynomial(x).l1())
+                for x in [drive, Operand("reference", j)][: 1 + (j < outputs)]
+            )
+            for j, drive in enumerate(drives)
         ]
         for c in program.channels
     ]
-    # The change of each y that takes some u through its whole range.
-    reach = ((high - low)[:, None] / (np.array(gains) + 1e-100)).min(axis=0)
+    # The change of each reading that takes some u through its whole range.
+    reach = ((high - low)[:, None] / (gains + 1e-100)).min(axis=0)
     blocks: list[Floats] = []
 
     def call(
         what: int, r: ArrayLike = 0, y: ArrayLike = 0, u: ArrayLike = 0, count: int = 1
     ) -> None:
-        signals = (np.broadcast_to(x, (count, n)) for x, n in ((r, p), (y, p), (u, m)))
-        blocks.append(table(what, *(x.astype(float) for x in signals)))
+        r, y, u = (
+            np.broadcast_to(x, (count, n)).astype(float) for x, n in ((r, p), (y, p), (u, m))
+        )
+        blocks.append(table(what, r[:, :outputs], y, u))
 
     def run(r: ArrayLike, y: ArrayLike) -> None:
         call(STEP, r, y, count=length)
@@ -60,8 +74,9 @@ def open_loop_calls(implementation: Code, length: int = 64, seed: int = 0) -> Ca
         call(PRESET, 0, 0, end)
         run(0, push * ramp + jitter(0 * rest))
     for channel, sign in product(program.channels, (1, -1)):  # What drives the sums furthest.
-        errors = (channel.polynomial(Operand("error", j)) for j in range(p))
-        pulses = [invert(channel.observer).impulse(n).samples(length) for n in errors]
+        pulses = [
+            invert(channel.observer).impulse(channel.polynomial(x)).samples(length) for x in drives
+        ]
         worst = np.sign(pulses).T[::-1]
         call(PRESET, sign * usable, -sign * usable, low if sign > 0 else high)
         run(-sign * usable, sign * usable)
@@ -92,10 +107,24 @@ def open_loop_calls(implementation: Code, length: int = 64, seed: int = 0) -> Ca
         call(STEP, level, first)
         call(STEP, level, level + jitter(8 * small)[: length // 4], count=length // 4)
     if profile := scaling.outputs[0].profile:  # Moves that end, and moves that are cut short.
-        top_speed, *change = map(float, profile.changes)
+        top_speed, *change = (float(x) / units[0] for x in profile.changes)
         distance = min([top_speed * length / 2, *(x * length**2 / 8 for x in change)])
         call(PRESET, 0, 0, middle)
         for r in np.minimum(distance, everyday) * np.array([[0.3], [-1], [1], [0.1], [0.1]]):
             run(r, jitter(small))
+    for speed in (small[0] / 8, -turn / 7) if turn else ():  # Over the end of a turn, both ways.
+        end, angles = float(scaling.outputs[0].lowest), jitter(small)
+        angles[:, 0] = end + (speed * (np.arange(length) - length // 2)) % turn
+        call(PRESET, angles[0], angles[0], middle)
+        run(angles, np.roll(angles, 2, axis=0))
+    if scaling.variable:  # Narrow, crossed, beyond the range and faulty, each on and off a limit.
+        ends = [*(low + (high - low) * np.array([0.1, 0.45, 0.55, 0.9, -0.2, 1.2])), *faulty]
+        call(PRESET, 0, 0, middle)
+        for i, limits in enumerate(random.permutation(list(product(ends, ends)))[: 2 * length]):
+            call(RANGE, *limits)
+            call(STEP, 0, (edge() if i % 4 == 3 else jitter(np.minimum(reach, everyday))[:1]))
+            if i % 8 == 5:
+                call(PRESET, 0, 0, random.choice(ends))
+        call(INIT)
     calls = np.concatenate(blocks)
     return (calls if kind.is_float else calls.round().clip(bottom, top)).astype(kind.name)

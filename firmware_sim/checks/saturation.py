@@ -32,7 +32,10 @@ def at_full_size(runner: Runner, model: LoopModel, certificate: Certificate) -> 
     if not model.claims_step:  # Then only the first move of each scenario is known to be asked for.
         rest = model.outputs[0].rest
         steps = [(x.setpoint[0][1] - rest if x.setpoint else 0.0,) for x in model.scenarios]
-    loads = [tuple(sign * w.size + 0.0 for w in model.disturbances) for sign in (0, 1, -1)]
+    loads = [
+        tuple(0.0 if w.ends else sign * w.size + 0.0 for w in model.disturbances)
+        for sign in (0, 1, -1)
+    ]
     remarks = []
     for i, plant in enumerate(model.extremes()):
         runs = _Runs(runner, model, certificate, plant)
@@ -64,6 +67,7 @@ class _Runs:
             4 * lifetime(loop.steps[:p], loop.loads[:p], loop.disturbance[:p]), _SHORTEST
         )
         self._stable_plant = bool((np.abs(loop.plant.poles()) < 1 - 1e-12).all())
+        self._turn = model.outputs[0].wrap
         self._spans = np.array([y.span for y in model.outputs])
         self._offset = certificate.each("steady_error")  # the error that the linear loop may keep
         rounding = "sensor_quantisation", "actuator_quantisation", "arithmetic"
@@ -80,6 +84,8 @@ class _Runs:
         while True:
             trace = self._run(np.tile(r, (count, 1)), w[None])
             errors = r - rows(trace.output)
+            if self._turn and np.isfinite(errors[-1]).all():  # It may end a few turns away.
+                errors -= self._turn * np.round(errors[-1] / self._turn)
             if not (np.abs(errors) <= _RUNAWAY * spans + self._offset).all():
                 return False, "diverges"
             early, late = errors[count // 4 : count // 2], errors[-(count // 4) :]

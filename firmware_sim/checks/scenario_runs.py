@@ -6,14 +6,14 @@ broken from one that is only not proved.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from ...codegen.proof.certificate import Following
-from ...codegen.proof.envelopes import Envelope, setpoint_counts
+from ...codegen.proof.envelopes import Envelope, limit_counts, setpoint_counts, shaped_setpoint
 from ...codegen.proof.tubes import held
 from ...designer.models.closed_loop import MatrixLoop
 from ...designer.models.limits import first_sample
@@ -24,7 +24,7 @@ from ...designer.polynomials.poly import Floats
 from ..host.closed_loop import Runner, Trace
 from .bound_test import PLANT_ROUNDOFF, operating_point
 from .result import Check
-from .worst_cases import lifetime, plant_name, slowed
+from .worst_cases import lifetime, plant_name, slowed, within_ends
 
 _LONGEST = 1 << 19  # samples after the last event
 _SHOWN = 24  # plants, where the ranges have more corners
@@ -37,6 +37,7 @@ class Run(NamedTuple):
     y: Floats
     u: Floats
     trace: Trace
+    sensors: Sequence[Floats] = ()
 
 
 @dataclass
@@ -59,14 +60,23 @@ def run_scenario(
     noise: Floats | float = 0.0,
     name: str = "",
 ) -> Run:
-    """`count` samples of a scenario, with this disturbance on top of its load."""
+    """`count` samples of a scenario, with this disturbance on top of its known ones.
+
+    `w` and `noise` are as `Runner.loop` takes them.
+    """
     program, y = runner.implementation.program, model.outputs[0]
     (counts,), (u,) = program.scaling.outputs, program.scaling.inputs
-    r, load = scenario.inputs(y.rest, plant.sample_time)
+    r, loads, limits = (x[np.minimum(np.arange(count), len(x) - 1)] for x in model.known(scenario))
     r = np.array(setpoint_counts(model, program, r)) * float(counts.lsb) + float(counts.offset)
-    r, load = (held(x, count)[:count] for x in (r - y.rest, load))
-    trace = runner.loop(plant, r, load + w, noise, rest=operating_point(model))
-    return Run(name, trace.output + y.rest, trace.u * float(u.lsb) + float(u.offset), trace)
+    loads += runner.columns(w, loads.shape[1])
+    ends = limit_counts(program, limits) if u.variable else None
+    trace = runner.loop(plant, r - y.rest, loads, noise, rest=operating_point(model), limits=ends)
+    sensors = [
+        values + x.rest for x, values in zip(model.sensors, trace.further_outputs.T, strict=False)
+    ]
+    return Run(
+        name, trace.output + y.rest, trace.u * float(u.lsb) + float(u.offset), trace, sensors
+    )
 
 
 def duration(model: LoopModel, envelope: Envelope, loop: MatrixLoop) -> int:
@@ -92,25 +102,39 @@ def _runs(
     runner: Runner, model: LoopModel, envelope: Envelope, index: int, plant: Plant
 ) -> Iterator[Run]:
     """Constant inputs, then those that the linear loop finds worst for the samples that matter."""
-    scenario, (y,), (w,), h = (
+    scenario, (y,), w, h = (
         envelope.scenario,
         model.outputs,
-        model.disturbances,
+        model.disturbances[0],
         plant.sample_time,
     )
     loop, actuator = MatrixLoop.of(plant, runner.implementation.program.law), model.inputs[0]
     count, where = duration(model, envelope, loop), plant_name(index)
+    sizes = np.array([w.size, *(x.noise for x in model.readings)])
 
-    def run(what: str, loads: Floats, noise: Floats) -> Run:
-        inputs = slowed(w.size * loads, w, h), y.noise * noise
+    def run(what: str, signs: Floats) -> Run:
+        """`signs` has a row for w, and one for each reading's noise."""
+        inputs = slowed(w.size * signs[0], w, h), signs[1:].T * sizes[1:]
         return run_scenario(runner, model, scenario, plant, count, *inputs, f"{what} on {where}")
 
-    yield (quiet := run("a run without disturbance or noise", *np.zeros((2, count))))
-    if not (w.size or y.noise):
+    def responses(row: int) -> Floats:
+        return np.array([x.samples(count) for x in (loop.disturbance[row][0], *loop.noise[row])])
+
+    def worst_at(sample: int, side: int, pulses: Floats) -> Floats:
+        signs = np.zeros((len(sizes), count))
+        signs[:, : sample + 1] = side * np.sign(pulses[:, sample::-1])
+        return signs
+
+    yield (quiet := run("a run without disturbance or noise", np.zeros((len(sizes), count))))
+    if not sizes.any():
         return
-    pulses = [table[0][0].samples(count) for table in (loop.disturbance, loop.noise)]
-    ends = [np.sign(np.cumsum(pulse)[np.abs(np.cumsum(pulse)).argmax()]) for pulse in pulses]
-    reach = np.cumsum(w.size * np.abs(pulses[0]) + y.noise * np.abs(pulses[1]))
+    for i, (sensor, values) in enumerate(zip(model.sensors, quiet.sensors, strict=True)):
+        for side in (1, -1):
+            signs = worst_at(int(np.argmax(side * values)), side, responses(2 + i))
+            yield run(f"the worst-case input for {sensor.name}", signs)
+    pulses = responses(0)
+    ends = np.sign([[np.cumsum(pulse)[np.abs(np.cumsum(pulse)).argmax()]] for pulse in pulses])
+    reach = np.cumsum(sizes @ np.abs(pulses))
     targets = {(count - 1, 1), (count - 1, -1)} if model.scenarios else set()
     for start, end, _, size in scenario.moves(y.rest, h):
         side, last = int(np.sign(size)), (end or count) - 1
@@ -119,7 +143,7 @@ def _runs(
             due = min(start + first_sample(scenario.settling_time, h), last)
             targets |= {(due, 1), (due, -1)}
     for side in (1, -1):
-        yield run("a constant disturbance", *(np.full(count, side * end) for end in ends))
+        yield run("a constant disturbance", np.tile(side * ends, count))
         if model.scenarios:  # The check "simulation" already has these for a step.
             targets.add((int(np.argmax(side * quiet.y + reach)), side))
     margin = actuator.span / 1000
@@ -127,24 +151,31 @@ def _runs(
         (quiet.u < actuator.range[0] + margin) | (quiet.u > actuator.range[1] - margin)
     )
     for sample, side in sorted(targets)[-16:]:
-        signs = np.zeros((2, count))
-        signs[:, : sample + 1] = side * np.sign([pulse[sample::-1] for pulse in pulses])
-        name = f"the worst-case input for t = {sample * h:.6g} s"
-        yield run(name, *signs)
+        signs, name = (
+            worst_at(sample, side, pulses),
+            f"the worst-case input for t = {sample * h:.6g} s",
+        )
+        yield run(name, signs)
         # While u is clamped the linear loop says nothing, so try both constants there.
         for early in (1, -1) if (free := int(clamped[clamped < sample].max(initial=0))) else ():
-            signs[:, :free] = early * np.array(ends)[:, None]
-            yield run(name, *signs)
+            signs[:, :free] = early * ends
+            yield run(name, signs)
 
 
-def _left(envelope: Envelope, run: Run, tolerance: float) -> Check | None:
-    for letter, tube, values in (("y", envelope.y, run.y), ("u", envelope.u, run.u)):
+def _left(model: LoopModel, envelope: Envelope, run: Run) -> Check | None:
+    signals, tubes = (
+        (*model.outputs, *model.inputs, *model.sensors),
+        (envelope.y, envelope.u, *envelope.sensors),
+    )
+    for signal, tube, values in zip(signals, tubes, (run.y, run.u, *run.sensors), strict=True):
         low, high = (held(x, len(values))[: len(values)] for x in (tube.low, tube.high))
-        slack = tolerance if letter == "y" else PLANT_ROUNDOFF * tube.peak
+        slack = PLANT_ROUNDOFF * (
+            abs(signal.rest) + signal.span if signal.letter == "y" else tube.peak
+        )
         if len(outside := np.flatnonzero(~((low - slack <= values) & (values <= high + slack)))):
             t = outside[0]
             detail = (
-                f'in "{envelope.scenario.name}", {run.name} has {letter} = {values[t]:.7g} at '
+                f'in "{envelope.scenario.name}", {run.name} has {signal.name} = {values[t]:.7g} at '
                 f"sample {t}, outside the proved {low[t]:.7g} to {high[t]:.7g}"
             )
             return Check("envelopes", False, detail, (run.trace.calls, run.trace.answers))
@@ -152,43 +183,52 @@ def _left(envelope: Envelope, run: Run, tolerance: float) -> Check | None:
 
 
 def worst_runs(runner: Runner, model: LoopModel, envelope: Envelope) -> Worst:
-    scenario, y, worst = envelope.scenario, model.outputs[0], Worst()
-    tolerance = PLANT_ROUNDOFF * (abs(y.rest) + y.span)
+    scenario, worst = envelope.scenario, Worst()
     for index, plant in enumerate(_plants(model, bool(model.scenarios))):
         for run in _runs(runner, model, envelope, index, plant):
-            values = np.nan_to_num(run.y, nan=1e300, posinf=1e300, neginf=-1e300)
-            metrics = scenario.measure(values, values, y.rest, plant.sample_time)
+            values = np.nan_to_num([run.y, *run.sensors], nan=1e300, posinf=1e300, neginf=-1e300)
+            metrics = model.measured(scenario, [(x, x) for x in values])
             worst.runs, worst.metrics = worst.runs + 1, metrics.worst(worst.metrics or metrics)
             for name in scenario.missed(metrics):
-                if getattr(metrics, name) == getattr(worst.metrics, name):
-                    worst.breaking[name] = getattr(metrics, name), run
+                if metrics.figures[name] == worst.metrics.figures[name]:
+                    worst.breaking[name] = metrics.figures[name], run
             if envelope.metrics and not worst.outside:
-                worst.outside = _left(envelope, run, tolerance)
+                worst.outside = _left(model, envelope, run)
     return worst
 
 
 def following_check(runner: Runner, model: LoopModel, following: Following) -> Check:
     """The check "following": random setpoints, held for short and long times, keep the bounds."""
     program, random, (y,) = runner.implementation.program, np.random.default_rng(0), model.outputs
-    (low, high), counts, reached = model.setpoints, program.scaling.outputs[0], 0.0
+    (low, high), counts, reached = (
+        y.range if model.turns else model.setpoints,
+        program.scaling.outputs[0],
+        0.0,
+    )
     assert following.error is not None
     assert following.control is not None
     for index, plant in enumerate(_plants(model, many=False)):
         loop, h = MatrixLoop.of(plant, program.law), plant.sample_time
         longest = lifetime(loop.steps[:1])
         longest += (
-            counts.profile.duration((high - low) / float(counts.lsb)) if counts.profile else 0
+            counts.profile.duration((high - low) / float(counts.unit)) if counts.profile else 0
         )
         starts = np.cumsum([0, *np.ceil(min(longest, 8000) ** random.uniform(0.3, 1, 23))])
         values = np.clip(random.uniform(1.5 * low - high / 2, 1.5 * high - low / 2, 24), low, high)
         scenario = Scenario("", tuple(zip((starts * h).tolist(), values.tolist(), strict=True)))
-        count, (w,) = int(starts[-1]) + 1, model.disturbances
-        signs = np.repeat(random.choice([-1.0, 1.0], (2, count)), 16, axis=1)[:, :count]
-        inputs = slowed(w.size * signs[0], w, h), y.noise * signs[1]
-        run = run_scenario(runner, model, scenario, plant, count, *inputs)
-        r = run.trace.r.tolist()
-        r = counts.profile.shaped(float(counts.rest), r) if counts.profile else r
-        error = np.abs(np.array(r) * float(counts.lsb) + float(counts.offset) - run.y).max()
+        count, sizes = (
+            int(starts[-1]) + 1,
+            [*(w.size for w in model.disturbances), *(x.noise for x in model.readings)],
+        )
+        inputs = (
+            sizes
+            * np.repeat(random.choice([-1.0, 1.0], (len(sizes), count)), 16, axis=1)[:, :count].T
+        )
+        w, noise = np.split(inputs, [len(model.disturbances)], axis=1)
+        w[:, 0] = slowed(w[:, 0], model.disturbances[0], h)
+        run = run_scenario(runner, model, scenario, plant, count, within_ends(w, model), noise)
+        r = shaped_setpoint(model, program, held(model.known(scenario).r, count)[:count])
+        error = np.abs(r + float(counts.value(counts.rest)) - run.y).max()
         reached, effort = max(reached, error / following.error), np.abs(run.u).max()
         if not max(reached, effort / following.control) <= 1 + PLANT_ROUNDOFF:
             detail = f"{plant_name(index)} reaches an error of {error:.7g} and |u| = {effort:.7g}"

@@ -11,7 +11,7 @@ from ...codegen.structure.formats import Format
 from ...codegen.structure.implementation import WINDUP, Code, Operand, Program
 from ...designer.polynomials.poly import Floats
 from ...designer.polynomials.response_bounds import invert
-from ..calls import START, STEP, Calls, Values, arguments, floats, harness
+from ..calls import RANGE, START, STEP, Calls, Values, arguments, floats, harness
 from ..reference import Reference
 from .agreement import tolerances
 from .open_loop import open_loop_calls
@@ -23,8 +23,9 @@ class _Outcome(NamedTuple):
     before: Floats
     unclamped: Floats
     output: Floats
+    limits: Floats  # the lowest and the highest u, as two rows
     faults: int
-    ignored: bool  # for a faulty input
+    ignored: bool  # the state did not move
     restarted: bool  # the state was set afresh
 
 
@@ -33,11 +34,7 @@ def selftest_files(name: str, implementation: Code) -> dict[str, str]:
 
     The calls are stretches of `open_loop_calls`, just long enough for the last stage to reach u.
     """
-    program, kind, inputs = (
-        implementation.program,
-        implementation.format,
-        implementation.scaling.inputs,
-    )
+    program, kind = implementation.program, implementation.format
     calls = open_loop_calls(program, length=max(16, program.order + 8))
     trace, (r, y, u) = list(_trace(program, calls)), arguments(calls, program.scaling)
     stepping = calls[:, :1] == STEP
@@ -45,7 +42,7 @@ def selftest_files(name: str, implementation: Code) -> dict[str, str]:
     low = high = np.where(stepping, [call.output for call in trace], u)
     if kind.is_float:
         widths = _widths(program, calls, trace) * stepping
-        ends = floats(inputs, "low"), floats(inputs, "high")
+        ends = np.swapaxes([call.limits for call in trace], 0, 1)
         moved = {x: (low + x * widths).clip(*ends).astype(kind.name) for x in (-1, 1)}
         outward = (np.nextafter(end, x * np.inf) for x, end in moved.items())
         low, high = (np.where(widths > 0, x.clip(*ends), low) for x in outward)
@@ -66,10 +63,17 @@ def _trace(program: Program, calls: Calls) -> Iterator[_Outcome]:
     for what, *values in calls.tolist():
         before, faults, waiting = np.ravel(reference.output), reference.faults, reference.waiting
         output = np.array(reference.call(what, values))
-        ignored = reference.faults > faults
+        ignored = reference.faults > faults or what == RANGE
+        limits = np.transpose([channel.limits for channel in reference.channels])
         restarted = what == START or ((what != STEP or waiting) and not ignored)
         yield _Outcome(
-            before, np.ravel(reference.unclamped), output, reference.faults, ignored, restarted
+            before,
+            np.ravel(reference.unclamped),
+            output,
+            limits,
+            reference.faults,
+            ignored,
+            restarted,
         )
 
 
@@ -81,12 +85,12 @@ def _widths(program: Program, calls: Calls, trace: list[_Outcome]) -> Floats:
     kept as a weighted sum of one unknown in [−1, 1] per sample and actuator: a bound on its size
     alone would grow by ‖W/A‖₁ with every step.
     """
-    low, high, rate = (floats(program.scaling.inputs, key) for key in ("low", "high", "rate"))
+    rate = floats(program.scaling.inputs, "rate")
     errors = tolerances(
         program, calls, np.where(calls[:, :1] == STEP, [x.output for x in trace], 0)
     )
     longest = int(np.diff([*np.flatnonzero([x.restarted for x in trace]), len(trace)]).max())
-    m = len(low)
+    m = len(rate)
     paths = (
         (c, WINDUP if j == c.index else Operand("input", j))
         for c in program.channels
@@ -104,7 +108,7 @@ def _widths(program: Program, calls: Calls, trace: list[_Outcome]) -> Floats:
         elif not call.ignored:
             own = np.eye(m, longest * m, t * m)
             moved = np.einsum("ijt,tjk->ik", echo[..., t:0:-1], weights[:t]) + own * error[:, None]
-            v, spread = call.unclamped, np.abs(moved).sum(axis=1)
+            (low, high), v, spread = call.limits, call.unclamped, np.abs(moved).sum(axis=1)
             slewed = v.clip(call.before - rate, call.before + rate)
             free = np.abs(v - call.before) + spread + width + error < rate
             width = np.where(free, spread, np.maximum(spread, width + error))

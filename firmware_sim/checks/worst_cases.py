@@ -54,6 +54,13 @@ def slowed(wanted: Floats, w: Disturbance, sample_time: float) -> Floats:
     return np.array(list(path)[1:])
 
 
+def within_ends(wanted: Floats, model: LoopModel) -> Floats:
+    """A column for each disturbance, with the measured ones kept inside their ranges."""
+    return np.asarray(
+        wanted.clip(*np.transpose([w.ends or (-w.size, w.size) for w in model.disturbances]))
+    )
+
+
 def _leftover(table: Sequence[Sequence[Response]], settled: int) -> Floats:
     return np.array(
         [
@@ -92,13 +99,12 @@ def worst_cases(model: LoopModel, program: Program, seed: int = 0) -> Iterator[S
     pairs = zip(model.inputs, program.scaling.inputs, strict=True)
     offsets = np.array([abs(u.rest - float(x.value(x.rest))) for u, x in pairs])  # constant loads
     y, w = program.scaling.outputs[0], model.disturbances[0]
-    ramp = y.profile.duration(model.outputs[0].step / float(y.lsb)) if y.profile else 0
+    ramp = y.profile.duration(model.outputs[0].step / float(y.unit)) if y.profile else 0
     for label, plant in _plants(model, random):
         for case in _on_plant(model, label, plant, program.law, offsets, random, ramp):
             if w.rate and case.disturbance.any():
-                slow = slowed(case.disturbance[:, 0], w, plant.sample_time)
-                case = replace(case, disturbance=slow[:, None])
-            yield case
+                case.disturbance[:, 0] = slowed(case.disturbance[:, 0], w, plant.sample_time)
+            yield replace(case, disturbance=within_ends(case.disturbance, model))
     spare = np.array([min(u.headroom, u.rate or u.span) / 4 for u in model.inputs])
     if (spare > 0).all():
         yield _from_initial_state(model, program.law, offsets, spare)
@@ -119,7 +125,7 @@ def _on_plant(
     count, steps = 2 * settled + min(ramp, _MAX_SAMPLES), np.array([y.step for y in model.outputs])
     sizes = (
         np.array([w.size for w in model.disturbances]),
-        np.array([y.noise for y in model.outputs]),
+        np.array([y.noise for y in model.readings]),
     )
     transient, fading = (_leftover(table[:p], settled) for table in (loop.steps, loop.loads))
 
@@ -161,7 +167,7 @@ def _from_initial_state(
     """`spare` is how much of each actuator the run may use."""
     loop, p = MatrixLoop.of(model.plant, law), len(model.outputs)
     kicked = loop.impulses(loop.from_plant.part(columns=slice(1)) * plant_model(model.plant).start)
-    peaks = np.array([float(response.peak) for (response,) in kicked])
+    peaks = np.array([float(response.peak) for (response,) in kicked[: p + len(spare)]])
     room = np.append([y.step or y.span / 100 for y in model.outputs], spare)
     initial, settled = 1 / float(max(peaks / room) or 1), lifetime(kicked, loop.loads[:p])
     leftover = (
@@ -174,7 +180,7 @@ def _from_initial_state(
         model.plant,
         r,
         w,
-        r[:1],
+        np.zeros((1, len(model.readings))),
         settled,
         leftover,
         initial,

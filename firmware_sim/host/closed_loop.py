@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...codegen.structure.formats import Scaling
 from ...codegen.structure.implementation import Code
@@ -14,16 +16,16 @@ from ...designer.plants.matrix_plant import MatrixPlant
 from ...designer.plants.plant import Plant
 from ...designer.polynomials.poly import Floats
 from ...designer.polynomials.rationals import rational
-from ..calls import INIT, PRESET, Answers, Calls, Values, floats, rows, steps, table
+from ..calls import INIT, PRESET, STEP, Answers, Calls, Values, rows, steps, table, with_ranges
 from .plant_model import PlantModel, plant_model
 
 
 @dataclass(frozen=True)
 class Trace:
-    """A closed-loop run. `output` is the true y less its rest value; the others are in counts.
+    """A closed-loop run. `output` is the true y less its rest value; r, y and u are in counts.
 
-    Each has an entry per sample: a number for a single loop, else a row. `rest` is each y and each
-    u at which the controller started.
+    Each has an entry per sample: a number for a single loop, else a row. `rest` is each reading and
+    each u at which the controller started. The other fields have a row per sample.
     """
 
     output: Floats
@@ -31,17 +33,27 @@ class Trace:
     y: Values
     u: Values
     rest: Values
+    further_outputs: Floats = field(default_factory=lambda: np.zeros((0, 0)))  # as `output`
+    further: Values | None = None  # as y
+    limits: Values | None = None  # of u, in counts, if they are variable
 
     @property
+    def readings(self) -> Values:
+        return rows(self.y) if self.further is None else np.hstack([rows(self.y), self.further])
+
+    @cached_property
     def calls(self) -> Calls:
-        """The calls that the controller received."""
-        y, u = np.split(self.rest[None], [rows(self.y).shape[1]], axis=1)
-        start = table(INIT, 0 * y, 0 * y, 0 * u), table(PRESET, y, y, u)
-        return np.concatenate([*start, steps(self.r, self.y, u.shape[1])])
+        """The calls that the controller received, without those that repeated its limits."""
+        y, u = np.split(self.rest[None], [self.readings.shape[1]], axis=1)
+        r, made = y[:, : rows(self.r).shape[1]], steps(self.r, self.readings, u.shape[1])
+        made = made if self.limits is None else with_ranges(made, self.limits)[0]
+        return np.concatenate([table(INIT, 0 * r, 0 * y, 0 * u), table(PRESET, r, y, u), made])
 
     @property
     def answers(self) -> Answers:
-        return Answers(np.concatenate([np.zeros((2, *self.u.shape[1:]), self.u.dtype), self.u]))
+        outputs = np.zeros((len(self.calls), *self.u.shape[1:]), self.u.dtype)
+        outputs[self.calls[:, 0] == STEP] = self.u
+        return Answers(outputs)
 
 
 @dataclass(frozen=True)
@@ -53,8 +65,9 @@ class LoopInputs:
     reference: Floats
     disturbance: Floats
     noise: Floats
-    start: Values  # the controller's y and u, in counts
-    rest: Floats  # the plant's y and u, less their offsets
+    limits: Values  # of u in counts, with a row for every sample; none unless they are variable
+    start: Values  # the controller's readings and u, in counts
+    rest: Floats  # the plant's, less their offsets
 
 
 def sensor_tops(scaling: Scaling) -> list[float]:
@@ -62,7 +75,7 @@ def sensor_tops(scaling: Scaling) -> list[float]:
     kind = scaling.format
     return [
         4.0 * float(y.limit) if kind.is_float else 2.0 ** (kind.bits - 1) - 1
-        for y in scaling.outputs
+        for y in scaling.readings
     ]
 
 
@@ -77,7 +90,7 @@ class Runner(ABC):
 
     @abstractmethod
     def _close(self, inputs: LoopInputs) -> list[Values]:
-        """The true y, and r, y and u in counts."""
+        """The true value of each reading; and r, the readings and u in counts."""
 
     def _shaped(self, values: Values, count: int) -> Values:
         return values.reshape(count, -1) if self.implementation.scaling.arrays else values.ravel()
@@ -92,38 +105,59 @@ class Runner(ABC):
         initial: float = 0.0,
         start: Scaling | None = None,
         rest: tuple[Any, Any] | None = None,
+        limits: ArrayLike | None = None,
     ) -> Trace:
         """Close the loop. Signals are deviations from rest, in physical units.
 
         Args:
-            plant: the plant to simulate.
+            plant: the plant to simulate. With further inputs, it is one of `Problem.model`.
             reference: r at each sample; for a matrix plant, a row for each sample.
-            disturbance: w in the same way, or a constant, or a single row.
-            noise: the sensors' errors, likewise.
+            disturbance: w in the same way, or a constant, or a single row. Further columns are
+                a single loop's measured disturbances.
+            noise: the errors of y and of any further readings, likewise.
             initial: how far the plant's first output, or first state, is from rest at the start.
             start: the controller starts at these rest values, by default its own.
-            rest: the y and u at which the plant rests, by default the same.
+            rest: the readings and u at which the plant rests, by default the same.
+            limits: the lowest and the highest u in counts, as a pair or a row for each sample.
         """
         scaling, count = start or self.implementation.scaling, len(reference)
-        scales, outputs = (*scaling.outputs, *scaling.inputs), len(scaling.outputs)
-        widths = outputs, MatrixPlant.of(plant).C.shape[1], outputs
-        signals = [
-            np.full((1, width), x, float)
-            if np.isscalar(x)
-            else np.asarray(x, float).reshape(-1, width)
-            for x, width in zip((reference, disturbance, noise), widths, strict=True)
-        ]
+        scales, outputs = (*scaling.readings, *scaling.inputs), len(scaling.outputs)
+        whole, actuator = MatrixPlant.of(plant), scaling.inputs[0]
+        if whole.shape != (len(scaling.readings), len(scaling.inputs)):
+            raise ValueError("the plant does not have the signals of the controller")
+        widths = outputs, whole.C.shape[1], len(scaling.readings)
+        signals = list(map(self.columns, (reference, disturbance, noise), widths))
         if not count or any(len(x) not in (1, count) for x in signals):
             raise ValueError("disturbance and noise must be constant or as long as the reference")
+        if limits is not None and not scaling.variable:
+            raise ValueError("limits need a controller with variable_range")
+        ends = np.array([float(actuator.low), float(actuator.high)] if limits is None else limits)
+        ends = np.broadcast_to(ends, (count if scaling.variable else 1, 2)).astype(
+            scaling.format.name, "C"
+        )
         resting = (
             map(rational, np.hstack(rest).tolist()) if rest else (x.value(x.rest) for x in scales)
         )
         levels = np.array(
             [float(value - x.offset) for value, x in zip(resting, scales, strict=True)]
         )
-        model, counts = plant_model(plant), floats(scales, "rest").astype(scaling.format.name)
+        counts = np.array([float(scaling.resting(x)) for x in scales]).astype(scaling.format.name)
+        model = plant_model(plant)
         inputs = LoopInputs(
-            model, model.memory(initial), signals[0], signals[1], signals[2], counts, levels
+            model, model.memory(initial), signals[0], signals[1], signals[2], ends, counts, levels
         )
-        output, r, y, u = (self._shaped(x, count) for x in self._close(inputs))
-        return Trace(output, r, y, u, counts)
+        true, r, read, u = (x.reshape(count, -1) for x in self._close(inputs))
+        output, r, y, u = (
+            self._shaped(x, count) for x in (true[:, :outputs], r, read[:, :outputs], u)
+        )
+        more = read[:, outputs:] if scaling.further else None
+        return Trace(
+            output, r, y, u, counts, true[:, outputs:], more, ends if scaling.variable else None
+        )
+
+    def columns(self, signal: Floats | float, width: int) -> Floats:
+        """A row for each sample. What a single loop gives flat is its first column."""
+        values = np.asarray(signal, float)
+        if self.implementation.scaling.further and values.ndim < 2:
+            return np.pad(values.reshape(-1, 1), ((0, 0), (0, width - 1)))
+        return values.reshape(-1, width) if values.ndim else np.full((1, width), values)

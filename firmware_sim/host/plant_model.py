@@ -28,7 +28,7 @@ _Addend = tuple[fmpq | int, int, int, int]  # a term's weight, base, mask and la
 
 @dataclass(frozen=True)
 class PlantModel:
-    """`memory` begins with each u of the sample before and each w, then each y, then a kick.
+    """`memory` begins with each u of the sample before and each w, then each reading, then a kick.
 
     The kick is added to the first state, once. All are deviations from rest.
     """
@@ -98,6 +98,9 @@ def plant_model(given: Plant | MatrixPlant) -> PlantModel:
     for i, addends in enumerate(heads):
         assign(first_x + i, addends)
     for j, row in enumerate(plant.H.rows if plant.H else ()):
-        assign(first_y + j, [(p[0], first_x + i, 0, 0) for i, p in enumerate(row)])
+        measured = [
+            (p[0], inputs + i, 0, 0) for i, p in enumerate(plant.D.rows[j] if plant.D else ())
+        ]
+        assign(first_y + j, [*((p[0], first_x + i, 0, 0) for i, p in enumerate(row)), *measured])
     assign(kick, [])
     return PlantModel(tuple(terms), size, kick, starts[0])

@@ -46,12 +46,13 @@ class Simulator(ControllerProcess, Runner):
 
     def _close(self, inputs: LoopInputs) -> list[Values]:
         (count, p), m = inputs.reference.shape, len(self.implementation.scaling.inputs)
+        n = inputs.noise.shape[1]
         signals, terms = (inputs.reference, inputs.disturbance, inputs.noise), inputs.plant.terms
         strides = [x.shape[1] * (len(x) > 1) for x in signals[1:]]
         sizes = np.array([count, len(terms), inputs.disturbance.shape[1], *strides], np.uint32)
         plant = np.array(list(terms), TERM).view(np.uint8)
         return self._call(
             "superstable_run_loop",
-            [sizes, plant, inputs.memory, inputs.start, inputs.rest, *signals],
-            [(np.dtype(float), count * p), *((self._signal, count * n) for n in (p, p, m))],
+            [sizes, plant, inputs.memory, inputs.start, inputs.rest, *signals, inputs.limits],
+            [(np.dtype(float), count * n), *((self._signal, count * x) for x in (p, n, m))],
         )

@@ -13,7 +13,7 @@ import cffi
 _DECLARATIONS = """
 void superstable_run_calls(void *, void *, void *, void *, void *);
 void superstable_run_loop(void *, void *, void *, void *, void *, void *, void *, void *,
-                          void *, void *, void *, void *);
+                          void *, void *, void *, void *, void *);
 """
 
 

@@ -59,7 +59,7 @@ def check_on_target(
         try:
             split = f"{name}_update".encode() in (folder / f"{name}.h").read_bytes()
             endings = ["step", "init", "preset", *(["output", "update"] if split else [])]
-            endings += ["start"] if program.has_start else []
+            endings += ["start"] * program.has_start + ["set_range"] * program.scaling.variable
             functions = [f"{name}_{ending}" for ending in endings]
             alone = Image.read(compiler.link(folder, [f"{name}.c"], functions))
             if target == "avr":
@@ -112,6 +112,7 @@ def _emulate(
     core.mem_write(int(places[0]), measured.to_bytes(4, "little"))
     callees = [f"{name}_{ending}" for ending in ("step", "preset", "init")]
     callees += [f"{name}_start"] if program.has_start else []
+    callees += [f"{name}_set_range"] if program.scaling.variable else []
     counts, stack = emulator.measure("superstable_main", DATA, limit, callees)
     state = image.symbols["superstable_state_size"][1]
     return Answers(*results), {

@@ -9,7 +9,7 @@ import typer
 
 from .common import Json, print_json, reporting
 
-STARTERS = ("motor", "heater", "converter")
+STARTERS = ("motor", "heater", "converter", "servo", "current", "robot")
 
 
 def _print_version(asked: bool) -> None:
@@ -32,7 +32,12 @@ def options(
 
 
 def init(
-    kind: Annotated[str, typer.Argument(help="motor, heater or converter.")] = "motor",
+    kind: Annotated[
+        str,
+        typer.Argument(
+            help="motor, heater, converter, servo, current (of a motor) or robot (balancing)."
+        ),
+    ] = "motor",
     output: Annotated[
         Path | None, typer.Option("--output", "-o", metavar="SPEC", help="Default: KIND.toml.")
     ] = None,

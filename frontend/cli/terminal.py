@@ -32,6 +32,7 @@ _CONDITIONS = (
     ("reach the ends|excludes the rest", "the actuator may saturate", "widen the actuator's range"),
     ("change faster", "the actuator may hit its rate limit", "raise the rate limit"),
     ("may leave", "the setpoint or measurement may go out of range", "widen the sensor's range"),
+    ("half a turn", "the loop may take the other way round", "give [setpoint] a rate"),
 )
 
 
@@ -67,10 +68,17 @@ def _pairs(values: dict[str, Any], digits: int = 5) -> str:
 
 def _design_rows(result: Result) -> Iterator[tuple[str, str]]:
     found, law = result.manifest, MatrixController.of(result.law)
-    yield "controller", f"{EQUATION}, order {law.order}"
+    further = [x.name for x in (*result.spec.tables.sensors, *result.spec.tables.feedforward)]
+    yield (
+        "controller",
+        f"{EQUATION}{''.join(f' - T_{x}(q) {x}' for x in further)}, order {law.order}",
+    )
     for name in "RST":
         for i, row in enumerate(getattr(law, name).rows):
-            yield "", f"{name}{f'[{i}]' * (law is result.law)} = {', '.join(map(_numbers, row))}"
+            shown = ", ".join(map(_numbers, row[: 1 if further else None]))
+            yield "", f"{name}{f'[{i}]' * (law is result.law)} = {shown}"
+    for name, T in zip(further, law.T.rows[0][1:], strict=False):
+        yield "", f"T_{name} = {_numbers(T)}"
     if found.get("pid"):
         yield "as a PID", _pairs(found["pid"])
     if found.get("defaults"):
@@ -94,7 +102,14 @@ def _code_rows(result: Result) -> Iterator[tuple[str, str]]:
     sums = f", {code['accumulator_bits']}-bit sums" if code["accumulator_bits"] else ""
     yield "code", f"{code['format']}{sums}, {code['structure']}"
     if sums:
-        yield "", _pairs({key: code[key] for key in ("y_lsb", "u_lsb")}, 10)
+        yield (
+            "",
+            _pairs(
+                {key: code[key] for key in ("y_lsb", "u_lsb")}
+                | {f"lsb of {x['name']}": x["lsb"] for x in code["inputs"]},
+                10,
+            ),
+        )
     if cost := result.manifest.get("target"):
         cycles = f"{cost['cycles']} cycles" if cost["cycles"] else "not cycles"
         sizes = ", ".join(f"{cost[f'{x.lower()}_bytes']} {x}" for x in ("flash", "RAM", "stack"))

@@ -98,7 +98,8 @@ class _Package:
     def _plausible(self) -> list[tuple[float, float]]:
         """The readings that the examples trust: each range, plus room for noise and overshoot."""
         pairs = (
-            ((*y.range, y.rest), y.span / 10 + y.noise) for y in self.stored.spec.model.outputs
+            ((*y.range, y.rest, y.range[0] + (y.wrap or 0)), y.span / 10 + y.noise)
+            for y in self.stored.spec.model.readings
         )
         return [(min(ends) - margin, max(ends) + margin) for ends, margin in pairs]
 
@@ -110,7 +111,8 @@ class _Package:
             return literal(kind, rational(value)) if kind.is_float else f"({value!r})"
 
         setpoints = (
-            y.rest + (y.step if y.rest + y.step <= y.range[1] else -y.step) for y in model.outputs
+            y.rest + (y.step if y.wrap or y.rest + y.step <= y.range[1] else -y.step)
+            for y in model.outputs
         )
         return Interface(self.name, self.stored.program).context | {
             "model": model,

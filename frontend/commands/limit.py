@@ -6,6 +6,7 @@ from typing import Any
 
 from ...designer.analysis.interpolation import Cause, Interpolation
 from ...designer.analysis.least_peak import least_peak
+from ...designer.errors import InputError
 from ..spec.load import SpecLike, in_file, load_spec
 from ..spec.reference_signal import read_command
 
@@ -28,6 +29,10 @@ def limit(spec: SpecLike, *, skip_delay: bool = False) -> dict[str, Any]:
     spec = load_spec(spec)
     with in_file(spec.origin):
         plant, table = spec.problem.plant, spec.tables.design
+        if plant.sensors:
+            raise InputError(
+                "limit is for one sensor; with more, the plant allows less error", "sensors"
+            )
         problem = Interpolation.tracking(plant.a, plant.b, read_command(spec), table.dof)
         least = least_peak(problem, skip_delay=skip_delay)
     response, fixed = least.response, float(problem.fixed.linf())

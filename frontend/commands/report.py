@@ -71,18 +71,20 @@ def _stored_design(result: Result) -> Law | None:
     try:
         given = (result.manifest["controller"][key] for key in "RT")
         R, T = (PolyMatrix(rows if model.arrays else [[rows]]) for rows in given)
+        further = result.manifest["controller"].get("further", [])
+        T = T.beside(PolyMatrix([further])) if further else T
         causal = R.at(0) == PolyMatrix.identity(len(model.inputs))
         if (
             causal
-            and T.shape == (len(model.inputs), len(model.outputs))
+            and T.shape == (len(model.inputs), len(model.readings))
             and max(R.l1(), T.l1()) < _LARGEST_COEFFICIENT
         ):
             return (
                 MatrixController(R, T, T)
                 if model.arrays
-                else Controller(*(list(M[0, 0]) for M in (R, T)))
+                else Controller(list(R[0, 0]), list(T[0, 0]), None, further)
             )
-    except (LookupError, TypeError, ValueError, OverflowError):
+    except (AttributeError, LookupError, TypeError, ValueError, OverflowError):
         pass
     return None
 

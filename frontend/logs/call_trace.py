@@ -5,29 +5,46 @@ from __future__ import annotations
 import csv
 import math
 from dataclasses import dataclass
+from itertools import chain, repeat
 from pathlib import Path
 
 import numpy as np
 
-from ...codegen.structure.formats import Format, Scaling
+from ...codegen.structure.formats import Format, Scale, Scaling
 from ...designer.errors import InputError
-from ...firmware_sim.calls import INIT, NAMES, STEP, Answers, Calls, arguments, rows
+from ...firmware_sim.calls import (
+    INIT,
+    NAMES,
+    RANGE,
+    STEP,
+    Answers,
+    Calls,
+    arguments,
+    rows,
+    with_ranges,
+)
 from ..files.read import read_text
 from .table_reader import read_table
 
-_CODES = {name: code for code, name in NAMES.items()}
-
 
 def _names(scaling: Scaling) -> list[str]:
-    """The columns of the arguments: r, y and u, numbered for a matrix controller."""
+    """The columns of the arguments: r, y, any further inputs and u; numbered for a matrix plant."""
     counts = len(scaling.outputs), len(scaling.outputs), len(scaling.inputs)
-    return [
+    names = [
         x + str(i) * scaling.arrays for x, n in zip("ryu", counts, strict=True) for i in range(n)
     ]
+    return [*names[:2], *(x.name.lower() for x in scaling.further), *names[2:]]
+
+
+def _codes(scaling: Scaling) -> dict[str, int]:
+    return {name: code for code, name in NAMES.items() if code != RANGE or scaling.variable}
 
 
 def dumps(calls: Calls, answers: Answers, scaling: Scaling) -> str:
-    """Column u is the output of a step, and the argument of a preset."""
+    """Column u is the output of a step, and the argument of a preset.
+
+    A call to set_range has its limits under r and y.
+    """
     r, y, u = arguments(calls, scaling)
     values = np.hstack([r, y, np.where(calls[:, :1] == STEP, rows(answers.outputs), u)]).tolist()
     lines = (
@@ -53,7 +70,7 @@ def load_calls(path: Path, scaling: Scaling) -> Calls:
     for line, (what, *cells) in rows[1:]:
         try:
             pairs = zip(cells, header[1:], strict=True)
-            calls.append([_CODES[what.strip().lower()], *(number(x) for x, _ in pairs)])
+            calls.append([_codes(scaling)[what.strip().lower()], *(number(x) for x, _ in pairs)])
         except (KeyError, ValueError):
             raise InputError(
                 f"{path}: line {line} is not a call with {len(header) - 1} {kind.name} values"
@@ -75,18 +92,29 @@ class Log:
 
 
 def load_log(path: Path, scaling: Scaling, physical: bool = False) -> Log:
-    """Columns r, y and u. Each row is a step, unless a column `call` says otherwise."""
-    kind, names, scales = scaling.format, _names(scaling), (*scaling.outputs * 2, *scaling.inputs)
-    rows, lines = [], []
-    for line, cells in _read_table(path, required=names, optional=["call"]):
-        what = _CODES.get(cells.get("call", "step").lower())
+    """Columns r, y, u and one for each further input. Each row is a step, unless a column `call`
+    says otherwise. Columns u_min and u_max are the limits that hold for their row.
+    """
+    kind, names, codes = scaling.format, _names(scaling), _codes(scaling)
+    scales: list[Scale] = [*scaling.outputs, *scaling.readings, *scaling.inputs]
+    rows, lines, limits = [], [], ["u_min", "u_max"] * scaling.variable
+    for line, cells in _read_table(path, required=names, optional=["call", *limits]):
+        what = codes.get(cells.get("call", "step").lower())
         if what is None:
-            raise InputError(f"{path}: line {line}: call must be one of {', '.join(_CODES)}")
+            raise InputError(f"{path}: line {line}: call must be one of {', '.join(codes)}")
         row: list[float] = [what]
-        for name, x in zip(names, scales, strict=True):
+        if len(given := [name for name in limits if name in cells]) == 1:
+            raise InputError(f"{path}: has a column {given[0]}; give both u_min and u_max")
+        for name, x in zip(
+            names + given, chain(scales * (what != RANGE), repeat(scales[-1])), strict=False
+        ):
             lsb = float(x.lsb) if physical else None
             try:
-                row.append(_count(cells[name], kind, lsb, float(x.offset) * physical))
+                row.append(
+                    _count(
+                        cells[name], kind, lsb, float(x.offset) * physical, getattr(x, "turn", 0)
+                    )
+                )
             except ValueError as error:
                 raise InputError(f"{path}: line {line}: {name} = {cells[name]!r} {error}") from None
         rows.append(row)
@@ -94,13 +122,16 @@ def load_log(path: Path, scaling: Scaling, physical: bool = False) -> Log:
     if not any(row[0] == STEP for row in rows):
         raise InputError(f"{path}: holds no steps to check")
     with np.errstate(over="ignore"):
-        calls = np.array(rows, kind.name)
+        calls, ends = np.split(np.array(rows, kind.name), [1 + len(names)], axis=1)
+    if ends.size:
+        calls, changed = with_ranges(calls, ends)
+        lines = np.insert(lines, changed, np.take(lines, changed)).tolist()
     stepping, u = calls[:, :1] == STEP, arguments(calls, scaling)[2]
     outputs, u[:] = np.where(stepping, u, 0), np.where(stepping, 0, u)
     return Log(calls, Answers(outputs), lines)
 
 
-def _count(text: str, kind: Format, lsb: float | None, offset: float) -> float:
+def _count(text: str, kind: Format, lsb: float | None, offset: float, turn: int) -> float:
     """A cell in counts. With `lsb` it is in physical units, and goes to the nearest count."""
     try:
         value = float(text)
@@ -109,6 +140,10 @@ def _count(text: str, kind: Format, lsb: float | None, offset: float) -> float:
     if kind.is_float:
         return value
     count = (value - offset) / (lsb or 1)
+    if (
+        turn and math.isfinite(count) and abs(count) >= 2 ** (kind.bits - 1) - 1
+    ):  # An angle, as an unsigned counter has it.
+        count -= int(turn) * math.floor((count + 0.5) / int(turn) + 0.5)
     if not (
         math.isfinite(count) and -(2 ** (kind.bits - 1)) <= round(count) < 2 ** (kind.bits - 1)
     ):

@@ -102,11 +102,13 @@ def _envelope(axes: Axes, experiment: Experiment, output: int) -> None:
 
 @styled()
 def response_figure(experiment: Experiment, limits: Limits) -> Figure:
-    """Each y inside what is proved of it, above each u and its rate against their limits."""
+    """Each sensor inside what is proved of it, above each u and its rate against their limits."""
     model, time = experiment.model, experiment.time
-    heights = [3.0] * len(model.outputs) + [
-        x for u in model.inputs for x in (2, 1.5)[: 1 + bool(u.rate)]
-    ]
+    heights = (
+        [3.0] * len(model.outputs)
+        + [2.0] * len(model.sensors)
+        + [x for u in model.inputs for x in (2, 1.5)[: 1 + bool(u.rate)]]
+    )
     figure, panels = new_figure(len(heights))
     figure.set_size_inches(_SIZE[0], _SIZE[1] + 0.6 * (sum(heights) - 5))
     panels[0].get_gridspec().set_height_ratios(heights)  # type: ignore[union-attr]
@@ -120,6 +122,12 @@ def response_figure(experiment: Experiment, limits: Limits) -> Figure:
         axes.plot(time[jumps], r[jumps], linewidth=1.1, label="reference r", **look)
         _envelope(axes, experiment, j)
         axes.set(ylabel=_label(f"output {y.name}", y.unit), xlim=(time[0], time[-1]))
+    for j, (sensor, axes) in enumerate(zip(model.sensors, below, strict=False)):
+        for run in experiment.runs:
+            axes.plot(*_thinned(time, run.sensors[j]), **_LINES[run.kind])
+        if experiment.envelope and experiment.envelope.metrics:
+            _tube(axes, experiment, experiment.envelope.sensors[j])
+        axes.set_ylabel(_label(sensor.name, sensor.unit))
     for i, u in enumerate(model.inputs):
         effort, rate = next(below), next(below) if u.rate else None
         for run in experiment.runs:
@@ -130,6 +138,13 @@ def response_figure(experiment: Experiment, limits: Limits) -> Figure:
                 rate.plot(*_thinned(time, slopes), drawstyle="steps-post", **line)
         if experiment.envelope:
             _tube(effort, experiment, experiment.envelope.u, steps=True)
+        if experiment.envelope and experiment.envelope.scenario.u_range:
+            ends = model.known(experiment.envelope.scenario).limits
+            for end in ends.T:
+                later = time[time >= 0]
+                effort.step(
+                    *_thinned(later, held(end, len(later))[: len(later)]), where="post", **_LIMIT
+                )
         effort.set_ylabel(_label(f"control {u.name}", u.unit))
         for level, sign in zip(u.range, (-1, 1), strict=True):
             effort.axhline(level, label="actuator limits", **_LIMIT)
@@ -165,10 +180,11 @@ def sensitivity_figure(
         for axes, values in zip(
             both, closed_loop_maps(loop.plant, loop.controller, omega), strict=False
         ):
-            gain = np.linalg.norm(np.nan_to_num(values), 2, axis=(1, 2))
+            own = values[..., : loop.controller.S.shape[1]] if axes is both[1] else values
+            gain = np.linalg.norm(np.nan_to_num(own), 2, axis=(1, 2))
             axes.plot(*_thinned(omega * to_hz, gain), label=kind, **_LINES[kind])
     span = lowest * to_hz, math.pi * to_hz
-    for band in limits.all_bands:
+    for band in (band for band in limits.all_bands if not band.sensor[0]):
         panels[band.of].plot(np.clip(band.hz, *span), [band.max] * 2, label="limit", **_LIMIT)
     panels["sensitivity"].set(ylabel="sensitivity", ylim=(0, None))
     panels["noise_gain"].set(ylabel=_label("noise gain", unit))

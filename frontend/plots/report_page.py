@@ -99,7 +99,9 @@ def _response(experiment: Experiment, result: Result) -> Panel:
     model, runs = experiment.model, experiment.runs
     cause = f"r steps by {_quantities(experiment.size, model.outputs)}"
     if experiment.name == "disturbance":
-        cause = f"w steps by {_quantities(experiment.size)}"
+        names = "".join(f", {f.name}" for f in model.feedforward)
+        sizes = np.ravel(experiment.size) / [1, *(f.factor for f in model.feedforward)]
+        cause = f"w{names} step{'s' * (not names)} by {_quantities(sizes)}"
     title = _TITLES.get(experiment.name, "")
     if experiment.name == "scenario" and experiment.envelope:
         title, cause = (

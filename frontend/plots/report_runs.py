@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -34,6 +34,7 @@ class Run:
     kind: str
     y: Floats
     u: Floats
+    sensors: Sequence[Floats] = ()
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,7 @@ def _cases(result: Result) -> Iterator[tuple[str, Floats, Certificate | None]]:
             yield "step", steps, proof
     if proof and proof.largest_step:
         yield "smaller step", np.ravel(proof.largest_step), proof_for(np.ravel(proof.largest_step))
-    if any(loads := [w.size for w in model.disturbances]):
+    if any(loads := [max(w.ends or [w.size], key=abs) for w in model.disturbances]):
         yield "disturbance", np.array(loads), proof_for(0 * each[0])
 
 
@@ -109,10 +110,10 @@ def _scenario(
         assert isinstance(plant, Plant)
         run = run_scenario(simulator, model, scenario, plant, count)
         lost = ~np.logical_and.accumulate(np.abs(run.y - y.rest) <= _RUNAWAY * max(y.span, y.step))
-        signals = (np.where(lost, np.nan, x) for x in (run.y, run.u))
-        runs.append(
-            Run(kind, *map(np.append, np.outer([y.rest, u.rest], np.ones(before)), signals))
-        )
+        signals = (np.where(lost, np.nan, x) for x in (run.y, run.u, *run.sensors))
+        rests = np.outer([x.rest for x in (y, u, *model.sensors)], np.ones(before))
+        output, effort, *sensors = map(np.append, rests, signals)
+        runs.append(Run(kind, output, effort, sensors))
     r = np.append(np.full(before, y.rest), held(scenario.inputs(y.rest, h)[0], count)[:count])
     proof = None if result.verdict == "failed" else certificate
     name, size = ("scenario", 0.0) if model.scenarios else ("step", y.steps[0])
@@ -124,14 +125,10 @@ def _duration(loop: MatrixLoop, of_disturbance: bool) -> int:
     """Samples that show the response settle to 1 %, or run away."""
     if not loop.stable:
         return 100 + 20 * loop.k.degree
-    outputs = slice(loop.plant.shape[0])
+    outputs = slice(loop.controller.S.shape[1])
     responses = [x for row in loop.steps[outputs] for x in row]
     if of_disturbance:
-        responses = [
-            loop.inverse.step(n)
-            for row in (loop.from_plant @ loop.plant.C).rows[outputs]
-            for n in row
-        ]
+        responses = [loop.inverse.step(n) for row in loop.disturbed().rows[outputs] for n in row]
     top = max(np.abs(x.values).max(initial=0.0) for x in responses)
     moving = max(np.flatnonzero(np.abs(x.values) > 0.01 * top).max(initial=0) for x in responses)
     return max(20, int(1.5 * moving))
@@ -147,7 +144,7 @@ def _experiment(
 ) -> Experiment:
     scaling, of_disturbance = simulator.implementation.scaling, name == "disturbance"
     rest = operating_point(model)
-    y_rest = model.shaped(rest[0])
+    y_rest = model.shaped(rest[0][: len(model.outputs)])
     steps = np.zeros(len(model.outputs)) if of_disturbance else sizes
     loads = sizes if of_disturbance else np.zeros(len(model.disturbances))
     needed = max(_duration(loop, of_disturbance) for _, loop in family)
@@ -168,9 +165,19 @@ def _experiment(
         y = trace.output + y_rest
         u = floats(scaling.inputs, "offset") + trace.u * floats(scaling.inputs, "lsb")
         y[lost], u[lost] = np.nan, np.nan
-        runs.append(Run(kind, y, u))
+        true = (np.where(lost, np.nan, x) for x in trace.further_outputs.T)
+        runs.append(
+            Run(kind, y, u, [x + each.rest for each, x in zip(model.sensors, true, strict=False)])
+        )
     time = samples.astype(np.float64) * float(model.plant.sample_time)
     r = r.reshape(traces[0].output.shape) + y_rest
     return Experiment(
-        name, model.shaped(sizes.tolist()), model, time, r, runs, certificate, covered
+        name,
+        sizes.tolist() if len(sizes) > 1 else model.shaped(sizes.tolist()),
+        model,
+        time,
+        r,
+        runs,
+        certificate,
+        covered,
     )

@@ -21,7 +21,7 @@ from ...designer.methods.ratio_program import robust_margin
 from ...designer.models.closed_loop import MatrixLoop
 from ...designer.models.controller import Controller, Law
 from ...designer.models.loop_model import LoopModel
-from ...designer.models.problem import Problem
+from ...designer.models.problem import Problem, loop_of
 from ...designer.plants.plant import Plant
 from ...designer.polynomials.poly import DIFFERENCE
 from ...designer.polynomials.response_bounds import invert
@@ -75,7 +75,7 @@ def _limit_check(measurement: Measurement, remark: str = "") -> Check:
 
 def design_checks(problem: Problem | LoopModel, controller: Law) -> list[Check]:
     """Stability and the limits. Each line says which plants of [uncertainty] it holds for."""
-    plant, uncertainty = problem.plant, problem.uncertainty
+    plant, uncertainty = loop_of(problem).plant, loop_of(problem).uncertainty
     plants = (
         uncertainty.members(plant, GAIN_POINTS, DELAY_POINTS)
         if isinstance(plant, Plant)

@@ -84,7 +84,9 @@ def _run(simulator: Simulator, spec: Spec, test: BoundTest, scale: float) -> Che
     count = min(max(len(error.transient.values), _SHORTEST), _LONGEST)
     readable = float(scaling.outputs[0].limit * scaling.outputs[0].lsb)
     reference = np.clip(size * command.samples(count), -2 * readable, 2 * readable)
-    trace = simulator.loop(loop.plant, reference, start=scaling, rest=operating_point(test.model))
+    trace = simulator.loop(
+        test.model.plant, reference, start=scaling, rest=operating_point(test.model)
+    )
     # Beyond y_range the run says nothing about the real plant, and a float would lose precision.
     outside = np.flatnonzero(np.abs(reference) > max(test.model.outputs[0].span, size))
     free = int(min([unclamped(scaling, trace), *outside[:1]]))

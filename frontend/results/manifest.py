@@ -22,7 +22,8 @@ SINGLE_LOOP_TERMS = ("error", "reference", "feedback", "windup")
 
 def polynomials(controller: Law) -> dict[str, list[Any]]:
     if isinstance(controller, Controller):
-        return {name: list(getattr(controller, name)) for name in "RTS"}
+        further = {"further": list(map(list, controller.further))} if controller.further else {}
+        return {name: list(getattr(controller, name)) for name in "RTS"} | further
     return {name: getattr(controller, name).tolist() for name in "RTS"}
 
 
@@ -54,6 +55,10 @@ def claims(model: LoopModel, program: Program, certificate: Certificate) -> Mani
             else None,
             "y_unit": model.shaped(y.unit for y in model.outputs),
             "u_unit": model.shaped(u.unit for u in model.inputs),
+            "inputs": [
+                {"name": x.name, "lsb": float(x.lsb), "offset": float(x.offset)}
+                for x in program.scaling.further
+            ],
             "structure": program.channels[0].form,
             "accumulator_bits": program.channels[0].accumulator_bits or None,
         },
@@ -97,14 +102,18 @@ def dumps(manifest: Manifest) -> str:
 def coefficients(channel: Implementation) -> dict[str, Any]:
     """A channel's weights exactly as the C holds them.
 
-    A matrix controller has all its drives under "others", in the order of `drives`.
+    A matrix controller has all its drives under "others", in the order of `drives`. A single
+    loop has its further inputs there.
     """
     number, stages = float if channel.format.is_float else int, list[Manifest]()
     for i, stage in enumerate(channel.stages):
         *drives, feedback, windup = (number(channel.stored(i, x)) for x in channel.terms)
-        own = [number(0)] * 2 if channel.scaling.arrays else drives
+        own, others = (
+            ([number(0)] * 2, drives) if channel.scaling.arrays else (drives[:2], drives[2:])
+        )
         terms = dict(zip(SINGLE_LOOP_TERMS, (*own, feedback, windup), strict=True))
-        others = {"others": drives} if channel.scaling.arrays else {}
-        stages.append({"fraction": stage.fraction, **terms, **others})
+        stages.append(
+            {"fraction": stage.fraction, **terms} | ({"others": others} if others else {})
+        )
     fields = ("accumulating", "accumulator_bits", "feedback_bits", "carry")
     return {name: getattr(channel, name) for name in fields} | {"stages": stages}

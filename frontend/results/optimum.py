@@ -58,7 +58,7 @@ def optimum(spec: Spec, design: Design) -> dict[str, float | None] | None:
     for_step = aim == "peak-error" and read_command(spec) == STEP
     tracks = method in ("peak-tracking", "min-peak") or for_step
     rejects = method == "equalized" or aim in ("l1", "persistent")
-    if design.objective is None or not (tracks or rejects):
+    if design.objective is None or not (tracks or rejects) or spec.tables.sensors:
         return None
     loop = Loop(spec.problem.plant, design.controller)
     try:

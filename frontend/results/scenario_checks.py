@@ -8,7 +8,7 @@ from typing import Any
 
 from ...codegen.proof.certificate import Certificate, ScenarioClaim
 from ...designer.analysis.limit_measurement import rounded
-from ...designer.models.scenario import Metrics, Scenario
+from ...designer.models.scenario import Scenario, is_lower
 from ...firmware_sim.checks.result import Check
 from ...firmware_sim.checks.scenario_runs import Worst
 
@@ -19,20 +19,22 @@ def shown(name: str, value: float | None, outward: bool = True) -> str:
         return "never"
     value *= 100 if name == "overshoot" else 1
     digits = 3 if name == "overshoot" else 4
-    text = f"{rounded(value, digits, up=not name.endswith('min')):g}" if outward else f"{value:.9g}"
+    text = f"{rounded(value, digits, up=not is_lower(name)):g}" if outward else f"{value:.9g}"
     return text + {"overshoot": " %", "settling_time": " s"}.get(name, "")
 
 
 def of_metrics(claim: ScenarioClaim, values: Mapping[str, Any] | None = None) -> str:
     """The metrics that the claim has, in words; with `values`, those in their place."""
-    names = Metrics._fields[: 4 if claim.overshoot or claim.settling_time != 0 else 2]
-    return ", ".join(f"{x} {shown(x, (values or claim._asdict())[x])}" for x in names)
+    idle = () if claim.overshoot or claim.settling_time != 0 else ("overshoot", "settling_time")
+    return ", ".join(
+        f"{x} {shown(x, (values or claim.figures)[x])}" for x in claim.figures if x not in idle
+    )
 
 
 def _requirements(scenario: Scenario, claim: ScenarioClaim) -> str:
     return ", ".join(
-        f"{name} {shown(name, getattr(claim, name))} "
-        f"(at {'least' if name == 'y_min' else 'most'} {shown(name, limit, outward=False)})"
+        f"{name} {shown(name, claim.figures[name])} "
+        f"(at {'least' if is_lower(name) else 'most'} {shown(name, limit, outward=False)})"
         for name, limit in scenario.requirements.items()
     )
 
@@ -80,7 +82,7 @@ def reached(certificate: Certificate, worst: Sequence[Worst]) -> list[dict[str, 
         {"name": claim.name, "runs": runs.runs, "broken": list(runs.breaking)}
         | {
             name: float(f"{value:.7g}") if math.isfinite(value) else None
-            for name, value in zip(Metrics._fields, runs.metrics or (), strict=True)
+            for name, value in (runs.metrics.figures if runs.metrics else {}).items()
         }
         for claim, runs in zip(certificate.scenarios, worst, strict=False)
     ]

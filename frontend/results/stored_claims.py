@@ -14,7 +14,7 @@ import numpy as np
 
 from ...codegen.proof.certificate import AND, ScenarioClaim
 from ...codegen.proof.recovery import REASONS, Recovery
-from ...designer.models.scenario import Metrics
+from ...designer.models.scenario import extremes, is_lower
 from ...designer.plants.hidden_modes import MERGED_POLE
 from ...firmware_sim.checks.result import Check
 from .manifest import Manifest
@@ -114,11 +114,23 @@ def _limit(
             yield _Difference(f"{name} is {old} in the manifest, but only {new} can be proved")
 
 
+def _figures(entry: dict[str, Any]) -> dict[str, Any]:
+    """What a scenario's entry states, by the names of `Metrics.figures`, and u's extremes."""
+    sensors = _table(entry.get("sensors"))
+    pairs: dict[str, Any] = {
+        name: x if isinstance(x, list) and len(x) == 2 else [str(x)] * 2
+        for name, x in sensors.items()
+    }
+    return {key: entry.get(key) for key in ScenarioClaim._fields[2:-1]} | extremes(pairs)
+
+
 def wanted_metrics(given: Manifest) -> dict[str, dict[str, float]]:
     """The figures that a manifest states for each scenario, which a proof must reach again."""
     entries = given.get("scenarios")
     return {
-        str(entry.get("name")): {x: entry[x] for x in Metrics._fields if _is_number(entry.get(x))}
+        str(entry.get("name")): {
+            x: value for x, value in _figures(entry).items() if _is_number(value)
+        }
         for entry in map(_table, entries if isinstance(entries, list) else [])
     }
 
@@ -134,9 +146,12 @@ def _scenarios(old: object, new: list[dict[str, Any]]) -> Iterator[_Difference]:
         place = f'in "{proved["name"]}", '
         if said.get("proved") not in (False, proved["proved"]):
             yield _Difference(f'the scenario "{proved["name"]}" is not proved')
-        for key in ScenarioClaim._fields[2:]:
+        stated, known = _figures(said), _figures(proved)
+        if not isinstance(said.get("sensors") or {}, dict):
+            yield _Difference(f"{place}sensors is not a table")
+        for key in stated | known:
             yield from _limit(
-                place + key, said.get(key), proved[key], -1 if "min" in key else 1, 0.0
+                place + key, stated.get(key), known.get(key), -1 if is_lower(key) else 1, 0.0
             )
 
 

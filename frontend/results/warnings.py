@@ -15,7 +15,7 @@ from ...designer.errors import InfeasibleError
 from ...designer.models.closed_loop import MatrixLoop
 from ...designer.models.controller import Controller, Law
 from ...designer.models.loop_model import LoopModel
-from ...designer.models.problem import Problem
+from ...designer.models.problem import Problem, loop_of
 from ...designer.models.setpoint import Setpoint
 from ...designer.plants.matrix_plant import MatrixPlant
 from ...designer.plants.plant import Plant
@@ -30,12 +30,12 @@ _ABSURD = 1e9  # a gain, in spans of u per span of y
 
 def _absurd_gain(problem: Problem | LoopModel, controller: Law) -> str:
     """Describe a gain so high that any sensor noise would saturate u; empty if there is none."""
-    loop = MatrixLoop.of(problem.plant, controller)
+    loop = MatrixLoop.of(loop_of(problem).plant, controller)
     if (isinstance(problem, Problem) and problem.signals is None) or not loop.stable:
         return ""
     model = problem.model
-    for u, row in zip(model.inputs, loop.noise[len(model.outputs) :], strict=True):
-        for y, response in zip(model.outputs, row, strict=True):
+    for u, row in zip(model.inputs, loop.noise[len(model.outputs) :], strict=False):
+        for y, response in zip(model.readings, row, strict=True):
             if (gain := float(response.peak)) * y.span > _ABSURD * u.span:
                 return (
                     f"{u.name} moves by {gain:.2g} per unit of {y.name}, so an error of "
@@ -65,7 +65,7 @@ def design_warnings(
             f"the peak sensitivity is {metrics['sensitivity']:.4g}, above {_HIGH_PEAK:g}: a model "
             f"error of {100 / metrics['sensitivity']:.2g} % of the loop gain can destabilise it"
         )
-    loop = MatrixLoop.of(problem.plant, controller)
+    loop = MatrixLoop.of(loop_of(problem).plant, controller)
     if isinstance(problem, LoopModel) or problem.signals:
         outputs, inputs = problem.model.outputs, problem.model.inputs
         unshaped = problem.model.claims_step and not (outputs[0].setpoint or Setpoint()).rate
@@ -121,6 +121,15 @@ def proof_warnings(model: LoopModel, program: Program, certificate: Certificate)
     """Warnings about the rounded controller and its certificate."""
     if certificate.failure:
         return
+    if (
+        (phase := program.scaling.outputs[0].phase)
+        and (phase.period + 1).bit_count() == 1
+        and phase.period > 200
+    ):
+        yield (
+            f"y_wrap is {phase.period} counts. A counter that runs from 0 to {phase.period} has a "
+            f"period of {phase.period + 1}"
+        )
     for envelope in certificate.envelopes if model.scenarios else ():
         if envelope.failure and not envelope.scenario.requirements:
             yield f'the scenario "{envelope.scenario.name}" has no envelope: {envelope.failure}'

@@ -11,6 +11,7 @@ from ...designer.errors import InputError
 from ...designer.models.limits import Limits
 from ...designer.models.loop_model import Disturbance, LoopModel
 from ...designer.models.signals import Input, Output
+from ...designer.multivariable.design import ONE_ACTUATOR
 from ...designer.plants.matrix_plant import MatrixPlant
 from ...designer.plants.state_space import from_state_space
 from ...designer.plants.transfer import Transfer
@@ -68,12 +69,24 @@ def _keys(table: ChannelTable, index: int) -> dict[str, Any]:
     return table.model_dump(exclude={"disturbance"}) | {"range": tuple(table.range), "index": index}
 
 
+def _has_one_actuator(tables: SpecFile) -> bool:
+    """Whether the plant has one input and several outputs."""
+    plant = tables.plant
+    if isinstance(plant.tf, list):
+        return len(plant.tf) > 1 and all(len(row) == 1 for row in plant.tf)
+    return bool(
+        plant.B and plant.C and isinstance(plant.C[0], list) and not isinstance(plant.B[0], list)
+    )
+
+
 def _refuse_single_loop_keys(tables: SpecFile) -> None:
     """A limit or an uncertainty that is passed over would look proved."""
+    hint = f". Or {ONE_ACTUATOR}" * _has_one_actuator(tables)
     if tables.signals:
-        raise InputError(f"{_SINGLE_ONLY}; use [[outputs]] and [[inputs]]", "signals")
-    if given := [key for key in ("setpoint", "scenarios") if getattr(tables, key)]:
-        raise InputError(f"{_SINGLE_ONLY}; remove it", given[0])
+        raise InputError(f"{_SINGLE_ONLY}; use [[outputs]] and [[inputs]]{hint}", "signals")
+    given = [x for x in ("setpoint", "scenarios", "sensors", "feedforward") if getattr(tables, x)]
+    if given := given + ["code.variable_range"] * tables.code.variable_range:
+        raise InputError(f"{_SINGLE_ONLY}; remove it{hint}", given[0])
     allowed = {
         "plant": {
             "variable",
@@ -87,13 +100,16 @@ def _refuse_single_loop_keys(tables: SpecFile) -> None:
     for name, keys in allowed.items():
         table = getattr(tables, name)
         if table and (extra := sorted(table.model_fields_set - keys)):
-            raise InputError(f"{_SINGLE_ONLY}; remove it", f"{name}.{extra[0]}")
+            raise InputError(f"{_SINGLE_ONLY}; remove it{hint}", f"{name}.{extra[0]}")
 
 
 def _require_tables(tables: SpecFile, outputs: int, inputs: int) -> None:
+    hint = f". Or {ONE_ACTUATOR}" * _has_one_actuator(tables)
     for key, count in (("outputs", outputs), ("inputs", inputs)):
         if len(getattr(tables, key)) != count:
-            raise InputError(f"give {count} tables [[{key}]], one for each of the plant's", key)
+            raise InputError(
+                f"give {count} tables [[{key}]], one for each of the plant's{hint}", key
+            )
 
 
 def _variable(tables: SpecFile) -> str:

@@ -6,7 +6,7 @@ import contextlib
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -24,10 +24,10 @@ from ...designer.models.signals import Signals
 from ...designer.plants.plant import Plant
 from ...designer.plants.uncertainty import Uncertainty
 from ..files.read import read_text
-from . import systems
+from . import further_tables, systems
 from .channel_tables import CHANNEL_TABLES, is_matrix, read_channels
 from .error_messages import explain
-from .schema import PlantTable, SpecFile
+from .schema import DelayedTable, SpecFile
 
 _TOML_MISTAKES = (
     ("[“”‘’]", "Use straight quotes."),
@@ -147,9 +147,14 @@ def _hint(text: str, error: Exception) -> str:
     return "".join(f"\n  {part}" for part in (line.strip()[:200], next(reasons, "")) if part)
 
 
-def _plant(table: PlantTable, sample_time: float, where: str) -> Plant:
+def _plant(tables: SpecFile, table: DelayedTable, where: str) -> Plant:
     with within(where):
-        return systems.plant(table, sample_time)
+        if getattr(table, "sensors", None) and not tables.sensors:
+            raise InputError("needs a [[sensors]] table for each", "sensors")
+        if not tables.sensors:
+            return systems.plant(table, tables.sample_time)
+        systems.delayed(table)
+    return further_tables.sensed_plant(tables, table, where)
 
 
 def _problem(tables: SpecFile) -> Problem | LoopModel:
@@ -163,9 +168,9 @@ def _problem(tables: SpecFile) -> Problem | LoopModel:
             stray[0],
         )
     h = tables.sample_time
-    plant = _plant(tables.plant, h, "plant")
+    plant = _plant(tables, tables.plant, "plant")
     further = tuple(
-        _plant(table, h, f"uncertainty.plants[{i}]")
+        _plant(tables, table, f"uncertainty.plants[{i}]")
         for i, table in enumerate(tables.uncertainty.plants)
     )
     uncertainty = Uncertainty(**tables.uncertainty.model_dump(exclude={"plants"}), plants=further)
@@ -185,15 +190,19 @@ def _problem(tables: SpecFile) -> Problem | LoopModel:
             given[f"{x}_range"] = low, high
             if f"{x}_rest" not in tables.signals.model_fields_set and low < offset < high:
                 given[f"{x}_rest"] = offset
+        signals = Signals(**given, variable_range=tables.code.variable_range)
         if scenarios and "step" not in tables.signals.model_fields_set:
-            moves = (move for each in scenarios for move in each.moves(given["y_rest"], h))
-            given["step"], claims_step = max((abs(x.size) for x in moves), default=0.0), False
-        signals = Signals(**given)
+            y = signals.y
+            moves = (move for each in scenarios for move in each.unwrapped(y).moves(y.rest, h))
+            step, claims_step = max((abs(x.size) for x in moves), default=0.0), False
+            signals = replace(signals, step=step)
     bands = tuple(Band(b.of, (b.hz[0], b.hz[1]), b.max) for b in tables.limits.bands)
     for band in bands:
         band.radians(h)
+    bands += tuple(further_tables.noise_limits(tables))
     limits = Limits(**tables.limits.model_dump(exclude={"bands"}), bands=bands)
-    return Problem(plant, uncertainty, signals, limits, scenarios, setpoint, claims_step)
+    inputs = further_tables.sensors(tables), tuple(further_tables.feedforward(tables))
+    return Problem(plant, uncertainty, signals, limits, scenarios, setpoint, claims_step, *inputs)
 
 
 def _scenario(tables: SpecFile, index: int) -> Scenario:
@@ -202,5 +211,11 @@ def _scenario(tables: SpecFile, index: int) -> Scenario:
         "name": f"scenario {index + 1}",
         "settling_band": tables.limits.settling_band,
     }
-    events: dict[str, Any] = {key: tuple(map(tuple, given[key])) for key in ("setpoint", "load")}
+    events: dict[str, Any] = {
+        key: tuple(map(tuple, given[key])) for key in ("setpoint", "load", "u_range")
+    }
+    events["feedforward"] = tuple(
+        (name, tuple(map(tuple, x))) for name, x in given["feedforward"].items()
+    )
+    events["sensors"] = tuple((name, *ends) for name, ends in given["sensors"].items())
     return Scenario(**defaults | given | events)

@@ -8,6 +8,7 @@ from dataclasses import replace
 from ...codegen.structure.formats import scale
 from ...designer.errors import InputError
 from ...designer.methods.equalized import equalized
+from ...designer.methods.feedforward import with_feedforward
 from ...designer.methods.fixed_poles import fixed_poles, least_orders
 from ...designer.methods.min_peak import TOLERANCE, min_peak
 from ...designer.methods.peak_tracking import peak_tracking
@@ -16,7 +17,7 @@ from ...designer.methods.robust import free_orders, robust
 from ...designer.methods.structure import Design, Structure, following
 from ...designer.models.loop_model import LoopModel
 from ...designer.models.reference_signal import STEP, Command
-from ...designer.multivariable.design import MatrixDesign, l1_optimal, super_stable
+from ...designer.multivariable.design import ONE_ACTUATOR, MatrixDesign, l1_optimal, super_stable
 from ...designer.plants.matrix_plant import MatrixPlant
 from ...designer.polynomials.poly import ONE, Poly, from_poles
 from ...designer.shaping.method import shaped
@@ -55,9 +56,10 @@ def _shaped(spec: Spec) -> Design:
         scaling = scale(problem.model, spec.tables.code.format)
         if not scaling.format.is_float:
             lsbs = float(scaling.outputs[0].lsb), float(scaling.inputs[0].lsb)
-            problem = replace(
-                problem, signals=replace(problem.signals, y_lsb=lsbs[0], u_lsb=lsbs[1])
-            )
+            signals = replace(problem.signals, y_lsb=lsbs[0], u_lsb=lsbs[1])
+            pairs = zip(problem.sensors, scaling.further, strict=False)
+            sensors = tuple(replace(x, lsb=float(counts.lsb)) for x, counts in pairs)
+            problem = replace(problem, signals=signals, sensors=sensors)
     free = table.order is None and table.r_order is None and table.t_order is None
     return shaped(problem, structure, table.objective, up_to=free)
 
@@ -110,7 +112,8 @@ def _robust(spec: Spec) -> Design:
 
 def _given(spec: Spec) -> Design:
     with within("controller"):
-        return Design("given", systems.controller(spec.tables.controller, spec.tables.sample_time))
+        tables, further = spec.tables, (*spec.problem.sensors, *spec.problem.feedforward)
+        return Design("given", systems.controller(tables.controller, tables.sample_time, further))
 
 
 def _for_matrix_plant(spec: Spec) -> MatrixDesign:
@@ -140,14 +143,18 @@ def run_method(spec: Spec) -> Design | MatrixDesign:
     default = "fixed-poles" if several else "given" if spec.tables.controller else "shaped"
     name = spec.tables.design.method or default
     if several and name not in ("fixed-poles", "equalized"):
-        raise InputError(
-            'must be "fixed-poles" or "equalized" with several inputs and outputs', "design.method"
-        )
+        cause = 'must be "fixed-poles" or "equalized" with several inputs and outputs'
+        hint = f". Or {ONE_ACTUATOR}" * (len(spec.model.inputs) == 1 < len(spec.model.outputs))
+        raise InputError(cause + hint, "design.method")
+    if spec.tables.sensors and name not in ("shaped", "given"):
+        raise InputError('must be "shaped" or "given" with [[sensors]]', "design.method")
     method, keys = _METHODS[name]
     method = _for_matrix_plant if several else method
     read_command(spec)  # Every design is checked against it, so validate it before designing.
     with within("design"):
         design = method(spec)
+    if spec.tables.feedforward and isinstance(design, Design):
+        design = with_feedforward(spec.model, design)
     unused = [f"design.{key}" for key in sorted(spec.tables.design.model_fields_set - keys)]
     unused = [key for key in unused if key not in ("design.method", "design.command")]
     if spec.tables.controller and name != "given":

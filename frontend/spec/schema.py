@@ -20,6 +20,7 @@ from .value_types import (
     Period,
     Positive,
     ProperFraction,
+    RangeEvents,
     Real,
     Roots,
     VectorOrMatrix,
@@ -68,14 +69,18 @@ class SystemTable(SpecTable):
     D: Coefficients | None = Field(default=None, description="the direct term")
 
 
-class PlantTable(SystemTable):
+class DelayedTable(SystemTable):
     delay: Delay = Field(default=0.0, description="dead time in seconds")
     disturbance: Coefficients | None = Field(
         default=None, description="the numerator of w over den; by default w adds to u"
     )
 
 
-class MainPlantTable(PlantTable):
+class PlantTable(DelayedTable):
+    sensors: list[str] = Field(default=[], description="the tf of each further sensor, from u")
+
+
+class MainPlantTable(DelayedTable):
     tf: str | Real | list[list[str | Real]] | None = Field(  # type: ignore[assignment]
         default=None,
         description='an expression such as "2/(5*s+1)", or a row of them for each output',
@@ -104,6 +109,25 @@ class InputTable(ChannelTable):
     disturbance: NonNegative = Field(default=0.0, description="the largest |w| that adds to it")
     safe: Real | None = Field(
         default=None, description="the value at power-up and after sensor faults"
+    )
+
+
+class FurtherTable(ChannelTable):
+    name: str = Field(description="of its argument in C")
+    offset: Real = Field(default=0.0, description="the value at a count of zero")
+    noise: NonNegative = Field(default=0.0, description="the largest error of its sensor")
+
+
+class SensorTable(FurtherTable):
+    C: Coefficients | None = Field(default=None, description="its row, for a plant in state space")
+    tf: str | None = Field(default=None, description="otherwise, an expression from u to it")
+    noise_gain: Positive | None = Field(default=None, description="the peak gain from it to u")
+
+
+class FeedforwardTable(FurtherTable):
+    tf: str | Real | None = Field(default=None, description="an expression from it to y")
+    gain: Real | None = Field(
+        default=None, description="without tf, this multiple adds to u; default 1"
     )
 
 
@@ -141,6 +165,7 @@ class SignalsTable(SpecTable):
     )
     y_offset: Real = Field(default=0.0, description="the y at a count of zero")
     u_offset: Real = Field(default=0.0, description="the u at a count of zero")
+    y_wrap: Positive | None = Field(default=None, description="r and y are angles with this period")
     y_unit: str = Field(default="", max_length=80, description="the name of y's unit")
     u_unit: str = Field(default="", max_length=80, description="the name of u's unit")
 
@@ -162,6 +187,11 @@ class ScenarioTable(SpecTable):
     )
     y_min: Real | None = Field(default=None, description="the least y at any sample")
     y_max: Real | None = Field(default=None, description="the greatest y at any sample")
+    feedforward: dict[str, Events] = Field(default={}, description="by name, [time, value] pairs")
+    u_range: RangeEvents = Field(
+        default=[], description="[time, low, high]: u's limits from then on"
+    )
+    sensors: dict[str, Pair] = Field(default={}, description="by name, [low, high] at every sample")
 
 
 Method = Literal[
@@ -256,6 +286,9 @@ class ControllerTable(SystemTable):
     kd: Real | None = Field(default=None, description="derivative gain, in seconds")
     p_weight: Real | None = Field(default=None, description="weight of r in the proportional term")
     d_weight: Real | None = Field(default=None, description="weight of r in the derivative term")
+    further: dict[str, Coefficients] = Field(
+        default={}, description="with R, S and T: by name, the T of each further input"
+    )
 
 
 class CodeTable(SpecTable):
@@ -266,6 +299,7 @@ class CodeTable(SpecTable):
         default=None, description="the processor to tune for and to verify on"
     )
     split: bool = Field(default=False, description="also generate _output and _update")
+    variable_range: bool = Field(default=False, description="also generate _set_range")
     max_instructions: CostLimit = Field(default=None, description="per step, on the target")
     max_flash_bytes: CostLimit = Field(default=None, description="on the target")
     max_ram_bytes: CostLimit = Field(default=None, description="on the target")
@@ -286,6 +320,12 @@ class SpecFile(SpecTable):
     setpoint: SetpointTable | None = None
     scenarios: list[ScenarioTable] = Field(
         default=[], max_length=32, description="setpoints and loads to prove, from rest"
+    )
+    sensors: list[SensorTable] = Field(
+        default=[], max_length=8, description="further measured outputs"
+    )
+    feedforward: list[FeedforwardTable] = Field(
+        default=[], max_length=8, description="measured disturbances"
     )
     outputs: list[OutputTable] = Field(default=[], description="for a matrix plant")
     inputs: list[InputTable] = Field(default=[], description="for a matrix plant")

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from ...designer.errors import InputError
 from ...designer.models.controller import Controller
+from ...designer.models.further_inputs import Further, Sensor
 from ...designer.plants.plant import Plant
 from ...designer.plants.transfer import Transfer
 from ...designer.polynomials.poly import Poly
 from .expression import parse
-from .schema import ControllerTable, PlantTable, SystemTable
+from .schema import ControllerTable, DelayedTable, SystemTable
 from .value_types import seconds
 
 # Each way to give a transfer function → its required keys, and its optional ones.
@@ -69,16 +70,37 @@ def _keys_of(table: SystemTable) -> Iterator[None]:
         raise
 
 
-def plant(table: PlantTable, sample_time: float) -> Plant:
+def delayed(table: DelayedTable) -> Transfer:
     system = transfer(table)
     if system.delay and table.delay:
         raise InputError("tf already holds a dead time; give it in one place", "delay")
+    return system.delayed(table.delay)
+
+
+def plant(table: DelayedTable, sample_time: float) -> Plant:
+    system = delayed(table)
     with _keys_of(table):
-        return system.delayed(table.delay).plant(sample_time, table.disturbance)
+        return system.plant(sample_time, table.disturbance)
 
 
-def controller(table: ControllerTable | None, sample_time: float) -> Controller:
-    given = table.model_dump(exclude_none=True) if table else {}
+def controller(
+    table: ControllerTable | None, sample_time: float, further: Sequence[Further] = ()
+) -> Controller:
+    """A measured disturbance for which the table has no polynomial gets zero."""
+    given = table.model_dump(exclude_none=True, exclude={"further"}) if table else {}
+    own, names = table.further if table else {}, [x.name for x in further]
+    if stray := sorted(own.keys() - set(names)):
+        raise InputError(
+            "is not the name of one of [[sensors]] or [[feedforward]]",
+            f"controller.further.{stray[0]}",
+        )
+    if missing := [x.name for x in further if isinstance(x, Sensor) and x.name not in own]:
+        raise InputError(
+            "is missing; give R, S and T, and each sensor's T here",
+            f"controller.further.{missing[0]}",
+        )
+    if own and not given.keys() & set("RST"):
+        raise InputError("needs the controller as R, S and T", "further")
     is_pid, is_rst = given.keys() & {"kp", "ki", "kd"}, given.keys() & set("RST")
     allowed = set(_PID) if is_pid else {*"RST", "letters", "variable"} if is_rst else set(given)
     if extra := sorted(given.keys() - allowed):
@@ -94,7 +116,7 @@ def controller(table: ControllerTable | None, sample_time: float) -> Controller:
             raise InputError(str(error), "tf") from None
         found = Controller.from_pid(sample_time=sample_time, **dict.fromkeys(_PID[:3], 0.0) | given)
     elif is_rst:
-        found = _rst(table)
+        found = _rst(table, [own.get(name, [0.0]) for name in names])
     elif stray := sorted(given.keys() & {"p_weight", "d_weight", "letters"}):
         raise InputError("has no meaning for a transfer function", stray[0])
     else:
@@ -106,7 +128,7 @@ def controller(table: ControllerTable | None, sample_time: float) -> Controller:
     return found
 
 
-def _rst(table: ControllerTable) -> Controller:
+def _rst(table: ControllerTable, further: list[list[float]]) -> Controller:
     keys = _LETTERS[table.letters or "superstable"]
     R, T, S = (getattr(table, key) for key in keys)
     if R is None or T is None:
@@ -123,12 +145,12 @@ def _rst(table: ControllerTable) -> Controller:
             "variable",
         )
     if table.variable == "z":
-        if max(len(T), len(S)) > len(R) or not Poly(R)[0]:
+        if max(map(len, (T, S, *further))) > len(R) or not Poly(R)[0]:
             raise InputError(
                 "must be of the highest degree, or u would need future samples", keys[0]
             )
-        T, S = ([0.0] * (len(R) - len(p)) + p for p in (T, S))
+        T, S, *further = ([0.0] * (len(R) - len(p)) + p for p in (T, S, *further))
     try:
-        return Controller(R, T, S)
+        return Controller(R, T, S, further)
     except InputError as error:
         raise InputError(error.cause, keys[0]) from None

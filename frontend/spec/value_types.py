@@ -116,6 +116,17 @@ def _events(value: object) -> object:
     return [[seconds(time), level] for time, level in pairs]
 
 
+def _range_events(value: object) -> object:
+    """[time, low, high] triples with the time in seconds. One triple will do."""
+    given: list[Any] = value if isinstance(value, list) else [value]
+    triples = [given] if given and not any(isinstance(x, list) for x in given) else given
+    if not all(isinstance(each, list) and len(each) == 3 for each in triples):
+        raise ValueError(
+            'must be a list of [time, low, high], such as [[0, -9, 9], ["5 ms", -13, 13]]'
+        )
+    return [[seconds(time), *ends] for time, *ends in triples]
+
+
 Keyword = Annotated[_T, BeforeValidator(_lower)]
 # A bound must come before any validator, or the JSON Schema gets "gt" for "exclusiveMinimum".
 _MAGNITUDE_CHECK = AfterValidator(_check_magnitude)
@@ -155,6 +166,12 @@ Events = Annotated[
     list[list[Real]],
     Field(max_length=1000),
     BeforeValidator(_events, json_schema_input_type=list[_Event] | _Event | float),
+]
+_Triple = Annotated[list[float | str], Field(min_length=3, max_length=3)]
+RangeEvents = Annotated[
+    list[list[Real]],
+    Field(max_length=1000),
+    BeforeValidator(_range_events, json_schema_input_type=list[_Triple] | _Triple),
 ]
 Matrix = Annotated[
     list[list[Real]],

@@ -158,7 +158,9 @@ def test_a_loop_that_is_lost_is_not_proved():
     assert result.manifest["scenarios"][0] | {"name": ""} == {
         "name": "",
         "proved": False,
-    } | dict.fromkeys(["y_min", "y_max", "overshoot", "settling_time", "u_min", "u_max"])
+    } | dict.fromkeys(["y_min", "y_max", "overshoot", "settling_time", "u_min", "u_max"]) | {
+        "sensors": None
+    }
     assert result.certificate.verdict == "conditional"
     assert result.manifest["bounds"]["tracking_error"] is None
     assert failed(result) == {"saturation"}

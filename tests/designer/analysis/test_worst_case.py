@@ -22,6 +22,7 @@ from superstable.designer import (
 from superstable.designer.analysis import worst_case
 from superstable.designer.analysis.crossings import gain_crossovers, phase_crossovers
 from superstable.designer.analysis.frequency_boxes import Enclosure, SpanLoops, spans
+from superstable.designer.models.limits import Band
 from superstable.designer.polynomials.polynomial_enclosure import Spectrum
 
 OMEGA = np.linspace(1e-6, np.pi, 4001)
@@ -129,6 +130,10 @@ def test_the_gain_margin_is_where_stability_is_first_lost(seed):
     assert loop.radius(delay, margin * 1.00001) > 1
 
 
+def limited(of, radians, most):
+    return Band(of, tuple(x / (2 * np.pi) for x in radians), most)
+
+
 @pytest.mark.parametrize(
     ("seed", "of", "band"),
     [(2, "sensitivity", (0, np.pi)), (3, "noise_gain", (0, np.pi)), (4, "sensitivity", (0.8, 2))],
@@ -136,7 +141,9 @@ def test_the_gain_margin_is_where_stability_is_first_lost(seed):
 def test_a_peak_is_bounded_tightly_across_the_ranges(seed, of, band):
     loop, delay = resonant(seed)
     plant, controller = models(loop, delay)
-    found = worst_case.peak(plant, Uncertainty(gain=0.1, delay=0.7), controller, of, band, 1.6)
+    found = worst_case.peak(
+        plant, Uncertainty(gain=0.1, delay=0.7), controller, limited(of, band, 1.6)
+    )
     omega = np.linspace(max(band[0], 1e-6), band[1], 2001)
     delays = np.linspace(max(delay - 0.7, 0), delay + 0.7, 15)
     assert max(peak(loop, x, g, of, omega) for x in delays for g in (0.9, 1, 1.1)) <= found.bound
@@ -150,7 +157,9 @@ def test_a_peak_is_bounded_tightly_across_the_ranges(seed, of, band):
 def test_a_peak_at_an_inner_gain_is_bounded():
     # At ω = 2, |1 + 0.5·g·q| is least for g = −cos(2)/0.5, where it is sin 2.
     plant, controller = Plant.from_q([0, 0.5], [1]), Controller([1], [1])
-    found = worst_case.peak(plant, Uncertainty(gain=0.5), controller, "sensitivity", (2, 2), 9)
+    found = worst_case.peak(
+        plant, Uncertainty(gain=0.5), controller, limited("sensitivity", (2, 2), 9)
+    )
     assert 1 / math.sin(2) <= found.bound <= 1.0001 / math.sin(2)
     assert found.gain == pytest.approx(-math.cos(2) / 0.5, abs=0.02)
 
@@ -158,7 +167,9 @@ def test_a_peak_at_an_inner_gain_is_bounded():
 @pytest.mark.parametrize(("limit", "met"), [(2 + 1e-6, True), (2 - 1e-6, False)])
 def test_a_limit_beside_the_peak_is_decided(limit, met):
     plant, controller = Plant.from_q([0, 0, 0, 0.4], [1]), Controller([1], [1])  # 1/(1 − 0.5)
-    found = worst_case.peak(plant, Uncertainty(gain=0.25), controller, "sensitivity", (0, 2), limit)
+    found = worst_case.peak(
+        plant, Uncertainty(gain=0.25), controller, limited("sensitivity", (0, 2), limit)
+    )
     assert (found.bound <= limit) == met
 
 
@@ -168,7 +179,7 @@ def test_a_search_that_runs_out_of_boxes_errs_on_the_safe_side(monkeypatch):
     plant, controller = models(FOLDED, 0.0)
     assert worst_case.delay_margin.__wrapped__(plant, Uncertainty(), controller).bound < 0.6
     ranges = plant, Uncertainty(delay=0.5), controller
-    found = worst_case.peak.__wrapped__(*ranges, "sensitivity", (0, np.pi), 1.6)
+    found = worst_case.peak.__wrapped__(*ranges, limited("sensitivity", (0, np.pi), 1.6))
     assert found.bound >= peak(FOLDED, 0.5, 1)
 
 
