@@ -7,6 +7,7 @@ import statistics
 import subprocess
 import sys
 import time
+from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 
@@ -30,6 +31,25 @@ def in_parallel(task: Callable, arguments: list[tuple]) -> list:
     workers = min(multiprocessing.cpu_count(), 61)  # Windows cannot wait for more.
     with multiprocessing.get_context("spawn").Pool(workers) as pool:
         return pool.starmap(task, arguments, chunksize=1)
+
+
+def _attempt(task: Callable[[int], set[str]], seed: int) -> set[str]:
+    if seed % 100 == 0:
+        print(f"seed {seed}", flush=True)
+    try:
+        return task(seed)
+    except AssertionError as error:
+        print(f"seed {seed}: {error!r}", flush=True)
+        return {"broken"}
+
+
+def search(task: Callable[[int], set[str]], count: int) -> Counter[str]:
+    """How often each word comes back from the task, on the seeds that the command line names."""
+    count, first = [*map(int, sys.argv[1:]), *[count, 0][len(sys.argv) - 1 :]]
+    outcomes = in_parallel(_attempt, [(task, seed) for seed in range(first, first + count)])
+    found = Counter(word for words in outcomes for word in words)
+    print(dict(found))
+    return found
 
 
 _MEASURE = """

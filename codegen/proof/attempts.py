@@ -34,6 +34,7 @@ class Rank(NamedTuple):
 
     missed: float  # requirements
     overshoot: float
+    shortfall: float = 0.0  # how far it is from the scenario's limits on signals, in their ranges
 
 
 class _OutOfWorkError(Exception):
@@ -73,6 +74,7 @@ class _Part:
     has_other_way: bool = False  # whether the opposite of `restarts` may give something else
     gain: float = math.inf  # in overshoot, from the last halving
     exact: bool = False  # whether no clamp acts in it
+    stalls: int = 0  # halvings in a row that left more than four fifths of its shortfall
 
     @property
     def sides(self) -> list[int]:
@@ -87,7 +89,11 @@ class _Part:
 
     @property
     def is_finest(self) -> bool:
-        return self.depth >= (2, 6, 8)[len(self.sides)]
+        if self.exact:
+            return self.depth >= 2 * len(self.sides) or self.stalls > 0
+        return self.depth >= (2, 6, 8)[len(self.sides)] or (
+            self.stalls > 2 and not self.has_other_way
+        )
 
 
 class Attempts:
@@ -148,10 +154,17 @@ class Attempts:
         boxes = part.box.halves(sides[part.depth % len(sides)]) if sides else [part.box]
         halves = [self._tried(replace(part, box=box, depth=part.depth + 1)) for box in boxes]
         gain = part.rank.overshoot - max(half.rank.overshoot for half in halves)
-        return [replace(half, gain=gain) for half in halves]
+        stalled = (half.rank.shortfall > 0.8 * part.rank.shortfall > 0 for half in halves)
+        pairs = zip(halves, stalled, strict=True)
+        return [replace(half, gain=gain, stalls=(part.stalls + 1) * x) for half, x in pairs]
 
     def _tried(self, part: _Part) -> _Part:
         """The part with what one more attempt shows."""
+        if part.exact and part.signals:
+            self._spend(1e5)
+            found = LinearEnvelope(self._loops.loop, part.box).signals(self._known) or part.signals
+            found = found.intersection(part.signals)
+            return replace(part, signals=found, rank=self._rank(found))
         if plant_of(part.box).b.degree > _MOST_STATES:
             self.failure = "the dead time is too long to follow the loop through the clamp"
             return part

@@ -150,7 +150,16 @@ class Prover:
             missed = sum(
                 not meets(x, metrics, limit) for x, limit in limits if x in metrics.figures
             )
-            return Rank(missed + bool(self._misread(known[:, 0], signals)), metrics.overshoot)
+            spans = {
+                f"{x.name}_{end}": x.span for x in (y, *model.sensors) for end in ("min", "max")
+            }
+            shortfall = sum(
+                abs(metrics.figures[x] - scenario.requirements[x]) / spans.get(x, 1.0)
+                for x in scenario.missed(metrics)
+                if x != "settling_time"
+            )
+            misread = bool(self._misread(known[:, 0], signals))
+            return Rank(missed + misread, metrics.overshoot, shortfall)
 
         for reach in self._reaches(known[:, 0] + y.rest if y.wrap else r):
             try:

@@ -26,8 +26,8 @@ from .slow_signals import disturbance_gains
 from .tubes import NOTHING, ROUNDOFF, Kernel, Tube, held, recent_peak
 
 _GUESSES = 12
-# "r" or "load"; "w", "plant" or "chord" with the number of a disturbance or of a row of the plant; or
-# the polynomial with which it enters the controller's equation.
+# "r" or "load"; "w", "plant" or "chord" with the number of a disturbance or of a row of the plant;
+# or the polynomial with which it enters the controller's equation.
 _Input = str | tuple[str, int] | Poly
 _Inputs = dict[_Input, Tube]
 _Y, _U, _CHANGE = 0, 1, -1  # Outputs have the numbers of their rows, but for the change of u.

@@ -26,8 +26,8 @@ MAIN = """
 int main(void)
 {
     const int32_t count = %d;
-    void *calls = malloc(32u * (size_t)count), *outputs = malloc(8u * (size_t)count);
-    if (fread(calls, 1, 32u * (size_t)count, stdin) == 0) return 1;
+    void *calls = malloc(48u * (size_t)count), *outputs = malloc(8u * (size_t)count);
+    if (fread(calls, 1, 48u * (size_t)count, stdin) == 0) return 1;
     superstable_run_calls(&count, calls, outputs, malloc(4u * (size_t)count),
                           malloc(128u * (size_t)count));
     return 0;
@@ -37,7 +37,7 @@ int main(void)
 
 @pytest.mark.slow
 @pytest.mark.parametrize("format_name", FORMATS)
-@settings(max_examples=20)
+@settings(max_examples=25)
 @given(data=st.data())
 def test_equals_the_reference_with_no_warning_or_undefined_behaviour(
     format_name, data, tmp_path_factory
@@ -45,8 +45,9 @@ def test_equals_the_reference_with_no_warning_or_undefined_behaviour(
     problem, implementation = data.draw(implementations(format_name))
     options = Options(data.draw(st.sampled_from([None, *TARGETS[:3]])), data.draw(st.booleans()))
     files, folder = files_for(problem, implementation, options), tmp_path_factory.mktemp("c")
-    noise = np.random.default_rng(0).bytes(2 * 500 * np.dtype(format_name).itemsize)
-    r, y = np.frombuffer(noise, format_name).reshape(2, -1)
+    width = 1 + len(implementation.scaling.readings)
+    noise = np.random.default_rng(0).bytes(width * 500 * np.dtype(format_name).itemsize)
+    r, y = np.split(np.frombuffer(noise, format_name).reshape(-1, width), [1], axis=1)
     calls = np.concatenate([open_loop_calls(implementation), steps(r, y)])
     with Simulator("unit", files, implementation) as simulator, np.errstate(invalid="ignore"):
         answers = simulator.run(calls)

@@ -9,6 +9,7 @@ from superstable.frontend import generate
 from support import FORMATS, ROOT, spec
 
 VARIANTS = [{}, {"target": "cortex-m0plus", "split": True}, {"target": "cortex-m4f"}]
+VARIANTS += [{"variable_range": True}]
 
 
 @pytest.mark.system
@@ -16,6 +17,11 @@ def test_the_findings_are_exactly_the_documented_deviations(tmp_path):
     found = set()
     for format_name, variant in itertools.product(FORMATS, VARIANTS):
         more = {"controller__p_weight": 0.5, "signals__u_rate": 90.0} if variant else {}
+        if "variable_range" in variant:
+            more |= {"signals__y_wrap": 300.0, "feedforward": [{"name": "fan", "range": [0, 1]}]}
+            more |= {"setpoint": {"rate": 5.0}} | (
+                {"signals__y_lsb": 0.1} if format_name == "int32" else {}
+            )
         if "target" in variant:
             more["setpoint"] = {"rate": 5.0} | ({"acceleration": 2.0} if "split" in variant else {})
         generate(spec(code={"format": format_name, **variant}, **more), tmp_path)
