@@ -50,7 +50,7 @@ _TAKEN = f"""{_KEYWORDS}
     delete errno explicit export false friend imaginary linux mutable namespace new noexcept not
     nullptr operator or private protected public requires template this throw true try typeid
     typename typeof unix using virtual xor
-    add cut e e_phase held k last move ref s slewed sum total v w y_phase
+    add cut e e_phase held k last move moved ref s slewed sum total v w y_phase
 """
 
 

@@ -291,8 +291,9 @@ class Source(Interface):
         error = Statement(f"{start} e =", [self.cast(self.input_word, word, "e_phase")])
         yield error if "error" in kinds else Statement("(void)e_phase")
         if "reference" in kinds:
-            move = f"((e_phase - s->e_phase) + {wrap}(y_phase - s->y_phase))"
-            value = self.cast(self.input_word, word, move) if moving else self.literal(0)
+            move = "(e_phase - s->e_phase)", f"+ {wrap}(y_phase - s->y_phase)"
+            yield from [Statement(f"const {word} moved =", move)] * moving
+            value = self.cast(self.input_word, word, "moved") if moving else self.literal(0)
             yield Statement(f"{start} move =", [value])
 
     def _pause(self) -> Iterator[Statement]:
