@@ -118,6 +118,8 @@ def source_for(name: str, program: Program, inside: tuple[Ranges, ...], options:
     narrow = program.format.is_float or (
         plain.input_word == plain.output_word == "int32_t" and all(abs(x) < 2**31 for x in weights)
     )
+    # A preset negates its operands, which the least int32_t does not allow.
+    narrow &= program.format.is_float or all(x.limit < 2**31 for x in program.scaling.further)
     if not (tuning and narrow and plain.used()):
         return plain
     tuned = Tuned(name, program, inside, options, tuning)

@@ -20,7 +20,7 @@ from ...designer.models.loop_model import LoopModel
 from ...designer.models.problem import Problem
 from ...designer.models.scenario import Metrics, extremes
 from ...designer.polynomials.poly import Floats
-from ...designer.polynomials.rationals import rational, short, two_to
+from ...designer.polynomials.rationals import rational, rounded, short, two_to
 from ..structure.formats import Scaling
 from ..structure.implementation import Code
 from .envelopes import HALF_A_TURN, Envelope
@@ -65,6 +65,11 @@ class Following(NamedTuple):
     error: float | None
     control: float | None
     condition: str = ""
+
+    def for_people(self) -> Following:
+        """With fewer digits, for people."""
+        error, control = (x and rounded(x, 4) for x in (self.error, self.control))
+        return Following(error, control, self.condition)
 
 
 @dataclass(frozen=True)

@@ -228,5 +228,5 @@ def clamp_excess(
     values = np.minimum(np.maximum(points, limits[0]), limits[1]) - slope * points
     # The limits are the nearest doubles. Strictly inside them, a slope of 1 leaves nothing.
     exact = (low > limits[0]) & (high < limits[1]) & (slope == 1)
-    error = ROUNDOFF * (np.maximum(-low, high) + limits[1] - limits[0]) * ~exact
+    error = ROUNDOFF * (np.maximum(-low, high) + abs(limits[0]) + abs(limits[1])) * ~exact
     return values.min(axis=0) - error, values.max(axis=0) + error

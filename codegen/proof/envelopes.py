@@ -115,6 +115,12 @@ def _known_inputs(model: LoopModel, program: Program, scenario: Scenario) -> Flo
     shaped = shaped_setpoint(model, program, r, MAX_SAMPLES)
     if len(shaped) == len(r) + MAX_SAMPLES:
         raise LostError(f"the setpoint profile takes more than {MAX_SAMPLES} samples")
+    if (y := model.outputs[0]).wrap:  # A profile goes the short way from where it is.
+        ahead = np.abs(held(r, len(shaped)) - y.rest - np.append(0, shaped[:-1])).max()
+        if not 2 * ahead < y.wrap * (1 - 1e-6) - 8 * float(program.scaling.outputs[0].unit):
+            raise LostError(
+                "a setpoint is half a turn from where r is, so it may go either way round"
+            )
     if u.variable:
         deviations = np.vectorize(cache(lambda x: float((binary(x) - u.rest) * u.lsb)))
         loads = np.hstack([loads, deviations(limit_counts(program, limits))])
@@ -189,7 +195,8 @@ class Prover:
         """
         model, scaling, y = self._model, self._program.scaling, signals.y.padded(len(signals.y) + 1)
         noises = vector(x.noise for x in model.readings) + self._bounds.sensor
-        errors = [1.01 * float(noise) for noise in noises]
+        extents = self._bounds.in_range[0] + vector(abs(x.rest) for x in model.readings)
+        errors = [1.01 * float(x) for x in noises + extents * scaling.format.roundoff]
         if turn := model.outputs[0].wrap:
             before = Tube(-np.append(0, y.high), -np.append(0, y.low))
             farthest = max((y + Tube.around(-shaped)).peak, (y + before).peak) + 2 * errors[0]

@@ -27,7 +27,7 @@ from ...designer.polynomials.polynomial_enclosure import (
     largest,
     product,
 )
-from ...designer.polynomials.rationals import binary, rational, short
+from ...designer.polynomials.rationals import binary, rational, rounded, short
 from ...designer.polynomials.response_bounds import invert
 from ..structure.implementation import Program
 from .clamped_loop import plant_of
@@ -49,6 +49,7 @@ REASONS = {
     "unstable": "the plant is unstable, so from far enough away no input within u_range can return",
     "marginal": "the plant integrates or is undamped, where the circle criterion cannot hold",
     "circle": "the loop does not meet the circle criterion",
+    "clipping": "the controller is itself unstable, so it may never bring y back into y_range",
     "rounding": "its rounding errors are not bounded over the whole of y_range",
 }
 
@@ -65,6 +66,14 @@ class Recovery(NamedTuple):
     setpoints: list[float] | None = None
     steady_error: float | None = None
     excess: float | None = None
+
+    def for_people(self) -> Recovery:
+        """With fewer digits, for people. It claims no more."""
+        if not (self.setpoints and self.steady_error is not None):
+            return self
+        ends = [rounded(self.setpoints[0], 4), rounded(self.setpoints[1], 4, up=False)]
+        ends = ends if ends[0] <= ends[1] else self.setpoints
+        return self._replace(setpoints=ends, steady_error=rounded(self.steady_error, 3))
 
 
 def _real_part(x: Chord, y: Chord) -> Floats:
@@ -184,6 +193,12 @@ def recovery(model: LoopModel, program: Program, bounds: ErrorBounds) -> Recover
     shortfall = max(_shortfall(box, controller, observer, model) for box in bounds.boxes)
     radius = max(abs(plant_of(box).a.poles()).max(initial=0.0) for box in bounds.boxes)
     kind = "unstable" if radius > 1 + 1e-9 else "marginal" if radius > 1 - 1e-12 else "circle"
+    # The theorem assumes that y comes back into its range. Do not call it proved where that is
+    # doubtful: while the sensor clips, an unstable controller can oscillate for ever.
+    if not shortfall and np.abs(controller.R.poles()).max(initial=0.0) > 1 + 1e-9:
+        room = min(abs(rational(end) - rest) for end in y.range)
+        if model.sensors or max(_largest_y(box, model) for box in bounds.boxes) > room:
+            return Recovery(False, REASONS["clipping"])
     wanted = model.setpoints if shortfall or (y.setpoint and y.setpoint.range) else y.range
     (low, high), within = (rational(x) - rest for x in wanted), None
     held = _holdable(model, program, bounds, low, high, within)

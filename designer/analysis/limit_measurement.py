@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from ..models.problem import Problem
 from ..plants.plant import Plant
 from ..plants.uncertainty import CERTAIN, Uncertainty, name_member
 from ..polynomials.poly import Floats
+from ..polynomials.rationals import rounded
 from . import worst_case
 from .frequency_response import peak_gain
 from .loop import Loop
@@ -35,12 +35,6 @@ class UnstableMemberError(UnstableError):
     def __init__(self, cause: str, plant: Plant) -> None:
         super().__init__(cause)
         self.plant = plant
-
-
-def rounded(value: float, digits: int, up: bool) -> float:
-    """Round up or down to `digits` significant digits, ignoring a double's last bits."""
-    context = Context(digits, ROUND_CEILING if up else ROUND_FLOOR)
-    return float(context.create_decimal(f"{value:.14g}"))
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from ..errors import InputError
 from ..plants.further_inputs import with_feeds
 from ..plants.hidden_modes import MERGED_POLE
 from ..plants.plant import Plant
+from ..plants.transfer import Transfer
 from ..plants.uncertainty import CERTAIN, Uncertainty
 from .further_inputs import MAX_FURTHER, Feedforward, Sensor
 from .limits import NO_LIMITS, Limits
@@ -110,7 +111,8 @@ class Problem:
     def assumptions(self) -> list[str]:
         """The assumptions about the plants on which every proved bound depends."""
         plants = self.plant, *self.uncertainty.plants
-        return [MERGED_POLE] if any(plant.shared_pole for plant in plants) else []
+        fed = any(f.path.shared_pole for f in self.feedforward if isinstance(f.path, Transfer))
+        return [MERGED_POLE] if fed or any(plant.shared_pole for plant in plants) else []
 
     @property
     def step(self) -> float:

@@ -79,7 +79,8 @@ class Output(Signal):
 
     def nearest(self, value: float, to: float) -> float:
         """The value, moved by whole turns to the one nearest `to`."""
-        return value + self.wrap * round((to - value) / self.wrap) if self.wrap else value
+        turns = round((to - value) / self.wrap) if self.wrap else 0
+        return float(rational(value) + rational(self.wrap or 0) * turns)
 
     @property
     def steps(self) -> list[float]:
@@ -152,7 +153,10 @@ class Signals:
 
     def __post_init__(self) -> None:
         _ = self.y, self.u  # Each checks its own keys.
-        if self.y_wrap and max(map(abs, self.y_range)) > 8 * self.y_wrap:
+        if not (turn := self.y_wrap):
+            return
+        short = self.y_span < turn - 1.01 * max(self.y_lsb or 0, turn / 300)
+        if short or max(map(abs, self.y_range)) > 8 * turn:
             raise InputError(
                 "must be the values that one turn takes, such as [0, 360]", "signals.y_range"
             )

@@ -57,3 +57,9 @@ def short(value: fmpq, up: bool = True, digits: int = 7) -> float:
     value += abs(value) * fmpq(1 if up else -1, 2**50)
     context = Context(prec=digits, rounding=ROUND_CEILING if up else ROUND_FLOOR)
     return float(context.divide(int(value.p), int(value.q)))
+
+
+def rounded(value: float, digits: int, up: bool = True) -> float:
+    """Round up or down to `digits` significant digits, ignoring a double's last bits."""
+    context = Context(digits, ROUND_CEILING if up else ROUND_FLOOR)
+    return float(context.create_decimal(f"{value:.14g}"))

@@ -42,7 +42,7 @@ def default_limits(problem: Problem) -> dict[str, float]:
     if limits.sensitivity is None:
         found["sensitivity"] = 1.6
     if limits.noise_gain is None and signals:
-        found["noise_gain"] = _default_noise_gain(problem, signals.y)
+        found["noise_gain"] = default_noise_gain(problem, signals.y)
     elif limits.noise_gain is None:
         found["noise_gain"] = 20 / _typical_gain(problem.plant)
     for band in _sensor_bands(problem, {}):
@@ -52,7 +52,7 @@ def default_limits(problem: Problem) -> dict[str, float]:
     return found
 
 
-def _default_noise_gain(problem: Problem, y: Output) -> float:
+def default_noise_gain(problem: Problem, y: Output) -> float:
     """The sensor's noise may use a twentieth of the actuator's range."""
     (u,), noise = problem.model.inputs, (y.noise or y.span / 1000) + (y.lsb or 0) / 2
     if u.rate and problem.scenarios:  # It must not keep u at its rate limit.
@@ -65,7 +65,7 @@ def _sensor_bands(problem: Problem, defaults: Mapping[str, float]) -> Iterator[B
     given = {band.sensor[1] for band in problem.limits.bands}
     for i, sensor in enumerate(problem.sensors):
         if sensor.name not in given:
-            band = Band.of_sensor(i, sensor.name, _default_noise_gain(problem, sensor))
+            band = Band.of_sensor(i, sensor.name, default_noise_gain(problem, sensor))
             yield replace(band, max=defaults.get(band.name, band.max))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from ...codegen.structure.implementation import Code
 from ...designer.polynomials.poly import Floats
 from ..calls import INIT, PRESET, RANGE, START, STEP, Answers, Calls, Values, arguments, floats
-from ..host.closed_loop import LoopInputs, Runner, sensor_tops
+from ..host.closed_loop import LoopInputs, Runner, sensors
 from .serial_link import Link
 
 _CODES = {"int16": "h", "int32": "i", "float32": "f", "float64": "d"}
@@ -51,28 +51,21 @@ class Board(Runner):
     def run(self, calls: Calls) -> Answers:
         first = len(self._calls)
         for what, *values in np.asarray(calls, self._signal).tolist():
-            self._call(int(what), values)
+            self.call(int(what), values)
         return self.history(first)[1]
 
     def _close(self, inputs: LoopInputs) -> list[Values]:
         """With the arithmetic of templates/harness/closed_loop.c.j2, so both give the same run."""
         scaling, start = self.implementation.scaling, inputs.start.tolist()
-        p, n, m, angle = self._p, self._n, self._m, scaling.outputs[0]
-        y_lsb, u_lsb = (floats(x, "lsb") for x in (scaling.readings, scaling.inputs))
-        (y_rest, u_rest), tops = np.split(inputs.rest, [n]), np.array(sensor_tops(scaling))
+        p, n, m, u_lsb = self._p, self._n, self._m, floats(scaling.inputs, "lsb")
+        (y_rest, u_rest), each = np.split(inputs.rest, [n]), sensors(scaling)
         memory, first_y = inputs.memory.tolist(), m + inputs.disturbance.shape[1]
-        half, turn = 0.0 if scaling.format.is_float else 0.5, float(angle.turn)
 
         def sense(values: Floats) -> list[float]:
-            counts, top = values / y_lsb[: len(values)], tops[: len(values)] + 0.0
-            if turn:
-                turns = np.floor((counts[0] - float(angle.lowest) + half) / turn)
-                counts[0], top[0] = counts[0] - turns * turn + half * 2e-6, top[0] + 1
-            counts = np.nan_to_num(counts, nan=np.inf).clip(-top, top)
-            return list((counts + np.copysign(half, counts)).astype(self._signal).tolist())
+            return [sensor(value) for sensor, value in zip(each, values.tolist(), strict=False)]
 
-        self._call(INIT, [0] * (p + n + m))
-        self._call(PRESET, start[:p] + start)
+        self.call(INIT, [0] * (p + n + m))
+        self.call(PRESET, start[:p] + start)
         first, output = len(self._calls), []
         for t, r in enumerate(inputs.reference):
             w, noise = (x[t % len(x)] for x in (inputs.disturbance, inputs.noise))
@@ -80,8 +73,8 @@ class Board(Runner):
             inputs.plant.advance(memory, t)
             output.append(memory[first_y : first_y + n])
             if scaling.variable and not (t and np.array_equal(*inputs.limits[t - 1 : t + 1])):
-                self._call(RANGE, inputs.limits[t].tolist() + [0] * n)
-            u = self._call(
+                self.call(RANGE, inputs.limits[t].tolist() + [0] * n)
+            u = self.call(
                 STEP, sense(y_rest[:p] + r) + sense(y_rest + output[-1] + noise) + [0] * m
             )
             memory[:m] = (u * u_lsb - u_rest).tolist()
@@ -94,7 +87,8 @@ class Board(Runner):
             answers.outputs[stepping],
         ]
 
-    def _call(self, what: int, values: list[float]) -> tuple[float, ...]:
+    def call(self, what: int, values: list[float]) -> tuple[float, ...]:
+        """Make the call that a row of `Calls` describes, and return each u."""
         p = self._p
         end = p + self._n
         sent = {STEP: values[:end], PRESET: values, START: values[p:end], RANGE: values[:2]}.get(

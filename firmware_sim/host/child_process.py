@@ -8,7 +8,6 @@ import pickle
 import signal
 import subprocess
 import sys
-import tempfile
 import threading
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -25,16 +24,21 @@ _GRACE = 2.0  # seconds for the worker to end by itself
 
 
 class ControllerProcess:
-    """Runs NAME.c from `files`, linked with the C text `driver`. Use it in a `with` block."""
+    """Runs NAME.c from `files`, linked with the C text `driver`. Use it in a `with` block.
 
-    def __init__(self, name: str, files: Mapping[str, str | bytes], driver: str) -> None:
+    `hosted` are the compiler's arguments for a user's own C, to link as well.
+    """
+
+    def __init__(
+        self, name: str, files: Mapping[str, str | bytes], driver: str, hosted: Sequence[str] = ()
+    ) -> None:
         with contextlib.ExitStack() as stack:
-            # A fresh folder per build: loading a rebuilt library from one path runs the old code.
-            # Windows cannot delete a library that a dying worker or a virus scanner still holds.
-            scratch = tempfile.TemporaryDirectory(prefix="superstable-", ignore_cleanup_errors=True)
-            folder = Path(stack.enter_context(scratch))
-            compiler.write(folder, {**files, "harness-0.c": driver})
-            library = compiler.build_library(folder, [f"{name}.c", "harness-0.c"])
+            folder = Path(stack.enter_context(compiler.scratch_folder()))
+            compiler.write(folder, {**files, "harness-0.c": driver, "progress": bytes(4)})
+            library = compiler.build_library(
+                folder, [f"{name}.c", "harness-0.c", *hosted], bool(hosted)
+            )
+            self._progress = folder / "progress"
             command = [
                 sys.executable,
                 "-P",
@@ -53,15 +57,24 @@ class ControllerProcess:
     def __exit__(self, *_: object) -> None:
         self._cleanup.close()
 
+    @property
+    def progress(self) -> int:
+        """What the C has last written to the counter that it shares, even if it then crashed."""
+        return int.from_bytes(self._progress.read_bytes(), sys.byteorder)
+
     def _call(
-        self, function: str, inputs: Sequence[Values], outputs: Sequence[tuple[np.dtype[Any], int]]
+        self,
+        function: str,
+        inputs: Sequence[Values],
+        outputs: Sequence[tuple[np.dtype[Any], int]],
+        patience: float = 0.0,
     ) -> list[Values]:
         child = self._child
         assert child.stdin is not None
         assert isinstance(child.stdout, io.BufferedReader)
         results = [np.empty(count, kind) for kind, count in outputs]
         sizes = [x.nbytes for x in results]
-        seconds = _PATIENCE + 1e-6 * sum(sizes)
+        seconds = (patience or _PATIENCE) + 1e-6 * sum(sizes)
         watchdog = threading.Timer(seconds, child.kill)
         watchdog.start()
         try:

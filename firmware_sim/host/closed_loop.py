@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -10,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...codegen.structure.formats import Scaling
+from ...codegen.structure.formats import OutputScale, Scaling
 from ...codegen.structure.implementation import Code
 from ...designer.plants.matrix_plant import MatrixPlant
 from ...designer.plants.plant import Plant
@@ -77,6 +79,25 @@ def sensor_tops(scaling: Scaling) -> list[float]:
         4.0 * float(y.limit) if kind.is_float else 2.0 ** (kind.bits - 1) - 1
         for y in scaling.readings
     ]
+
+
+def sensors(scaling: Scaling) -> list[Callable[[float], float]]:
+    """Each reading's count, from its value less its offset, as in harness/sensors.c.j2."""
+    half = 0.0 if scaling.format.is_float else 0.5
+
+    def sensor(scale: OutputScale, top: float) -> Callable[[float], float]:
+        lsb, turn, lowest = float(scale.lsb), float(scale.turn), float(scale.lowest)
+
+        def sense(value: float) -> float:
+            counts, most = value / lsb, top + bool(turn)
+            if turn and math.isfinite(counts):
+                counts += half * 2e-6 - math.floor((counts - lowest + half) / turn) * turn
+            counts = max(counts, -most) if counts < most else most
+            return int(counts + math.copysign(half, counts)) if half else counts
+
+        return sense
+
+    return list(map(sensor, scaling.readings, sensor_tops(scaling)))
 
 
 class Runner(ABC):

@@ -81,6 +81,12 @@ def probe(source: str, output: str, build: Callable[[Path], str]) -> str:
             return str(error)
 
 
+def scratch_folder() -> tempfile.TemporaryDirectory[str]:
+    """A fresh folder for one build: loading a rebuilt library from one path runs the old code."""
+    # Windows cannot delete a library that a dying worker or a virus scanner still holds.
+    return tempfile.TemporaryDirectory(prefix="superstable-", ignore_cleanup_errors=True)
+
+
 def write(folder: Path, files: Mapping[str, str | bytes]) -> None:
     for name, content in files.items():
         (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
@@ -101,10 +107,10 @@ def run(command: Sequence[str], folder: Path) -> str:
     return errors[0] if errors else f"exit status {done.returncode}"
 
 
-def _library_command(compiler: list[str]) -> list[str]:
+def _library_command(compiler: list[str], hosted: bool = False) -> list[str]:
     command = [*compiler, *PORTABLE_FLAGS, "-shared", "-o", _LIBRARY]
     command += [] if os.name == "nt" else ["-fPIC"]
-    if compiler == zig() and sys.platform == "linux":
+    if compiler == zig() and not hosted and sys.platform == "linux":
         command += ["-nostdlib", "-ffreestanding"]  # Else zig first spends half a minute on libc.
     return command
 
@@ -116,14 +122,19 @@ def _host_defect(compiler: list[str]) -> str:
     return complaint and f"{shlex.join(compiler)} cannot build a shared library ({complaint})"
 
 
-def build_library(folder: Path, sources: Sequence[str]) -> Path:
-    """Compile a shared library that traps on undefined behaviour, where the compiler can."""
+def build_library(folder: Path, sources: Sequence[str], hosted: bool = False) -> Path:
+    """Compile a shared library that traps on undefined behaviour, where the compiler can.
+
+    `hosted` sources are a user's: they may use the C library and C11, and get no traps.
+    """
     compiler = host_compiler()
-    command = _library_command(compiler)
-    complaint = run([*command, *_TRAP_UNDEFINED, *sources], folder)
-    complaint = complaint and run([*command, *sources], folder)
-    if not complaint and (folder / _LIBRARY).exists():
-        return folder / _LIBRARY
+    command = _library_command(compiler, hosted)
+    for flags in [["-std=gnu11", "-lm"]] if hosted else [list(_TRAP_UNDEFINED), []]:
+        if (
+            not (complaint := run([*command, *sources, *flags], folder))
+            and (folder / _LIBRARY).exists()
+        ):
+            return folder / _LIBRARY
     if defect := _host_defect(compiler):
         raise MissingToolError(
             f"{defect}; set CC to gcc or clang, or unset it and run: pip install ziglang"

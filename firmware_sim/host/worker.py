@@ -4,6 +4,7 @@ Run as a script. A request is the pickled (function, sizes of the inputs, sizes 
 then the inputs' bytes. The answer is the outputs' bytes.
 """
 
+import mmap
 import os
 import pickle
 import sys
@@ -14,6 +15,9 @@ _DECLARATIONS = """
 void superstable_run_calls(void *, void *, void *, void *, void *);
 void superstable_run_loop(void *, void *, void *, void *, void *, void *, void *, void *,
                           void *, void *, void *, void *, void *);
+void superstable_run_plant(void *, void *, void *, void *, void *);
+void superstable_plant_call(void *, void *);
+void superstable_share(void *);
 """
 
 
@@ -23,6 +27,10 @@ def serve(path: str) -> None:
     ffi = cffi.FFI()
     ffi.cdef(_DECLARATIONS)
     library = ffi.dlopen(path)
+    with open(os.path.join(os.path.dirname(path), "progress"), "r+b") as stream:
+        progress = ffi.from_buffer(mmap.mmap(stream.fileno(), 0))
+    if hasattr(library, "superstable_share"):
+        library.superstable_share(progress)
     while True:
         try:
             function, inputs, outputs = pickle.load(requests)

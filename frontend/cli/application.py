@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from . import board, export, identify, init, limit
+from . import board, export, identify, init, limit, simulate
 from . import report as report_command
 from .common import (
     Folder,
@@ -153,6 +153,8 @@ def sweep(
 for command in (
     identify.identify,
     limit.limit,
+    simulate.simulate,
+    simulate.compare,
     report_command.report,
     export.export,
     board.hil,

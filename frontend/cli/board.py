@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from .common import Folder, Json, Junit, Name, Strict, finish, reporting
+from .common import Folder, Json, Junit, Name, PlantFile, Seed, Strict, finish, reporting
 
 
 def hil(
@@ -20,6 +20,11 @@ def hil(
     timeout: Annotated[
         float, typer.Option(help="Seconds to keep trying for any one reply, the first included.")
     ] = 10.0,
+    plant: PlantFile = None,
+    scenarios: Annotated[
+        bool, typer.Option("--scenarios", help="Also run the scenarios, as --plant does.")
+    ] = False,
+    seed: Seed = 0,
     name: Name = None,
     strict: Strict = False,
     junit: Junit = None,
@@ -32,7 +37,16 @@ def hil(
 
         with terminal.progress("in the loop") as report:
             result = board.hil(
-                directory, port, name, steps=steps, baud=baud, timeout=timeout, progress=report
+                directory,
+                port,
+                name,
+                steps=steps,
+                baud=baud,
+                timeout=timeout,
+                progress=report,
+                plant=plant,
+                scenarios=scenarios,
+                seed=seed,
             )
         finish([result], as_json, designed=False, strict=strict, junit=junit)
 

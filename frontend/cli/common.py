@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -22,6 +22,10 @@ Output = Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="Whe
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 Strict = Annotated[bool, typer.Option("--strict", help='Accept only the verdict "proved".')]
 Junit = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the checks as JUnit XML.")]
+PlantFile = Annotated[
+    Path | None, typer.Option("--plant", metavar="FILE", help="Your own plant: .py, .c or .fmu.")
+]
+Seed = Annotated[int, typer.Option(help="Of the noise, and of the plant's random numbers.")]
 Name = Annotated[str | None, typer.Option(help="Which controller, if DIR holds several.")]
 
 
@@ -69,6 +73,7 @@ def finish(
     designed: bool = True,
     strict: bool = False,
     junit: Path | None = None,
+    show: Callable[[Result], None] | None = None,
 ) -> None:
     """Print the results, save JUnit and failing inputs, and exit with 1 if a check failed."""
     from ...designer.errors import InputError
@@ -84,10 +89,10 @@ def finish(
         except InputError as error:  # A read-only folder must not hide the verdict.
             print(f"The failing input was not saved: {error}", file=sys.stderr)
     if not as_json:
-        from .terminal import show
+        from . import terminal
 
         for result in results:
-            show(result, designed)
+            show(result) if show else terminal.show(result, designed)
     elif len(results) == 1:
         print_json(results[0].manifest)
     else:

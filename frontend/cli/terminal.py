@@ -10,15 +10,15 @@ from itertools import repeat
 from typing import Any
 
 from rich.console import Console, RenderableType
-from rich.table import Table
+from rich.table import Column, Table
 from rich.text import Text
 
 from ...codegen.proof.claims import of_following, of_recovery
 from ...codegen.proof.error_bounds import SOURCES
-from ...designer.analysis.limit_measurement import rounded
 from ...designer.models.controller import EQUATION, MatrixController
+from ...designer.polynomials.rationals import rounded
 from ..results.result import Result
-from ..results.scenario_checks import of_metrics
+from ..results.scenario_checks import of_metrics, shown
 
 _COLOURS = {"proved": "bold green", "conditional": "bold yellow", "failed": "bold red"}
 _METRICS = (
@@ -27,6 +27,14 @@ _METRICS = (
     ("phase_margin", "phase margin {:.4g} deg"),
     ("gain_margin", "gain margin {:.4g}"),
 )
+_COMPARED = {
+    "load_error": "load error (integral of |y|)",
+    "sensitivity": "peak sensitivity",
+    "phase_margin": "phase margin (deg)",
+    "gain_margin": "gain margin",
+    "delay_margin": "delay margin (s)",
+    "noise_gain": "noise gain",
+}
 # Words of a certificate's condition → what may happen, and the remedy.
 _CONDITIONS = (
     ("reach the ends|excludes the rest", "the actuator may saturate", "widen the actuator's range"),
@@ -140,9 +148,9 @@ def _large_signal_rows(result: Result) -> Iterator[tuple[str, str]]:
             yield "reached", f"{claim.name}: {of_metrics(claim, worst)}"
     if certificate.following:
         why = certificate.following.condition and f" Then {certificate.following.condition}."
-        yield "setpoints", of_following(model, certificate.following) + why
+        yield "setpoints", of_following(model, certificate.following.for_people()) + why
     if certificate.recovery:
-        yield "recovery", of_recovery(certificate.recovery)
+        yield "recovery", of_recovery(certificate.recovery.for_people())
 
 
 def _verdict(result: Result) -> Text:
@@ -180,12 +188,21 @@ def _add_check_rows(table: Table, checks: Iterable[dict[str, Any]]) -> None:
         )
 
 
-def show(result: Result, designed: bool = True) -> None:
-    """Print a result. If `designed` is false, omit the design's rows, which were not rechecked."""
-    found = result.manifest
+def _summary_table() -> Table:
     table = Table.grid(padding=(0, 2))
     table.add_column(style="dim", no_wrap=True)
     table.add_column(overflow="fold")
+    return table
+
+
+def _add_warnings(table: Table, warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        table.add_row(Text("warning", "yellow"), Text(warning))
+
+
+def show(result: Result, designed: bool = True) -> None:
+    """Print a result. If `designed` is false, omit the design's rows, which were not rechecked."""
+    found, table = result.manifest, _summary_table()
     rows = [
         *(_design_rows(result) if designed else ()),
         *((*_code_rows(result), *_large_signal_rows(result)) if result.verdict else ()),
@@ -193,13 +210,55 @@ def show(result: Result, designed: bool = True) -> None:
     for label, text in rows:
         table.add_row(Text(label), Text(text))
     _add_check_rows(table, found["checks"])
-    for warning in found["warnings"] if designed else []:
-        table.add_row(Text("warning", "yellow"), Text(warning))
+    _add_warnings(
+        table, found["warnings"] if designed else found.get("hil", {}).get("warnings", ())
+    )
     if result.directory and designed:
         table.add_row("wrote", Text(f"{result.directory / found['name']}.h, .c and .json"))
     if result.verdict:
         table.add_row("verdict", _verdict(result))
     emit(Text(f"{found['name']} ({found.get('method')})", "bold"), table)
+
+
+def show_simulation(result: Result) -> None:
+    found, table = result.manifest, _summary_table()
+    _add_check_rows(table, found["checks"])
+    _add_warnings(table, found["warnings"])
+    emit(Text(f"{found['name']} on {found['plant']}", "bold"), table)
+
+
+def show_comparison(found: dict[str, Any]) -> None:
+    each, notes = found["controllers"], _summary_table()
+    table = Table("", *(Column(Text(x["name"])) for x in each), box=None, pad_edge=False)
+
+    def add(label: str, cells: Iterable[object]) -> None:
+        table.add_row(Text(label, "dim"), *(Text(str(cell)) for cell in cells))
+
+    for key, label in _COMPARED.items():
+        add(
+            label,
+            (
+                "unstable" if not x["stable"] else "infinite" if x[key] is None else f"{x[key]:.3g}"
+                for x in each
+            ),
+        )
+    for runs in zip(*(x["scenarios"] for x in each), strict=True):
+        moves = any(run["overshoot"] or run["settling_time"] != 0 for run in runs)
+        for key in ("overshoot", "settling_time") if moves else ("y_min", "y_max"):
+            add(f"{runs[0]['name']}: {key}", (shown(key, run[key]) for run in runs))
+        add(
+            f"{runs[0]['name']}: requirements",
+            ("met" if run["passed"] else "MISSED" for run in runs),
+        )
+    add("verdict, on its own spec", (x["verdict"] for x in each))
+    add("code", (f"{x['format']}, order {x['order']}, {x['products']} products" for x in each))
+    if any(x["instructions"] for x in each):
+        add("instructions per step", (x["instructions"] for x in each))
+    _add_warnings(notes, (f"{x['name']}: {warning}" for x in each for warning in x["warnings"]))
+    _add_warnings(
+        notes, (f"{x['name']}: fails {', '.join(x['failed'])}" for x in each if x["failed"])
+    )
+    emit(Text(f"On the nominal plant and the scenarios of {found['plant']}", "bold"), table, notes)
 
 
 def show_sweep(sweep: dict[str, Any]) -> None:

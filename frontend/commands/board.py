@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from ...codegen.structure.implementation import Program
 from ...designer.errors import InputError
@@ -12,14 +15,18 @@ from ...designer.polynomials.poly import Floats
 from ...firmware_sim.board.checks import run_board_checks
 from ...firmware_sim.board.firmware_files import BAUD
 from ...firmware_sim.board.log_comparison import follow
-from ...firmware_sim.board.serial_link import Link, open_port
+from ...firmware_sim.board.runner import Board
+from ...firmware_sim.board.serial_link import Link, LinkError, open_port
 from ...firmware_sim.calls import STEP, floats
-from ...firmware_sim.checks.agreement import first_mismatch
+from ...firmware_sim.checks.agreement import agreement, first_mismatch
 from ...firmware_sim.checks.result import Check
+from ...firmware_sim.firmware import Firmware
 from ..logs.call_trace import Log, load_log
 from ..results.manifest_reader import only_manifest
 from ..results.result import Folder, Result
 from ..spec.load import in_file
+from . import plant_runs
+from .plant_runs import Opened, PlantLike, Settings, no_progress
 from .verify import recheck
 
 
@@ -31,7 +38,10 @@ def hil(
     steps: int = 10_000,
     baud: int = BAUD,
     timeout: float = 10.0,
-    progress: Callable[[float], None] = lambda fraction: None,
+    progress: Callable[[float], None] = no_progress,
+    plant: PlantLike = None,
+    scenarios: bool = False,
+    seed: int = 0,
 ) -> Result:
     """Prove the bounds again, and test the controller on a board against a simulated plant.
 
@@ -45,17 +55,58 @@ def hil(
         baud: bits per second, as set on the board.
         timeout: seconds to keep trying for any one reply.
         progress: called with the fraction that is done.
+        plant: a plant of your own, as for `simulate`, on which to run the scenarios afterwards.
+        scenarios: run them on the spec's nominal plant, if there is no `plant`.
+        seed: as for `simulate`.
     """
     if steps < 1:
         raise InputError(f"must be at least 1, not {steps}", "steps")
     stored = only_manifest(directory, name)
-    result, _ = recheck(stored)
-    with open_port(port, baud, timeout) as line:
-        link = Link(line, timeout)
-        found = run_board_checks(link, *result.certified, steps, progress)
+    settings, further = Settings(seed=seed), scenarios or plant is not None
+    if further:
+        settings.chosen(stored.spec.model)
+    result, files = recheck(stored)
+    fields: dict[str, Any] = {}
+    with contextlib.ExitStack() as stack:
+        own = (
+            None
+            if plant is None
+            else stack.enter_context(plant_runs.opened(plant, result, files, seed))
+        )
+        link = Link(stack.enter_context(open_port(port, baud, timeout)), timeout)
+        found = run_board_checks(
+            link, *result.certified, steps, lambda x: progress(x / (1 + further))
+        )
+        checks = found.checks
+        if further and all(check.passed for check in checks):
+            more, fields = _scenarios(
+                Board(link, stored.program), result, own, settings, lambda x: progress((1 + x) / 2)
+            )
+            checks = checks + more
     counts = {"steps": found.steps, "calls": link.calls, "retries": link.retries}
     counts["corrupt_replies"] = link.corrupt
-    return result.with_checks(result.checks + found.checks, reached=found.reached, hil=counts)
+    return result.with_checks(result.checks + checks, reached=found.reached, hil=counts | fields)
+
+
+def _scenarios(
+    board: Board,
+    result: Result,
+    plant: Opened | None,
+    settings: Settings,
+    progress: Callable[[float], None],
+) -> tuple[list[Check], dict[str, Any]]:
+    """The checks of the scenarios on a board, and their fields of the JSON."""
+    try:
+        run = plant_runs.on_the_model(board, corners=False)
+        if plant:
+            run = plant_runs.stepped(plant, Firmware(board.implementation, board.call))
+        measured = plant_runs.measure(result, settings, run, plant is not None, progress)
+    except LinkError as error:
+        return [Check("link", False, str(error))], {}
+    checks, warnings = plant_runs.findings(measured)
+    checks = [replace(check, name=f"board.{check.name}") for check in checks]
+    checks.append(agreement("board.reference", board.implementation, *board.history()))
+    return checks, {"scenarios": [each.fields for each in measured], "warnings": warnings}
 
 
 def replay(

@@ -24,7 +24,7 @@ from .verify import verify
 # These depend on whether the C was compiled, and not on the spec.
 _FROM_TESTING = ("checks", "verdict", "reached", "scenario_runs", "target")
 _SAVED_INPUT = re.compile(
-    rb"call(?:,[ryu]\d?)+\r?\n(?:(?:step|preset|init|start)(?:,[-+.\w]+)+\r?\n)*+"
+    rb"call,r0?(?:,\w+)*,u\d?\r?\n(?:(?:step|preset|init|start|set_range)(?:,[-+.\w]+)+\r?\n)*+"
 )
 _SUITE = "superstable."
 _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")

@@ -13,8 +13,11 @@ from matplotlib.ticker import MaxNLocator
 
 from ...codegen.proof.tubes import Tube, held
 from ...designer.analysis.frequency_response import closed_loop_maps, grid
+from ...designer.analysis.loop import Loop
 from ...designer.models.closed_loop import MatrixLoop
 from ...designer.models.limits import Limits
+from ...designer.models.loop_model import LoopModel
+from ...designer.models.scenario import Scenario
 from ...designer.polynomials.poly import Complexes, Floats
 from ...firmware_sim.calls import rows
 from .report_runs import EXTREME, LISTED, NOMINAL, Experiment
@@ -29,15 +32,15 @@ _LINES: dict[str, dict[str, Any]] = {
     EXTREME: {"color": SKY, "linewidth": 0.8, "zorder": 2},
 }
 _PROVED: dict[str, Any] = {"color": GREEN, "alpha": 0.2, "label": "proved envelope"}
-_LIMIT: dict[str, Any] = {"color": RED, "linestyle": "--", "linewidth": 1.2}
+LIMIT: dict[str, Any] = {"color": RED, "linestyle": "--", "linewidth": 1.2}
 
 
-def _label(quantity: str, unit: str, per: str = "") -> str:
+def label(quantity: str, unit: str, per: str = "") -> str:
     unit = unit if len(unit) <= _LONGEST_UNIT else unit[: _LONGEST_UNIT - 1] + "…"
     return f"{quantity}\n({unit}{per})" if unit else quantity
 
 
-def _thinned(x: Floats, y: Floats) -> tuple[Floats, Floats]:
+def thinned(x: Floats, y: Floats) -> tuple[Floats, Floats]:
     """Fewer points that draw the same picture: each bucket keeps its lowest and its highest."""
     x, y = x[np.isfinite(y)], y[np.isfinite(y)]
     if len(y) <= 2 * _BUCKETS:
@@ -48,26 +51,57 @@ def _thinned(x: Floats, y: Floats) -> tuple[Floats, Floats]:
     return x[kept], y[kept]
 
 
-def _legend(figure: Figure) -> None:
+def legend(figure: Figure, columns: int = 2) -> None:
     entries = {
-        label: handle
+        text: handle
         for axes in figure.axes
-        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+        for handle, text in zip(*axes.get_legend_handles_labels(), strict=True)
     }
     if entries:
-        figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=2)
+        figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=columns)
+
+
+def shade(axes: Axes, time: Floats, tube: Tube, steps: bool = False) -> None:
+    """Draw an envelope from time 0, with each bucket of samples at its widest."""
+    time = time[time >= 0]
+    low, high = (held(x, len(time))[: len(time)] for x in (tube.low, tube.high))
+    starts = np.arange(0, len(time), len(time) // (2 * _BUCKETS) + 1)
+    low, high = np.minimum.reduceat(low, starts), np.maximum.reduceat(high, starts)
+    axes.fill_between(
+        time[starts], low, high, step="post" if steps else None, linewidth=0, **_PROVED
+    )
+
+
+def requirements(
+    panels: Sequence[Axes], model: LoopModel, scenario: Scenario, time: Floats
+) -> None:
+    """Draw a scenario's limits on y, on each further sensor, and in the last panel on u."""
+    h = float(model.plant.sample_time)
+    look: dict[str, Any] = LIMIT | {"label": "limits"}
+    for axes, signal in zip(panels, (*model.outputs, *model.sensors), strict=False):
+        for side in ("min", "max"):
+            if (level := scenario.requirements.get(f"{signal.name}_{side}")) is not None:
+                axes.axhline(level, **look)
+    for start, end, target, size in scenario.moves(model.outputs[0].rest, h):
+        until = time[-1] if end is None else end * h
+        if scenario.overshoot is not None:
+            panels[0].plot([start * h, until], [target + scenario.overshoot * size] * 2, **look)
+        if (
+            scenario.settling_time is not None
+            and (due := start * h + scenario.settling_time) < until
+        ):
+            near = target - scenario.settling_band * size
+            panels[0].plot([due, due, until], [near - size / 10, near, near], **look)
+    for limit in model.known(scenario).limits.T if scenario.u_range else ():
+        later = time[time >= 0]
+        panels[-1].step(
+            *thinned(later, held(limit, len(later))[: len(later)]), where="post", **look
+        )
 
 
 def _tube(axes: Axes, experiment: Experiment, tube: Tube, steps: bool = False) -> None:
-    """A scenario's envelope, if there is one. Each bucket of samples is drawn at its widest."""
     if experiment.certificate and experiment.envelope and experiment.envelope.metrics:
-        time = experiment.time[experiment.time >= 0]
-        low, high = (held(x, len(time))[: len(time)] for x in (tube.low, tube.high))
-        starts = np.arange(0, len(time), len(time) // (2 * _BUCKETS) + 1)
-        low, high = np.minimum.reduceat(low, starts), np.maximum.reduceat(high, starts)
-        axes.fill_between(
-            time[starts], low, high, step="post" if steps else None, linewidth=0, **_PROVED
-        )
+        shade(axes, experiment.time, tube, steps)
 
 
 def _envelope(axes: Axes, experiment: Experiment, output: int) -> None:
@@ -115,49 +149,49 @@ def response_figure(experiment: Experiment, limits: Limits) -> Figure:
     below = iter(panels)
     for j, (y, axes) in enumerate(zip(model.outputs, below, strict=False)):
         for run in experiment.runs:
-            axes.plot(*_thinned(time, rows(run.y)[:, j]), label=run.kind, **_LINES[run.kind])
+            axes.plot(*thinned(time, rows(run.y)[:, j]), label=run.kind, **_LINES[run.kind])
         r = rows(experiment.r)[:, j]
         jumps = [0, *np.flatnonzero(np.diff(r)) + 1, -1]
         look: dict[str, Any] = {"color": INK, "linestyle": ":", "drawstyle": "steps-post"}
         axes.plot(time[jumps], r[jumps], linewidth=1.1, label="reference r", **look)
         _envelope(axes, experiment, j)
-        axes.set(ylabel=_label(f"output {y.name}", y.unit), xlim=(time[0], time[-1]))
+        axes.set(ylabel=label(f"output {y.name}", y.unit), xlim=(time[0], time[-1]))
     for j, (sensor, axes) in enumerate(zip(model.sensors, below, strict=False)):
         for run in experiment.runs:
-            axes.plot(*_thinned(time, run.sensors[j]), **_LINES[run.kind])
+            axes.plot(*thinned(time, run.sensors[j]), **_LINES[run.kind])
         if experiment.envelope and experiment.envelope.metrics:
             _tube(axes, experiment, experiment.envelope.sensors[j])
-        axes.set_ylabel(_label(sensor.name, sensor.unit))
+        axes.set_ylabel(label(sensor.name, sensor.unit))
     for i, u in enumerate(model.inputs):
         effort, rate = next(below), next(below) if u.rate else None
         for run in experiment.runs:
             values, line = rows(run.u)[:, i], _LINES[run.kind]
-            effort.plot(*_thinned(time, values), drawstyle="steps-post", **line)
+            effort.plot(*thinned(time, values), drawstyle="steps-post", **line)
             if rate:
                 slopes = np.diff(values, prepend=u.rest) / (time[1] - time[0])
-                rate.plot(*_thinned(time, slopes), drawstyle="steps-post", **line)
+                rate.plot(*thinned(time, slopes), drawstyle="steps-post", **line)
         if experiment.envelope:
             _tube(effort, experiment, experiment.envelope.u, steps=True)
-        if experiment.envelope and experiment.envelope.scenario.u_range:
-            ends = model.known(experiment.envelope.scenario).limits
-            for end in ends.T:
-                later = time[time >= 0]
-                effort.step(
-                    *_thinned(later, held(end, len(later))[: len(later)]), where="post", **_LIMIT
-                )
-        effort.set_ylabel(_label(f"control {u.name}", u.unit))
+        if experiment.envelope:
+            requirements(
+                [*panels[: 1 + len(model.sensors)], effort],
+                model,
+                experiment.envelope.scenario,
+                time,
+            )
+        effort.set_ylabel(label(f"control {u.name}", u.unit))
         for level, sign in zip(u.range, (-1, 1), strict=True):
-            effort.axhline(level, label="actuator limits", **_LIMIT)
+            effort.axhline(level, label="limits", **LIMIT)
             if limits.control_peak is not None and experiment.name == "step":
                 peak = u.rest + sign * limits.control_peak
                 effort.axhline(peak, color=GREY, linestyle="-.", linewidth=1, label="control_peak")
             if rate:
-                rate.axhline(sign * (u.rate or 0), **_LIMIT)
-                rate.set_ylabel(_label(f"d{u.name}/dt", u.unit, "/s"))
+                rate.axhline(sign * (u.rate or 0), **LIMIT)
+                rate.set_ylabel(label(f"d{u.name}/dt", u.unit, "/s"))
     figure.axes[-1].set_xlabel("time (s)")
     figure.axes[-1].xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     figure.align_ylabels()
-    _legend(figure)
+    legend(figure)
     return figure
 
 
@@ -182,16 +216,71 @@ def sensitivity_figure(
         ):
             own = values[..., : loop.controller.S.shape[1]] if axes is both[1] else values
             gain = np.linalg.norm(np.nan_to_num(own), 2, axis=(1, 2))
-            axes.plot(*_thinned(omega * to_hz, gain), label=kind, **_LINES[kind])
+            axes.plot(*thinned(omega * to_hz, gain), label=kind, **_LINES[kind])
     span = lowest * to_hz, math.pi * to_hz
     for band in (band for band in limits.all_bands if not band.sensor[0]):
-        panels[band.of].plot(np.clip(band.hz, *span), [band.max] * 2, label="limit", **_LIMIT)
+        panels[band.of].plot(np.clip(band.hz, *span), [band.max] * 2, label="limit", **LIMIT)
     panels["sensitivity"].set(ylabel="sensitivity", ylim=(0, None))
-    panels["noise_gain"].set(ylabel=_label("noise gain", unit))
+    panels["noise_gain"].set(ylabel=label("noise gain", unit))
     panels["noise_gain"].set(xscale="log", xlim=span, xlabel="frequency (Hz)", ylim=(0, None))
     figure.align_ylabels()
-    _legend(figure)
+    legend(figure)
     return figure
+
+
+@styled()
+def bode_figure(loops: Sequence[tuple[str, Loop]]) -> Figure:
+    """The loop gain bT/(aR) at the actuator, with the margins of the first loop."""
+    figure, (size, phase) = new_figure(2)
+    figure.set_size_inches(*_SIZE)
+    nominal = loops[0][1]
+    to_hz, omega = (
+        1 / (2 * math.pi * nominal.plant.sample_time),
+        grid(1e-9, nominal.k.degree, per_decade=100)[1:],
+    )
+
+    def curves(loop: Loop) -> tuple[Floats, Floats]:
+        with np.errstate(all="ignore"):
+            gain = np.nan_to_num(np.divide(*loop.gain(omega))) + 1e-300
+        return 20 * np.log10(np.abs(gain)), np.degrees(np.unwrap(np.angle(gain)))
+
+    crossings = np.flatnonzero(np.diff(curves(nominal)[0] > 0))
+    omega = omega[omega > (omega[crossings[-1]] if len(crossings) else 0.1) / 100]
+    crossings = np.flatnonzero(np.diff(curves(nominal)[0] > 0))
+    at = int(crossings[-1]) if len(crossings) else 0
+    for kind, loop in loops:
+        decibels, degrees = curves(loop)
+        degrees -= 360 * round((degrees[at] + 150) / 360)
+        for axes, values in ((size, decibels), (phase, degrees)):
+            axes.plot(omega * to_hz, values, label=kind, **_LINES[kind])
+        if loop is nominal and loop.stable:
+            _mark_margins(size, phase, omega * to_hz, decibels, degrees, loop)
+    size.axhline(0, color=GREY, linewidth=1)
+    phase.axhline(-180, color=GREY, linewidth=1)
+    size.set(ylabel="loop gain (dB)", ylim=(max(size.get_ylim()[0], -60), None))
+    phase.set(ylabel="phase (deg)", ylim=(max(phase.get_ylim()[0], -360), None), xscale="log")
+    phase.set(xlabel="frequency (Hz)", xlim=(omega[0] * to_hz, math.pi * to_hz))
+    figure.align_ylabels()
+    legend(figure)
+    return figure
+
+
+def _mark_margins(
+    size: Axes, phase: Axes, hz: Floats, decibels: Floats, degrees: Floats, loop: Loop
+) -> None:
+    margins = loop.margins
+    look: dict[str, Any] = {"color": ORANGE, "linewidth": 2.5, "zorder": 5, "label": "margins"}
+    away = (degrees % 360) - 180
+    if len(found := np.flatnonzero(np.diff(decibels > 0))):
+        i = found[np.argmin(np.abs(away[found]))]
+        phase.vlines(hz[i], degrees[i] - away[i], degrees[i], **look)
+    found = np.flatnonzero(np.diff((degrees + 180) // 360))
+    for factor in (x for x in (margins.gain_up, margins.gain_down) if 0 < x < math.inf):
+        level = -20 * math.log10(factor)
+        candidates = np.append(found, len(hz) - 1)
+        size.vlines(
+            hz[candidates[np.argmin(np.abs(decibels[candidates] - level))]], level, 0, **look
+        )
 
 
 @styled()
@@ -207,7 +296,7 @@ def pole_figure(designed: Complexes | None, rounded: Complexes) -> Figure:
     axes.set(xlabel="Re z", ylabel="Im z")
     axes.locator_params(nbins=5)
     axes.set_aspect("equal", adjustable="datalim")
-    _legend(figure)
+    legend(figure)
     return figure
 
 
@@ -218,7 +307,7 @@ def sweep_figure(sweep: dict[str, Any]) -> Figure:
     rows = sorted(sweep["rows"], key=lambda row: row["value"])
     values = np.array([row["value"] for row in rows], float)
     met = np.array([row["feasible"] for row in rows])
-    for axes, label, column in (
+    for axes, name, column in (
         (objective, "objective", [row["objective"] for row in rows]),
         (peak, "peak sensitivity", [row["analysis"].get("sensitivity") for row in rows]),
     ):
@@ -230,11 +319,11 @@ def sweep_figure(sweep: dict[str, Any]) -> Figure:
         for row in rows:
             if row["controller"] is None:
                 axes.axvline(row["value"], color=GREY, linestyle=":", label="no controller found")
-        axes.set_ylabel(label)
+        axes.set_ylabel(name)
     objective.set_title(sweep["name"])
     peak.set_xlabel("order" if sweep["vary"] == "order" else f"limits.{sweep['vary']}")
     if sweep["vary"] == "order":
         peak.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     figure.align_ylabels()
-    _legend(figure)
+    legend(figure)
     return figure

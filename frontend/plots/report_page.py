@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import base64
 import hashlib
+import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import zip_longest
 from typing import Any
 
@@ -17,15 +19,19 @@ from ...codegen.emit.interface import Interface
 from ...codegen.proof.certificate import BOUNDS, Certificate
 from ...codegen.proof.claims import assumed, of_following, of_recovery
 from ...codegen.proof.error_bounds import SOURCES
+from ...designer.analysis.loop import Loop
 from ...designer.models.closed_loop import MatrixLoop
 from ...designer.models.controller import Law
 from ...designer.models.loop_model import LoopModel
+from ...designer.models.scenario import is_lower
 from ...designer.models.signals import Signal
+from ...designer.plants.plant import Plant
+from ...designer.polynomials.rationals import rounded
 from ...firmware_sim.calls import rows
 from ...firmware_sim.host.compiler import FirmwareError
 from ..results.checks import BUDGETS, analysis
 from ..results.result import Result
-from ..results.scenario_checks import of_metrics
+from ..results.scenario_checks import shown
 from ..results.warnings import design_warnings, proof_warnings
 from . import figures, report_runs
 from .report_runs import Experiment
@@ -48,6 +54,7 @@ class Panel:
     caption: str
     image: str = ""  # SVG in base64: inside <img> it can run nothing and share no ids
     alt: str = ""
+    table: Sequence[tuple[str, ...]] = ()  # a scenario's metric: required, proved, and reached
 
 
 def _panel(title: str, caption: str, figure: Figure, alt: str) -> Panel:
@@ -55,14 +62,19 @@ def _panel(title: str, caption: str, figure: Figure, alt: str) -> Panel:
 
 
 def quantity(value: float, unit: str = "", digits: int = 7) -> str:
-    """Bounds have seven digits and are rounded up, so fewer could understate them."""
     return f"{value:.{digits}g} {unit}".rstrip()
 
 
-def _quantities(values: Any, signals: Sequence[Signal] = ()) -> str:
-    """One figure for each signal, with its unit."""
+def _bound(value: float, unit: str = "", up: bool = True) -> str:
+    """Three digits, rounded to the safe side."""
+    return quantity(rounded(value, 3, up), unit)
+
+
+def _quantities(values: Any, signals: Sequence[Signal] = (), up: bool | None = None) -> str:
+    """One figure for each signal, with its unit. With `up`, they are bounds."""
     pairs = zip_longest(np.ravel(values).tolist(), (each.unit for each in signals), fillvalue="")
-    return ", ".join(quantity(float(value), unit) for value, unit in pairs)
+    text = quantity if up is None else partial(_bound, up=up)
+    return ", ".join(text(float(value), unit) for value, unit in pairs)
 
 
 def _about_envelope(experiment: Experiment) -> str:
@@ -72,13 +84,12 @@ def _about_envelope(experiment: Experiment) -> str:
     if envelope := experiment.envelope:
         if not envelope.metrics:
             return f"No envelope is proved: {envelope.failure}."
-        proved = next(x for x in certificate.scenarios if x.name == envelope.scenario.name)
         return (
-            "The envelope holds through the clamps and for all time, under the disturbance and "
-            f"noise. It gives {of_metrics(proved)}."
+            "The envelope holds through saturation and for all time, under the worst disturbance "
+            "and noise."
         )
     bound, steady = (
-        _quantities(certificate.bounds[b], experiment.model.outputs) for b in BOUNDS[:2]
+        _quantities(certificate.bounds[b], experiment.model.outputs, True) for b in BOUNDS[:2]
     )
     scope = {"smaller step": "For steps up to this size, ", "disturbance": "With r at rest, "}
     claim = f"{scope.get(experiment.name, '')}|r − y| ≤ {bound}"
@@ -97,7 +108,8 @@ def _about_envelope(experiment: Experiment) -> str:
 
 def _response(experiment: Experiment, result: Result) -> Panel:
     model, runs = experiment.model, experiment.runs
-    cause = f"r steps by {_quantities(experiment.size, model.outputs)}"
+    up = False if experiment.name == "smaller step" else None
+    cause = f"r steps by {_quantities(experiment.size, model.outputs, up)}"
     if experiment.name == "disturbance":
         names = "".join(f", {f.name}" for f in model.feedforward)
         sizes = np.ravel(experiment.size) / [1, *(f.factor for f in model.feedforward)]
@@ -121,7 +133,31 @@ def _response(experiment: Experiment, result: Result) -> Panel:
     ]
     alt = f"Output and control against time after {cause}: {'; '.join(ranges)}."
     figure = figures.response_figure(experiment, model.limits)
-    return _panel(title, caption, figure, alt)
+    panel = _panel(title, caption, figure, alt)
+    return replace(panel, table=_metrics(experiment, result)) if experiment.envelope else panel
+
+
+def _metrics(experiment: Experiment, result: Result) -> list[tuple[str, ...]]:
+    assert experiment.envelope
+    scenario, certificate = experiment.envelope.scenario, result.certified[2]
+    proved = next(x for x in certificate.scenarios if x.name == scenario.name).figures
+    runs: dict[str, Any] = next(
+        (x for x in result.manifest.get("scenario_runs", ()) if x["name"] == scenario.name), {}
+    )
+    moves = scenario.moves(experiment.model.outputs[0].rest, experiment.model.plant.sample_time)
+    claimed, limits = experiment.certificate and experiment.envelope.metrics, scenario.requirements
+    return [
+        (
+            name,
+            f"{'≥' if is_lower(name) else '≤'} {shown(name, limits[name], False)}"
+            if name in limits
+            else "",
+            shown(name, proved.get(name)) if claimed else "",
+            shown(name, runs[name]) if name in runs else "",
+        )
+        for name in dict.fromkeys([*proved, *limits])
+        if moves or name not in ("overshoot", "settling_time")
+    ]
 
 
 def _responses(result: Result, files: Mapping[str, bytes]) -> list[Panel]:
@@ -156,6 +192,37 @@ def _sensitivity(result: Result, loops: list[tuple[str, MatrixLoop]]) -> Panel:
     unit = " per ".join(units) if all(units) and not model.arrays else ""
     figure = figures.sensitivity_figure(stable, model.limits, unit)
     return _panel(title, caption, figure, f"{title} against frequency, with their limits.")
+
+
+def _bode(result: Result) -> Iterator[Panel]:
+    model, program, _ = result.certified
+    controller = program.channels[0].controller
+    loops = [
+        (kind, Loop(x, controller)) for kind, x in report_runs.plants(model) if isinstance(x, Plant)
+    ]
+    if not loops:
+        return
+    caption = "The loop is broken at the actuator. "
+    if loops[0][1].stable:
+        margins = loops[0][1].margins
+        gains = (
+            [f"rise by a factor of {_bound(margins.gain_up, up=False)}"]
+            if margins.gain_up < math.inf
+            else []
+        )
+        gains += [f"fall to {_bound(margins.gain_down)} of its value"] if margins.gain_down else []
+        caption += f"With the nominal plant, the gain may {' or '.join(gains) or 'take any value'}."
+        for name, value, unit in (("phase", margins.phase, "deg"), ("delay", margins.delay, "s")):
+            text = _bound(value, unit, up=False) if value < math.inf else "infinite"
+            caption += f" The {name} margin is {text}."
+    else:
+        caption += "It is not shown to be stable, so it has no margins."
+    yield _panel(
+        "Open-loop Bode plot",
+        caption,
+        figures.bode_figure(loops),
+        f"Loop gain and phase against frequency. {caption}",
+    )
 
 
 def _poles(nominal: MatrixLoop, designed: Law | None) -> Panel:
@@ -216,10 +283,15 @@ def page(result: Result, files: Mapping[str, bytes], designed: Law | None) -> st
         "plants": len(loops),
         "warnings": [*of_design, *proof_warnings(model, program, certificate)],
         "responses": _responses(result, files),
-        "linear": [_sensitivity(result, loops), _poles(loops[0][1], designed)],
+        "linear": [*_bode(result), _sensitivity(result, loops), _poles(loops[0][1], designed)],
         "bounds": _bounds(model) if certificate.bounds else [],
-        "following": certificate.following and of_following(model, certificate.following),
-        "recovery": certificate.recovery and of_recovery(certificate.recovery),
+        "following": certificate.following
+        and of_following(model, certificate.following.for_people()),
+        "recovery": certificate.recovery and of_recovery(certificate.recovery.for_people()),
+        "pid": None
+        if model.arrays
+        else program.channels[0].controller.pid(model.plant.sample_time),
+        "bound": _bound,
         "budgets": list(_budgets(model, certificate)),
         "reached": result.manifest.get("reached") or {},
         "cost": result.manifest.get("target"),

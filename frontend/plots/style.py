@@ -96,7 +96,7 @@ def new_figure(rows: int = 1) -> tuple[Figure, list[Axes]]:
     """A figure with `rows` axes above one another, which share their x axis."""
     with styled():
         figure = _LiteralFigure(figsize=(7.0, 1.6 + 2.0 * rows), dpi=120, layout="constrained")
-        return figure, list(figure.subplots(rows, sharex=True, squeeze=False)[:, 0])
+        return figure, list(figure.subplots(rows, sharex=True, squeeze=False)[:, 0]) if rows else []
 
 
 def figure_format(path: Path) -> str:

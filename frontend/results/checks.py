@@ -13,7 +13,6 @@ from ...designer.analysis.limit_measurement import (
     GAIN_POINTS,
     Measurement,
     measure_limits,
-    rounded,
 )
 from ...designer.analysis.loop import Loop, beta, contraction, gamma
 from ...designer.errors import UnstableError
@@ -24,6 +23,7 @@ from ...designer.models.loop_model import LoopModel
 from ...designer.models.problem import Problem, loop_of
 from ...designer.plants.plant import Plant
 from ...designer.polynomials.poly import DIFFERENCE
+from ...designer.polynomials.rationals import rounded
 from ...designer.polynomials.response_bounds import invert
 from ...firmware_sim.checks.result import Check
 from ...firmware_sim.targets.costs import Costs

@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ...codegen.proof.certificate import Certificate, ScenarioClaim
-from ...designer.analysis.limit_measurement import rounded
 from ...designer.models.scenario import Scenario, is_lower
+from ...designer.polynomials.rationals import rounded
 from ...firmware_sim.checks.result import Check
 from ...firmware_sim.checks.scenario_runs import Worst
 

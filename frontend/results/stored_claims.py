@@ -147,8 +147,9 @@ def _scenarios(old: object, new: list[dict[str, Any]]) -> Iterator[_Difference]:
         if said.get("proved") not in (False, proved["proved"]):
             yield _Difference(f'the scenario "{proved["name"]}" is not proved')
         stated, known = _figures(said), _figures(proved)
-        if not isinstance(said.get("sensors") or {}, dict):
-            yield _Difference(f"{place}sensors is not a table")
+        sensors = said.get("sensors") or {}
+        if not (isinstance(sensors, dict) and sensors.keys() <= _table(proved["sensors"]).keys()):
+            yield _Difference(f"{place}sensors are not those of the spec")
         for key in stated | known:
             yield from _limit(
                 place + key, stated.get(key), known.get(key), -1 if is_lower(key) else 1, 0.0

@@ -22,6 +22,7 @@ from ...designer.plants.plant import Plant
 from ...designer.plants.uncertainty import nearby_delays
 from ...designer.polynomials.rationals import rational
 from ...designer.polynomials.response_bounds import is_stable
+from ...designer.shaping.requirements import default_noise_gain
 
 _HIGH_PEAK = 2.0  # peak sensitivity
 _RINGING = 0.1  # the distance of a pole from z = −1
@@ -84,6 +85,20 @@ def design_warnings(
         yield "the controller is itself unstable: with the loop open, u runs to a limit"
     if isinstance(problem, Problem) and isinstance(controller, Controller):
         yield from _fragility(problem.plant, controller)
+        yield from _chatter(problem, metrics["noise_gain"])
+
+
+def _chatter(problem: Problem, gain: float) -> Iterator[str]:
+    """Warn of a noise gain far above the default of `shaped`, unless the spec allows it."""
+    if not (signals := problem.signals) or gain <= (problem.limits.noise_gain or 0) * 1.001:
+        return
+    if gain > 2 * (usual := default_noise_gain(problem, signals.y)):
+        noise = signals.noise + (signals.y_lsb or 0) / 2 or signals.y_span / 1000
+        yield (
+            f"the noise gain is {gain:.3g}, so sensor noise of {noise:.3g} can move u by "
+            f"{100 * gain * noise / signals.u_span:.0f} % of u_range, and the actuator chatters; "
+            f"filter or lower the derivative, to a noise gain of about {usual:.2g}"
+        )
 
 
 def _fragility(plant: Plant, controller: Controller) -> Iterator[str]:

@@ -9,7 +9,7 @@ from further_loops import try_to_exceed
 
 from superstable.designer import InfeasibleError, InputError, SuperstableError
 from superstable.firmware_sim import Reference, Simulator
-from superstable.firmware_sim.calls import INIT, RANGE, STEP
+from superstable.firmware_sim.calls import INIT, PRESET, RANGE, STEP
 from superstable.frontend import build, design, generate, report, verify
 from superstable.frontend.commands.board import hil, replay
 from superstable.frontend.commands.export import export
@@ -71,11 +71,14 @@ def test_the_header_and_manifest_name_each_input(built):
 def test_report_and_a_narrower_claim_for_a_sensor(built, tmp_path):
     assert report(built.directory, output=tmp_path / "page.html").verdict == "proved"
     assert "T_speed" in (tmp_path / "page.html").read_text("utf-8")
-    stored = json.loads((built.directory / "heater.json").read_text())
-    stored["scenarios"][0]["sensors"]["speed"][1] /= 2
-    for name, text in (built.files | {"heater.json": json.dumps(stored)}).items():
-        (tmp_path / name).write_text(text)
-    assert "manifest" in failed(verify(tmp_path))
+    (own,) = built.manifest["scenarios"]
+    narrower = {"sensors": {"speed": [own["sensors"]["speed"][0], 1.0]}}
+    disguised = {"y_max": 351.0, "sensors": {"y": [own["y_min"], own["y_max"]]}}
+    for edit in (narrower, disguised):
+        stored = json.dumps(built.manifest | {"scenarios": [own | edit]})
+        for name, text in (built.files | {"heater.json": stored}).items():
+            (tmp_path / name).write_text(text)
+        assert "manifest" in failed(verify(tmp_path))
 
 
 @pytest.mark.parametrize(
@@ -164,6 +167,31 @@ def test_feedforward_leaves_a_small_part_of_the_disturbance():
     assert 4 * next(parts) < next(parts)
 
 
+@pytest.mark.parametrize("setpoint", [[[0, 170]], [[0, 90], [1, 240]]])
+def test_a_profile_that_may_take_the_other_way_round_is_not_proved(setpoint):
+    result = generate(
+        spec(WHEEL, setpoint={"rate": 4.0}, scenarios=[{"setpoint": setpoint, "overshoot": 0.01}])
+    )
+    assert result.verdict == "failed"
+    assert "either way round" in result.certificate.envelopes[0].failure
+
+
+def test_an_unwrapped_setpoint_keeps_its_decimals():
+    (scenario,) = spec(WHEEL, signals__y_rest=0.0, scenarios=[{"setpoint": 350.15}]).model.scenarios
+    assert scenario.setpoint == ((0, -9.85),)
+
+
+def test_tuned_code_takes_the_least_int32_as_a_further_input():
+    whole = {"name": "f", "range": [-1, 1], "lsb": 1e-9}
+    changes = {"code__format": "int32", "code__target": "rv32imc", "feedforward": [whole]}
+    result = generate(spec(**changes, signals__u_lsb=1e-4))
+    with Simulator("heater", result.files, result.implementation) as simulator:
+        calls = np.array(
+            [[INIT, 0, 0, 0, 0], [PRESET, 0, 0, -(2**31), 77], [STEP, 0, 0, -(2**31), 0]]
+        )
+        assert simulator.run(calls).outputs[-1] == 77
+
+
 def test_what_may_be_misread_is_not_proved():
     far = generate(spec(WHEEL, scenarios=[{"setpoint": [[0, 169.99]]}]))
     assert "half a turn" in far.certificate.envelopes[0].failure
@@ -202,6 +230,7 @@ def one(key, **changes):
         (one("scenarios", feedforward={"v": 9}), "outside its range"),
         (one("scenarios", u_range=[0, 5, -5]), "low <= high"),
         (one("scenarios", u_range=[[0, 5]]), r"\[time, low, high\]"),
+        ({"signals__y_range": [300, 360]}, "y_range: must be the values that one turn takes"),
         ({"code__variable_range": False}, "needs variable_range = true"),
         ({"controller__further": None}, "controller.further.speed: is missing"),
         ({"controller__S": [1, 0]}, r"S\(1\) = T\(1\)"),

@@ -1,0 +1,1 @@
+"""Run scenarios around a plant that the user supplies."""

@@ -1,0 +1,223 @@
+"""Measure several controllers on one plant, in the same scenarios."""
+
+from __future__ import annotations
+
+import contextlib
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ...codegen.emit.options import check_target
+from ...codegen.structure.implementation import FEEDBACK
+from ...designer.errors import InputError
+from ...designer.models.closed_loop import MatrixLoop
+from ...designer.models.controller import Controller
+from ...designer.models.scenario import Scenario
+from ...designer.polynomials.poly import ZERO
+from ...firmware_sim.firmware import Firmware
+from ...firmware_sim.host.in_process import LoadedController
+from ...firmware_sim.plants.python_plants import ModelPlant
+from ...firmware_sim.plants.stepped_loop import Progress, SteppedLoop
+from ...firmware_sim.targets.costs import check_on_target
+from ..results.checks import analysis
+from ..results.manifest_reader import only_manifest
+from ..results.measured_runs import Measured
+from ..results.result import Folder, Result
+from ..results.warnings import design_warnings
+from ..spec.load import Spec, SpecLike, in_file, load_spec
+from . import plant_runs
+from .build import generate
+from .plant_runs import Opened, PlantLike, Settings, no_progress
+from .simulate import files_on_disk
+from .verify import recheck
+
+_FIGURES = ("sensitivity", "noise_gain", "phase_margin", "gain_margin", "delay_margin")
+_LONGEST = 400_000  # samples, unless a duration is given
+
+
+class _Entry(NamedTuple):
+    label: str
+    result: Result  # on its own spec
+    files: Mapping[str, str | bytes]
+    common: Spec  # the plant and scenarios of the comparison, at its sample time
+    controller: Controller  # with a T for each further input of `common`
+
+
+def compare(
+    sources: Sequence[SpecLike],
+    plant: PlantLike = None,
+    *,
+    duration: float | None = None,
+    seed: int = 0,
+    target: str | None = None,
+    plot: Folder | None = None,
+    progress: Progress = no_progress,
+) -> dict[str, Any]:
+    """Run each controller's C on one plant and its scenarios; return what `compare --json` prints.
+
+    The plant, signals and scenarios are those of the first source that has scenarios, else the
+    first.
+
+    Args:
+        sources: two or more spec files, `Spec`s, or folders that `build` or `generate` wrote.
+        plant: a plant of your own for the runs, as for `simulate`. The margins stay the model's.
+        duration: seconds for each scenario; by default until every loop has come to rest.
+        seed: of the sensor noise.
+        target: a processor on which to count each step's instructions.
+        plot: a file to draw the runs in.
+        progress: called with the fraction that is done.
+    """
+    if isinstance(sources, str) or len(sources) < 2:
+        raise InputError("give two or more specs or output folders")
+    settings, specs, labels = (
+        Settings((), duration, seed),
+        list(map(_spec, sources)),
+        _labels(sources),
+    )
+    first = next((i for i, spec in enumerate(specs) if spec.tables.scenarios), 0)
+    commons = [
+        _common(specs[first], spec, label, target)
+        for spec, label in zip(specs, labels, strict=True)
+    ]
+    if plot:
+        from ..plots import scenario_figure, style
+
+        style.figure_format(Path(plot))
+    entries = []
+    for source, label, common in zip(sources, labels, commons, strict=True):
+        entries.append(_entry(source, label, common))
+        progress(len(entries) / (len(sources) + 1))
+    scenarios = settings.chosen(specs[first].model)
+    scenarios = scenarios if specs[first].tables.scenarios else scenarios[:1]
+    runs = [_measured(entries, entries[first], each, plant, settings) for each in scenarios]
+    if plot:
+        style.save_figure(scenario_figure.scenario_figure(runs), Path(plot))
+    rows = [_row(entry, [each[i] for each in runs], target) for i, entry in enumerate(entries)]
+    return {"plant": labels[first], "controllers": rows}
+
+
+def _is_folder(source: SpecLike) -> bool:
+    return not isinstance(source, Spec) and Path(source).is_dir()
+
+
+def _spec(source: Any) -> Spec:
+    return only_manifest(source, None).spec if _is_folder(source) else load_spec(source)
+
+
+def _labels(sources: Sequence[SpecLike]) -> list[str]:
+    """Each source's short name, numbered where two share one."""
+    names = [x.name if isinstance(x, Spec) else Path(x).resolve().stem for x in sources]
+    counts = Counter(names)
+    return [name if counts[name] == 1 else f"{name} ({i})" for i, name in enumerate(names, start=1)]
+
+
+def _common(first: Spec, own: Spec, label: str, target: str | None) -> Spec:
+    with in_file(own.origin or label):
+        Settings().chosen(own.model)
+        if target:
+            check_target(target, own.tables.code.format)
+        names = [x.name for x in first.model.further]
+        if extra := [x.name for x in own.model.further if x.name not in names]:
+            raise InputError(
+                f'reads "{extra[0]}", which the common plant lacks; name this spec first'
+            )
+        if own.tables.sample_time == first.tables.sample_time:
+            return first
+        if not first.problem.plant.continuous:
+            raise InputError(
+                "differs from that of the comparison, whose plant is not in s", "sample_time"
+            )
+        return Spec.from_dict(first.to_dict() | {"sample_time": own.tables.sample_time})
+
+
+def _entry(source: Any, label: str, common: Spec) -> _Entry:
+    files: Mapping[str, str | bytes]
+    if _is_folder(source):
+        stored = only_manifest(source, None)
+        result, files = recheck(stored)[0], files_on_disk(stored)
+    else:
+        files = (result := generate(source)).files
+    model, program, _ = result.certified
+    own = program.channels[0].controller
+    further = dict(zip((x.name for x in model.further), own.further, strict=True))
+    controller = replace(
+        own, further=tuple(further.get(x.name, ZERO) for x in common.model.further)
+    )
+    return _Entry(label, result, files, common, controller)
+
+
+def _measured(
+    entries: Sequence[_Entry],
+    first: _Entry,
+    scenario: Scenario,
+    plant: PlantLike,
+    settings: Settings,
+) -> list[Measured]:
+    """One scenario under each controller."""
+    if settings.duration is None:
+        seconds = []
+        for each in entries:
+            model, envelope = each.common.model, plant_runs.envelope_of(each.result, scenario)
+            samples = plant_runs.length(
+                model, envelope, MatrixLoop.of(model.plant, each.controller)
+            )
+            seconds.append(min(samples, _LONGEST) * model.plant.sample_time)
+        settings = replace(settings, duration=min(max(seconds), 3 * seconds[entries.index(first)]))
+    found = []
+    for label, result, files, common, _ in entries:
+        model, program = common.model, result.certified[1]
+        experiment = settings.experiment(model, scenario, 0)
+        # A controller that was built for another operating point takes over at this one.
+        own = result.spec.model
+        elsewhere = any(
+            a.rest != b.rest
+            for a, b in zip(own.outputs + own.inputs, model.outputs + model.inputs, strict=True)
+        )
+        firmware = Firmware(program, LoadedController(result.spec.name, files, program).call)
+        with contextlib.ExitStack() as stack:
+            if plant is None:
+                chosen, noise = (
+                    Opened(label, partial(ModelPlant, model)),
+                    plant_runs.sensor_noise(experiment),
+                )
+            else:
+                chosen, noise = (
+                    stack.enter_context(
+                        plant_runs.opened(plant, first.result, first.files, settings.seed)
+                    ),
+                    None,
+                )
+            loop = SteppedLoop(
+                replace(experiment, take_over=elsewhere), firmware, chosen.label, noise
+            )
+            record = loop.run(chosen.make, no_progress)
+        found.append(Measured(experiment, [record._replace(plant=label)]))
+    return found
+
+
+def _row(entry: _Entry, runs: Sequence[Measured], target: str | None) -> dict[str, Any]:
+    (_, program, _), spec, problem = entry.result.certified, entry.result.spec, entry.common.problem
+    figures, channel, costs = analysis(problem, entry.controller), program.channels[0], None
+    if target:
+        costs = check_on_target(target, spec.name, entry.files, program)[1]
+    products = sum(bool(x) for stage in channel.stages for x in stage.weights) - bool(
+        channel.weight(0, FEEDBACK)
+    )
+    load_error = figures.get("load_error")
+    return {
+        "name": entry.label,
+        "verdict": entry.result.verdict,
+        "failed": [check.name for check in entry.result.checks if not check.passed],
+        "stable": figures["stable"],
+        "load_error": load_error and float(f"{load_error * spec.tables.sample_time:.8g}"),
+        **{name: figures.get(name) for name in _FIGURES},
+        "scenarios": [each.fields for each in runs],
+        "order": program.order,
+        "format": program.format.name,
+        "products": products,
+        "instructions": costs and costs.instructions,
+        "warnings": list(design_warnings(problem, entry.controller, figures)),
+    }
