@@ -42,18 +42,19 @@ def test_commands_run(checkout, page):
         assert done.exit_code == 0, (arguments, done.output)
 
 
+@pytest.mark.slow
 def test_the_readme_shows_what_the_tool_gives(checkout):
     def shape(text):  # The last digits of a design depend on the processor.
         return [re.sub(r"\d[\d.]*", "0", line.strip()) for line in text.splitlines() if line]
 
     (arguments,) = commands(PAGES[0])
-    sources = {"text": cli(*arguments).stdout, "c": (checkout / "out/motor/motor.c").read_text()}
-    sources["toml"] = (ROOT / "examples/motor.toml").read_text()
+    sources = {"text": cli(*arguments).stdout}
+    sources["toml"] = (ROOT / "examples/hotend.toml").read_text("utf-8")
     for language, whole in sources.items():
         assert set(shape(blocks(PAGES[0], language)[0])) <= set(shape(whole))
 
 
-LIBRARY = ("library", "algebra", "limits-of-performance", "multivariable")
+LIBRARY = ("library", "algebra", "limits-of-performance", "multivariable", "simulate")
 
 
 @pytest.mark.parametrize(

@@ -94,7 +94,7 @@ def compare(
     scenarios = scenarios if specs[first].tables.scenarios else scenarios[:1]
     runs = [_measured(entries, entries[first], each, plant, settings) for each in scenarios]
     if plot:
-        style.save_figure(scenario_figure.scenario_figure(runs), Path(plot))
+        style.save_figure(scenario_figure.scenario_figure(runs, bool(duration)), Path(plot))
     rows = [_row(entry, [each[i] for each in runs], target) for i, entry in enumerate(entries)]
     return {"plant": labels[first], "controllers": rows}
 

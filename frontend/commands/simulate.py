@@ -116,7 +116,8 @@ def simulate(
         write_one(Path(csv), as_csv(measured))
     if plot:
         style.save_figure(
-            scenario_figure.scenario_figure([[each] for each in measured]), Path(plot)
+            scenario_figure.scenario_figure([[each] for each in measured], bool(duration)),
+            Path(plot),
         )
     manifest = {"name": name, "plant": label, "passed": all(check.passed for check in checks)}
     manifest |= {

@@ -94,6 +94,8 @@ def _cases(result: Result) -> Iterator[tuple[str, Floats, Certificate | None]]:
             yield "step", steps, proof
     if proof and proof.largest_step:
         yield "smaller step", np.ravel(proof.largest_step), proof_for(np.ravel(proof.largest_step))
+    if not (model.claims_step or model.inputs[0].headroom > 0):
+        return  # At the start of a cold loop, u cannot answer a disturbance.
     if any(loads := [max(w.ends or [w.size], key=abs) for w in model.disturbances]):
         yield "disturbance", np.array(loads), proof_for(0 * each[0])
 

@@ -19,8 +19,8 @@ _COLUMNS = 3
 
 
 @styled()
-def scenario_figure(scenarios: Sequence[Sequence[Measured]]) -> Figure:
-    """Each scenario has one `Measured` for each controller."""
+def scenario_figure(scenarios: Sequence[Sequence[Measured]], whole: bool) -> Figure:
+    """Each scenario has one `Measured` for each controller. Unless `whole`, a still end is cut."""
     model, columns = scenarios[0][0].experiment.model, min(len(scenarios), _COLUMNS)
     signals, blocks = (*model.outputs, *model.sensors, *model.inputs), -(-len(scenarios) // columns)
     figure, _ = new_figure(0)
@@ -34,14 +34,23 @@ def scenario_figure(scenarios: Sequence[Sequence[Measured]]) -> Figure:
             for j in range(len(signals))
         ]
         _column(panels, controllers)
+        end = controllers[0].time[-1] if whole else max(map(_last_of_interest, controllers))
         for axes, signal in zip(panels, signals, strict=True):
-            axes.set(ylabel=label(signal.name, signal.unit), xlim=(0, controllers[0].time[-1]))
+            axes.set(ylabel=label(signal.name, signal.unit), xlim=(0, end))
             axes.tick_params(labelbottom=axes is panels[-1])
         panels[0].set_title(controllers[0].experiment.scenario.name)
         panels[-1].set_xlabel("time (s)")
     figure.align_ylabels()
     legend(figure, columns=3)
     return figure
+
+
+def _last_of_interest(runs: Measured) -> float:
+    outputs = (runs.sensors(record)[0] for record in runs.records)
+    moving = (np.flatnonzero(np.abs(y - y[-1]) > np.ptp(y) / 100).max(initial=0) for y in outputs)
+    time, due = runs.time, runs.experiment.scenario.settling_time or 0.0
+    last = time[len(runs.experiment.inputs) - 1]
+    return float(min(max(2 * time[max(moving)], 1.3 * (last + due), time[-1] / 20), time[-1]))
 
 
 def _column(panels: list[Axes], controllers: Sequence[Measured]) -> None:

@@ -13,6 +13,7 @@ import pytest
 from scipy.signal import lfilter
 
 from superstable.designer import InputError
+from superstable.designer.polynomials.rationals import rounded
 from superstable.frontend import build, report
 from superstable.frontend.plots import figures, report_runs
 from superstable.frontend.plots.style import figure_bytes, new_figure, save_figure
@@ -95,11 +96,11 @@ def drawn(page):
 
 @pytest.mark.system
 @pytest.mark.parametrize("width", [360, 1400])
-@pytest.mark.parametrize(("verdict", "images"), [("proved", 4), ("conditional", 5), ("failed", 3)])
+@pytest.mark.parametrize(("verdict", "images"), [("proved", 5), ("conditional", 6), ("failed", 4)])
 def test_layout_in_chromium(browser, verdict, images, width):
     seen = browser[f"{verdict} {width}"]
     assert seen["overflow"] == 0
-    assert seen["first"] == ["verdict", "assumptions"]
+    assert seen["first"] == ["verdict", "responses"]
     assert seen["heading"].lower() == f"heater: {verdict}"
     assert seen["foreign"] == 0
     assert len(seen["images"]) == images
@@ -116,11 +117,16 @@ def test_verdicts_look_different(browser, built):
         text = browser[f"{verdict} 1400"]["text"]
         assert ("Proved bounds" in text) == (verdict == "proved")
         assert all(
-            f"{bound:.7g}" in text for bound in manifest["bounds"].values() if bound is not None
+            f"{rounded(bound, 3):g}" in text or verdict == "failed"
+            for bound in manifest["bounds"].values()
+            if bound is not None
         )
     condition = built["conditional"][1]["certificate"]
     assert condition["condition"] in browser["conditional 360"]["text"][:100]
-    assert f"{condition['largest_step']:.7g}" in browser["conditional 360"]["text"][:400]
+    assert (
+        f"{rounded(condition['largest_step'], 3, up=False):g}"
+        in browser["conditional 360"]["text"][:400]
+    )
 
 
 @pytest.mark.system
@@ -198,7 +204,7 @@ def test_report_verifies_afresh_and_repeats_its_bytes(out, tmp_path):
 
 @pytest.mark.parametrize(
     ("code", "words", "images"),
-    [("return 0;", "not the code that is proved", 4), ("*(volatile int *)8 = 1;", "crashed", 2)],
+    [("return 0;", "not the code that is proved", 5), ("*(volatile int *)8 = 1;", "crashed", 3)],
 )
 def test_edited_c_replaces_a_proved_page_by_a_failed_one(out, code, words, images):
     source, end = out / "heater.c", "return (int16_t)u;"
@@ -282,11 +288,12 @@ def test_log_axes_keep_their_powers_of_ten():
     assert all(label.get_parse_math() for label in axes.get_xticklabels())
 
 
+@pytest.mark.slow
 def test_the_readme_figure_is_made_as_documented(tmp_path, monkeypatch):
     (tmp_path / "examples").mkdir()
-    shutil.copy(ROOT / "examples/motor.toml", tmp_path / "examples")
+    shutil.copy(ROOT / "examples/hotend.toml", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     text = (ROOT / "docs/report.md").read_text(encoding="utf-8")
     exec(re.findall(r"```python\n(.*?)```", text, re.DOTALL)[-1], {})
     for folder in (ROOT, tmp_path):
-        assert 0 < (folder / "docs/motor.png").stat().st_size < 80_000
+        assert 0 < (folder / "docs/hotend.png").stat().st_size < 80_000
