@@ -3,6 +3,8 @@
 import subprocess
 import sys
 import tempfile
+from functools import partial
+from pathlib import Path
 
 from common import ROOT, Targets, peak_megabytes, side_by_side
 
@@ -14,10 +16,22 @@ from scipy.linalg import convolution_matrix
 
 from superstable.designer import Plant, Structure, peak_tracking
 from superstable.firmware_sim import Simulator
-from superstable.frontend import generate
+from superstable.frontend import generate, simulate
 
 NUM, DEN, N = [0, 5, -10], [1, -10.5, 5], 6
 PLANT = Plant.from_q(NUM, DEN)
+LAG_IN_C = """
+static double y;
+void plant_init(double sample_time) { y = 48; }
+void plant_measure(double *readings) { readings[0] = y; }
+void plant_advance(double u) { y += (23 + 0.5 * u - y) * 0.008; }
+"""
+LAG_IN_PYTHON = """
+class Plant:
+    def __init__(self, sample_time): self.y = 48.0
+    def measure(self): return self.y
+    def advance(self, u): self.y += (23 + 0.5 * u - self.y) * 0.008
+"""
 
 
 def ours() -> float | None:
@@ -55,6 +69,23 @@ def loop(targets: Targets) -> None:
     targets.add(label, theirs / mine, at_least=100)
 
 
+def plant_in_c(targets: Targets) -> None:
+    """The same first-order lag in C and in Python, through `simulate`, less its fixed costs."""
+    with tempfile.TemporaryDirectory() as out:
+        h = generate(ROOT / "examples/heater_pid.toml", out).spec.tables.sample_time
+        rates = []
+        for suffix, text, count in ((".c", LAG_IN_C, 8_000_000), (".py", LAG_IN_PYTHON, 100_000)):
+            (path := Path(out) / f"lag{suffix}").write_text(text)
+            runs = (
+                partial(simulate, out, path, scenarios=["step"], duration=n * h)
+                for n in (1000, count)
+            )
+            short, long = side_by_side(*runs, repeats=1)
+            rates.append(count / (long - short))
+    label = f"samples a second, plant in C {rates[0]:.2g} over plant in Python {rates[1]:.2g}"
+    targets.add(label, rates[0] / rates[1], at_least=30)
+
+
 def build(targets: Targets) -> None:
     def python(*arguments: object) -> None:
         subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
@@ -72,6 +103,6 @@ def build(targets: Targets) -> None:
 
 if __name__ == "__main__":
     targets = Targets()
-    for part in (design, loop, build):
+    for part in (design, loop, plant_in_c, build):
         part(targets)
     targets.finish()

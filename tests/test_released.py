@@ -35,7 +35,12 @@ def detail(result, name):
     return next(check.detail for check in result.checks if check.name == name)
 
 
-@pytest.mark.parametrize("source", OUTPUTS, ids=lambda path: f"{path.parent.name}-{path.name}")
+def released(path):
+    slow = path.name not in ("heater_pid", "motor_split_rate_conditional", "two_heaters")
+    return pytest.param(path, id=f"{path.parent.name}-{path.name}", marks=[pytest.mark.slow] * slow)
+
+
+@pytest.mark.parametrize("source", list(map(released, OUTPUTS)))
 def test_output_verifies_reports_and_exports(source, tmp_path):
     out = shutil.copytree(source, tmp_path / "out")
     stored = json.loads(manifest_path(out).read_text())

@@ -36,6 +36,7 @@ from .loop_gains import vector
 from .plant_boxes import PlantBox
 
 _MAX_INTERVALS = 1 << 15
+_ROUNDED_POLE = 1e-4  # how far rounding may move an internal model's poles off the unit circle
 _PARTS = np.linspace(0, 1, 5)[:, None]
 
 # Manifests hold these very words.
@@ -195,7 +196,7 @@ def recovery(model: LoopModel, program: Program, bounds: ErrorBounds) -> Recover
     kind = "unstable" if radius > 1 + 1e-9 else "marginal" if radius > 1 - 1e-12 else "circle"
     # The theorem assumes that y comes back into its range. Do not call it proved where that is
     # doubtful: while the sensor clips, an unstable controller can oscillate for ever.
-    if not shortfall and np.abs(controller.R.poles()).max(initial=0.0) > 1 + 1e-9:
+    if not shortfall and np.abs(controller.R.poles()).max(initial=0.0) > 1 + _ROUNDED_POLE:
         room = min(abs(rational(end) - rest) for end in y.range)
         if model.sensors or max(_largest_y(box, model) for box in bounds.boxes) > room:
             return Recovery(False, REASONS["clipping"])

@@ -69,7 +69,7 @@ def _designed(spec: Spec) -> tuple[Design | MatrixDesign, Manifest]:
         "analysis": figures,
     }
     if isinstance(found, Design):
-        pid = found.controller.pid(spec.tables.sample_time)
+        pid = None if spec.tables.sensors else found.controller.pid(spec.tables.sample_time)
         fields |= {"defaults": dict(found.defaults), "pid": pid, "optimum": optimum(spec, found)}
     return found, fields
 

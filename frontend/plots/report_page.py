@@ -289,7 +289,7 @@ def page(result: Result, files: Mapping[str, bytes], designed: Law | None) -> st
         and of_following(model, certificate.following.for_people()),
         "recovery": certificate.recovery and of_recovery(certificate.recovery.for_people()),
         "pid": None
-        if model.arrays
+        if model.arrays or model.sensors
         else program.channels[0].controller.pid(model.plant.sample_time),
         "bound": _bound,
         "budgets": list(_budgets(model, certificate)),

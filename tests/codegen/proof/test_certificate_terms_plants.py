@@ -80,6 +80,7 @@ def test_the_ball_leaves_a_disturbance_with_its_own_numerator_alone():
     assert result.certificate.output == pytest.approx(truth[0], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_ball_counts_against_u_rate():
     """A pole at -0.3 makes u alternate, so that it changes by twice its size."""
     changes = {"uncertainty__den_l1": 0.3}

@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from saturating_loops import saturating_spec
 
 from superstable.codegen import certify, render
+from superstable.codegen.proof.recovery import REASONS
 from superstable.codegen.structure.implementation import WINDUP
 from superstable.firmware_sim import Simulator
 from superstable.frontend import generate
@@ -70,6 +72,7 @@ def test_the_chosen_anti_windup_recovers_and_a_weak_one_is_not_said_to():
         ({"signals__disturbance": 0.9}, "disturbance and noise alone", False),
     ],
 )
+@pytest.mark.slow
 def test_what_is_not_proved_says_why(changes, reason, regional):
     recovery = generate(spec(LAGS, **changes)).manifest["recovery"]
     assert not recovery["proved"]
@@ -118,3 +121,11 @@ def test_a_matrix_plant_says_that_it_has_only_the_linear_theorem():
     assert result.manifest["scenarios"] == []
     assert "only the linear theorem" in result.manifest["recovery"]["reason"]
     assert "Recovery from saturation is NOT PROVED" in result.files["two_heaters.h"]
+
+
+def test_an_unstable_controller_whose_sensor_can_clip_gets_no_claim():
+    """This loop meets the circle criterion, and can oscillate for ever far beyond y_range."""
+    tables = saturating_spec(680).to_dict()
+    assert generate(spec(tables)).certificate.recovery == (False, REASONS["clipping"], *[None] * 3)
+    wide = spec(tables, signals__y_range=[-3000, 3000], code__format="float64")
+    assert generate(wide).certificate.recovery.proved

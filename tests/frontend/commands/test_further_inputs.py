@@ -68,6 +68,7 @@ def test_the_header_and_manifest_name_each_input(built):
     assert built.manifest["scenarios"][0]["y_max"] < 420  # It goes through north, to 400.
 
 
+@pytest.mark.slow
 def test_report_and_a_narrower_claim_for_a_sensor(built, tmp_path):
     assert report(built.directory, output=tmp_path / "page.html").verdict == "proved"
     assert "T_speed" in (tmp_path / "page.html").read_text("utf-8")

@@ -68,6 +68,7 @@ def test_verify_and_report(built, tmp_path):
         (("bounds", "following_error"), 1.0, "cannot be proved"),
     ],
 )
+@pytest.mark.slow
 def test_a_stronger_stored_claim_fails(built, path, value, reason, tmp_path):
     out = shutil.copytree(built.directory, tmp_path / "out")
     table = data = json.loads((out / "oven.json").read_text("utf-8"))

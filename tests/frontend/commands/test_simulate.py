@@ -99,6 +99,7 @@ def test_the_specs_model_with_every_output(out, tmp_path):
     assert (tmp_path / "run.csv").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_every_kind_of_plant_gives_the_models_run(tmp_path):
     import control
 
@@ -166,6 +167,7 @@ def test_a_plant_that_fails_is_named_with_the_time(out, tmp_path, suffix, late, 
         simulate(out, written(tmp_path, suffix, late), timeout=0.5 if "hung" in message else 10)
 
 
+@pytest.mark.slow
 def test_bad_arguments(out, tmp_path):
     for name in ("empty.py", "empty.c", "empty.fmu"):
         (tmp_path / name).write_text("\n")
@@ -220,6 +222,7 @@ def test_firmware_in_physical_units(tmp_path):
 
 
 @pytest.mark.parametrize("suffix", [".py", ".c", None])
+@pytest.mark.slow
 def test_a_board_runs_the_same_scenarios(tmp_path, monkeypatch, suffix):
     monkeypatch.setattr("superstable.firmware_sim.board.serial_link._BOOT_SILENCE", 0)
     project(tmp_path, OVEN, **FAN, uncertainty=None)
