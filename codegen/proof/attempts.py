@@ -90,7 +90,7 @@ class _Part:
     @property
     def is_finest(self) -> bool:
         if self.exact:
-            return self.depth >= 2 * len(self.sides) or self.stalls > 0
+            return self.depth > 2 * len(self.sides) or self.stalls > 0
         return self.depth >= (2, 6, 8)[len(self.sides)] or (
             self.stalls > 2 and not self.has_other_way
         )
@@ -162,7 +162,10 @@ class Attempts:
         """The part with what one more attempt shows."""
         if part.exact and part.signals:
             self._spend(1e5)
-            found = LinearEnvelope(self._loops.loop, part.box).signals(self._known) or part.signals
+            found = (
+                LinearEnvelope(self._loops.loop, part.box, timed=True).signals(self._known)
+                or part.signals
+            )
             found = found.intersection(part.signals)
             return replace(part, signals=found, rank=self._rank(found))
         if plant_of(part.box).b.degree > _MOST_STATES:

@@ -34,10 +34,16 @@ _Y, _U, _CHANGE = 0, 1, -1  # Outputs have the numbers of their rows, but for th
 
 
 class LinearEnvelope:
-    """For the plants of one box."""
+    """For the plants of one box.
 
-    def __init__(self, loop: ClampedLoop, box: PlantBox) -> None:
+    With `timed`, the effects of the noise and of a w without a rate build up from the start, which
+    is tighter at an early peak, and slower. Otherwise they count in full at every sample.
+    """
+
+    def __init__(self, loop: ClampedLoop, box: PlantBox, timed: bool = False) -> None:
         self._loop, self._box = loop, box
+        self._timed: dict[_Input, float] = {loop.T: loop.noise} if timed else {}
+        self._timed |= {("w", 0): loop.disturbance} if timed and math.isinf(loop.drift) else {}
         self._sensors = range(2, 2 + len(loop.sensors))
         self._outputs = [_Y, _U, *self._sensors, *[_CHANGE] * (loop.rate < math.inf)]
         self._rows = range(box.corners[0].plant.A.shape[0])
@@ -78,7 +84,9 @@ class LinearEnvelope:
             (loop.T, loop.noise, None),
             ("load", loop.load, None),
         ]
-        sources += [(("w", 0), loop.disturbance, drift), *((p, x, None) for p, x in loop.roundings)]
+        sources.append((("w", 0), loop.disturbance, drift))
+        sources = [source for source in sources if source[0] not in self._timed]
+        sources += [(p, x, None) for p, x in loop.roundings]
         return [source for source in sources if source[1]]
 
     def _states(self, inputs: Iterable[tuple[_Input, Tube]]) -> float:
@@ -180,6 +188,8 @@ class LinearEnvelope:
         blank = [NOTHING] * (2 * len(self._box.corners) - 1)
         inputs: _Inputs = {"r": r}
         inputs |= {("w", j): load for j, load in enumerate(loads)}
+        for name, size in self._timed.items():
+            inputs[name] = inputs.get(name, NOTHING) + Tube.around(0.0, size)
         given = {_U: self._summed(_U, inputs, blank)}
         if not self._is_free({_Y: NOTHING, _U: given[_U][0]}, known):
             return None
