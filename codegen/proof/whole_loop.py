@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -18,6 +19,7 @@ from .error_bounds import ErrorBounds, total
 from .recovery import REASONS, Recovery, recovery
 from .tubes import Tube
 
+_log = logging.getLogger(__name__)
 Wanted = Mapping[str, Mapping[str, float]]  # scenario → metric → value
 
 
@@ -38,6 +40,7 @@ def completed(
     bounds, linear = linear.working, replace(linear, working=None)
     if bounds is None:
         return linear
+    _log.info("proving recovery")
     try:
         found = replace(linear, recovery=recovery(model, program, bounds))
     except UnstableError:
@@ -48,10 +51,10 @@ def completed(
         found = replace(found, following=_following(model, program, bounds))
     prover = Prover(model, program, bounds)
     work = FOR_SCENARIO if model.scenarios else FOR_STEP
-    envelopes = [
-        prover.envelope(each, work, (wanted or {}).get(each.name))
-        for each in model.scenarios or model.steps
-    ]
+    scenarios, envelopes = model.scenarios or model.steps, []
+    for number, each in enumerate(scenarios, 1):
+        _log.info("proving envelope %d of %d", number, len(scenarios))
+        envelopes.append(prover.envelope(each, work, (wanted or {}).get(each.name)))
     stated = [each.widened(model) for each in envelopes]
     tight, whole = (_with_envelopes(model, program, found, each) for each in (envelopes, stated))
     return replace(whole, envelopes=tuple(envelopes), tight=tight)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -27,6 +28,7 @@ from ..structure.implementation import Code, Program
 from .candidates import candidates, fits
 from .comparison import TOLERANCE, Comparison
 
+_log = logging.getLogger(__name__)
 _ROUNDING = ("actuator_quantisation", "arithmetic")
 
 
@@ -54,6 +56,7 @@ def implement(
     Raises:
         InfeasibleError: every rounding loses what the design had.
     """
+    _log.info("rounding for %s, and proving the linear bounds", format_name)
     model = problem.model
     scaling, search = scale(model, format_name), _Search(model, design)
     choice = search.best(scaling, accumulator or 64)

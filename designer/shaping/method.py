@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -21,6 +22,7 @@ from .order_search import Search, SearchResult, better, has_stable_controller
 from .requirements import BALL, BALL_CEILING, OBJECTIVES, Requirements, default_limits
 from .scenario_limits import demands
 
+_log = logging.getLogger(__name__)
 _ORDER_TOLERANCE = 1.05  # a lower order is preferred if its objective is within this factor
 _OUTCLASSED = 30.0  # the lowest order is passed over if the next has this many times its bandwidth
 _ON_CIRCLE = 1e-9  # the growth per sample of a pole that counts as on the unit circle
@@ -151,6 +153,7 @@ def _search_orders(requirements: Requirements, target: Structure) -> Iterator[_O
         low, high = (Search(requirements, of_order(first + i), False).first_speed() for i in (0, 1))
         first += 0 < low < high / _OUTCLASSED
     for order in range(first, top + 1):
+        _log.info("searching order %d of %d", order, top)
         structure = of_order(order)
         last, one_part = order == top, structure.dof == 1
         search = Search(
@@ -209,6 +212,7 @@ def _with_defaults_relaxed(search: Search, found: SearchResult) -> SearchResult:
 
 def _design(search: Search, found: SearchResult, chose_order: bool) -> _Ranked:
     """The final design, with its prefilter, the defaults that were used, and notes."""
+    _log.info("tuning the response to setpoints")
     structure, defaults = search.structure, dict(found.requirements.defaults)
     if structure.dof == 2:
         final, allowed = search.prefiltered(found)
@@ -264,6 +268,7 @@ def _no_start(requirements: Requirements, structure: Structure) -> str:
 
 def _conflict(search: Search, found: SearchResult) -> str:
     """The error message for missed limits: which conflict, and what value each could reach."""
+    _log.info("finding the nearest limits that can be met")
     evaluation = found.evaluation
     own = [m for m in evaluation.measurements if m.name not in evaluation.defaults]
     missed = [m for m in own if not m.met]

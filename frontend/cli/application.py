@@ -25,6 +25,7 @@ from .common import (
     print_json,
     reporting,
 )
+from .progress import progress
 
 app = typer.Typer(
     cls=JunitClearingGroup,
@@ -54,8 +55,10 @@ def build(
         from ..commands import build as build_command
         from ..commands.report import report_build
 
-        result = build_command.build(spec, output)
-        with report_command.announcing([report_build(result)] if report else [], as_json):
+        with progress("building"):
+            result = build_command.build(spec, output)
+            pages = [report_build(result)] if report else []
+        with report_command.announcing(pages, as_json):
             finish([result], as_json, strict=strict, junit=junit)
 
 
@@ -65,7 +68,9 @@ def design(spec: SpecPath, as_json: Json = False) -> None:
     with reporting(as_json):
         from ..commands import build as build_command
 
-        finish([build_command.design(spec)], as_json)
+        with progress("designing"):
+            result = build_command.design(spec)
+        finish([result], as_json)
 
 
 @app.command()
@@ -84,7 +89,9 @@ def generate(
         from ..commands import ci_gate
 
         step = ci_gate.check_current if check else build_command.generate
-        finish([step(spec, output)], as_json, strict=strict)
+        with progress("generating"):
+            result = step(spec, output)
+        finish([result], as_json, strict=strict)
 
 
 @app.command()
@@ -109,9 +116,10 @@ def verify(
         names = (
             [name] if replay else [p.stem for p in manifest_reader.find_manifests(directory, name)]
         )
-        results = [
-            verify_command.verify(directory, each, replay=replay, target=target) for each in names
-        ]
+        with progress("verifying"):
+            results = [
+                verify_command.verify(directory, x, replay=replay, target=target) for x in names
+            ]
         finish(results, as_json, designed=False, strict=strict, junit=junit)
 
 
@@ -137,7 +145,7 @@ def sweep(
             from ..plots import figures, style
 
             style.figure_format(plot)  # A wrong name is reported before any work starts.
-        with terminal.progress("designing") as report:
+        with progress("designing") as report:
             points = None if values is None else sweep_command.parse_values(values)
             table = sweep_command.sweep(spec, vary, points, jobs=jobs, progress=report)
         if plot:

@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from .common import Folder, Json, Junit, Name, PlantFile, Seed, Strict, finish, reporting
+from .progress import progress
 
 
 def hil(
@@ -33,9 +34,8 @@ def hil(
     """Run the controller on a board, against the plant on this computer."""
     with reporting(as_json, junit):
         from ..commands import board
-        from . import terminal
 
-        with terminal.progress("in the loop") as report:
+        with progress("in the loop") as report:
             result = board.hil(
                 directory,
                 port,

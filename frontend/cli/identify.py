@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from .common import Json, print_json, reporting
+from .progress import progress
 
 
 def _column(what: str) -> Any:
@@ -41,9 +42,8 @@ def identify(
     """Fit a plant to a logged experiment, and write a spec for it."""
     with reporting(as_json):
         from ..commands import identify as identify_command
-        from . import terminal
 
-        with terminal.progress("identifying") as report:
+        with progress("identifying") as report:
             found = identify_command.identify(
                 log,
                 spec,

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from .common import Json, SpecPath, print_json, reporting
+from .progress import progress
 
 SkipDelay = Annotated[
     bool, typer.Option("--skip-delay", help="Ignore the samples before u can affect y.")
@@ -19,7 +20,8 @@ def limit(spec: SpecPath, skip_delay: SkipDelay = False, as_json: Json = False) 
     with reporting(as_json):
         from ..commands import limit as limit_command
 
-        found = limit_command.limit(spec, skip_delay=skip_delay)
+        with progress("finding the least peak"):
+            found = limit_command.limit(spec, skip_delay=skip_delay)
         if as_json:
             print_json(found)
         else:

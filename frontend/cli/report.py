@@ -10,6 +10,7 @@ from typing import Annotated
 import typer
 
 from .common import Folder, Json, Name, finish, reporting
+from .progress import progress
 
 Page = Annotated[
     Path | None,
@@ -43,6 +44,7 @@ def report(
         from ..results.manifest_reader import find_manifests
 
         names = [name] if output else [path.stem for path in find_manifests(directory, name)]
-        results = [write(directory, each, output=output, target=target) for each in names]
+        with progress("reporting"):
+            results = [write(directory, each, output=output, target=target) for each in names]
         with announcing([result.manifest["report"] for result in results], as_json):
             finish(results, as_json, designed=False)

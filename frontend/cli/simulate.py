@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from .common import Folder, Json, Junit, Name, PlantFile, Seed, finish, print_json, reporting
+from .progress import progress
 
 Plot = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Draw the runs: .png, .svg or .pdf.")
@@ -38,10 +39,10 @@ def simulate(
         from ..commands.simulate import simulate as run
         from . import terminal
 
-        with terminal.progress("simulating") as progress:
+        with progress("simulating") as report:
             result = run(
                 directory, plant, name, scenarios=scenario or (), duration=duration, seed=seed,
-                power_up=power_up, timeout=timeout, csv=csv, plot=plot, progress=progress,
+                power_up=power_up, timeout=timeout, csv=csv, plot=plot, progress=report,
             )  # fmt: skip
         finish([result], as_json, junit=junit, show=terminal.show_simulation)
 
@@ -62,7 +63,7 @@ def compare(
         from ..commands.compare import compare as run
         from . import terminal
 
-        with terminal.progress("comparing") as progress:
+        with progress("comparing") as report:
             found = run(
                 sources,
                 plant,
@@ -70,6 +71,6 @@ def compare(
                 seed=seed,
                 target=target and target.lower(),
                 plot=plot,
-                progress=progress,
+                progress=report,
             )
         (print_json if as_json else terminal.show_comparison)(found)

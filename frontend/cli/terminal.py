@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
 import re
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from itertools import repeat
 from typing import Any
 
@@ -50,17 +49,6 @@ def emit(*parts: RenderableType) -> None:
     with console.capture() as capture:
         console.print(*parts)
     print("\n".join(line.rstrip() for line in capture.get().splitlines()))
-
-
-@contextlib.contextmanager
-def progress(label: str) -> Iterator[Callable[[float], None]]:
-    """Show a bar if standard error is a terminal. Yields a callback for the fraction done."""
-    from rich.progress import Progress
-
-    console = Console(stderr=True)
-    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
-        task = bar.add_task(label, total=1.0)
-        yield lambda fraction: bar.update(task, completed=fraction)
 
 
 def _numbers(values: float | Iterable[float], digits: int = 7) -> str:

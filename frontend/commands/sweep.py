@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import multiprocessing
 import os
+import signal
 import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
@@ -18,6 +19,10 @@ from .build import design
 
 _MAX_POINTS = 1_000
 _MAX_JOBS_ON_WINDOWS = 61  # ProcessPoolExecutor refuses more
+
+
+def _end_on_interrupt() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
 def parse_values(text: str) -> list[float]:
@@ -107,8 +112,9 @@ def sweep(
             rows.append(_row(*task))
             progress(len(rows) / len(tasks))
     else:
-        # HiGHS can hang in a forked child.
-        with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as pool:
+        context = multiprocessing.get_context("spawn")  # HiGHS can hang in a forked child.
+        # Ctrl-C must end a worker, which would otherwise go on to its next design.
+        with ProcessPoolExecutor(jobs, context, _end_on_interrupt) as pool:
             futures = [pool.submit(_row, *task) for task in tasks]
             for done, _ in enumerate(as_completed(futures), start=1):
                 progress(done / len(tasks))

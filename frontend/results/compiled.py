@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 
@@ -15,6 +16,8 @@ from .command_check import with_command_run
 from .manifest import Manifest
 from .result import Result
 from .scenario_checks import reached, with_worst_runs
+
+_log = logging.getLogger(__name__)
 
 
 def with_files(result: Result) -> Result:
@@ -34,12 +37,14 @@ def with_runs(
 ) -> Result:
     """The result with the checks of the compiled files added."""
     spec, (model, program, certificate) = result.spec, result.certified
+    _log.info("compiling and testing the C")
     findings = run_checks(spec.name, files, model, program, certificate, first)
     checks = with_command_run(result, files) + findings.checks
     checks = with_worst_runs(checks, certificate, findings.scenarios)
     fields: Manifest = {"reached": findings.reached}
     fields["scenario_runs"] = reached(certificate, findings.scenarios)
     if (target := target or spec.options.target) and findings.calls is not None:
+        _log.info("running the C on %s", target)
         check, costs = check_on_target(target, spec.name, files, program, findings.calls)
         checks += [check, *(budget_checks(spec, costs) if costs else [])]
         fields["target"] = costs and asdict(costs)
