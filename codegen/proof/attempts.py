@@ -177,11 +177,17 @@ class Attempts:
         loads = np.abs(self._known[:, 1 : 2 + len(loops.loop.feeds)]).max(axis=0)
         run = AffineRun.at_rest(cell, tolerance, float(loads.sum()))
         timeline = Timeline(run, self._known, part.restarts)
+        proved = [part.signals]
         try:
-            found = timeline.signals()
-            found = found.intersection(part.signals) if part.signals else found
-            part = replace(part, signals=found, rank=self._rank(found))
+            proved.append(timeline.signals())
         except LostError as error:
             self.failure, self.escaped = str(error), isinstance(error, EscapedError)
+        if loops.leak < 1 and timeline.cut is not None:
+            # In the long run, a leak overstates both w and its rate. The linear loop does not.
+            self._spend(1e5)
+            proved.append(LinearEnvelope(loops.loop, part.box).signals(self._known, timeline.cut))
+        if known := [x for x in proved if x]:
+            found = reduce(Signals.intersection, known)
+            part = replace(part, signals=found, rank=self._rank(found))
         differs = timeline.legs > 1 or not part.restarts
         return replace(part, has_other_way=differs and part.depth % 3 == 2)

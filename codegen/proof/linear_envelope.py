@@ -3,6 +3,9 @@
 The sensor's clipping and the changes of the plant are further inputs. Guess a tube for each. It
 depends only on signals that it does not affect in the same sample. So if the tubes of y and u that
 follow confirm the guess, and keep u inside its limits, they hold at every sample.
+
+A clamp may act in the first samples, if a tube for its cut u − v is known there. Since
+R u = S r − T y + A(u − v), that is one more input.
 """
 
 from __future__ import annotations
@@ -171,27 +174,34 @@ class LinearEnvelope:
                     )
         return inputs
 
-    def _is_free(self, out: dict[int, Tube], known: Floats) -> bool:
-        """Whether no clamp acts on these outputs, and y stays in reach."""
+    def _is_free(self, out: dict[int, Tube], known: Floats, start: int) -> bool:
+        """Whether no clamp acts on these outputs from `start` on, and y stays in reach."""
         loop, y, u = self._loop, out[_Y], out[_U] + NOTHING  # A limit is the nearest double.
         low, high = map(np.atleast_1d, loop.limits_of(known.T))
-        u, limits = u.padded(len(low)), Tube(low, high).padded(len(u))
+        u = u.padded(max(len(low), start + 1))
+        limits = Tube(low, high).padded(len(u))
         return bool(
             loop.reach[0] <= y.low.min() <= y.high.max() <= loop.reach[1]
-            and ((limits.low < u.low) & (u.high < limits.high)).all()
+            and ((limits.low < u.low) & (u.high < limits.high))[start:].all()
             and out.get(_CHANGE, NOTHING).peak < loop.rate
         )
 
-    def signals(self, known: Floats) -> Signals | None:
-        """The signals for all time, given the known inputs; None if a clamp may act."""
+    def signals(self, known: Floats, cut: Tube = NOTHING) -> Signals | None:
+        """The signals for all time, given the known inputs; None if a clamp may act.
+
+        `cut` is proved to hold u − v at every sample before its last, which is zero.
+        """
+        start = len(cut) - 1
         r, *loads = map(Tube.around, known.T[: 2 + len(self._loop.feeds)])
         blank = [NOTHING] * (2 * len(self._box.corners) - 1)
         inputs: _Inputs = {"r": r}
         inputs |= {("w", j): load for j, load in enumerate(loads)}
         for name, size in self._timed.items():
             inputs[name] = inputs.get(name, NOTHING) + Tube.around(0.0, size)
+        if cut.peak:
+            inputs[self._loop.A] = inputs.get(self._loop.A, NOTHING) + cut
         given = {_U: self._summed(_U, inputs, blank)}
-        if not self._is_free({_Y: NOTHING, _U: given[_U][0]}, known):
+        if not self._is_free({_Y: NOTHING, _U: given[_U][0]}, known, start):
             return None
         given |= {x: self._summed(x, inputs, blank) for x in self._outputs if x != _U}
         length = max(len(part) for parts in given.values() for part in parts) + 1
@@ -201,12 +211,12 @@ class LinearEnvelope:
                 0.0, self._least_change(loads, 4 * self._states(inputs.items()))
             )
         for attempt in range(_GUESSES):
-            cut = {name: tube.cut(length) for name, tube in guess.items()}
-            out = {x: self._joined(x, self._summed(x, cut, given[x])) for x in self._outputs}
-            if not self._is_free(out, known):
+            short = {name: tube.cut(length) for name, tube in guess.items()}
+            out = {x: self._joined(x, self._summed(x, short, given[x])) for x in self._outputs}
+            if not self._is_free(out, known, start):
                 return None
             needed = self._caused(
-                out[_Y], out[_U], loads, self._states([*inputs.items(), *cut.items()])
+                out[_Y], out[_U], loads, self._states([*inputs.items(), *short.items()])
             )
             if all(guess[name].contains(tube) for name, tube in needed.items()):
                 sensors = tuple(out[i] for i in self._sensors)

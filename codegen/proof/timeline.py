@@ -48,6 +48,8 @@ class Timeline:
         self._past, self._records = np.zeros((0, len(self._signs))), list[Floats]()
         self._blocks = deque[Block](maxlen=48)  # the last ones since an event
         self.legs = 1
+        self._cuts = list[Floats]()  # the ends of u − v, from the start
+        self.cut: Tube | None = None  # the same, up to where the loop first seems to be free
 
     @property
     def _now(self) -> int:
@@ -128,7 +130,16 @@ class Timeline:
             self._blocks.append(block)
         self._records.append(block.record)
         self._run = block.end
+        if self.cut is None and self.legs == 1 and not run.cell.slews:
+            self._note_cut(block, event)
         return block
+
+    def _note_cut(self, block: Block, event: int) -> None:
+        (low, high, _), u = block.ranges, block.record[:, 2:4]
+        self._cuts.append(u[:, ::-1] - np.column_stack([high[:, 1], low[:, 1]]))
+        if event == _NEVER and len(block) >= 16 and not self._cuts[-1].any():
+            ends = np.concatenate([*self._cuts, np.zeros((1, 2))])
+            self.cut = Tube(ends[:, 0], ends[:, 1]) + NOTHING
 
     def _left_limit(self, event: int) -> bool:
         """If the last blocks were a long saturation, begin a leg where each run has left it."""

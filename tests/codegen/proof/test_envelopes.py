@@ -182,6 +182,23 @@ def test_a_slow_load_gets_the_bound_of_its_rate():
     assert fast.certificate.budget["steady_error"]["disturbance"] > 100 * 1e-4
 
 
+def test_a_slow_disturbance_may_take_most_of_the_actuator_after_a_saturating_start():
+    changes = {
+        "plant": {"variable": "q", "num": [0, 0.1], "den": [1, -0.9]},
+        "signals": {"y_range": [-2, 2], "u_range": [-1, 1], "disturbance": 0.7},
+        "signals__disturbance_rate": 1e-3,
+        "uncertainty": None,
+        "controller": {"kp": 6.0, "ki": 0.6},
+        "scenarios": [{"setpoint": 0.25}],
+    }
+    result = build(spec(LAG, **changes, code__format="float64"))
+    (claim,), (run,) = result.certificate.scenarios, result.manifest["scenario_runs"]
+    assert not failed(result)
+    assert claim.u_max == 1
+    assert run["y_max"] <= claim.y_max <= run["y_max"] + 0.002
+    assert result.certificate.envelopes[0].u.high[-1] == pytest.approx(0.25 + 0.7, abs=0.01)
+
+
 def test_a_step_that_saturates_has_proved_figures():
     result = build(spec(LAG, scenarios=[], signals__step=0.6))
     up, down = result.manifest["scenarios"]

@@ -9,6 +9,7 @@ from random_matrices import matrix_tables
 from scipy.signal import cont2discrete, dlsim, lfilter
 
 from superstable.designer import InputError
+from superstable.designer.polynomials.rationals import rounded
 from superstable.firmware_sim import Simulator
 from superstable.firmware_sim.checks.on_host import run_checks
 from superstable.frontend import Spec, build, design, generate, verify
@@ -176,7 +177,7 @@ def test_the_example_is_proved_emulated_reported_and_exported(tmp_path):
     assert emulated["target"]["instructions"] > 0
     assert cli("report", tmp_path).exit_code == cli("export", tmp_path, "all").exit_code == 0
     page = (tmp_path / "report/two_heaters.html").read_text(encoding="utf-8")
-    assert all(str(bound) in page for bound in built["bounds"]["tracking_error"])
+    assert all(f"{rounded(x, 3):g} °C" in page for x in built["bounds"]["tracking_error"])
     library = tmp_path / "arduino/two_heaters"
     assert (library / "src/two_heaters.c").read_text() == (tmp_path / "two_heaters.c").read_text()
     cc(*STRICT, "-I.", "two_heaters.c", "example/two_heaters_main.c", "-o", "main", cwd=tmp_path)
