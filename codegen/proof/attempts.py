@@ -37,6 +37,14 @@ class Rank(NamedTuple):
     shortfall: float = 0.0  # how far it is from the scenario's limits on signals, in their ranges
 
 
+class Work(NamedTuple):
+    """The work allowed, in about microseconds. It is a count, so the clock changes no result."""
+
+    most: float
+    for_tightness: float  # once the requirements are proved
+    patience: int = 300  # blocks after the last event, until any bound will do
+
+
 class _OutOfWorkError(Exception):
     pass
 
@@ -99,15 +107,14 @@ class _Part:
 class Attempts:
     """`known` has the known inputs at each sample, and its last row holds for ever.
 
-    `allowed` and `spent` are work, in about microseconds. That is a count, so no result depends on
-    the clock.
+    `allowed` and `spent` are as in `Work`.
     """
 
     def __init__(
-        self, loops: Loops, known: Floats, rank: Callable[[Signals], Rank], allowed: float
+        self, loops: Loops, known: Floats, rank: Callable[[Signals], Rank], work: Work
     ) -> None:
         self._loops, self._known, self._rank = loops, known, rank
-        self.allowed, self.spent = allowed, 0.0
+        self.allowed, self.spent, self._patience = work.most, 0.0, work.patience
         self.failure = "following it through the clamp takes too much work"
         self.escaped = False  # whether a loop described for a wider reach might do better
 
@@ -176,7 +183,7 @@ class Attempts:
         tolerance = 0.1 / (1 + depth / 2)
         loads = np.abs(self._known[:, 1 : 2 + len(loops.loop.feeds)]).max(axis=0)
         run = AffineRun.at_rest(cell, tolerance, float(loads.sum()))
-        timeline = Timeline(run, self._known, part.restarts)
+        timeline = Timeline(run, self._known, part.restarts, self._patience)
         proved = [part.signals]
         try:
             proved.append(timeline.signals())

@@ -7,7 +7,7 @@ the inputs inside their clamps then, by induction on time, no clamp ever acts.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -27,7 +27,7 @@ from .envelopes import HALF_A_TURN, Envelope
 from .error_bounds import SOURCES, ErrorBounds, Totals, total
 from .loop_gains import Source, vector
 from .overflow import Ranges, overflows, ranges
-from .plant_boxes import describe
+from .plant_boxes import PlantBox, describe
 from .recovery import Recovery
 
 BOUNDS = ("tracking_error", "steady_error", "control")
@@ -98,6 +98,7 @@ class Certificate:
     # The same claims without the room that is left for another machine's round-off.
     tight: Certificate | None = field(default=None, compare=False, repr=False)
     working: ErrorBounds | None = field(default=None, compare=False, repr=False)
+    boxes: Sequence[PlantBox] = field(default=(), compare=False, repr=False)
 
     @property
     def linear(self) -> Certificate:
@@ -114,8 +115,13 @@ class Certificate:
         return np.atleast_1d(np.sum(parts, axis=0))
 
 
-def certify_linear(problem: Problem | LoopModel, implementation: Code) -> Certificate:
-    """The part of `certify` that concerns the loop while no clamp acts."""
+def certify_linear(
+    problem: Problem | LoopModel, implementation: Code, boxes: Sequence[PlantBox] = ()
+) -> Certificate:
+    """The part of `certify` that concerns the loop while no clamp acts.
+
+    `boxes` are those of a certificate for the same plants and control law, which saves time.
+    """
     model, program = problem.model, implementation.program
     outcome = partial(Certificate, describe(model))
     if defect := program.defect():
@@ -128,7 +134,7 @@ def certify_linear(problem: Problem | LoopModel, implementation: Code) -> Certif
         return outcome(failure=f"stage {stages[0]} may overflow")
     outcome = partial(outcome, inside if model.arrays else inside[0])
     try:
-        bounds = ErrorBounds(model, program, inside)
+        bounds = ErrorBounds(model, program, inside, boxes)
         totals = bounds.totals(fmpq(1))
     except UnstableError as error:
         return outcome(failure=str(error))
@@ -150,6 +156,7 @@ def certify_linear(problem: Problem | LoopModel, implementation: Code) -> Certif
         else None,
         plain_rounding=_plain_rounding(model, program.scaling, bounds),
         working=bounds,
+        boxes=bounds.boxes,
     )
 
 

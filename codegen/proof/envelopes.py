@@ -7,35 +7,28 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cache
-from typing import NamedTuple
+from functools import cache, cached_property
 
 import numpy as np
 from flint import fmpq
 
 from ...designer.errors import UnstableError
+from ...designer.models.closed_loop import MatrixLoop
 from ...designer.models.loop_model import LoopModel
 from ...designer.models.scenario import MAX_SAMPLES, Metrics, Scenario, meets
 from ...designer.polynomials.poly import Floats
 from ...designer.polynomials.rationals import binary, rational
 from ..structure.implementation import Program
-from .attempts import Attempts, Loops, Rank
+from .attempts import Attempts, Loops, Rank, Work
 from .clamped_loop import ClampedLoop, LostError, Signals, readable
 from .error_bounds import ErrorBounds, total
 from .loop_gains import vector
-from .tubes import NOTHING, Tube, held
+from .tubes import LONGEST_KERNEL, NOTHING, Tube, held
 
 HALF_A_TURN = "y may be half a turn from r, or from its last value"  # Manifests hold these words.
 
 
-class Work(NamedTuple):
-    """The work allowed, as `Attempts` counts it."""
-
-    most: float
-    for_tightness: float  # once the requirements are proved
-
-
-FOR_SCENARIO, FOR_STEP = Work(200e6, 6e6), Work(5e6, 0.0)
+_FOR_SCENARIO, _FOR_STEP, _FOR_ROUGH_BOX = Work(200e6, 6e6), Work(5e6, 0.0), 0.25e6
 
 
 @dataclass(frozen=True)
@@ -134,10 +127,23 @@ class Prover:
         self._model, self._program, self._bounds = model, program, bounds
         self._loops: dict[object, Loops] = {}
 
-    def envelope(
-        self, scenario: Scenario, work: Work, wanted: Mapping[str, float] | None = None
-    ) -> Envelope:
-        """The envelope, refined within `work` until it meets the requirements and `wanted`."""
+    @cached_property
+    def _work(self) -> Work:
+        """Little for a default step whose envelope cannot narrow, or not in the samples it has."""
+        model, bounds = self._model, self._bounds
+        if model.scenarios:
+            return _FOR_SCENARIO
+        loop = MatrixLoop.of(model.plant, self._program.law)
+        at_rest, (y,), (u,) = bounds.totals(fmpq()), model.outputs, model.inputs
+        restless = 2 * float(total(at_rest.control)[0]) > u.span
+        swamped = float(total(at_rest.tracking_error)[0]) > y.step
+        if restless or swamped or loop.noise[0][0].lifetime(0.1) > LONGEST_KERNEL:
+            return Work(min(_FOR_ROUGH_BOX * len(bounds.boxes), _FOR_STEP.most), 0.0, patience=4)
+        return _FOR_STEP
+
+    def envelope(self, scenario: Scenario, wanted: Mapping[str, float] | None = None) -> Envelope:
+        """The envelope, refined until it meets the requirements and `wanted`, or work runs out."""
+        work = self._work
         model, y, found = (
             self._model,
             self._model.outputs[0],
@@ -174,7 +180,10 @@ class Prover:
                     self._loops[reach] = Loops(loop, self._bounds.boxes)
             except (LostError, UnstableError) as error:
                 return Envelope(scenario, str(error))
-            attempts, last = Attempts(self._loops[reach], known, rank, left), None
+            attempts, last = (
+                Attempts(self._loops[reach], known, rank, work._replace(most=left)),
+                None,
+            )
             for last in attempts.refinements():
                 if not rank(last).missed:
                     attempts.allowed = min(attempts.allowed, attempts.spent + work.for_tightness)

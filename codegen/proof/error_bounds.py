@@ -17,13 +17,12 @@ from flint import fmpq, fmpq_mat
 from ...designer.errors import UnstableError
 from ...designer.models.loop_model import LoopModel
 from ...designer.models.signals import Output
-from ...designer.polynomials.rationals import rational
-from ...designer.polynomials.response_bounds import upward
+from ...designer.polynomials.rationals import rational, upward
 from ..structure.formats import Format, OutputScale
 from ..structure.implementation import Program, Sizes
 from .loop_gains import Corner, Source, Vector, corners, vector
 from .overflow import Errors, Ranges, preset_input, ranges
-from .plant_boxes import cover
+from .plant_boxes import PlantBox, cover
 
 SOURCES = (
     "step",
@@ -82,10 +81,17 @@ _Setpoints = Callable[[Corner, Vector], _FromSetpoint]
 class ErrorBounds:
     """The bounds of one controller on one set of plants, for any size of the steps.
 
-    `inside` are the channels' ranges. Raises `UnstableError` unless every plant is proved stable.
+    `inside` are the channels' ranges. `boxes` are those of `cover`, if they are known. Raises
+    `UnstableError` unless every plant is proved stable.
     """
 
-    def __init__(self, model: LoopModel, program: Program, inside: Sequence[Ranges]) -> None:
+    def __init__(
+        self,
+        model: LoopModel,
+        program: Program,
+        inside: Sequence[Ranges],
+        boxes: Sequence[PlantBox] = (),
+    ) -> None:
         self._model, self._program = model, program
         self._errors = [each.errors for each in inside]
         scaling, is_float = program.scaling, program.format.is_float
@@ -113,7 +119,7 @@ class ErrorBounds:
         used = [source for _, source, _ in self._terms(self._errors, self.sensor + 1)]
         used += [Source("load", i) for i, offset in enumerate(self.offsets) if offset]
         used += [Source("output", i) for i in range(len(inputs)) if not is_float]
-        self.boxes = list(cover(model, program.law))
+        self.boxes = list(boxes or cover(model, program.law))
         self.corners = corners(model, program, self.boxes, list(dict.fromkeys(used)))
 
     def _terms(self, errors: Sequence[Errors], sensor: Vector) -> list[Term]:

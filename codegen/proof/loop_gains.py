@@ -18,8 +18,7 @@ from numpy.typing import NDArray
 from ...designer.models.loop_model import LoopModel
 from ...designer.polynomials.matrix import PolyMatrix
 from ...designer.polynomials.poly import DIFFERENCE, ZERO, Poly
-from ...designer.polynomials.rationals import rational
-from ...designer.polynomials.response_bounds import upward
+from ...designer.polynomials.rationals import rational, upward
 from ..structure.implementation import FEEDBACK, Program
 from .plant_boxes import PlantBox
 from .slow_signals import disturbance_gains, slow_gain, static_gains

@@ -15,8 +15,8 @@ from flint import fmpq
 from ...designer.errors import UnstableError
 from ...designer.polynomials.delta_basis import combine
 from ...designer.polynomials.poly import DIFFERENCE
-from ...designer.polynomials.rationals import two_to
-from ...designer.polynomials.response_bounds import invert, upward
+from ...designer.polynomials.rationals import two_to, upward
+from ...designer.polynomials.response_bounds import invert
 from ..structure.implementation import FEEDBACK, WINDUP, Implementation, Operand, Sizes
 
 Errors = tuple[fmpq, ...]  # the rounding error that each stage adds in one step, in counts

@@ -32,8 +32,9 @@ from ...designer.plants.matrix_plant import MatrixPlant
 from ...designer.plants.plant import Plant
 from ...designer.plants.uncertainty import Uncertainty, name_member
 from ...designer.polynomials.poly import DIFFERENCE, ZERO, Poly
-from ...designer.polynomials.rationals import binary
-from ...designer.polynomials.response_bounds import Inverse, Response, invert, upward
+from ...designer.polynomials.rationals import binary, upward
+from ...designer.polynomials.response import Response
+from ...designer.polynomials.response_bounds import Inverse, invert
 
 _SMALL = fmpq(1, 8)  # ρ at which the second-order term is about 2 % of a gain
 _MAX_DEPTH = 14
@@ -108,7 +109,7 @@ class PlantBox:
     @property
     def size(self) -> fmpq:
         """A bound on ‖1/k‖₁ over the box."""
-        return self.inverse.size / (1 - self.inverse.residual) / (1 - sum(self._rhos, fmpq()))
+        return self.inverse.norm / (1 - sum(self._rhos, fmpq()))
 
     @cached_property
     def sampling_error(self) -> fmpq:
@@ -167,11 +168,10 @@ class PlantBox:
         self, numerators: Sequence[Poly], step: bool = False
     ) -> tuple[Response, list[Response]]:
         """The impulse or step responses of n₀/k₀ and of each term of L."""
-        respond, (n, slopes) = (
-            Inverse.step if step else Inverse.impulse,
-            self.linearised(numerators),
-        )
-        return respond(self.inverse, n), [respond(self.squared, slope) for slope in slopes]
+        n, slopes = self.linearised(numerators)
+        if step:
+            return self.inverse.step(n), [self.squared.step(slope) for slope in slopes]
+        return self.inverse.impulse(n), [self.squared.impulse(slope) for slope in slopes]
 
     def at_corners(self, centre: Response, slopes: Sequence[Response]) -> Iterator[Response]:
         """n₀/k₀ + L at each corner."""

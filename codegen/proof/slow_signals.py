@@ -16,7 +16,8 @@ import numpy as np
 from flint import fmpq
 
 from ...designer.polynomials.poly import DIFFERENCE, Poly
-from ...designer.polynomials.response_bounds import Inverse, upward
+from ...designer.polynomials.rationals import upward
+from ...designer.polynomials.response_bounds import Inverse
 from .plant_boxes import PlantBox
 
 

@@ -27,7 +27,7 @@ from .tubes import NOTHING, Tube, recent_peak
 from .zonotopes import Zonotope
 
 _WIDE = 0.25  # a spread of v, in spans of u, from which a new leg pays
-_PATIENCE = 1 << 15, 300  # samples and blocks after the last event, until any bound will do
+_PATIENCE = 1 << 15  # samples after the last event, until any bound will do
 _NEVER = 2**62
 
 
@@ -38,9 +38,11 @@ class Timeline:
         run: at its start.
         known: the known inputs at each sample; the last row holds for ever.
         restarts: whether to begin a new leg where that pays.
+        patience: the blocks after the last event, until any bound will do.
     """
 
-    def __init__(self, run: AffineRun, known: Floats, restarts: bool) -> None:
+    def __init__(self, run: AffineRun, known: Floats, restarts: bool, patience: int) -> None:
+        self._patience = patience
         self._run, self._known, self._restarts = run, known, restarts
         self._events = np.flatnonzero(np.diff(known, axis=0).any(axis=1)) + 1
         self._early = self._late = 0  # this leg's start
@@ -86,7 +88,7 @@ class Timeline:
     def _settled(self) -> Block:
         """Advance until one block covers all later samples about as tightly as many would."""
         samples, next_try, scale = 0, 0, float(np.ptp(np.append(self._known[:, 0], 0)))
-        for _ in range(_PATIENCE[1]):
+        for _ in range(self._patience):
             block = self._advance()
             if block is None:
                 continue
@@ -99,7 +101,7 @@ class Timeline:
                 if last := self._run.last_block(self._values, slopes, scale):
                     return last
                 next_try = 3 * samples // 2
-            if samples > _PATIENCE[0]:
+            if samples > _PATIENCE:
                 break
         slopes = self._run.glance(self._values)[0]
         for clamp in dict.fromkeys((slopes.clamp, 0.5, 0.0)):

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ...designer.polynomials.poly import Floats
-from ...designer.polynomials.response_bounds import Response
+from ...designer.polynomials.response import Response
 
 ROUNDOFF = 2.0**-50  # of the operands' sizes: covers a few operations in doubles
 # A convolution by FFT errs by less than 20 log₂N round-offs of ‖h‖₂‖x‖₂ (C. Percival, "Rapid
 # multiplication modulo the sum and difference of highly composite numbers", Math. Comp. 72, 2003).
 # For N up to 2^24 that is below this fraction of ‖h‖₁‖x‖∞, and so is the error of a running sum.
 _CONVOLUTION_ERROR = 2.0**-30
-_LONGEST_KERNEL = 1 << 19
+LONGEST_KERNEL = 1 << 19
 
 
 class Kernel(NamedTuple):
@@ -27,10 +27,9 @@ class Kernel(NamedTuple):
     @classmethod
     def of(cls, response: Response) -> Kernel:
         """The response without its negligible tail."""
-        tails = np.append(np.cumsum(np.abs(response.values[::-1]))[::-1], 0.0)
-        count = min(int(np.count_nonzero(tails > 1e-7 * tails[0])), _LONGEST_KERNEL)
-        error = float(response.error) + tails[count] + _CONVOLUTION_ERROR * tails[0]
-        return cls(response.values[:count] if count else np.zeros(1), 1.001 * error)
+        count = min(response.lifetime(1e-7), LONGEST_KERNEL)
+        error = float(response.after(count).l1) + _CONVOLUTION_ERROR * float(response.l1)
+        return cls(response.transient(max(count, 1)), 1.001 * error)
 
 
 def held(values: Floats, count: int) -> Floats:

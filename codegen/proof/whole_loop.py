@@ -14,7 +14,7 @@ from ...designer.models.scenario import extremes, is_lower
 from ...designer.polynomials.rationals import binary, rational, short
 from ..structure.implementation import Code, Program
 from .certificate import AND, Certificate, Following, ScenarioClaim, certify_linear, conditions
-from .envelopes import FOR_SCENARIO, FOR_STEP, Envelope, Prover
+from .envelopes import Envelope, Prover
 from .error_bounds import ErrorBounds, total
 from .recovery import REASONS, Recovery, recovery
 from .tubes import Tube
@@ -50,11 +50,10 @@ def completed(
     if model.outputs[0].setpoint:
         found = replace(found, following=_following(model, program, bounds))
     prover = Prover(model, program, bounds)
-    work = FOR_SCENARIO if model.scenarios else FOR_STEP
     scenarios, envelopes = model.scenarios or model.steps, []
     for number, each in enumerate(scenarios, 1):
         _log.info("proving envelope %d of %d", number, len(scenarios))
-        envelopes.append(prover.envelope(each, work, (wanted or {}).get(each.name)))
+        envelopes.append(prover.envelope(each, (wanted or {}).get(each.name)))
     stated = [each.widened(model) for each in envelopes]
     tight, whole = (_with_envelopes(model, program, found, each) for each in (envelopes, stated))
     return replace(whole, envelopes=tuple(envelopes), tight=tight)

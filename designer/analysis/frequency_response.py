@@ -14,7 +14,7 @@ from ..plants.plant import Plant
 from ..polynomials.delta_basis import delta_basis, expand
 from ..polynomials.matrix import PolyMatrix
 from ..polynomials.poly import Complexes, Floats, Poly
-from ..polynomials.response_bounds import Response
+from ..polynomials.response import Response
 
 _MAX_DELTA_ORDER = 64
 _MAX_FFT = 1 << 23

@@ -6,17 +6,15 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
-import numpy as np
-
 from ..errors import UnstableError
 from ..models.controller import Controller, Law
-from ..models.limits import Limits, first_sample
+from ..models.limits import Band, Limits, first_sample
 from ..models.loop_model import LoopModel
 from ..models.problem import Problem
 from ..plants.plant import Plant
 from ..plants.uncertainty import CERTAIN, Uncertainty, name_member
-from ..polynomials.poly import Floats
 from ..polynomials.rationals import rounded
+from ..polynomials.response import Response
 from . import worst_case
 from .frequency_response import peak_gain
 from .loop import Loop
@@ -25,6 +23,7 @@ from .loop import Loop
 GAIN_POINTS = 7
 DELAY_POINTS = 7
 LEAST_OVERSHOOT = 1e-4  # of the step; less counts as none
+_LONGEST_TRANSFORM = 1 << 15  # samples; beyond them, bisecting in frequency is quicker
 # The order of the lines, after the peaks in frequency.
 _ORDER = ("overshoot", "settling_time", "rejection_time", "delay_margin", "control_peak")
 
@@ -72,12 +71,19 @@ class Measurement:
         return f"{self.name} {shown:.{digits}g} ({side} {limit})"
 
 
-def _time_to_stay(samples: Floats, final: float, band: float, sample_time: float) -> float:
+def _time_to_stay(response: Response, band: float, sample_time: float) -> float:
     """The time from which the response stays within ±`band`; infinite if it never does."""
-    if abs(final) > band:
+    if abs(float(response.final)) > band:
         return math.inf
-    outside = np.flatnonzero(np.abs(samples) > band)
-    return float(outside[-1] + 1) * sample_time if len(outside) else 0.0
+    return response.time_to_stay(band, 0.0) * sample_time
+
+
+def nominal_peak(loop: Loop, band: Band) -> float:
+    """An upper bound on the gain that a band limits."""
+    if len(loop.inverse) > _LONGEST_TRANSFORM:
+        return worst_case.peak(loop.plant, CERTAIN, loop.controller, band).bound
+    response = loop.sensitivity if band.of == "sensitivity" else loop.noise_gain_of(band.sensor[0])
+    return peak_gain(response, *band.radians(loop.plant.sample_time))
 
 
 def _in_time(loop: Loop, limits: Limits, step: float) -> Iterator[Measurement]:
@@ -85,12 +91,11 @@ def _in_time(loop: Loop, limits: Limits, step: float) -> Iterator[Measurement]:
     if limits.overshoot is not None:
         yield Measurement("overshoot", max(-float(loop.error.lowest), 0.0), limits.overshoot)
     if limits.settling_time is not None:
-        error = loop.error
-        time = _time_to_stay(error.samples(), float(error.final), limits.settling_band, h)
+        time = _time_to_stay(loop.error, limits.settling_band, h)
         yield _timed("settling_time", time, limits.settling_time, h)
     if limits.rejection_time is not None:
         width = limits.rejection_band * float(loop.load.peak)
-        time = _time_to_stay(loop.load.samples(), float(loop.load.final), width, h)
+        time = _time_to_stay(loop.load, width, h)
         yield _timed("rejection_time", time, limits.rejection_time, h)
     if limits.control_peak is not None:
         yield Measurement("control_peak", float(loop.effort.peak) * step, limits.control_peak)
@@ -104,11 +109,7 @@ def _timed(name: str, time: float, limit: float, sample_time: float) -> Measurem
 
 def _at_one_plant(loop: Loop, limits: Limits) -> Iterator[Measurement]:
     for band in limits.all_bands:
-        response = (
-            loop.sensitivity if band.of == "sensitivity" else loop.noise_gain_of(band.sensor[0])
-        )
-        value = peak_gain(response, *band.radians(loop.plant.sample_time))
-        yield Measurement(band.name, value, band.max, plant=loop.plant)
+        yield Measurement(band.name, nominal_peak(loop, band), band.max, plant=loop.plant)
     if limits.delay_margin is not None:
         found = worst_case.delay_margin(loop.plant, CERTAIN, loop.controller)
         plant = found.member(loop.plant)

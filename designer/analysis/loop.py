@@ -19,7 +19,8 @@ from ..models.controller import Controller
 from ..plants.plant import Plant
 from ..plants.uncertainty import CERTAIN
 from ..polynomials.poly import Complexes, Floats, Poly, PolyLike
-from ..polynomials.response_bounds import Inverse, Response, invert, is_stable
+from ..polynomials.response import Response
+from ..polynomials.response_bounds import Inverse, invert, is_stable
 from .crossings import gain_crossovers, phase_crossovers
 from .frequency_response import evaluate, grid, peak_gain
 from .worst_case import delay_margin

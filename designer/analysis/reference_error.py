@@ -10,7 +10,8 @@ from flint import acb_poly, ctx
 
 from ..models.reference_signal import Command
 from ..polynomials.poly import ONE, ZERO, Floats
-from ..polynomials.response_bounds import Response, invert
+from ..polynomials.response import Response
+from ..polynomials.response_bounds import invert
 from ..polynomials.root_split import BITS, inverse_modulo, irreducible, sections
 from .loop import Loop
 
@@ -33,7 +34,7 @@ class ErrorSignal:
         count = len(self.transient.values)
         size = max(float(np.abs(self.samples(count)).max(initial=0.0)), self.steady_state)
         roundoff = 1e-15 * (size + self.steady_state * (count + len(self.modes)))
-        return size + float(self.transient.error) + roundoff
+        return size + float(self.transient.gap) + roundoff
 
     def samples(self, count: int) -> Floats:
         values, t = self.transient.samples(count), np.arange(count)

@@ -74,8 +74,7 @@ def _best_fit(model: LoopModel, controller: Controller, index: int, may_add_pole
         responses.append(
             [[loop.inverse.impulse(p) for p in (own, *(x * p for p in basis))] for own, x in pairs]
         )
-    sizes = np.cumsum(np.abs(responses[0][0][0].values))
-    life = int(np.searchsorted(sizes, 0.99 * sizes[-1])) + 8
+    life = responses[0][0][0].lifetime(0.01) + 7
     count = min(4 * life, _LONGEST)
     series = np.array([[[x.samples(count) for x in row] for row in each] for each in responses])
     cost, weights = _least(series)

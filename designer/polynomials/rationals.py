@@ -52,6 +52,11 @@ def significant(value: fmpq, bits: int) -> fmpq:
     return nearest(value / unit) * unit
 
 
+def upward(value: fmpq) -> fmpq:
+    """An upper bound of about 128 bits on a value ≥ 0, which keeps exact fractions short."""
+    return significant(value, 64) * (1 + fmpq(1, 2**62))
+
+
 def short(value: fmpq, up: bool = True, digits: int = 7) -> float:
     """A few digits, rounded up or down; the nudge covers the change to binary."""
     value += abs(value) * fmpq(1 if up else -1, 2**50)

@@ -4,74 +4,33 @@ If a polynomial M has μ = ‖Mk − 1‖₁ < 1, then k is stable and n/k = Mn/
 ‖Mn‖₁ μ/(1 − μ) of Mn in the ℓ1 norm. M is the start of the series of 1/k. How it was found does
 not matter to the proof: only the products do. Mk is exact. Mn is taken in doubles with its worst
 rounding error added, or exactly where that error would show.
+
+Slow poles would make M long, so they are first taken out as a factor s of k ≈ f·s. The responses
+of n/(f·s) are a series over f plus the closed form of `slow_modes`. That of (k − f·s)/(f·s) takes
+the place of Mk − 1.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from abc import ABC, abstractmethod
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from operator import itemgetter, mul
 
 import numpy as np
-from flint import fmpq, fmpz, fmpz_poly
+from flint import acb_poly, fmpq, fmpz, fmpz_poly
 
 from ..errors import UnstableError
-from .poly import DIFFERENCE, Floats, Poly
-from .rationals import binary, magnitude, significant, two_to
+from .poly import DIFFERENCE, ONE, Floats, Poly
+from .rationals import magnitude, two_to, upward
+from .response import MAX_TERMS, ROUNDOFF, TOO_SLOW, Response
+from .slow_modes import SlowModes
+from .slow_poles import slow_clusters
 
-MAX_TERMS = 1 << 22
 _RESIDUAL = 40  # M is extended until μ is about 2^-40
-_ROUNDOFF = fmpq(1, 2**52)  # twice the unit round-off of a double
 _TINY = two_to(-1022)  # the most that an underflow can lose
-
-
-def upward(value: fmpq) -> fmpq:
-    """An upper bound of about 128 bits on a value ≥ 0, which keeps exact fractions short."""
-    return significant(value, 64) * (1 + fmpq(1, 2**62))
-
-
-@dataclass(frozen=True)
-class Response:
-    """The sequence `final + values[t]` (`final` after the end), to within `error` in ℓ1."""
-
-    values: Floats
-    error: fmpq
-    final: fmpq = field(default_factory=fmpq)
-
-    @cached_property
-    def l1(self) -> fmpq:
-        """An upper bound on the sum of |sample − final|."""
-        # Summing n doubles in any order errs by less than n round-offs of the total.
-        total = binary(np.abs(self.values).sum())
-        return total * (1 + len(self.values) * _ROUNDOFF) + self.error
-
-    @cached_property
-    def highest(self) -> fmpq:
-        return self.final + binary(self.values.max(initial=0.0)) + self.error
-
-    @cached_property
-    def lowest(self) -> fmpq:
-        return self.final + binary(self.values.min(initial=0.0)) - self.error
-
-    @property
-    def peak(self) -> fmpq:
-        """An upper bound on every |sample|."""
-        return max(self.highest, -self.lowest)
-
-    def samples(self, count: int | None = None) -> Floats:
-        samples = np.zeros(len(self.values) if count is None else count)
-        samples[: len(self.values)] = self.values[: len(samples)]
-        return samples + float(self.final)
-
-    def __neg__(self) -> Response:
-        return Response(-self.values, self.error, -self.final)
-
-    def __add__(self, other: Response) -> Response:
-        values = np.zeros(max(len(self.values), len(other.values)))
-        values[: len(self.values)] = self.values
-        values[: len(other.values)] += other.values
-        error = self.error + other.error + (self.l1 + other.l1) * _ROUNDOFF
-        return Response(values, upward(error), self.final + other.final)
+_ACCURACY = two_to(-22)  # of the closed form; well within the last digit that a manifest states
 
 
 def _integers(p: Poly, bits: int) -> tuple[fmpz_poly, fmpq]:
@@ -88,7 +47,7 @@ def _to_doubles(p: fmpz_poly, exponent: int) -> tuple[Floats, fmpq]:
     drop = max(p.height_bits() - 62, 0)
     kept = (p // fmpz(2**drop)).coeffs()  # Each is off by less than one.
     values = np.ldexp(np.fromiter(map(int, kept), np.int64).astype(float), exponent + drop)
-    rounding = Response(values, fmpq()).l1 * _ROUNDOFF
+    rounding = Response(values, fmpq()).l1 * ROUNDOFF
     return values, upward(p.length() * (two_to(exponent + drop) + _TINY) + rounding)
 
 
@@ -97,10 +56,37 @@ def _l1(p: fmpz_poly) -> fmpz:
 
 
 @dataclass(frozen=True)
-class Inverse:
-    """A proof that k is stable: `terms`/2^`bits` is M, and `residual` is at least μ."""
+class Inverse(ABC):
+    """A proof that k is stable. Its length is about the number of samples that 1/k lasts."""
 
     k: Poly
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def norm(self) -> fmpq:
+        """A bound on ‖1/k‖₁."""
+
+    @abstractmethod
+    def squared(self) -> Inverse:
+        """The same for k², since (1 + E)² − 1 = 2E + E²."""
+
+    @abstractmethod
+    def impulse(self, n: Poly) -> Response:
+        """The impulse response of n/k."""
+
+    def step(self, n: Poly) -> Response:
+        """The step response of n/k."""
+        final = n(1) / self.k(1)
+        return replace(self.impulse((n - self.k * final) // DIFFERENCE), final=final)
+
+
+@dataclass(frozen=True)
+class _Series(Inverse):
+    """`terms`/2^`bits` is M, and `residual` is at least μ."""
+
     terms: fmpz_poly
     bits: int
     residual: fmpq
@@ -112,17 +98,19 @@ class Inverse:
     def __len__(self) -> int:
         return self.terms.length()
 
-    def squared(self) -> Inverse:
-        """The same for k², since M²k² − 1 = 2(Mk − 1) + (Mk − 1)²."""
+    @property
+    def norm(self) -> fmpq:
+        return self.size / (1 - self.residual)
+
+    def squared(self) -> _Series:
         terms = (self.terms * self.terms) // fmpz(2**self.bits)
         cut = terms.length() + 2 * len(self)
         k = self.k * self.k
         lost = cut * two_to(-self.bits)
         residual = self.residual * (2 + self.residual) + lost * k.l1()
-        return Inverse(k, terms, self.bits, upward(residual), upward(self.size**2 + lost))
+        return _Series(k, terms, self.bits, upward(residual), upward(self.size**2 + lost))
 
     def impulse(self, n: Poly) -> Response:
-        """The impulse response of n/k."""
         if not n:
             return Response(np.zeros(0), fmpq())
         values, error = self._in_doubles(n) or self._in_integers(n)
@@ -145,7 +133,7 @@ class Inverse:
         """
         rest, parts = n.shifted(-n.delay), list[Poly]()
         # A sum of m products errs by at most m round-offs of the sum of their sizes.
-        roundoff = (len(rest) + 2) * _ROUNDOFF
+        roundoff = (len(rest) + 2) * ROUNDOFF
         size = previous = None
         while True:
             pairs = [(self._difference(j), p) for j, p in enumerate([*parts, rest])]
@@ -155,7 +143,7 @@ class Inverse:
             if size is None or error * 2**26 <= size:
                 values = np.zeros(len(self) + n.degree + 1)
                 for m, p in pairs:
-                    product = np.convolve(m.values, np.asarray(p))
+                    product = np.convolve(m.knots, np.asarray(p))
                     values[n.delay : n.delay + len(product)] += product
                 size = Response(values, fmpq()).l1
                 underflow = len(n) * sum((len(values) + m.l1 for m, _ in pairs), fmpq()) * _TINY
@@ -172,11 +160,46 @@ class Inverse:
         values, error = _to_doubles(self.terms * cut, -bits - self.bits)
         return values, error + lost * self.size
 
-    def step(self, n: Poly) -> Response:
-        """The step response of n/k."""
-        final = n(1) / self.k(1)
-        transient = self.impulse((n - self.k * final) // DIFFERENCE)
-        return Response(transient.values, transient.error, final)
+
+@dataclass(frozen=True)
+class _ClosedForm(Inverse):
+    """`fast` is the inverse of f, and `residual` is at least ‖k/(f·s) − 1‖₁."""
+
+    fast: _Series
+    slow: SlowModes
+    residual: fmpq
+
+    def __len__(self) -> int:
+        return max(len(self.fast), self.slow.length)
+
+    @cached_property
+    def norm(self) -> fmpq:
+        return self.impulse(ONE).l1
+
+    def squared(self) -> _ClosedForm:
+        residual = self.residual * (2 + self.residual)
+        return _ClosedForm(self.k**2, self.fast.squared(), self.slow.squared(), residual)
+
+    def approximate(self, n: Poly | acb_poly, accuracy: fmpq) -> Response:
+        """The impulse response of n/(f·s), if possible to this fraction of its norm."""
+        rest, lost, weights = self.slow.split(n)
+        head, level = self.fast.impulse(rest), 0
+        head = replace(head, error=upward(head.error + lost * self.fast.norm))
+        while True:
+            tail = self.slow.response(weights, level)
+            found, level = head + tail, level + 1
+            if tail.error <= accuracy * found.l1 or level > 2 or not self.slow.affordable(level):
+                return found
+
+    def impulse(self, n: Poly) -> Response:
+        if not n:
+            return Response(np.zeros(0), fmpq())
+        found, factor = self.approximate(n, _ACCURACY), self.residual / (1 - self.residual)
+        if found.error > 2 * _ACCURACY * found.l1 and len(self) < MAX_TERMS:  # Its parts cancel.
+            with suppress(UnstableError):
+                return _by_series(self.k).impulse(n)
+        error, gap = found.error + found.l1 * factor, found.gap + found.swing * factor
+        return replace(found, error=upward(error), sample_error=upward(gap))
 
 
 @lru_cache(maxsize=32)
@@ -188,20 +211,37 @@ def invert(k: Poly) -> Inverse:
     """
     if k[0] == 0 or k(1) / k[0] <= 0 or k(-1) / k[0] <= 0:
         raise UnstableError("a pole lies on or outside the unit circle")
-    monic = k / k[0]
-    bits = 80 + max(0, -magnitude(monic(1))) + magnitude(monic.l1())
+    bits = 48 + _bits(k)
+    if chains := slow_clusters(k, bits):
+        with suppress(UnstableError, ZeroDivisionError):  # The estimates may be wrong.
+            if (slow := SlowModes.of(chains, k, bits)).affordable():
+                found = _ClosedForm(k, _by_series(slow.f), slow, fmpq())
+                residual = found.approximate(slow.less_denominator(k), fmpq(1)).l1
+                if residual < two_to(-26):
+                    return replace(found, residual=upward(residual))
+    return _by_series(k)
+
+
+def _bits(k: Poly) -> int:
+    """The fractional bits that the series needs at first."""
+    return 80 + max(0, -magnitude(k(1) / k[0])) + magnitude(k.l1() / k[0])
+
+
+@lru_cache(maxsize=4)
+def _by_series(k: Poly) -> _Series:
+    monic, bits = k / k[0], _bits(k)
     for _ in range(4):
         cut, lost = _integers(monic, bits)
         terms = fmpz_poly(_series(cut, bits))
         size = _l1(terms) * two_to(-bits)
         residual = _l1(terms * cut - 4**bits) * two_to(-2 * bits) + lost * size
         if residual < two_to(-24):
-            return _rescaled(Inverse(monic, terms, bits, upward(residual), upward(size)), k)
+            return _rescaled(_Series(monic, terms, bits, upward(residual), upward(size)), k)
         bits *= 2
     raise UnstableError("the poles are too close to the unit circle to prove stability")
 
 
-def _rescaled(inverse: Inverse, k: Poly) -> Inverse:
+def _rescaled(inverse: _Series, k: Poly) -> _Series:
     if k[0] == 1:
         return inverse
     bits = 96 + magnitude(k[0])
@@ -209,7 +249,7 @@ def _rescaled(inverse: Inverse, k: Poly) -> Inverse:
     excess = abs(factor * two_to(-bits) * k[0] - 1)
     residual = inverse.residual + excess * (1 + inverse.residual)
     size = inverse.size * abs(factor) * two_to(-bits)
-    return Inverse(k, inverse.terms * factor, inverse.bits + bits, upward(residual), upward(size))
+    return _Series(k, inverse.terms * factor, inverse.bits + bits, upward(residual), upward(size))
 
 
 def _series(k: fmpz_poly, bits: int) -> list[int]:
@@ -236,10 +276,7 @@ def _series(k: fmpz_poly, bits: int) -> list[int]:
         if too_large:
             break
         if len(terms) > MAX_TERMS:
-            raise UnstableError(
-                f"the response has not died out after {MAX_TERMS} samples, so stability is "
-                "not proved; the loop is marginal or sampled far faster than it needs"
-            )
+            raise UnstableError(f"stability is not proved, since {TOO_SLOW}")
         for _ in range(max(16, min(len(terms) // 16, 4096))):
             terms.append((sum(map(mul, weights, recent(terms))) + half) >> bits)
     return terms[order:]

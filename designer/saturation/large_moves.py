@@ -22,7 +22,7 @@ from ..plants.matrix_plant import MatrixPlant
 from ..plants.plant import Plant
 from ..polynomials.delta_basis import chain, chains
 from ..polynomials.poly import Floats, Poly
-from ..polynomials.response_bounds import Response
+from ..polynomials.response import Response
 
 LONGEST = 24_000  # samples
 _FOR_PROOF = 0.04  # of a move: room below y_max that is worth twice that part of Σ|r − y|
@@ -66,8 +66,7 @@ def compensation(model: LoopModel) -> Floats:
 
 
 def _settled(response: Response) -> int:
-    sizes = np.abs(response.values)
-    return int(np.flatnonzero(sizes > sizes.max(initial=0.0) / 100).max(initial=0))
+    return max(response.time_to_stay(float(response.swing) / 100) - 1, 0)
 
 
 class LargeMoves:

@@ -15,7 +15,7 @@ from ..analysis.frequency_response import evaluate, log_changes
 from ..models.limits import Band
 from ..plants.plant import Plant
 from ..polynomials.poly import Complexes, Floats
-from .linearisation import Indices, L1Term, Metric, PeakTerm, local_maxima
+from .linearisation import Indices, Metric, PeakTerm, local_maxima
 from .parameters import LoopValues, summed
 from .responses import Candidate
 
@@ -88,11 +88,11 @@ def _peak_in_time(
     candidate: Candidate, name: str, plant: int, scale: float, start: int = 0, side: int = 0
 ) -> PeakTerm:
     """The peak of |response|/scale from sample `start` on; with `side` = ±1, of ±response/scale."""
-    series = candidate.series(name, plant)[start:]
+    series, changes = candidate.since(name, plant, start)
     signs = np.full(len(series), side) if side else np.sign(series)
 
     def slopes(rows: Indices) -> Floats:
-        return np.asarray((candidate.slopes(name, plant)[:, rows + start] * signs[rows] / scale).T)
+        return np.asarray((changes(rows) * signs[rows] / scale).T)
 
     return PeakTerm(series * signs / scale, slopes)
 
@@ -118,15 +118,15 @@ def rejection(fraction: float, start: int) -> Metrics:
         for plant in _plants(candidate):
             series = candidate.series("load", plant)
             top = int(np.argmax(np.abs(series)))
-            relative = series[start:] / series[top]
+            relative = candidate.since("load", plant, start)[0] / series[top]
             for side in (1, -1):
 
                 def slopes(
                     rows: Indices, plant: int = plant, top: int = top, side: int = side
                 ) -> Floats:
                     y, change = candidate.series("load", plant), candidate.slopes("load", plant)
-                    rows = rows + start
-                    ratio = change[:, rows] - change[:, [top]] * y[rows] / y[top]
+                    later, changes = candidate.since("load", plant, start)
+                    ratio = changes(rows) - change[:, [top]] * later[rows] / y[top]
                     return np.asarray(side * ratio.T / (y[top] * _TIME_SCALE))
 
                 yield Metric(PeakTerm((side * relative - fraction) / _TIME_SCALE, slopes))
@@ -135,12 +135,7 @@ def rejection(fraction: float, start: int) -> Metrics:
 
 
 def _weighted(candidate: Candidate, plant: int, weights: dict[str, float], step: float) -> Metric:
-    series, slopes = candidate.series, candidate.slopes
-    sums = tuple(
-        L1Term(series(name, plant), lambda name=name: slopes(name, plant), weight)  # type: ignore[misc]
-        for name, weight in weights.items()
-        if weight
-    )
+    sums = tuple(candidate.l1(name, plant, weight) for name, weight in weights.items() if weight)
     return Metric(_peak_in_time(candidate, "error", plant, 1 / step) if step else None, sums)
 
 

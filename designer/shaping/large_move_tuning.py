@@ -57,7 +57,7 @@ def _prefilters(search: Search, found: SearchResult) -> Prefilters | None:
         return None
     basis = [factor * p for p in delta_basis(degree, degree)]
     loops = [Loop(plant, controller) for plant in found.requirements.plants]
-    count = min(len(loops[0].error.values) + 1, 50 * _COMPARED)
+    count = min(loops[0].error.length + 1, 50 * _COMPARED)
     samples = np.unique(np.geomspace(1, count, min(count, _COMPARED)).astype(int)) - 1
 
     def response(loop: Loop, change: Poly) -> Floats:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple
 
 from ..analysis.limit_measurement import Measurement
@@ -25,13 +26,13 @@ from .scenario_limits import demands
 _log = logging.getLogger(__name__)
 _ORDER_TOLERANCE = 1.05  # a lower order is preferred if its objective is within this factor
 _OUTCLASSED = 30.0  # the lowest order is passed over if the next has this many times its bandwidth
+_PEAK = "peak-error"
 _ON_CIRCLE = 1e-9  # the growth per sample of a pole that counts as on the unit circle
 _MAX_GROWTH = 10.0  # of an unstable mode over the delay margin, as a power of e
 _MAX_SLOWING = 10.0  # the most that a delay margin above MAX_DELAY_SAMPLES may slow the loop
 
 
-@dataclass(frozen=True)
-class _OrderResult:
+class _OrderResult(NamedTuple):
     structure: Structure
     found: SearchResult | None  # the best of this order and all below
 
@@ -93,7 +94,7 @@ def shaped(
 
 
 def _best_design(requirements: Requirements, structure: Structure, up_to: bool) -> _Ranked:
-    results = list(_search_orders(requirements, structure))
+    results = _search_orders(requirements, structure)
     if (best := results[-1].found) is None:
         raise InfeasibleError(_no_start(requirements, structure))
     if up_to:
@@ -127,7 +128,7 @@ def _refuse_hopeless_margin(requirements: Requirements, structure: Structure) ->
     if samples <= MAX_DELAY_SAMPLES or (growth < -_ON_CIRCLE and structure.model.degree == 0):
         return
     free = replace(problem, limits=replace(problem.limits, delay_margin=None))
-    if found := list(_search_orders(replace(requirements, problem=free), structure))[-1].found:
+    if found := _search_orders(replace(requirements, problem=free), structure)[-1].found:
         reached = Loop(problem.plant, found.controller).margins.delay
         if wanted > _MAX_SLOWING * reached:
             raise InfeasibleError(
@@ -137,10 +138,46 @@ def _refuse_hopeless_margin(requirements: Requirements, structure: Structure) ->
             )
 
 
-def _search_orders(requirements: Requirements, target: Structure) -> Iterator[_OrderResult]:
-    """Yield the best result up to each order. Each search starts from the previous result."""
-    top = max(target.r_order, target.t_order)
-    feedback = whole = None
+def _search_orders(requirements: Requirements, target: Structure) -> list[_OrderResult]:
+    """The best result up to each order; None where it was clear that a higher one wins."""
+    results = list(_feedbacks(requirements, target))
+    if target.dof == 1 or not _is_joint(requirements, target):
+        return results
+    # Limits on the setpoint response can only worsen a feedback. So the costly joint search goes
+    # down from the highest order, for as long as the feedback alone is good enough to be chosen.
+    own: dict[int, SearchResult] = {}
+    for i, (structure, feedback) in reversed([*enumerate(results)]):
+        if not feedback or not _may_be_chosen(feedback, reduce(better, own.values(), None)):
+            break
+        _log.info("searching order %d for the response to setpoints", structure.r_order)
+        own[i] = _with_prefilter(feedback, structure, last=not own)
+    whole = None
+    for i, (structure, _) in enumerate(results):
+        found, last = own.get(i), i == len(results) - 1
+        if (
+            whole
+            and found
+            and (better(whole, found) is whole or (last and found.evaluation.missed(False)))
+        ):
+            search = Search(found.requirements, structure, joint=True)
+            found = better(search.best([whole], last, afresh=False), found)
+        whole = better(found, whole)
+        results[i] = _OrderResult(structure, whole)
+    return results
+
+
+def _may_be_chosen(feedback: SearchResult, best: SearchResult | None) -> bool:
+    """Whether this feedback of a lower order could do about as well as `best`."""
+    if not best or best.evaluation.missed(defaults=False) or best.requirements.objective == _PEAK:
+        return True
+    # If the setpoint response costs a default at the higher order, it costs more at a lower one.
+    costly = best.evaluation.missed() and not feedback.evaluation.missed()
+    return not costly and _nearly_as_good(feedback, best)
+
+
+def _feedbacks(requirements: Requirements, target: Structure) -> Iterator[_OrderResult]:
+    """Yield the best R and T up to each order. Each search starts from the previous result."""
+    top, feedback = max(target.r_order, target.t_order), None
     first = min(max(target.model.degree, 1), top)
 
     def of_order(order: int) -> Structure:
@@ -154,40 +191,29 @@ def _search_orders(requirements: Requirements, target: Structure) -> Iterator[_O
         first += 0 < low < high / _OUTCLASSED
     for order in range(first, top + 1):
         _log.info("searching order %d of %d", order, top)
-        structure = of_order(order)
-        last, one_part = order == top, structure.dof == 1
-        search = Search(
-            feedback.requirements if feedback else requirements, structure, joint=one_part
-        )
-        feedback = better(search.best([feedback] if feedback else [], last), feedback)
-        if feedback and not one_part and _is_joint(requirements, structure):
-            whole = better(_with_prefilter(feedback, whole, structure, last), whole)
-        yield _OrderResult(structure, whole or feedback)
+        known = feedback.requirements if feedback else requirements
+        search = Search(known, of_order(order), joint=target.dof == 1)
+        feedback = better(search.best([feedback] if feedback else [], order == top), feedback)
+        yield _OrderResult(search.structure, feedback)
 
 
-def _with_prefilter(
-    feedback: SearchResult, below: SearchResult | None, structure: Structure, last: bool
-) -> SearchResult:
+def _with_prefilter(feedback: SearchResult, structure: Structure, last: bool) -> SearchResult:
     """Add the best prefilter; redesign R and T too if a limit is missed or the peak could fall."""
     requirements = feedback.requirements.within_actuator(feedback.controller)
     search = Search(requirements, structure, joint=True)
     alone = search.prefiltered(replace(feedback, requirements=requirements))[0]
     # No controller has a peak error below 1.
-    beatable = requirements.objective == "peak-error" and alone.evaluation.objective > 1 + 1e-6
+    beatable = requirements.objective == _PEAK and alone.evaluation.objective > 1 + 1e-6
     # Where the feedback alone misses a limit, only the highest order is worth a joint search.
     hopeless = not last and feedback.evaluation.missed(defaults=False)
     if hopeless or not (alone.evaluation.missed() or beatable):
         return alone
-    return better(search.best([alone, *filter(None, [below])], last), alone) or alone
+    return better(search.best([alone], last), alone) or alone
 
 
 def _is_joint(requirements: Requirements, structure: Structure) -> bool:
     """Whether the setpoint response has a bearing on the design of the feedback."""
-    return (
-        structure.dof == 1
-        or requirements.asks_of_reference
-        or requirements.objective == "peak-error"
-    )
+    return structure.dof == 1 or requirements.asks_of_reference or requirements.objective == _PEAK
 
 
 def _nearly_as_good(found: SearchResult, best: SearchResult) -> bool:

@@ -62,6 +62,12 @@ def has_stable_controller(controller: Controller, structure: Structure) -> bool:
     return bool((np.abs((controller.R // structure.model).poles()) < 1).all())
 
 
+def _held_back(found: SearchResult, structure: Structure) -> bool:
+    """Whether a pole of the controller, apart from its model, is near the unit circle."""
+    poles = np.abs((found.controller.R // structure.model).poles())
+    return bool((1 - poles < 10 * found.crossover / _SLOWEST).any())
+
+
 @dataclass(frozen=True)
 class Search:
     """The search at one order. With `joint`, the setpoint response is optimised too."""
@@ -70,20 +76,27 @@ class Search:
     structure: Structure
     joint: bool
 
-    def best(self, seeds: list[SearchResult], last: bool) -> SearchResult | None:
+    def best(
+        self, seeds: list[SearchResult], last: bool, afresh: bool = True
+    ) -> SearchResult | None:
         """The best result from `seeds` and from new initial guesses; None if none stabilises.
 
         Unstable controllers are tried only if stable ones miss a limit. `last` marks the highest
-        order, where more initial guesses are tried.
+        order, where more initial guesses are tried. Without `afresh`, there are only the seeds.
         """
         model = self.structure.model
         possible = not any(
             initial_guesses.needs_unstable_controller(p, model) for p in self.requirements.plants
         )
-        found = self._best(seeds, last, stable=True) if possible else None
+        found = self._best(seeds, last, afresh, stable=True) if possible else None
         free = self.structure.r_order > model.degree
-        if free and (found is None or found.evaluation.missed()):
-            other = self._best([*seeds, *filter(None, [found])], last, stable=False)
+        # A default that the setpoint response alone breaks is relaxed instead.
+        if free and (not found or found.evaluation.missed(False if self._has_prefilter else None)):
+            # If no pole of the controller was held back, the same seeds would end alike.
+            again = [] if found and not _held_back(found, self.structure) else seeds
+            other = self._best(
+                [*again, *filter(None, [found])], last, afresh, stable=False, beaten=bool(found)
+            )
             if other and (found is None or _clearly_better(other.evaluation, found.evaluation)):
                 return other
         return found
@@ -96,36 +109,55 @@ class Search:
             default=0.0,
         )
 
+    @property
+    def _has_prefilter(self) -> bool:
+        return self.joint and self.structure.dof == 2
+
     def _scanned(self, grid: SearchGrid, count: int) -> list[Floats]:
         limits = self.requirements.limits
         return initial_guesses.scan(
             grid, limits.sensitivity or math.inf, limits.noise_gain or math.inf, count
         )
 
-    def _best(self, seeds: list[SearchResult], last: bool, stable: bool) -> SearchResult | None:
+    def _best(
+        self,
+        seeds: list[SearchResult],
+        last: bool,
+        afresh: bool,
+        stable: bool,
+        beaten: bool = False,
+    ) -> SearchResult | None:
+        """With `beaten`, a stable controller that misses a limit is of no interest."""
         grid = self._grid(self.requirements, seeds)
         goal = self.requirements.goal(self.structure, stable, self.joint)
         simple = self.structure.t_order <= self.structure.model.degree + 1
         speeds = _NEW_POLES[simple:]  # Up to a PID, the scan gives the second start.
         thetas = [theta for seed in seeds for theta in self._lifted(grid.space, seed, speeds)]
-        if stable and (simple or all(seed.evaluation.missed() for seed in seeds)):
-            thetas += self._scanned(grid, 2 if last or not simple else 1)
-        iterates = list(self._descents(goal, grid, thetas))
-        stuck = not any(iterate.feasible for iterate in iterates) and not stable
+        iterates = self._descents(goal, grid, thetas)
+        doubtful = all(seed.evaluation.missed() for seed in seeds)
+        doubtful &= not any(iterate.feasible for iterate in iterates)
+        if afresh and stable and (doubtful or (simple and not self._has_prefilter)):
+            scanned = self._scanned(grid, 1 + ((last or not simple) and not self._has_prefilter))
+            iterates += self._descents(goal, grid, scanned, iterates)
+        stuck = afresh and not stable and not any(iterate.feasible for iterate in iterates)
         if (stuck or not iterates) and (
             last or self.structure.t_order > self.structure.model.degree
         ):
-            fresh = list(self._descents(goal, grid, list(initial_guesses.placed(grid))))
+            fresh = self._descents(goal, grid, list(initial_guesses.placed(grid)), iterates)
             if not fresh and (theta := initial_guesses.stabilise(grid, stable)) is not None:
-                fresh = list(self._descents(goal, grid, [theta]))
+                fresh = self._descents(goal, grid, [theta])
             iterates += fresh
         for iterate in sorted(iterates, key=lambda iterate: round(iterate.merit, 4)):
+            if beaten and not iterate.feasible and all_poles_inside(iterate.candidate.circle.F):
+                break
             try:
                 if found := self.finished(iterate):
                     return found
             except UnstableMemberError as error:
                 if wider := _with_plant(self.requirements, error.plant):
-                    return replace(self, requirements=wider)._best(seeds, last, stable)
+                    return replace(self, requirements=wider)._best(
+                        seeds, last, afresh, stable, beaten
+                    )
         return None
 
     def _grid(self, requirements: Requirements, seeds: list[SearchResult]) -> SearchGrid:
@@ -156,13 +188,17 @@ class Search:
             further = [p * factor for p in old.further]
             yield space.theta(Controller(old.R * factor, old.T * factor, S, further))
 
-    def _descents(self, goal: Goal, grid: SearchGrid, thetas: list[Floats]) -> Iterator[Iterate]:
+    def _descents(
+        self, goal: Goal, grid: SearchGrid, thetas: list[Floats], known: Sequence[Iterate] = ()
+    ) -> list[Iterate]:
+        ends: list[Iterate] = []
         for theta in thetas:
             start = Iterate(
                 replace(goal, objectives=(), limits=()), Candidate(grid, theta)
             ).resolved()
             if all_poles_inside(start.must_be_stable()):
-                yield _converged(goal, start.candidate, tolerance=2e-3)
+                ends.append(_converged(goal, start.candidate, 2e-3, [*known, *ends]))
+        return ends
 
     def finished(
         self, iterate: Iterate, requirements: Requirements | None = None
@@ -255,7 +291,9 @@ class Search:
         return replace(found, evaluation=evaluation, requirements=requirements), allowed
 
 
-def _converged(goal: Goal, candidate: Candidate, tolerance: float) -> Iterate:
+def _converged(
+    goal: Goal, candidate: Candidate, tolerance: float, known: Sequence[Iterate] = ()
+) -> Iterate:
     """Descend, and repeat with a looser `decay` constraint while that binds and can be eased."""
     previous = math.inf
     # A further sensor can reject a load by itself, so the objective would let y's own mode stall.
@@ -273,7 +311,10 @@ def _converged(goal: Goal, candidate: Candidate, tolerance: float) -> Iterate:
             Iterate(goal, Candidate(replace(candidate.grid, decay=decay), candidate.theta)),
             120,
             tolerance,
+            known=known,
         )
+        if any(iterate is end for end in known):
+            break
         candidate, previous = iterate.candidate, decay
         pairs = zip(goal.limits, iterate.excesses, strict=True)
         if not any(criterion.name == "decay" and excess > -0.05 for criterion, excess in pairs):

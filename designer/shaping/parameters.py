@@ -6,7 +6,6 @@ fast sampling costs no digits. Time responses come from the FFT, so dead time co
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -14,13 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.frequency_response import NEAR_ZERO, evaluate, log_changes
+from ..analysis.frequency_response import evaluate, log_changes
 from ..methods.structure import Structure
 from ..models.controller import Controller
 from ..plants.plant import Plant
 from ..polynomials.delta_basis import combine, delta_basis, expand
 from ..polynomials.poly import DIFFERENCE, ZERO, Complexes, Floats, Poly
 from ..polynomials.rationals import binary
+from .time_axis import TimeAxis
 
 
 def summed(numerators: Sequence[Complexes], feedbacks: Sequence[Complexes]) -> Complexes:
@@ -81,7 +81,7 @@ class ControllerSpace:
         self._splits = sizes[:-1]
         units = (self._polynomials(row) for row in np.eye(self.size))
         self._columns = list(zip(*units, strict=True))
-        self._even: dict[int, BasisValues] = {}
+        self._even: dict[TimeAxis, BasisValues] = {}
 
     def _polynomials(self, theta: Floats) -> tuple[Poly, ...]:
         """F, R, S and each T."""
@@ -127,13 +127,11 @@ class ControllerSpace:
         F, R, S, *feedbacks = np.split(whole[count:], len(self._columns))
         return BasisValues(omega, a, c, numerators, F, R, S, feedbacks)
 
-    def even(self, length: int) -> BasisValues:
-        """The plants and the basis at the frequencies of a real FFT of this length."""
-        if length not in self._even:
-            omega = np.linspace(0, math.pi, length // 2 + 1)
-            omega[0] = NEAR_ZERO
-            self._even = dict(list(self._even.items())[-1:]) | {length: self.sample(omega)}
-        return self._even[length]
+    def even(self, axis: TimeAxis) -> BasisValues:
+        """The plants and the basis at the frequencies of a time axis."""
+        if axis not in self._even:
+            self._even = dict(list(self._even.items())[-2:]) | {axis: self.sample(axis.omega)}
+        return self._even[axis]
 
 
 @dataclass(frozen=True)

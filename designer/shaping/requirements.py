@@ -20,7 +20,7 @@ from ..models.setpoint import Setpoint
 from ..models.signals import Output
 from ..plants.plant import Plant
 from ..plants.uncertainty import nearby_delays
-from ..polynomials.response_bounds import MAX_TERMS
+from ..polynomials.response import MAX_TERMS
 from ..saturation.large_moves import compensation, sensor_errors
 from . import constraints, scenario_limits
 from .constraints import Criterion, Metrics

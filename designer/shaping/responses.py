@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from ..polynomials.poly import Complexes, Floats
+from .linearisation import Indices, L1Term
 from .parameters import BasisValues, ControllerSpace, LoopValues
+from .time_axis import TimeAxis, time_axis
 
 MAX_LENGTH = 1 << 21
 
@@ -42,6 +44,16 @@ class SearchGrid:
     length: int
     decay: float  # poles are kept about twice this far inside the circle
     growth: float = 0.0  # the outer circle is |z| = e^growth; above 0 only while stabilising
+    dense: int = 0  # the least `TimeAxis.short` that the responses have been found to need
+
+    @cached_property
+    def shortest(self) -> int:
+        """Samples that hold the dead time several times."""
+        return 4 * max(plant.b.degree for plant in self.space.plants) + 64
+
+    @cached_property
+    def axis(self) -> TimeAxis:
+        return time_axis(self.length, max(self.dense, 2 * self.shortest))
 
     @cached_property
     def circle(self) -> BasisValues:
@@ -51,9 +63,9 @@ class SearchGrid:
     def inner(self) -> BasisValues:
         return self.space.sample(self.omega, self.growth - self.decay)
 
-    def with_length(self, length: int) -> SearchGrid:
+    def with_length(self, length: int, dense: int) -> SearchGrid:
         """A copy with another response length, which keeps the cached frequency responses."""
-        grid = SearchGrid(self.space, self.omega, length, self.decay, self.growth)
+        grid = replace(self, length=length, dense=dense)
         grid.__dict__.update({k: v for k, v in vars(self).items() if k in ("circle", "inner")})
         return grid
 
@@ -65,6 +77,7 @@ class Candidate:
     grid: SearchGrid
     theta: Floats
     _series: dict[tuple[str, int], Floats] = field(default_factory=dict, init=False)
+    _missed: dict[tuple[str, int], float] = field(default_factory=dict, init=False)
     _slopes: dict[tuple[str, int], Floats] = field(default_factory=dict, init=False)
 
     @cached_property
@@ -77,13 +90,13 @@ class Candidate:
 
     @cached_property
     def _even(self) -> LoopValues:
-        return LoopValues(self.grid.space.even(self.grid.length), self.theta)
+        return LoopValues(self.grid.space.even(self.grid.axis), self.theta)
 
     def series(self, name: str, plant: int) -> Floats:
-        """A step or impulse response, by inverse FFT. The tail wraps round, so sums are exact."""
+        """A step or impulse response at the grid's times. The tail wraps, so sums are exact."""
         if (name, plant) not in self._series:
             spectrum = self._numerator(name, plant, self._even) / self._even.k[plant]
-            self._series[name, plant] = self._in_time(name, spectrum)
+            self._series[name, plant], self._missed[name, plant] = self._in_time(name, spectrum)
         return self._series[name, plant]
 
     def slopes(self, name: str, plant: int) -> Floats:
@@ -96,31 +109,57 @@ class Candidate:
         spectra = self._numerator(name, plant, at) - (response * at.a[plant]) * at.R
         spectra -= response * at.forward(plant)
         spectra *= inverse
-        return self._slopes.setdefault((name, plant), self._in_time(name, spectra))
+        return self._slopes.setdefault((name, plant), self._in_time(name, spectra)[0])
+
+    def since(
+        self, name: str, plant: int, start: int
+    ) -> tuple[Floats, Callable[[Indices], Floats]]:
+        """`series` from sample `start` on, and the `slopes` of chosen entries of that."""
+        times, series = self.grid.axis.times, self.series(name, plant)
+        first = int(np.searchsorted(times, start))
+        if first == len(times) or times[first] == start:
+            return series[first:], lambda rows: self.slopes(name, plant)[:, rows + first]
+        first, part = first - 1, (start - times[first - 1]) / (times[first] - times[first - 1])
+
+        def entries(of: Floats, rows: Indices) -> Floats:
+            change = (of[..., first + 1] - of[..., first]) * part
+            return np.asarray(of[..., rows + first] + np.multiply.outer(change, rows == 0))
+
+        values = entries(series, np.arange(len(series) - first))
+        return values, lambda rows: entries(self.slopes(name, plant), rows)
+
+    def l1(self, name: str, plant: int, weight: float) -> L1Term:
+        """A multiple of the ℓ1 norm of `series`."""
+        counts = self.grid.axis.weights
+        return L1Term(
+            self.series(name, plant) * counts, lambda: self.slopes(name, plant) * counts, weight
+        )
 
     def _numerator(self, name: str, plant: int, of: LoopValues | BasisValues) -> Complexes:
         kind, _, sensor = name.partition("#")
         return (_STEPS | _IMPULSES)[kind](self._even.at, plant, of, int(sensor or 0))
 
-    def _in_time(self, name: str, spectra: Complexes) -> Floats:
+    def _in_time(self, name: str, spectra: Complexes) -> tuple[Floats, float]:
         if name.partition("#")[0] not in _STEPS:
-            return np.fft.irfft(spectra)
+            return self.grid.axis.in_time(spectra)
         final = spectra[..., :1].real
-        return np.asarray(np.fft.irfft((spectra - final) * self._even.at.summing) + final)
+        series, missed = self.grid.axis.in_time((spectra - final) * self._even.at.summing)
+        return series + final, missed
 
-    def wanted_length(self) -> int:
-        """The length that the responses computed so far need: the same, double or half."""
-        length, late, early = self.grid.length, 0.0, 0.0
-        for (name, _), series in self._series.items():
-            size = np.abs(
-                series - series[-1] if name == "effort" or name.startswith("sensor") else series
-            )
-            if name == "error" and not self.grid.space.structure.integrators:
-                size = np.abs(series - series[-1])
-            sums = size.reshape(8, -1).sum(axis=1)
+    def wanted_lengths(self) -> tuple[int, int]:
+        """The `length` and `dense` that the responses computed so far need, or a step that way."""
+        grid, axis, late, early, missed = self.grid, self.grid.axis, 0.0, 0.0, 0.0
+        marks = np.searchsorted(axis.times, [0, 3 * grid.length // 8, 3 * grid.length // 4])
+        for (name, plant), series in self._series.items():
+            lasts = name == "effort" or name.startswith("sensor")
+            lasts |= name == "error" and not grid.space.structure.integrators
+            sums = np.add.reduceat(np.abs(series - series[-1] * lasts) * axis.weights, marks)
             total = sums.sum() * (0.1 if name == "error" else 1) + 1e-300
-            late, early = max(late, sums[6:].sum() / total), max(early, sums[3:].sum() / total)
+            late, early = max(late, sums[2] / total), max(early, sums[1:].sum() / total)
+            missed = max(missed, self._missed[name, plant] / total)
+        if missed > 3e-4:
+            return grid.length, 2 * axis.short
         if late > 3e-4:
-            return min(2 * length, MAX_LENGTH)
-        shortest = 4 * max(plant.b.degree for plant in self.grid.space.plants) + 64
-        return length // 2 if early < 1e-4 and length >= 2 * shortest else length
+            return min(2 * grid.length, MAX_LENGTH), grid.dense
+        halve = early < 1e-4 and grid.length >= 2 * grid.shortest
+        return grid.length // 2 if halve else grid.length, grid.dense

@@ -86,9 +86,7 @@ def metrics(problem: Problem, name: str, wanted: Sequence[Demand]) -> Metrics:
         weights = {"disturbance": w.size}
         if w.rate and candidate.grid.space.structure.integrators:
             slow = {"load": w.rate * problem.plant.sample_time}
-            sizes = (
-                x * np.abs(candidate.series(key, 0)).sum() for key, x in (weights | slow).items()
-            )
+            sizes = (candidate.l1(key, 0, x).value for key, x in (weights | slow).items())
             weights = weights if np.less(*sizes) else slow
         weights |= {f"noise#{j}": x for j, x in enumerate(sensor_errors(problem.model))}
         for response, size, room, start in wanted:
@@ -105,6 +103,7 @@ def used(problem: Problem, name: str, wanted: Sequence[Demand], loop: Loop) -> f
         step, sensor = loop.error if response == "error" else loop.load, response.partition("#")[2]
         if sensor:
             step = loop.inverse.step(loop.plant.numerators[int(sensor)] * loop.controller.S)
-        peak = np.max(size * step.samples()[start:], initial=size * float(step.final))
+        later = step.after(start)
+        peak = size * float(later.highest if size > 0 else later.lowest)
         fractions.append((peak + margin * (not sensor)) / (room * USED[name]))
     return float(max(fractions))

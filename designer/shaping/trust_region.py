@@ -7,6 +7,7 @@ whenever k/k₀ is super-stable, and the LP's box is sized for it, so every iter
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -18,9 +19,11 @@ from ..polynomials.poly import Complexes, Floats
 from ..solvers.linear_program import LinearProgram
 from .constraints import Criterion
 from .linearisation import Metric, local_maxima
+from .parameters import LoopValues
 from .responses import Candidate
 
 FEASIBLE = 2e-4  # a violation this small is within the constraints' safety margins
+_SAME = 0.25  # the relative difference within which two descents are taken to end alike
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,7 @@ class Iterate:
         return max(self.excesses, default=0.0) <= FEASIBLE
 
     @cached_property
-    def _penalty(self) -> float:
+    def penalty(self) -> float:
         pairs = zip(self.goal.limits, self.excesses, strict=True)
         return sum(criterion.weight * max(excess, 0.0) for criterion, excess in pairs)
 
@@ -78,7 +81,7 @@ class Iterate:
     def merit(self) -> float:
         logs = np.log(np.array(self.sizes) + 1e-300)
         pairs = zip(self.goal.objectives, logs, strict=True)
-        merit = sum(criterion.weight * float(size) for criterion, size in pairs) + self._penalty
+        merit = sum(criterion.weight * float(size) for criterion, size in pairs) + self.penalty
         return merit if math.isfinite(merit) else math.inf
 
     def must_be_stable(self) -> Complexes:
@@ -146,7 +149,7 @@ class Iterate:
         penalties = np.array([[criterion.weight for criterion in goal.limits] or [0.0]])
         cost = weights @ levels + penalties @ slacks
         solution = lp.minimize(cost, scale=False)
-        now = float(weights[0] @ (np.array(self.sizes) * scales)) + self._penalty
+        now = float(weights[0] @ (np.array(self.sizes) * scales)) + self.penalty
         step = solution[z]
         theta = self.candidate.theta + directions @ step
         iterate = Iterate(goal, Candidate(self.candidate.grid, theta / abs(theta[0])))
@@ -157,6 +160,19 @@ class Iterate:
         ratio = other.must_be_stable() / self.must_be_stable()
         return bool(other.candidate.theta[0] > 0 and (np.abs(ratio.imag) < 2 * ratio.real).all())
 
+    def approaches(self, other: Iterate) -> bool:
+        """Whether `other` is better, and has nearly the same poles and gains."""
+        if other.merit > self.merit:
+            return False
+        mine, theirs = (
+            self.candidate.circle,
+            LoopValues(self.candidate.grid.circle, other.candidate.theta),
+        )
+        ratio = mine.k[0] / theirs.k[0]
+        pairs = zip((mine.R, *mine.feedbacks), (theirs.R, *theirs.feedbacks), strict=True)
+        changes = [ratio / ratio[0] - 1, *(x / (y * ratio + 1e-300) - 1 for x, y in pairs)]
+        return bool(np.abs(changes).max() < _SAME)
+
     def resolved(self) -> Iterate:
         """The same controller, on a grid fine and long enough to evaluate it accurately."""
         iterate = self
@@ -164,15 +180,22 @@ class Iterate:
             grid = iterate.candidate.grid
             if len(extra := missing_points(grid.omega, iterate.must_be_stable())):
                 grid = replace(grid, omega=np.union1d(grid.omega, extra))
-            elif (
-                iterate.merit < math.inf
-                and (length := iterate.candidate.wanted_length()) != grid.length
+            elif iterate.merit < math.inf and (lengths := iterate.candidate.wanted_lengths()) != (
+                grid.length,
+                grid.dense,
             ):
-                grid = grid.with_length(length)
+                grid = grid.with_length(*lengths)
             else:
                 break
             iterate = Iterate(self.goal, Candidate(grid, self.candidate.theta))
         return iterate
+
+    def thinned(self) -> Iterate:
+        """The same, without the dense samples that an earlier controller may have needed."""
+        if not (grid := self.candidate.grid).dense:
+            return self
+        thin = grid.with_length(grid.length, grid.dense // 4 * (grid.dense > 2048))
+        return Iterate(self.goal, Candidate(thin, self.candidate.theta))
 
     def sharpened(self) -> Iterate:
         """The same controller, with more frequencies at the sensitivity and noise-gain peaks."""
@@ -195,9 +218,19 @@ class Iterate:
         return Iterate(self.goal, Candidate(finer, self.candidate.theta))
 
 
-def descend(iterate: Iterate, steps: int, tolerance: float, radius: float = 0.1) -> Iterate:
-    """Return the iterate after `steps` steps, or once five together gain less than `tolerance`."""
-    iterate = iterate.resolved()
+def descend(
+    iterate: Iterate,
+    steps: int,
+    tolerance: float,
+    radius: float = 0.1,
+    known: Sequence[Iterate] = (),
+) -> Iterate:
+    """Return the iterate after `steps` steps, or once five together gain less than `tolerance`.
+
+    `known` are the ends of other descents. If this one is about to join one, that is returned, and
+    it gives up once it is far too slow to catch up with them.
+    """
+    iterate, best = iterate.thinned().resolved(), min((x.merit for x in known), default=math.inf)
     gains: list[float] = []
     for _ in range(steps):
         try:
@@ -213,12 +246,19 @@ def descend(iterate: Iterate, steps: int, tolerance: float, radius: float = 0.1)
         except InfeasibleError:  # The solver failed on this box; try a smaller one.
             gain, predicted, length = -math.inf, 1.0, 1.0
         if gain > 0:
-            iterate = proposed.resolved()
             gains.append(gain)
+            iterate = (proposed if len(gains) % 10 else proposed.thinned()).resolved()
+            if joined := next(filter(iterate.approaches, known), None):
+                return joined
         if gain < 0.2 * predicted:
             radius *= 0.4 * max(length, 0.25)
         elif gain > 0.6 * predicted and length > 0.9:
             radius = min(2 * radius, 30.0 if iterate.goal.prefilter_only else 0.5)
-        if radius < 1e-6 or (len(gains) >= 5 and sum(gains[-5:]) < tolerance):
+        # A limit that stays missed needs to be approached only roughly.
+        if radius < 1e-6 or (
+            len(gains) >= 5 and sum(gains[-5:]) < tolerance + iterate.penalty / 100
+        ):
+            break
+        if len(gains) >= 8 and iterate.merit - 4 * sum(gains[-8:]) > best:
             break
     return iterate

@@ -81,7 +81,7 @@ class BoundTest:
         )
         scale = float(f"{min(1.0, 0.7 * fraction) or 1.0:.2g}")
         smaller = replace(model, inputs=inputs).scaled(scale, scale)
-        proof = certify_linear(smaller, moved)
+        proof = certify_linear(smaller, moved, certificate.boxes)
         return (
             cls(model, program, certificate) if proof.failure else cls(smaller, moved, proof, scale)
         )

@@ -15,7 +15,7 @@ from ...designer.models.loop_model import Disturbance, LoopModel
 from ...designer.plants.matrix_plant import MatrixPlant
 from ...designer.plants.plant import Plant
 from ...designer.polynomials.poly import Floats, Poly
-from ...designer.polynomials.response_bounds import Response
+from ...designer.polynomials.response import Response
 from ..host.plant_model import plant_model
 
 _MAX_SAMPLES = 1_000_000
@@ -38,11 +38,8 @@ class Stimulus:
 
 def lifetime(*tables: Iterable[Iterable[Response]]) -> int:
     """Samples until each response has spent all but 0.01 % of its ℓ1 norm."""
-    lengths = [8]
-    for response in (each for table in tables for row in table for each in row):
-        tails = np.cumsum(np.abs(response.values[::-1]))
-        lengths.append(int(np.count_nonzero(tails > 1e-4 * tails.max(initial=0.0))))
-    return min(max(lengths) + 1, _MAX_SAMPLES // 2)
+    lengths = (each.lifetime(1e-4) for table in tables for row in table for each in row)
+    return min(max([8, *lengths]) + 1, _MAX_SAMPLES // 2)
 
 
 def slowed(wanted: Floats, w: Disturbance, sample_time: float) -> Floats:
@@ -62,12 +59,7 @@ def within_ends(wanted: Floats, model: LoopModel) -> Floats:
 
 
 def _leftover(table: Sequence[Sequence[Response]], settled: int) -> Floats:
-    return np.array(
-        [
-            [np.abs(x.values[settled:]).max(initial=0.0) + float(x.error) for x in row]
-            for row in table
-        ]
-    )
+    return np.array([[float(x.after(settled).swing) for x in row] for row in table])
 
 
 def _plants(

@@ -131,8 +131,8 @@ def _duration(loop: MatrixLoop, of_disturbance: bool) -> int:
     responses = [x for row in loop.steps[outputs] for x in row]
     if of_disturbance:
         responses = [loop.inverse.step(n) for row in loop.disturbed().rows[outputs] for n in row]
-    top = max(np.abs(x.values).max(initial=0.0) for x in responses)
-    moving = max(np.flatnonzero(np.abs(x.values) > 0.01 * top).max(initial=0) for x in responses)
+    top = max(float(x.swing) for x in responses)
+    moving = max(x.time_to_stay(0.01 * top) for x in responses) - 1
     return max(20, int(1.5 * moving))
 
 

@@ -7,18 +7,19 @@ from typing import Any
 
 from ...codegen.proof.certificate import Certificate
 from ...codegen.structure.implementation import Program
-from ...designer.analysis.frequency_response import peak_gain
 from ...designer.analysis.limit_measurement import (
     DELAY_POINTS,
     GAIN_POINTS,
     Measurement,
     measure_limits,
+    nominal_peak,
 )
 from ...designer.analysis.loop import Loop, beta, contraction, gamma
 from ...designer.errors import UnstableError
 from ...designer.methods.ratio_program import robust_margin
 from ...designer.models.closed_loop import MatrixLoop
 from ...designer.models.controller import Controller, Law
+from ...designer.models.limits import Band
 from ...designer.models.loop_model import LoopModel
 from ...designer.models.problem import Problem, loop_of
 from ...designer.plants.plant import Plant
@@ -50,6 +51,7 @@ def analysis(problem: Problem | LoopModel, controller: Law) -> dict[str, Any]:
         error, load, margins = loop.error, loop.load, loop.margins
         tracks = abs(float(error.final)) < 1e-9
         numerator = (loop.k - problem.plant.b * controller.S) // DIFFERENCE
+        peaks = (Band(of, (0.0, math.inf), math.inf) for of in ("sensitivity", "noise_gain"))
         figures |= {
             "beta": beta(numerator, loop.k) if tracks else math.inf,
             "gamma": gamma(problem.plant.c * controller.R, loop.k),
@@ -58,8 +60,7 @@ def analysis(problem: Problem | LoopModel, controller: Law) -> dict[str, Any]:
             "control_peak": float(loop.effort.peak),
             "load_error": math.inf if load.final else float(load.l1),
             "disturbance_l1": float(loop.disturbance.l1),
-            "sensitivity": rounded(peak_gain(loop.sensitivity), 8, up=True),
-            "noise_gain": rounded(peak_gain(loop.noise_gain), 8, up=True),
+            **{band.name: rounded(nominal_peak(loop, band), 8, up=True) for band in peaks},
             "gain_margin": rounded(margins.gain_up, 8, up=False),
             "gain_reduction_margin": rounded(margins.gain_down, 8, up=True),
             "phase_margin": rounded(margins.phase, 8, up=False),

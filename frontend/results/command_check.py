@@ -81,7 +81,7 @@ def _run(simulator: Simulator, spec: Spec, test: BoundTest, scale: float) -> Che
     loop = Loop(spec.problem.plant, test.program.channels[0].controller)
     error = command_error(loop, command)
     assert isinstance(error, ErrorSignal)
-    count = min(max(len(error.transient.values), _SHORTEST), _LONGEST)
+    count = min(max(error.transient.length, _SHORTEST), _LONGEST)
     readable = float(scaling.outputs[0].limit * scaling.outputs[0].lsb)
     reference = np.clip(size * command.samples(count), -2 * readable, 2 * readable)
     trace = simulator.loop(

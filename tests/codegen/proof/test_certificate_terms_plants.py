@@ -10,7 +10,8 @@ from flint import fmpq
 
 from superstable.codegen.proof.certificate import certify_linear
 from superstable.designer import InfeasibleError, Plant, Poly
-from superstable.designer.polynomials.response_bounds import Response, invert
+from superstable.designer.polynomials.response import Response
+from superstable.designer.polynomials.response_bounds import invert
 from superstable.frontend import generate
 
 from support import failed, series, spec, tables
