@@ -66,7 +66,7 @@ def loop(targets: Targets) -> None:
         assert np.allclose(tasks[0]().output, tasks[1]().outputs, atol=1e-3)
         mine, theirs = side_by_side(*tasks, repeats=5)
     label = f"200,000 samples, forced_response {theirs:.2f} s over ours {1e3 * mine:.1f} ms"
-    targets.add(label, theirs / mine, at_least=100)
+    targets.add(label, theirs / mine, at_least=200)
 
 
 def plant_in_c(targets: Targets) -> None:

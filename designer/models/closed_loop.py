@@ -11,7 +11,8 @@ from ..plants.matrix_plant import MatrixPlant
 from ..plants.plant import Plant
 from ..polynomials.matrix import PolyMatrix
 from ..polynomials.poly import ZERO, Poly
-from ..polynomials.response_bounds import Inverse, Response, invert, is_stable
+from ..polynomials.response import Response
+from ..polynomials.response_bounds import Inverse, invert, is_stable
 from .controller import Law, MatrixController
 
 

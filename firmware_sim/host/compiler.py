@@ -17,7 +17,7 @@ from ...designer.errors import MissingToolError, SuperstableError
 
 # Fused multiply-adds stay inside the proved bounds, but would make results differ by machine.
 PORTABLE_FLAGS = ("-std=c99", "-O2", "-ffp-contract=off")
-_TRAP_UNDEFINED = ("-fsanitize=undefined", "-fsanitize-undefined-trap-on-error")
+_TRAP = "-fsanitize-undefined-trap-on-error"
 _SECONDS = 300
 _LIBRARY = "library.dll" if os.name == "nt" else "library.so"
 # Python cannot load a library of another word size, such as that of a 32-bit MinGW.
@@ -122,14 +122,18 @@ def _host_defect(compiler: list[str]) -> str:
     return complaint and f"{shlex.join(compiler)} cannot build a shared library ({complaint})"
 
 
-def build_library(folder: Path, sources: Sequence[str], hosted: bool = False) -> Path:
+def build_library(
+    folder: Path, sources: Sequence[str], hosted: bool = False, fast: bool = False
+) -> Path:
     """Compile a shared library that traps on undefined behaviour, where the compiler can.
 
-    `hosted` sources are a user's: they may use the C library and C11, and get no traps.
+    `hosted` sources are a user's: they may use the C library and C11, and get no traps. `fast` code
+    traps only on arithmetic.
     """
     compiler = host_compiler()
     command = _library_command(compiler, hosted)
-    for flags in [["-std=gnu11", "-lm"]] if hosted else [list(_TRAP_UNDEFINED), []]:
+    checks = f"-fsanitize={'signed-integer-overflow,shift' if fast else 'undefined'}"
+    for flags in [["-std=gnu11", "-lm"]] if hosted else [[checks, _TRAP], []]:
         if (
             not (complaint := run([*command, *sources, *flags], folder))
             and (folder / _LIBRARY).exists()

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from flint import fmpq
@@ -26,6 +27,14 @@ _Term = tuple[float, int, int, int, int]
 _Addend = tuple[fmpq | int, int, int, int]  # a term's weight, base, mask and lag
 
 
+class Pattern(NamedTuple):
+    """What C needs to run a plant's terms without a loop. Of a weight, it knows if that is 1."""
+
+    terms: tuple[_Term, ...]
+    variables: tuple[int, ...]  # the places in the memory that are not in a ring buffer
+    loads: int
+
+
 @dataclass(frozen=True)
 class PlantModel:
     """`memory` begins with each u of the sample before and each w, then each reading, then a kick.
@@ -40,6 +49,11 @@ class PlantModel:
 
     def memory(self, initial: float = 0.0) -> Floats:
         return np.where(np.arange(self.size) == self.kick, float(initial), 0.0)
+
+    def pattern(self, loads: int) -> Pattern:
+        """The same for all plants that differ only in their coefficients."""
+        places = {*range(self.kick), *(base for _, base, mask, _, _ in self.terms if not mask)}
+        return Pattern(tuple((x[0] == 1, *x[1:]) for x in self.terms), tuple(sorted(places)), loads)
 
     def advance(self, memory: list[float], t: int) -> None:
         """Work out each y at sample t."""
@@ -83,11 +97,12 @@ def plant_model(given: Plant | MatrixPlant) -> PlantModel:
         order = max(1, *(p.degree for p, _ in sources))
         basis, slow = natural_basis(plant.A[i, i], order)
         columns = [(expand(p, basis), source) for p, source in sources if p]
+        columns.sort(key=lambda x: x[1][0] < inputs)  # The sums then hardly wait for the last u.
         for stage, place in enumerate(range(size, size + order), start=1):
             addends: list[_Addend] = [
-                *((weights[stage], *source) for weights, source in columns),
                 (int(stage < order), place + 1, 0, 0),
                 (int(place == size and not i), kick, 0, 0),
+                *((weights[stage], *source) for weights, source in columns),
                 (int(stage > order - slow), place, 0, 0),  # The largest comes last.
             ]
             assign(place, addends)

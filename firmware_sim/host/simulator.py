@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +12,9 @@ from ...codegen.structure.implementation import Code
 from ..calls import Answers, Calls, Values, harness, state_type
 from .child_process import ControllerProcess
 from .closed_loop import LoopInputs, Runner, sensor_tops
-from .plant_model import TERM
+from .plant_model import TERM, Pattern
+
+_WORTH_COMPILING = 5_000_000  # multiply-adds of one plant, after which it gets C of its own
 
 
 class Simulator(ControllerProcess, Runner):
@@ -28,7 +32,9 @@ class Simulator(ControllerProcess, Runner):
     def __init__(self, name: str, files: Mapping[str, str | bytes], implementation: Code) -> None:
         self.implementation, program = implementation, implementation.program
         self._signal, tops = np.dtype(program.format.name), sensor_tops(program.scaling)
-        super().__init__(name, files, harness("harness/closed_loop.c", name, program, tops=tops))
+        self._driver = partial(harness, "harness/closed_loop.c", name, program, tops=tops)
+        self._work, self._unrolled = Counter[Pattern](), dict[Pattern, str]()
+        super().__init__(name, files, self._driver(unrolled=None))
 
     def run(self, calls: Calls) -> Answers:
         count, program = len(calls), self.implementation.program
@@ -51,8 +57,13 @@ class Simulator(ControllerProcess, Runner):
         strides = [x.shape[1] * (len(x) > 1) for x in signals[1:]]
         sizes = np.array([count, len(terms), inputs.disturbance.shape[1], *strides], np.uint32)
         plant = np.array(list(terms), TERM).view(np.uint8)
+        pattern = inputs.plant.pattern(inputs.disturbance.shape[1])
+        self._work[pattern] += count * len(terms)
+        if self._work[pattern] > _WORTH_COMPILING and pattern not in self._unrolled:
+            self._unrolled[pattern] = self._built(self._driver(unrolled=pattern), fast=True)
         return self._call(
             "superstable_run_loop",
             [sizes, plant, inputs.memory, inputs.start, inputs.rest, *signals, inputs.limits],
             [(np.dtype(float), count * n), *((self._signal, count * x) for x in (p, n, m))],
+            library=self._unrolled.get(pattern, ""),
         )

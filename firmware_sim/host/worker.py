@@ -1,13 +1,14 @@
 """Calls into a compiled library from a process of its own, which may crash or be killed.
 
-Run as a script. A request is the pickled (function, sizes of the inputs, sizes of the outputs),
-then the inputs' bytes. The answer is the outputs' bytes.
+Run as a script. A request is a pickled library's path, the name of a function, that of a file that
+both processes map, and the offset of each argument in it. The answer is one byte.
 """
 
 import mmap
 import os
 import pickle
 import sys
+from functools import cache, lru_cache
 
 import cffi
 
@@ -21,26 +22,32 @@ void superstable_share(void *);
 """
 
 
-def serve(path: str) -> None:
+def serve(folder: str) -> None:
     requests, answers = os.fdopen(0, "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # Whatever the C prints must not reach the answers.
     ffi = cffi.FFI()
     ffi.cdef(_DECLARATIONS)
-    library = ffi.dlopen(path)
-    with open(os.path.join(os.path.dirname(path), "progress"), "r+b") as stream:
-        progress = ffi.from_buffer(mmap.mmap(stream.fileno(), 0))
-    if hasattr(library, "superstable_share"):
-        library.superstable_share(progress)
+
+    @lru_cache(maxsize=1)
+    def shared(name: str) -> cffi.FFI.CData:
+        with open(os.path.join(folder, name), "r+b") as stream:
+            return ffi.from_buffer(mmap.mmap(stream.fileno(), 0))
+
+    progress = shared("progress")
+
+    @cache
+    def loaded(path: str) -> object:
+        if hasattr(library := ffi.dlopen(path), "superstable_share"):
+            library.superstable_share(progress)
+        return library
+
     while True:
         try:
-            function, inputs, outputs = pickle.load(requests)
+            path, function, name, offsets = pickle.load(requests)
         except EOFError:
             return
-        buffers = [bytearray(size) for size in (*inputs, *outputs)]
-        for buffer in buffers[: len(inputs)]:
-            requests.readinto(buffer)
-        getattr(library, function)(*map(ffi.from_buffer, buffers))
-        answers.writelines(buffers[len(inputs) :])
+        getattr(loaded(path), function)(*(shared(name) + offset for offset in offsets))
+        answers.write(b".")
         answers.flush()
 
 
