@@ -9,6 +9,8 @@ import sys
 import tarfile
 import tempfile
 import tomllib
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from common import ROOT, Targets
@@ -17,6 +19,8 @@ from common import ROOT, Targets
 import numpy as np
 from scipy.signal import lfilter, tf2sos
 
+from superstable.codegen.emit.files import render
+from superstable.codegen.emit.options import Options
 from superstable.firmware_sim import Simulator
 from superstable.firmware_sim.calls import INIT, steps
 from superstable.firmware_sim.host import compiler as toolchain
@@ -54,6 +58,7 @@ HEADERS = {
 #include <arm_acle.h>
 #define __SSAT __ssat
 #define __QADD __qadd
+#define __QSUB __qsub
 #define __SMLAD __smlad
 #define __SMUAD __smuad
 #define __SMLALD __smlald
@@ -139,16 +144,25 @@ static {instance} filter = {{ {len(sos)}, state, table{last} }};"""
     return run_cmsis(target, package, function, [source], setup, call, e)
 
 
-def arm_pid(target, package, name, T, R, e):
+def arm_pid(target, package, name, T, R, e, clamped=False):
+    """With `clamped`, also what its user must add: r − y, the clamp, and the anti-windup."""
     suffix = BIQUADS[name][2]
     c_type = "float" if name == "float32" else f"{suffix}_t"
     a0, a1 = T.tolist() if name == "float32" else (round(x * 2 ** (8 * e.itemsize - 1)) for x in T)
     packed = a1 & 0xFFFF if name == "int16" and target == "cortex-m4f" else a1
+    top = {"int16": 25600, "int32": 6553600, "float32": 100.0}[name]
+    error = {"int16": "__SSAT(r - y, 16)", "int32": "__QSUB(r, y)", "float32": "r - y"}[name]
+    body = f"""
+    {c_type} u = arm_pid_{suffix}(s, {error});
+    u = u > ({c_type}){top} ? ({c_type}){top} : u < ({c_type})-{top} ? ({c_type})-{top} : u;
+    return s->state[2] = u;"""
     setup = f"""
 arm_pid_instance_{suffix} pid = {{ .A0 = {a0}, .A1 = {packed} }};
-__attribute__((noinline)) {c_type} step(arm_pid_instance_{suffix} *s, {c_type} e)
-{{ return arm_pid_{suffix}(s, e); }}"""
-    return run_cmsis(target, package, "step", [], setup, "samples[t] = step(&pid, samples[t])", e)
+volatile {c_type} zero;
+__attribute__((noinline)) {c_type} step(arm_pid_instance_{suffix} *s, {c_type} r, {c_type} y)
+{{ {body if clamped else f"return arm_pid_{suffix}(s, r);"} }}"""
+    call = "samples[t] = step(&pid, samples[t], zero)"
+    return run_cmsis(target, package, "step", [], setup, call, e)
 
 
 def compare(label, tables, target, name, package, theirs=biquads):
@@ -182,6 +196,41 @@ def compare(label, tables, target, name, package, theirs=biquads):
     return costs.instructions / count, costs
 
 
+def examples_in_int16(package: Path, targets: Targets) -> None:
+    """Each example with one sensor on the M0+, with its setpoint profile apart."""
+    target = "cortex-m0plus"
+    for path in sorted((ROOT / "examples").glob("*.toml")):
+        tables = tomllib.loads(path.read_text("utf-8"))
+        code = tables.get("code", {})
+        if code.get("format") != "int16" or "sensors" in tables or "outputs" in tables:
+            continue
+        result = generate(Spec.from_dict(tables | {"code": code | {"target": target}}))
+        name, model, whole = result.spec.name, result.spec.model, result.implementation
+        scale = replace(whole.scaling.outputs[0], profile=None)
+        bare = replace(whole, scaling=replace(whole.scaling, outputs=(scale,)))
+        counts = []
+        for each in (bare, whole):
+            files = render(name, model, each, result.certificate, options=Options(target))
+            check, costs = check_on_target(target, name, files, each)
+            assert check.passed, check
+            counts.append(costs.instructions)
+        T, R = np.asarray(result.controller.T), np.asarray(result.controller.R)
+        theirs = biquads(target, package, "int16", T / abs(T).max(), R, np.ones(8, "int16"))[0]
+        label = f"{path.stem}, {counts[0]} / {theirs}, and {counts[1] - counts[0]} for a profile"
+        targets.add(f"{label}; {result.verdict}", counts[0] / theirs, at_most=0.7)
+
+
+def heater_on_avr(targets: Targets) -> None:
+    """Beside the code without a target, which has 64-bit products."""
+    tables, cycles = tomllib.loads((ROOT / "examples/heater.toml").read_text("utf-8")), []
+    for code in ({"target": "avr"}, {}):
+        result = generate(Spec.from_dict(tables | {"code": {"format": "int16"} | code}))
+        check, costs = check_on_target("avr", "heater", result.files, result.implementation)
+        assert check.passed, check
+        cycles.append(costs.cycles)
+    targets.add(f"heater on AVR, {cycles[0]} / {cycles[1]} cycles", np.divide(*cycles), at_most=0.5)
+
+
 def generic(order: int) -> dict:
     """One degree of freedom, an integrator, and no coefficient that is zero or repeated."""
     pair = [0.23 + 0.3j, 0.23 - 0.3j]
@@ -212,6 +261,11 @@ if __name__ == "__main__":
                     f"order {order}", generic(order), target, name, package
                 )
             compare("PI, arm_pid", generic(1), target, name, package, arm_pid)
+            clamped = partial(arm_pid, clamped=True)
+            share, _ = compare("PI, clamped", generic(1), target, name, package, clamped)
+            targets.add(f"{target} {name} PI over arm_pid with a clamp", share, at_most=1)
+        examples_in_int16(package, targets)
+        heater_on_avr(targets)
         for example in ("motor", "heater", "buck", "maglev"):
             tables = tomllib.loads((ROOT / f"examples/{example}.toml").read_text())
             for target in ("cortex-m0plus", "cortex-m4f"):

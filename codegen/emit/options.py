@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from ...designer.errors import InputError
 
 TARGETS = ("cortex-m0plus", "cortex-m4f", "rv32imc", "avr")
+NARROW_TARGETS = ("cortex-m0plus", "avr")  # They have no instruction for a 64-bit product.
 
 
 @dataclass(frozen=True)

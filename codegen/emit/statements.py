@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import product
+from itertools import groupby, product
 from typing import NamedTuple
 
 import numpy as np
 from flint import fmpq
 
 from ...designer.polynomials.rationals import two_to
+from ..proof.narrow_sums import LOW_BITS, NarrowSum
 from ..proof.overflow import Ranges
 from ..structure.formats import Scale
 from ..structure.implementation import FEEDBACK, WINDUP, Implementation, Operand, Sizes
@@ -49,6 +50,17 @@ class Product(NamedTuple):
     constant: str
     variable: str
     operand: Operand
+    piece: Piece
+
+
+class Piece(NamedTuple):
+    """A weight, or with narrow sums a part of it."""
+
+    suffix: str  # of its name
+    stored: fmpq
+    sum: int = 0  # which of the stage's narrow sums it is in
+    shift: int = 0  # of that sum
+    part: str = ""  # of the operand
 
 
 @dataclass(frozen=True)
@@ -57,6 +69,9 @@ class Source(Interface):
 
     ranges: tuple[Ranges, ...]
     options: Options
+    # By channel and stage, if the products of 64-bit sums are first added up in 32 bits.
+    narrow: Sequence[list[list[NarrowSum]]] = field(default=(), kw_only=True)
+    low_bits = LOW_BITS
 
     # Types, names and constants.
 
@@ -82,6 +97,11 @@ class Source(Interface):
     @property
     def output_word(self) -> str:
         return self._words[1]
+
+    @property
+    def product_sum(self) -> str:
+        """The type in which products are added up."""
+        return "int32_t" if self.narrow else self.accumulator
 
     def word(self, operand: Operand) -> str:
         return self.input_word if operand.kind in ("error", "reference") else self.output_word
@@ -147,16 +167,40 @@ class Source(Interface):
         )
         return f"{self.macro}_{channel.index}_{letters}_{stage}"
 
+    def _pieces(self, channel: Implementation, operand: Operand, stage: int) -> list[Piece]:
+        if not (channel.weight(stage, operand) and (stage or operand != FEEDBACK)):
+            return []
+        if not self.narrow:
+            return [Piece("", channel.stored(stage, operand))]
+        pieces: list[Piece] = []
+        for number, (shift, weights) in enumerate(self.narrow[channel.index][stage]):
+            for (_, part), weight in (x for x in weights.items() if x[0].operand == operand):
+                rest = sum(piece.part == part for piece in pieces)
+                suffix = f"_{part.upper()}" * bool(part) + f"_REST{rest}" * bool(rest)
+                pieces.append(Piece(suffix, fmpq(weight), number, shift, part))
+        return pieces
+
+    def splits(self) -> bool:
+        """Whether a product takes a part of its operand."""
+        return any(each.piece.part for each in self.used())
+
+    def factor_of(self, each: Product) -> str:
+        return (
+            f"{self.name}_{each.piece.part}({each.variable})" if each.piece.part else each.variable
+        )
+
     def constants(self, channel: Implementation) -> Iterator[Constant]:
         operands = channel.terms
         if self.arrays:
             operands = FEEDBACK, WINDUP, *channel.drives
         for i, operand in product(range(channel.order + 1), operands):
-            if (value := channel.weight(i, operand)) and (i or operand != FEEDBACK):
-                comment = f"{float(value):.9g} * 2^{channel.fraction(i, operand)}"
-                text = self.literal(channel.stored(i, operand))
-                name = self.constant(channel, operand, i)
-                yield Constant(name, text, "" if channel.format.is_float else comment)
+            for suffix, stored, _, shift, part in self._pieces(channel, operand, i):
+                fraction = channel.fraction(i, operand) - shift + LOW_BITS * (part == "high")
+                comment = f"{float(stored * two_to(-fraction)):.9g} * 2^{fraction}"
+                name = self.constant(channel, operand, i) + suffix
+                yield Constant(
+                    name, self.literal(stored), "" if channel.format.is_float else comment
+                )
 
     def _drive(self, operand: Operand) -> str:
         if operand.kind == "reference" and self._phase:
@@ -171,11 +215,12 @@ class Source(Interface):
         variables[FEEDBACK] = f"w{n}" if channel.feedback_bits else held or f"v{n}"
         if not held:
             variables[WINDUP] = f"cut{n}"
-        return [
-            Product(self.constant(channel, operand, stage), variable, operand)
+        found = [
+            Product(self.constant(channel, operand, stage) + piece.suffix, variable, operand, piece)
             for operand, variable in variables.items()
-            if channel.weight(stage, operand) and (stage or operand != FEEDBACK)
+            for piece in self._pieces(channel, operand, stage)
         ]
+        return sorted(found, key=lambda each: each.piece.sum)
 
     def used(self, stages: slice = slice(None)) -> list[Product]:
         every = product(self.program.channels, range(self.program.order + 1)[stages])
@@ -205,15 +250,28 @@ class Source(Interface):
 
     def total(self, bases: list[str], products: list[Product], negated: bool = False) -> list[str]:
         """The parts of the expression Σ bases + Σ products; with `negated`, − Σ products."""
+        if not (self.narrow and products):
+            return self._sum(bases, products, negated)
+        parts = [" + ".join(bases) or self.literal(0)]
+        for (_, shift), group in groupby(products, lambda x: (x.piece.sum, x.piece.shift)):
+            inner = self._sum([], list(group), negated)
+            parts = [f"{self.name}_add({parts[0]}", *parts[1:]]
+            parts[-1] += f", {shift},"
+            parts += [*inner[:-1], f"{inner[-1]})"]
+        return parts
+
+    def _sum(self, bases: list[str], products: list[Product], negated: bool) -> list[str]:
         parts = [f"+ {base}" for base in bases]
-        for constant, variable, operand in products:
-            sign = "-" if (operand == FEEDBACK) != negated else "+"
-            widened = self.cast(self.accumulator, self.word(operand), variable)
-            parts.append(f"{sign} ({constant} * {widened})")
+        for each in products:
+            sign = "-" if (each.operand == FEEDBACK) != negated else "+"
+            widened = self.cast(self.product_sum, self.word(each.operand), self.factor_of(each))
+            parts.append(f"{sign} ({each.constant} * {widened})")
         first, *rest = parts or [f"+ {self.literal(0)}"]
         return [first[2:] if first[0] == "+" else f"-{first[2:]}", *rest]
 
     def accumulate(self, state: str, bases: list[str], products: list[Product]) -> Statement:
+        if self.narrow:
+            return Statement(f"{state} =", self.total([state, *bases], products))
         return Statement(f"{state} +=", self.total(bases, products))
 
     # The bodies of the functions.

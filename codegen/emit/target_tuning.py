@@ -9,13 +9,14 @@ bits of the portable one; the statements are the same for all.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 
+from ..proof.narrow_sums import instructions, of_channel
 from ..proof.overflow import Ranges
 from ..structure.implementation import FEEDBACK, Program
-from .options import Options
+from .options import NARROW_TARGETS, Options
 from .statements import Product, Source, Statement
 
 # (target, format of the sums) → the part of target_tuning.c.j2 to use
@@ -80,19 +81,19 @@ class Tuned(Source):
         called = any(f"{self.name}_{helper}(" in part for line in lines for part in line.parts)
         return called or self.program.channels[0].version == 1
 
-    def total(self, bases: list[str], products: list[Product], negated: bool = False) -> list[str]:
+    def _sum(self, bases: list[str], products: list[Product], negated: bool) -> list[str]:
         calls, rest = list[tuple[str, str]](), list(products)
         while rest:
             count = 2 if self.tuning == "pairs" and len(rest) > 1 else 1
             place = self._places[rest[0].constant]
-            operands = ", ".join("-" * negated + each.variable for each in rest[:count])
+            operands = ", ".join("-" * negated + self.factor_of(each) for each in rest[:count])
             calls.append(
                 ("mac2", f"k, {place}, {operands})")
                 if count == 2
                 else ("mac", f"k[{place}], {operands})")
             )
             rest = rest[count:]
-        start = " + ".join(bases) or self.literal(0)
+        start = " + ".join(bases) or ("0" if self.narrow else self.literal(0))
         if not bases and calls and self.program.format.is_float:
             start = f"{self.name}_mul({calls.pop(0)[1]}"
         opening = "".join(f"{self.name}_{function}(" for function, _ in reversed(calls))
@@ -106,21 +107,31 @@ class Tuned(Source):
         return Statement(f"{state} =", self.total([state, *bases], products))
 
 
+def _narrowed(plain: Source) -> Source:
+    """With 32-bit sums of products, if they take fewer instructions than 64-bit products."""
+    if plain.options.target not in NARROW_TARGETS or not plain.program.has_start:
+        return plain
+    channels = list(filter(None, map(of_channel, plain.program.channels, plain.ranges)))
+    cost = sum(instructions(stage) for channel in channels for stage in channel)
+    gains = len(channels) == len(plain.ranges) and 0 < cost < 24 * len(plain.used())
+    return replace(plain, narrow=channels) if gains else plain
+
+
 def source_for(name: str, program: Program, inside: tuple[Ranges, ...], options: Options) -> Source:
     """Tuned code where the target gains by it and every factor has 32 bits; else portable code."""
-    plain = Source(name, program, inside, options)
-    tuning = _TUNINGS.get((options.target or "", plain.accumulator))
+    plain = _narrowed(Source(name, program, inside, options))
+    tuning = _TUNINGS.get((options.target or "", plain.product_sum))
     weights = (
         channel.stored(i, each.operand)
         for channel, i in product(program.channels, range(program.order + 1))
         for each in plain.products(channel, i)
     )
-    narrow = program.format.is_float or (
+    short = program.format.is_float or (
         plain.input_word == plain.output_word == "int32_t" and all(abs(x) < 2**31 for x in weights)
     )
     # A preset negates its operands, which the least int32_t does not allow.
-    narrow &= program.format.is_float or all(x.limit < 2**31 for x in program.scaling.further)
-    if not (tuning and narrow and plain.used()):
+    short &= program.format.is_float or all(x.limit < 2**31 for x in program.scaling.further)
+    if not (tuning and short and plain.used()):
         return plain
-    tuned = Tuned(name, program, inside, options, tuning)
+    tuned = Tuned(name, program, inside, options, tuning, narrow=plain.narrow)
     return plain if len(tuned.table) > _LONGEST_TABLE.get(tuning, math.inf) else tuned

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import product
@@ -20,9 +21,17 @@ from ...designer.polynomials.rationals import magnitude, nearest, two_to
 from ...designer.polynomials.response_bounds import invert
 from ...designer.saturation.anti_windup import windups
 from ...designer.saturation.back_calculation import back_calculation
+from ..proof.narrow_sums import (
+    LARGEST_OPERAND,
+    Factor,
+    instructions,
+    leading_bits,
+    of_channel,
+    operand_sizes,
+)
 from ..proof.overflow import overflows, ranges
 from ..structure.formats import Scaling
-from ..structure.implementation import FEEDBACK, WINDUP, Implementation, Program
+from ..structure.implementation import FEEDBACK, WINDUP, Implementation, Operand, Program
 
 _FEEDBACK_BITS = 8
 _OBSERVER_TOLERANCE = 0.03  # where the anti-windup was tuned to a scenario's requirements
@@ -32,15 +41,24 @@ class Widths(NamedTuple):
     accumulator: int
     coefficient: int
     fine_feedback: bool  # feed back fractions of a count, where whole counts would stir up noise
+    precision: int = 0  # if not 0, weights keep only so many bits, or what one 32-bit sum holds
 
 
 _WIDTHS = (Widths(32, 32, False), Widths(64, 32, False), Widths(64, 32, True), Widths(64, 64, True))
+_NARROW = tuple(Widths(64, 32, False, bits) for bits in (3, 6, 8, 10, 12, 14))
 
 
 def candidates(
-    model: LoopModel, design: Design | MatrixDesign, scaling: Scaling, widest: int
+    model: LoopModel,
+    design: Design | MatrixDesign,
+    scaling: Scaling,
+    widest: int,
+    narrow: bool = False,
 ) -> Iterator[Program]:
-    """Each structure and word width with sums of at most `widest` bits, with rounded weights."""
+    """Each structure and word width with sums of at most `widest` bits, with rounded weights.
+
+    `narrow` is for a core that has no 64-bit product, and adds weights that need none.
+    """
     law = MatrixController.of(design.controller)
     order, least = max(law.order, 1), law.integrators
     counts = sorted({least, min(least + 1, order), max(min(order, 12), least)})
@@ -55,17 +73,30 @@ def candidates(
                 yield Program(tuple(_rounded_floats(channel, carry) for channel in form))
         return
     asked, coarse = any(scenario.requirements for scenario in model.scenarios), list[Program]()
-    for widths, form, graded in product(_WIDTHS, forms, (False, True)):
-        if widths.accumulator <= widest and (not graded or (form[0].accumulating and order > 1)):
-            channels = [_fitted(channel, widths, graded) for channel in form]
-            if not all(channels):
-                continue
-            program = Program(tuple(filter(None, channels)))
+    for size in (_WIDTHS[:1], _NARROW * narrow, _WIDTHS[1:]):
+        found = _integers([x for x in size if x.accumulator <= widest], forms)
+        for form, program in sorted(found, key=_narrow_cost) if size == _NARROW else found:
             if asked and _observer_change(form[0], program.channels[0]) > _OBSERVER_TOLERANCE:
                 coarse.append(program)
             else:
                 yield program
     yield from coarse
+
+
+def _integers(
+    choices: list[Widths], forms: list[list[Implementation]]
+) -> Iterator[tuple[list[Implementation], Program]]:
+    """Each form with its rounding to each of the widths, where that fits."""
+    for widths, form, graded in product(choices, forms, (False, True)):
+        if not graded or (form[0].accumulating and form[0].order > 1 and not widths.precision):
+            channels = [_fitted(channel, widths, graded) for channel in form]
+            if all(channels):
+                yield form, Program(tuple(filter(None, channels)))
+
+
+def _narrow_cost(entry: tuple[object, Program]) -> float:
+    each = [of_channel(channel, ranges(channel)) for channel in entry[1].channels]
+    return sum(sum(map(instructions, stages)) if stages else math.inf for stages in each)
 
 
 def _observer_change(exact: Implementation, rounded: Implementation) -> float:
@@ -112,7 +143,29 @@ def _fitted(exact: Implementation, widths: Widths, graded: bool) -> Implementati
         found = _rounded_integers(exact, widths, graded, spare)
         if found is None or fits(found):
             break
-    return found
+    return _shortened(found, widths.precision) if found and widths.precision else found
+
+
+def _shortened(channel: Implementation, precision: int) -> Implementation | None:
+    """With only the leading bits of each weight: as few `narrow_sums` as give the precision."""
+    if not fits(channel):
+        return None
+    # Dropping bits moves the ranges a little.
+    sizes = {x: size * 9 // 8 for x, size in operand_sizes(channel, ranges(channel)).items()}
+    if sum(sizes.values()) >= LARGEST_OPERAND:
+        return None
+    kept = [list(leading_bits(channel, i, sizes)) for i in range(channel.order + 1)]
+
+    def weight(i: int, operand: Operand) -> fmpq:
+        whole, stored = channel.stored(i, operand), 0
+        for each in kept[i]:
+            if abs(whole - stored) * 2**precision > abs(whole):
+                stored += each.weights.get(Factor(operand), 0) << each.shift
+        return (
+            stored * two_to(-channel.fraction(i, operand)) if i or operand != FEEDBACK else fmpq(1)
+        )
+
+    return short if fits(short := channel.with_coefficients(weight)) else None
 
 
 def _rounded_integers(
@@ -122,7 +175,7 @@ def _rounded_integers(
 
     With `graded` each accumulating stage has its own binary point, at the cost of a shift.
     """
-    accumulator, coefficient, fine_feedback = widths
+    accumulator, coefficient, fine_feedback, _ = widths
     found = ranges(exact)
     growth = fmpq(33, 32) * 2**spare  # Rounding the coefficients moves the ranges a little.
     feedback_bits = 0

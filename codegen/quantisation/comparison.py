@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from itertools import pairwise
 
@@ -13,7 +14,7 @@ from ...designer.models.controller import MatrixController
 from ...designer.models.limits import Band
 from ...designer.polynomials.poly import Complexes, Floats
 from ...designer.polynomials.rationals import two_to
-from ..structure.implementation import FEEDBACK, Operand, Program
+from ..structure.implementation import FEEDBACK, Implementation, Operand, Program
 
 TOLERANCE = 0.01  # the change of the loop's responses that counts as little
 _SEARCHED = (Operand("error"), Operand("reference"), FEEDBACK)
@@ -21,6 +22,12 @@ _SEARCHED = (Operand("error"), Operand("reference"), FEEDBACK)
 # The four of `closed_loop_maps`, each with the axes (…, plant, frequency, row, column).
 _Maps = Sequence[Complexes]
 _OF_A_MAP = (-4, -3, -2, -1)
+
+
+def _grain(channel: Implementation, stage: int) -> int:
+    """The step between neighbours. In 64-bit sums, low bits that are all zero stay so."""
+    common = math.gcd(*(int(channel.stored(stage, x)) for x in channel.terms))
+    return max(common & -common, 1) if channel.accumulator_bits == 64 else 1
 
 
 class Comparison:
@@ -102,9 +109,10 @@ class Comparison:
         columns = np.array([list(map(float, channel.column(each))) for each in _SEARCHED])
         values = np.einsum("ti,tiw->tw", columns, slopes)
         free = [(t, i) for t, i in np.argwhere(columns).tolist() if i or _SEARCHED[t] != FEEDBACK]
+        grains = [_grain(channel, i) for i in range(channel.order + 1)]
         effects = np.zeros((len(free), *values.shape), dtype=complex)
         for effect, (t, i) in zip(effects, free, strict=True):
-            effect[t] = slopes[t, i] * 2.0 ** -channel.fraction(i, _SEARCHED[t])
+            effect[t] = slopes[t, i] * grains[i] * 2.0 ** -channel.fraction(i, _SEARCHED[t])
         single = np.eye(len(free), dtype=int)
         moves = np.array([*single, *(first - second for first, second in pairwise(single))])
         moves = np.concatenate([moves, -moves])
@@ -116,7 +124,9 @@ class Comparison:
             if tried[best] > 0.98 * score:
                 break
             values, score, taken = values + changes[best], tried[best], taken + moves[best]
-        counts = {(i, _SEARCHED[t]): n for (t, i), n in zip(free, taken.tolist(), strict=True)}
+        counts = {
+            (i, _SEARCHED[t]): n * grains[i] for (t, i), n in zip(free, taken.tolist(), strict=True)
+        }
         return channel.with_coefficients(
             lambda *at: channel.weight(*at) + counts.get(at, 0) * two_to(-channel.fraction(*at))
         ).program

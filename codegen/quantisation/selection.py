@@ -21,6 +21,7 @@ from ...designer.models.problem import Problem
 from ...designer.multivariable.design import MatrixDesign
 from ...designer.plants.plant import Plant
 from ...designer.plants.uncertainty import CERTAIN
+from ..emit.options import NARROW_TARGETS
 from ..proof.certificate import BOUNDS, Certificate, certify_linear
 from ..proof.whole_loop import completed
 from ..structure.formats import Scaling, scale
@@ -44,6 +45,7 @@ def implement(
     design: Design | MatrixDesign,
     format_name: str = "float32",
     accumulator: int | None = None,
+    target: str | None = None,
 ) -> Choice:
     """Round a design for a signal type, and certify the result.
 
@@ -52,13 +54,14 @@ def implement(
         design: a design method's result. If its loop is unstable, the certificate has a `failure`.
         format_name: "int16", "int32", "float32" or "float64".
         accumulator: the widest integer sum, 32 or 64 bits; by default 64.
+        target: the processor. On a small one, int16 gets weights that need no 64-bit product.
 
     Raises:
         InfeasibleError: every rounding loses what the design had.
     """
     _log.info("rounding for %s, and proving the linear bounds", format_name)
     model = problem.model
-    scaling, search = scale(model, format_name), _Search(model, design)
+    scaling, search = scale(model, format_name), _Search(model, design, target in NARROW_TARGETS)
     choice = search.best(scaling, accumulator or 64)
     if choice is None:
         raise InfeasibleError(search.advice(scaling, accumulator or 64))
@@ -72,6 +75,7 @@ def implement(
 class _Search:
     model: LoopModel
     design: Design | MatrixDesign
+    narrow: bool
 
     @cached_property
     def _loops(self) -> list[MatrixLoop]:
@@ -90,7 +94,8 @@ class _Search:
 
     def best(self, scaling: Scaling, widest: int) -> Choice | None:
         """The first candidate that loses little, else the one that loses least."""
-        options = candidates(self.model, self.design, scaling, widest)
+        narrow = self.narrow and scaling.format.bits == 16
+        options = candidates(self.model, self.design, scaling, widest, narrow)
         if not all(loop.stable for loop in self._loops):
             fitting = [each for each in options if all(map(fits, each.channels))]
             return (

@@ -176,9 +176,14 @@ def measure(
     return sorted([*bounds, *tried], key=lambda m: _ORDER.index(m.name) if m.name in _ORDER else -1)
 
 
-def sampled_loops(plant: Plant, uncertainty: Uncertainty, controller: Controller) -> list[Loop]:
-    """The loops on which responses in time are tried; the nominal one is first."""
-    members = uncertainty.members(plant, GAIN_POINTS, DELAY_POINTS)
+def sampled_loops(
+    plant: Plant, uncertainty: Uncertainty, controller: Controller, many: bool = True
+) -> list[Loop]:
+    """The loops on which responses in time are tried; the nominal one is first.
+
+    Without `many`, they are only those at the ends of the ranges.
+    """
+    members = uncertainty.members(plant, *((GAIN_POINTS, DELAY_POINTS) if many else (2, 2)))
     return [Loop(member, controller) for member in members]
 
 

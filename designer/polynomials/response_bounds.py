@@ -232,9 +232,12 @@ def _by_series(k: Poly) -> _Series:
     monic, bits = k / k[0], _bits(k)
     for _ in range(4):
         cut, lost = _integers(monic, bits)
-        terms = fmpz_poly(_series(cut, bits))
-        size = _l1(terms) * two_to(-bits)
-        residual = _l1(terms * cut - 4**bits) * two_to(-2 * bits) + lost * size
+        series = _series(cut, bits)
+        terms, size = fmpz_poly(series), sum(map(abs, series)) * two_to(-bits)
+        # Within the series Mk − 1 is only round-off, for which its largest entry will do.
+        excess = terms * cut - 4**bits
+        within = len(series) << excess.truncate(len(series)).height_bits()
+        residual = (within + _l1(excess.right_shift(len(series)))) * two_to(-2 * bits) + lost * size
         if residual < two_to(-24):
             return _rescaled(_Series(monic, terms, bits, upward(residual), upward(size)), k)
         bits *= 2

@@ -10,9 +10,9 @@ from flint import acb, acb_poly, ctx
 from .poly import Complexes, Floats, Poly
 from .rationals import binary
 
-_SLOW = 1 / 300  # a decay per sample below which the series of 1/k is long
+_SLOW = 1 / 128  # a decay per sample below which the series of 1/k is long
 _SLOWEST = 1e-10
-_FASTEST = 1 / 64  # of the poles that are taken along
+_FASTEST = 1 / 16  # of the poles that are taken along
 _TERMS = 24  # of Taylor's series at q = 1, which then holds to 1e-16 within 2/degree
 _MAX_DEGREE = 200  # up to which resonances are looked for
 _NEAR = 0.25  # poles closer than this fraction of their decay are kept together

@@ -13,6 +13,15 @@ from ..polynomials.poly import Poly
 from . import scenario_limits
 from .requirements import BALL, BALL_CEILING, ON_REFERENCE, Requirements
 
+_IN_TIME = (
+    "overshoot",
+    "settling_time",
+    "rejection_time",
+    "control_peak",
+    "tracking_error",
+    "steady_error",
+)
+
 
 @dataclass(frozen=True)
 class Evaluation:
@@ -92,19 +101,26 @@ def evaluate_exactly(
     If `with_reference` is true, include the limits on the setpoint response. Raises `UnstableError`
     unless the loop is proved stable across the ranges.
     """
-    problem = requirements.problem
-    loops = sampled_loops(problem.plant, problem.uncertainty, controller)
-    found = measure(loops, requirements.limits, problem.step, problem.uncertainty)
+    problem, limits = requirements.problem, requirements.limits
+    left_out = set() if with_reference else ON_REFERENCE
+    demands = {name: x for name, x in requirements.demands.items() if name not in left_out}
+    if not with_reference:
+        limits = replace(limits, overshoot=None, settling_time=None, control_peak=None)
+    # Limits in frequency are bounded over the ranges, and need no plants between the corners.
+    in_time = any(getattr(limits, name) is not None for name in _IN_TIME)
+    many = in_time or demands or problem.uncertainty.has_ball or not limits.all_bands
+    loops = sampled_loops(problem.plant, problem.uncertainty, controller, bool(many))
+    found = measure(loops, limits, problem.step, problem.uncertainty)
     found += worst_of(
         [replace(m, plant=loop.plant) for m in _ball_and_errors(requirements, loop)]
         for loop in loops
     )
-    for name, wanted in requirements.demands.items():
+    for name, wanted in demands.items():
         found += worst_of(
             [Measurement(name, scenario_limits.used(problem, name, wanted, x), 1.0, plant=x.plant)]
             for x in loops
         )
-    worst = [m for m in found if with_reference or m.name not in ON_REFERENCE]
+    worst = [m for m in found if m.name not in left_out]
     nominal = loops[0]
     if requirements.objective == "peak-error" and with_reference:
         objective = nominal.error.peak

@@ -192,7 +192,7 @@ class Iterate:
 
     def thinned(self) -> Iterate:
         """The same, without the dense samples that an earlier controller may have needed."""
-        if not (grid := self.candidate.grid).dense:
+        if not (grid := self.candidate.grid).dense or grid.length < 4096:
             return self
         thin = grid.with_length(grid.length, grid.dense // 4 * (grid.dense > 2048))
         return Iterate(self.goal, Candidate(thin, self.candidate.theta))

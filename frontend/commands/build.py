@@ -77,7 +77,7 @@ def _designed(spec: Spec) -> tuple[Design | MatrixDesign, Manifest]:
 def _generated(spec: Spec) -> Result:
     model, code = spec.model, spec.tables.code
     found, fields = _designed(spec)
-    choice = implement(model, found, code.format, code.accumulator)
+    choice = implement(model, found, code.format, code.accumulator, code.target)
     program, certificate = choice.implementation.program, choice.certificate
     super_stable = isinstance(found, Design) and found.super_stable
     fields["warnings"] += [*choice.notes, *proof_warnings(model, program, certificate)]
