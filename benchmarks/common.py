@@ -53,17 +53,24 @@ def search(task: Callable[[int], set[str]], count: int) -> Counter[str]:
 
 
 _MEASURE = """
-import resource, subprocess, sys
-subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+import resource, subprocess, sys, time
+start = time.perf_counter()
+status = subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL).returncode
+print(status, time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
 
 
-def peak_megabytes(*arguments: object) -> float:
-    """The largest resident size of `python ARGUMENTS` or of any process that it starts."""
+def measured(*arguments: object) -> tuple[int, float, float]:
+    """The exit status and seconds of `python ARGUMENTS`, and the MB of its largest process."""
     command = [sys.executable, "-c", _MEASURE, sys.executable, *map(str, arguments)]
-    size = int(subprocess.run(command, check=True, capture_output=True).stdout)
-    return size / (1e6 if sys.platform == "darwin" else 1e3)
+    status, seconds, size = subprocess.run(command, check=True, capture_output=True).stdout.split()
+    return int(status), float(seconds), int(size) / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def peak_megabytes(*arguments: object) -> float:
+    status, _, megabytes = measured(*arguments)
+    assert status == 0, arguments
+    return megabytes
 
 
 def published_plants(arguments: list[str]) -> list[dict]:

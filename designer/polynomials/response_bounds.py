@@ -29,6 +29,7 @@ from .slow_modes import SlowModes
 from .slow_poles import slow_clusters
 
 _RESIDUAL = 40  # M is extended until μ is about 2^-40
+_LONGEST_FACTOR = 4096  # beyond it, an exact product is faster than one term by term in doubles
 _TINY = two_to(-1022)  # the most that an underflow can lose
 _ACCURACY = two_to(-22)  # of the closed form; well within the last digit that a manifest states
 
@@ -132,6 +133,8 @@ class _Series(Inverse):
         Σ c_j (1 − q)^j + (1 − q)^J rest(q), with J just large enough for the terms not to cancel.
         """
         rest, parts = n.shifted(-n.delay), list[Poly]()
+        if len(rest) > _LONGEST_FACTOR:
+            return None
         # A sum of m products errs by at most m round-offs of the sum of their sizes.
         roundoff = (len(rest) + 2) * ROUNDOFF
         size = previous = None
@@ -176,6 +179,10 @@ class _ClosedForm(Inverse):
     def norm(self) -> fmpq:
         return self.impulse(ONE).l1
 
+    @cached_property
+    def _series(self) -> _Series:
+        return _by_series(self.k)
+
     def squared(self) -> _ClosedForm:
         residual = self.residual * (2 + self.residual)
         return _ClosedForm(self.k**2, self.fast.squared(), self.slow.squared(), residual)
@@ -197,7 +204,7 @@ class _ClosedForm(Inverse):
         found, factor = self.approximate(n, _ACCURACY), self.residual / (1 - self.residual)
         if found.error > 2 * _ACCURACY * found.l1 and len(self) < MAX_TERMS:  # Its parts cancel.
             with suppress(UnstableError):
-                return _by_series(self.k).impulse(n)
+                return self._series.impulse(n)
         error, gap = found.error + found.l1 * factor, found.gap + found.swing * factor
         return replace(found, error=upward(error), sample_error=upward(gap))
 
@@ -227,7 +234,6 @@ def _bits(k: Poly) -> int:
     return 80 + max(0, -magnitude(k(1) / k[0])) + magnitude(k.l1() / k[0])
 
 
-@lru_cache(maxsize=4)
 def _by_series(k: Poly) -> _Series:
     monic, bits = k / k[0], _bits(k)
     for _ in range(4):
@@ -272,7 +278,8 @@ def _series(k: fmpz_poly, bits: int) -> list[int]:
     screened = False
     while (size := max(map(abs, terms[-order:]))) > small:
         too_large = (size * len(terms)) >> bits > small
-        if not screened and (len(terms) > 4096 or too_large):
+        # The screen's cost grows with the square of the order.
+        if not screened and (len(terms) > max(4096, order**2 // 8) or too_large):
             if not _seems_stable(k, bits):
                 raise UnstableError("a pole lies on or outside the unit circle")
             screened = True

@@ -131,7 +131,7 @@ def _midpoints(p: acb_poly, bits: int) -> tuple[Poly, fmpq]:
         return Poly(), fmpq()
     unit = two_to(magnitude(size.fmpq()) - bits)
     scale = arb(1 / unit)
-    counts = [(x.mid() * scale).mid().floor().unique_fmpz() for x in parts]
+    counts = [(x.mid() * scale).mid().fmpq().floor() for x in parts]
     radius = sum((x.rad() for x in parts), arb()).upper().fmpq()
     return Poly(fmpq_poly(counts) * unit), upward(radius + 2 * len(parts) * unit)
 

@@ -89,7 +89,11 @@ class LargeMoves:
         self._lag, self._margin = plant.lag - 1, 1.1 * persistent_error(model, self._loop)
         # Rows over the plant's stages, its input and w: each sensor, and the next stages.
         whole, count = MatrixPlant.of(plant), len(plant.numerators)
-        drives = whole.B.map(lambda p: p.shifted(-self._lag)).beside(whole.C.part(columns=slice(1)))
+        # The dead times are kept apart from the stages, or each sample of them would be one.
+        C = whole.C.part(columns=slice(1))
+        self._load_lag = max(min((p.delay for (p,) in C.rows if p), default=0) - 1, 0)
+        drives = whole.B.map(lambda p: p.shifted(-self._lag))
+        drives = drives.beside(C.map(lambda p: p.shifted(-self._load_lag)))
         x, self._after = chains(whole.A, drives)
         self._read = x if whole.H is None else whole.H.constants()[:count] @ x
         feedbacks = (-T for T in controller.feedbacks[:count])
@@ -173,6 +177,7 @@ class LargeMoves:
         for i, case in enumerate(self._cases):
             r, loads, ends = self._model.known(case.scenario)
             load = loads[:, 0] * (case.gain if self._plant.input_disturbance else 1)
+            load = np.pad(load, (self._load_lag, 0))
             # Feed-forward is taken to be perfect, so it only uses up a part of the range.
             ends = ends - self._u.rest - (loads[:, 1:] @ compensation(self._model))[:, None]
             columns = (

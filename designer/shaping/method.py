@@ -26,6 +26,8 @@ from .scenario_limits import demands
 _log = logging.getLogger(__name__)
 _ORDER_TOLERANCE = 1.05  # a lower order is preferred if its objective is within this factor
 _OUTCLASSED = 30.0  # the lowest order is passed over if the next has this many times its bandwidth
+_STALL, _MOST_ORDERS = 4, 24  # orders that may gain nothing, and that are searched at all
+_MAX_DEAD_TIME = 5_000  # samples; the time and memory of a build grow in proportion
 _PEAK = "peak-error"
 _ON_CIRCLE = 1e-9  # the growth per sample of a pole that counts as on the unit circle
 _MAX_GROWTH = 10.0  # of an unstable mode over the delay margin, as a power of e
@@ -62,6 +64,12 @@ def shaped(
         raise InputError(f"must be one of {', '.join(OBJECTIVES)}", "objective")
     if objective == "load" and not structure.integrators:
         raise InputError('"load" is infinite without an integrator; use "persistent"', "objective")
+    if (lag := problem.plant.b.delay - 1) > _MAX_DEAD_TIME:
+        raise InputError(
+            f'is {lag} samples, and the method "shaped" takes up to {_MAX_DEAD_TIME}. Sample more '
+            "slowly: a loop gains next to nothing from over 100 samples in its dead time",
+            "plant.delay",
+        )
     if problem.signals and (problem.limits.tracking_error or math.inf) < problem.step:
         raise InfeasibleError(
             f"limits.tracking_error: is below the step of {problem.step:g}, which is the error in "
@@ -97,6 +105,7 @@ def _best_design(requirements: Requirements, structure: Structure, up_to: bool) 
     results = _search_orders(requirements, structure)
     if (best := results[-1].found) is None:
         raise InfeasibleError(_no_start(requirements, structure))
+    asked, structure = structure, results[-1].structure
     if up_to:
         structure, best = next(
             (result.structure, result.found)
@@ -108,7 +117,11 @@ def _best_design(requirements: Requirements, structure: Structure, up_to: bool) 
         best = _with_defaults_relaxed(search, best)
     if any(m.name not in requirements.demands for m in best.evaluation.missed()):
         raise InfeasibleError(_conflict(replace(search, requirements=best.requirements), best))
-    return _design(search, best, up_to)
+    ranked = _design(search, best, up_to)
+    if up_to or structure == asked:
+        return ranked
+    note = f"the search stopped at {_orders(structure)}; higher orders gain too little"
+    return ranked._replace(design=replace(ranked.design, notes=(*ranked.design.notes, note)))
 
 
 def _refuse_hopeless_margin(requirements: Requirements, structure: Structure) -> None:
@@ -178,6 +191,7 @@ def _may_be_chosen(feedback: SearchResult, best: SearchResult | None) -> bool:
 def _feedbacks(requirements: Requirements, target: Structure) -> Iterator[_OrderResult]:
     """Yield the best R and T up to each order. Each search starts from the previous result."""
     top, feedback = max(target.r_order, target.t_order), None
+    ranks: list[tuple[float, float, float] | None] = []
     first = min(max(target.model.degree, 1), top)
 
     def of_order(order: int) -> Structure:
@@ -195,6 +209,15 @@ def _feedbacks(requirements: Requirements, target: Structure) -> Iterator[_Order
         search = Search(known, of_order(order), joint=target.dof == 1)
         feedback = better(search.best([feedback] if feedback else [], order == top), feedback)
         yield _OrderResult(search.structure, feedback)
+        ranks.append(feedback.evaluation.rank if feedback else None)
+        if len(ranks) == _MOST_ORDERS or (len(ranks) >= 2 * _STALL and _stalled(ranks)):
+            return
+
+
+def _stalled(ranks: list[tuple[float, float, float] | None]) -> bool:
+    """Whether the last few orders together gained less than 1 %."""
+    old, new = ranks[-1 - _STALL], ranks[-1]
+    return bool(old and new and all(y >= 0.99 * x for x, y in zip(old, new, strict=True)))
 
 
 def _with_prefilter(feedback: SearchResult, structure: Structure, last: bool) -> SearchResult:

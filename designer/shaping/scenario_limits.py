@@ -86,8 +86,8 @@ def metrics(problem: Problem, name: str, wanted: Sequence[Demand]) -> Metrics:
         weights = {"disturbance": w.size}
         if w.rate and candidate.grid.space.structure.integrators:
             slow = {"load": w.rate * problem.plant.sample_time}
-            sizes = (candidate.l1(key, 0, x).value for key, x in (weights | slow).items())
-            weights = weights if np.less(*sizes) else slow
+            plain, slowed = (candidate.l1(key, 0, x).value for key, x in (weights | slow).items())
+            weights = weights if plain < slowed else slow
         weights |= {f"noise#{j}": x for j, x in enumerate(sensor_errors(problem.model))}
         for response, size, room, start in wanted:
             own = {} if "#" in response else weights

@@ -36,7 +36,9 @@ class TimeAxis:
     @cached_property
     def _low(self) -> Floats:
         count = math.ceil(_REACH * _CORNER / self.short * self.length / (2 * math.pi))
-        return 2 * math.pi / self.length * np.arange(count * (self.short < self.length))
+        return (
+            2 * math.pi / self.length * np.arange(count * (self.short < self.length), dtype=float)
+        )
 
     @cached_property
     def omega(self) -> Floats:
@@ -56,7 +58,7 @@ class TimeAxis:
     def weights(self) -> Floats:
         """The number of samples that each time stands for."""
         around = np.concatenate([[-1.0], self.times, [self.length]])
-        return np.asarray(around[2:] - around[:-2]) / 2
+        return np.asarray((around[2:] - around[:-2]) / 2)
 
     @cached_property
     def _transforms(self) -> tuple[Floats, Floats, Floats]:
@@ -72,7 +74,8 @@ class TimeAxis:
         at_nodes, at_samples = (
             chebyshev.chebvander(x, _NODES - 1).T for x in (nodes, np.arange(half) * 2 / half - 1)
         )
-        return 1 - high, summing.reshape(-1, phases.shape[1]), np.linalg.solve(at_nodes, at_samples)
+        interpolating = np.asarray(np.linalg.solve(at_nodes, at_samples), float)
+        return 1 - high, summing.reshape(-1, phases.shape[1]), interpolating
 
     def in_time(self, spectra: Complexes) -> tuple[Floats, float]:
         """Responses at `times`, and about the ℓ1 norm of what a larger `short` would add."""

@@ -6,15 +6,13 @@ import pytest
 
 from superstable.frontend import generate
 
-from support import FORMATS, ROOT, spec
+from support import FORMATS, ROOT, high_gain, spec
 
 VARIANTS = [{}, {"target": "cortex-m0plus", "split": True}, {"target": "cortex-m4f"}]
 VARIANTS += [{"variable_range": True}]
 
 
-@pytest.mark.system
-def test_the_findings_are_exactly_the_documented_deviations(tmp_path):
-    found = set()
+def specs():
     for format_name, variant in itertools.product(FORMATS, VARIANTS):
         more = {"controller__p_weight": 0.5, "signals__u_rate": 90.0} if variant else {}
         if "variable_range" in variant:
@@ -24,7 +22,15 @@ def test_the_findings_are_exactly_the_documented_deviations(tmp_path):
             )
         if "target" in variant:
             more["setpoint"] = {"rate": 5.0} | ({"acceleration": 2.0} if "split" in variant else {})
-        generate(spec(code={"format": format_name, **variant}, **more), tmp_path)
+        yield spec(code={"format": format_name, **variant}, **more)
+    yield from (high_gain(target, 10) for target in ("cortex-m0plus", "avr"))  # for narrow sums
+
+
+@pytest.mark.system
+def test_the_findings_are_exactly_the_documented_deviations(tmp_path):
+    found = set()
+    for each in specs():
+        generate(each, tmp_path)
         command = ["cppcheck", "--quiet", "--addon=misra", "--enable=style", "--platform=unix32"]
         command += ["-U__GNUC__", "-U__FAST_MATH__", "-U__cplusplus", "--template={id}", "heater.c"]
         done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)

@@ -58,6 +58,17 @@ def spec(base=HEATER, **changes):
     return Spec.from_dict(tables(base, **changes))
 
 
+def high_gain(target, gain):
+    """A slow PID, whose demand can be `gain` hundred times the range of u."""
+    return spec(
+        plant={"tf": f"{0.05 / gain}/((60*s + 1)*(5*s + 1))"},
+        sample_time=0.05,
+        controller={"kp": 61.3 * gain, "ki": 1.07 * gain, "kd": 30.1 * gain, "tf": 1.3},
+        signals={"y_range": [-100, 100], "u_range": [-100, 100], "step": 0.001},
+        code={"format": "int16", "target": target},
+    )
+
+
 def _toml(value):
     if isinstance(value, dict):
         return "{" + ", ".join(f"{k} = {_toml(v)}" for k, v in value.items()) + "}"
