@@ -300,8 +300,8 @@ class Source(Interface):
         fraction = channel.stages[stage].fraction
         percent = (100 * size * two_to(fraction - channel.accumulator_bits + 1)).ceil()
         return (
-            f"counts * 2^{fraction}; every partial sum is within {percent} % of the range of "
-            f"{self.accumulator}"
+            f"counts * 2^{fraction}; {'the total' if self.narrow else 'every partial sum'} is "
+            f"within {percent} % of the range of {self.accumulator}"
         )
 
     def _reading(self, argument: str, j: int) -> str:

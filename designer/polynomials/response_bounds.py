@@ -104,12 +104,13 @@ class _Series(Inverse):
         return self.size / (1 - self.residual)
 
     def squared(self) -> _Series:
-        terms = (self.terms * self.terms) // fmpz(2**self.bits)
-        cut = terms.length() + 2 * len(self)
-        k = self.k * self.k
-        lost = cut * two_to(-self.bits)
+        dropped = self.bits + 1 - magnitude(self.k[0])
+        terms, bits = (self.terms * self.terms) // fmpz(2**dropped), 2 * self.bits - dropped
+        k, lost = self.k * self.k, (terms.length() + 2 * len(self)) * two_to(-bits)
         residual = self.residual * (2 + self.residual) + lost * k.l1()
-        return _Series(k, terms, self.bits, upward(residual), upward(self.size**2 + lost))
+        if residual >= 1:
+            raise UnstableError("the poles are too close to the unit circle to prove stability")
+        return _Series(k, terms, bits, upward(residual), upward(self.size**2 + lost))
 
     def impulse(self, n: Poly) -> Response:
         if not n:
@@ -201,6 +202,9 @@ class _ClosedForm(Inverse):
     def impulse(self, n: Poly) -> Response:
         if not n:
             return Response(np.zeros(0), fmpq())
+        if n.degree > 4 * self.k.degree and n.degree * self.slow.fastest > 8:
+            # Over n's length a mode would decay so much that its residue is huge.
+            return _inverse(self.k, 1 << n.degree.bit_length()).impulse(n)
         found, factor = self.approximate(n, _ACCURACY), self.residual / (1 - self.residual)
         if found.error > 2 * _ACCURACY * found.l1 and len(self) < MAX_TERMS:  # Its parts cancel.
             with suppress(UnstableError):
@@ -218,8 +222,14 @@ def invert(k: Poly) -> Inverse:
     """
     if k[0] == 0 or k(1) / k[0] <= 0 or k(-1) / k[0] <= 0:
         raise UnstableError("a pole lies on or outside the unit circle")
+    return _inverse.__wrapped__(k, k.degree)
+
+
+@lru_cache(maxsize=4)
+def _inverse(k: Poly, degree: int) -> Inverse:
+    """For numerators of about this degree."""
     bits = 48 + _bits(k)
-    if chains := slow_clusters(k, bits):
+    if chains := slow_clusters(k, bits, degree):
         with suppress(UnstableError, ZeroDivisionError):  # The estimates may be wrong.
             if (slow := SlowModes.of(chains, k, bits)).affordable():
                 found = _ClosedForm(k, _by_series(slow.f), slow, fmpq())

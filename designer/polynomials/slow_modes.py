@@ -20,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 from flint import acb, acb_mat, acb_poly, arb, ctx, fmpq, fmpq_poly
 
+from ..errors import UnstableError
 from .poly import Complexes, Floats, Poly
 from .rationals import binary, magnitude, two_to, upward
 from .response import Response, merged_times
@@ -28,6 +29,7 @@ Chain = tuple[complex, ...]  # 1 − z for each pole
 _BEND = 2.0**-26  # the error between two knots at the start, relative to the mode
 _DEAD = 2.0**-36  # a mode is followed until it is this small
 _ROUNDOFF = 2.0**-50  # of one complex product or sum, with room
+_LEAST_DECAY = 2.0**-40  # Above it, times are exact doubles and the balls of A's powers are tiny.
 _MOST_KNOTS = 1 << 20
 
 
@@ -154,7 +156,9 @@ class SlowModes:
 
     @classmethod
     def of(cls, chains: Sequence[Chain], k: Poly, bits: int) -> SlowModes:
-        """With f such that f·s is near k."""
+        """With f such that f·s is near k. Raises `UnstableError` unless s is stable."""
+        if not all(_gain(x) > _LEAST_DECAY for chain in chains for x in chain):
+            raise UnstableError("a pole lies on or outside the unit circle")
         with ctx.workprec(2 * bits):
             s = _product([x for chain in (*chains, *_images(chains)) for x in chain])
             return cls(chains, _midpoints(acb_poly(k.exact) // s, bits)[0], 2 * bits)
@@ -166,6 +170,11 @@ class SlowModes:
     def length(self) -> int:
         """About how many samples the modes last."""
         return math.ceil(28 / min(_gain(x) for chain in self.chains for x in chain))
+
+    @property
+    def fastest(self) -> float:
+        """The largest decay of a mode in one sample."""
+        return max(_gain(x) for chain in self.chains for x in chain)
 
     def affordable(self, level: int = 0) -> bool:
         return sum(_knots(chain, _BEND / 16**level) for chain in self.chains) < _MOST_KNOTS

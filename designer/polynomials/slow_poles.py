@@ -46,11 +46,11 @@ def _polished(k: acb_poly, delta: complex) -> complex:
     return complex(1 - 1 / q)
 
 
-def slow_clusters(k: Poly, bits: int) -> list[tuple[complex, ...]]:
+def slow_clusters(k: Poly, bits: int, degree: int) -> list[tuple[complex, ...]]:
     """Groups of 1 − z for the slow poles z; none if no pole is slow, or one seems unstable.
 
     A group is either its own mirror image, or lies below the real axis and stands for its mirror
-    image too. `bits` is the precision that k needs.
+    image too. `bits` is the precision that k needs, and `degree` that of the numerators.
     """
     if k.l1() / abs(k[0]) - 1 <= binary(math.exp(-k.degree * _SLOW)):  # Then no pole is slow.
         return []
@@ -58,7 +58,7 @@ def slow_clusters(k: Poly, bits: int) -> list[tuple[complex, ...]]:
         deltas = _estimates(k)
         deltas = deltas[np.isfinite(deltas) & (deltas.imag <= 0)]
         # Over its dead time a pole must not decay much, or its residue would be huge.
-        top = min(_FASTEST, 2 / k.degree)
+        top = min(_FASTEST, 2 / degree)
         deltas = deltas[np.abs(decays(deltas)) < 2 * top]
     rates = np.sort(decays(deltas))
     if not len(rates) or not _SLOWEST < rates[0] < min(_SLOW, top / 4):

@@ -63,7 +63,7 @@ def test_the_size_of_a_response_does_not_grow_with_its_time_constant(samples):
 
 
 @pytest.mark.parametrize(
-    "wrong", [[(0.0021,)], [(0.002,), (0.002,)], [(0.002 - 1e-4j,)], [(0.002, 0.003)]]
+    "wrong", [[(0.0021,)], [(0.002,), (0.002,)], [(0.002 - 1e-4j,)], [(0.002, 0.003)], [(-1e-3,)]]
 )
 def test_a_wrong_estimate_of_the_poles_gives_no_wrong_bound(monkeypatch, wrong):
     monkeypatch.setattr(response_bounds, "slow_clusters", lambda *_: wrong)
@@ -71,6 +71,18 @@ def test_a_wrong_estimate_of_the_poles_gives_no_wrong_bound(monkeypatch, wrong):
     assert 1 <= float(invert.__wrapped__(k).impulse(ONE).l1 * k(1)) < 1 + 1e-6
     with pytest.raises(UnstableError):
         invert.__wrapped__(from_poles([0.998, *pair(1.0001, 0.01)]))
+
+
+@pytest.mark.parametrize(("poles", "delay"), [([0.999, 0.99], 47_000), ([1 - 1e-6, 0.99], 6000)])
+def test_a_long_dead_time_in_the_numerator_costs_no_accuracy(poles, delay):
+    k = from_poles(poles)
+    assert 1 <= float(invert(k).impulse(ONE.shifted(delay)).l1 * k(1)) < 1 + 1e-6
+
+
+@pytest.mark.parametrize("exponent", [-200, 175])
+def test_the_square_holds_at_any_scale(exponent):
+    scale = fmpq(2) ** exponent
+    assert 4 <= float(invert(Poly([1, -0.5]) * scale).squared().norm * scale**2) < 4 + 1e-9
 
 
 @pytest.mark.parametrize("other", [pair(1 + 1e-7, 1e-6), pair(1.01, 2.0), [1 + 1e-6] * 2])
