@@ -37,13 +37,13 @@ def test_a_library_that_cannot_be_deleted_does_not_cost_the_result(tmp_path, mon
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     monkeypatch.setattr(os, "unlink", held)
     assert build(spec()).verdict == "proved"
-    assert list(tmp_path.glob("*/library.so"))
+    assert list(tmp_path.glob("*/*/library.so"))
 
 
 def test_a_sweep_starts_at_most_61_workers(monkeypatch):
     sizes = []
 
-    def pool(workers, context):
+    def pool(workers, *_):
         sizes.append(workers)
         return ThreadPoolExecutor(1)
 

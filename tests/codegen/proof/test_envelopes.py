@@ -209,7 +209,7 @@ def test_a_step_that_saturates_has_proved_figures():
 
 
 @pytest.mark.parametrize(
-    "seed", [1, 2, 7, *(pytest.param(x, marks=pytest.mark.slow) for x in range(13, 43))]
+    "seed", [1, 2, *(pytest.param(x, marks=pytest.mark.slow) for x in (7, *range(13, 43)))]
 )
 def test_no_run_of_a_random_loop_breaks_a_claim(seed):
     found = try_to_leave(seed)

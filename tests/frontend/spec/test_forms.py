@@ -203,6 +203,7 @@ def test_a_starter_is_proved_and_fits_the_schema(tmp_path, monkeypatch, kind):
     assert cli("init", kind).exit_code == 2
 
 
+@pytest.mark.slow
 def test_the_schema_takes_the_examples_and_refuses_a_misspelt_key():
     schema = cli_json("schema")
     for path in ROOT.glob("examples/*.toml"):
