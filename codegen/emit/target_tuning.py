@@ -16,8 +16,9 @@ from itertools import product
 from ..proof.narrow_sums import instructions, of_channel
 from ..proof.overflow import Ranges
 from ..structure.implementation import FEEDBACK, Program
+from .expressions import Product
 from .options import NARROW_TARGETS, Options
-from .statements import Product, Source, Statement
+from .statements import Source, Statement
 
 # (target, format of the sums) → the part of target_tuning.c.j2 to use
 _TUNINGS = {
