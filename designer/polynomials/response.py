@@ -26,6 +26,12 @@ def merged_times(*each: Floats) -> Floats:
     return np.asarray(times[np.append(True, times[1:] > times[:-1])])
 
 
+def sample_counts(times: Floats) -> Floats:
+    """The number of samples that each time stands for, in a sum over the lines between them."""
+    around = np.concatenate([[-1.0], times, [times[-1] + 1]])
+    return np.asarray((around[2:] - around[:-2]) / 2)
+
+
 @dataclass(frozen=True)
 class Response:
     """The sequence `final` + a transient, to within `error` in the ℓ1 norm.
@@ -66,8 +72,7 @@ class Response:
         """Each knot's part of the ℓ1 norm. The size of a line lies below the line of its sizes."""
         sizes = np.abs(self.knots)
         if self.times is not None:
-            around = np.concatenate([[-1.0], self.times, [self.length]])
-            sizes *= (around[2:] - around[:-2]) / 2
+            sizes *= sample_counts(self.times)
         return sizes
 
     @cached_property

@@ -16,6 +16,7 @@ from numpy.polynomial import chebyshev
 
 from ..analysis.frequency_response import NEAR_ZERO
 from ..polynomials.poly import Complexes, Floats
+from ..polynomials.response import sample_counts
 
 _CORNER = 64.0  # of the window, in radians per short period; it then spreads over less than half
 _REACH = 2.1  # the window is below 1e-8 beyond this many corners
@@ -56,9 +57,7 @@ class TimeAxis:
 
     @cached_property
     def weights(self) -> Floats:
-        """The number of samples that each time stands for."""
-        around = np.concatenate([[-1.0], self.times, [self.length]])
-        return np.asarray((around[2:] - around[:-2]) / 2)
+        return sample_counts(self.times)
 
     @cached_property
     def _transforms(self) -> tuple[Floats, Floats, Floats]:
