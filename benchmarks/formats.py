@@ -13,7 +13,7 @@ from shaped import plant_of
 from superstable.codegen import certify, implement, render
 from superstable.codegen.proof import overflow
 from superstable.designer import Limits, Loop, Problem, Signals, Structure, shaped
-from superstable.designer.polynomials import response_bounds
+from superstable.designer.polynomials import response_bounds, slow_modes
 from superstable.firmware_sim import Simulator
 from superstable.firmware_sim.checks.on_host import run_checks
 from superstable.frontend.results.checks import design_checks
@@ -61,6 +61,7 @@ def certificate_seconds(problem: Problem, design) -> float:
 
     def afresh() -> None:
         response_bounds.invert.cache_clear()
+        slow_modes._tabulated.cache_clear()
         overflow._gains.cache_clear()
         certify(problem, implementation)
 

@@ -19,6 +19,7 @@ from scipy.optimize import linprog
 
 from superstable.codegen import certify
 from superstable.designer import InfeasibleError, Plant
+from superstable.designer.polynomials import slow_modes
 from superstable.designer.polynomials.response_bounds import invert
 from superstable.designer.saturation.large_moves import is_stable_plant
 from superstable.firmware_sim import Simulator
@@ -166,6 +167,7 @@ def time_and_memory(_: list[dict], targets: Targets) -> None:
 
     def afresh(task):
         invert.cache_clear()
+        slow_modes._tabulated.cache_clear()
         task()
 
     tasks = [lambda: design(short), *(lambda x=x: prove(x) for x in (short, long))]
