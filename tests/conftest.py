@@ -2,6 +2,7 @@ import gc
 import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The tests already run on every core.
+os.environ.setdefault("SUPERSTABLE_JOBS", "1")
 
 import pytest
 from hypothesis import HealthCheck, settings

@@ -2,12 +2,10 @@
 
 import os
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 from superstable.firmware_sim.host import child_process
 from superstable.frontend import build
-from superstable.frontend.commands import sweep
 
 from support import script, spec
 
@@ -38,18 +36,3 @@ def test_a_library_that_cannot_be_deleted_does_not_cost_the_result(tmp_path, mon
     monkeypatch.setattr(os, "unlink", held)
     assert build(spec()).verdict == "proved"
     assert list(tmp_path.glob("*/*/library.so"))
-
-
-def test_a_sweep_starts_at_most_61_workers(monkeypatch):
-    sizes = []
-
-    def pool(workers, *_):
-        sizes.append(workers)
-        return ThreadPoolExecutor(1)
-
-    monkeypatch.setattr(sweep, "ProcessPoolExecutor", pool)
-    monkeypatch.setattr(sweep, "_row", lambda data, value: {"value": value})
-    for platform in ("win32", "linux"):
-        monkeypatch.setattr(sweep, "sys", SimpleNamespace(platform=platform))
-        assert len(sweep.sweep(spec(), "sensitivity", range(2, 66), jobs=128)["rows"]) == 64
-    assert sizes == [61, 64]

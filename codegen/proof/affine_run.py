@@ -289,13 +289,14 @@ class AffineRun:
             samples //= 2
         raise LostError("the bounds grow without limit")
 
-    def last_block(self, values: Floats, slopes: Slopes, scale: float) -> Block | None:
+    def last_block(self, values: Floats, slopes: Slopes, scale: float, levels: int) -> Block | None:
         """A block whose last sample stands for all later ones, under constant known inputs.
 
-        None if there is none, or y may still move by a part of `scale` that matters.
+        None if there is none, or y may still move by a part of `scale` that matters. It has
+        at most 2^`levels` samples before that one.
         """
         cell, responses = self.cell, self.cell.responses(slopes)
-        level, top = 6, max(min(level_of(2**19 // (cell.size * cell.terms)), 12), 9)
+        level, top = 6, min(max(level_of(2**19 // (cell.size * cell.terms)), 9), levels)
         while level < top and not responses.has_faded(level):
             level += 1
         outlook = Outlook(responses, self.state, (1 << level) + 1, _STEADY)

@@ -10,13 +10,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from ...designer.polynomials.poly import Floats
 from ...designer.polynomials.rationals import binary
+from ...designer.workers import each
 from .affine_run import AffineRun
 from .cell_equations import Cell
 from .clamped_loop import ClampedLoop, EscapedError, LostError, Signals, plant_of
@@ -27,6 +28,7 @@ from .timeline import Timeline
 
 _LEAST_LEAK = 2.0**-10  # A slower w would outlast the tables of the last block.
 _MOST_STATES = 600
+_LINEAR = 1e5  # the work of a `LinearEnvelope`
 
 
 class Rank(NamedTuple):
@@ -42,7 +44,7 @@ class Work(NamedTuple):
 
     most: float
     for_tightness: float  # once the requirements are proved
-    patience: int = 300  # blocks after the last event, until any bound will do
+    rough: bool = False  # whether any bound will do, soon after the last event
 
 
 class _OutOfWorkError(Exception):
@@ -54,7 +56,6 @@ class Loops:
 
     def __init__(self, loop: ClampedLoop, boxes: Sequence[PlantBox]) -> None:
         self.loop, self.boxes = loop, boxes
-        self.linear = [LinearEnvelope(loop, box) for box in boxes]
 
     @cached_property
     def leak(self) -> float:
@@ -104,6 +105,64 @@ class _Part:
         )
 
 
+class _Outcome(NamedTuple):
+    """What one attempt on a part shows."""
+
+    signals: list[Signals]  # each is proved
+    spent: float
+    exact: bool = False
+    legs: int = 1
+    failure: LostError | None = None
+
+
+_linear = lru_cache(maxsize=8)(LinearEnvelope)  # Scenarios share its responses.
+
+
+@dataclass
+class _Task:
+    """All that an attempt needs, in whichever process it is made."""
+
+    loop: ClampedLoop
+    leak: float
+    known: Floats
+    rough: bool
+    left: float  # of the work; an attempt that takes more is of no use
+
+
+def _attempt(task: _Task, part: _Part, first: bool) -> _Outcome:
+    """The `first` attempt on a box tries whether no clamp acts in it."""
+    loop, known, allowed, spent = task.loop, task.known, task.left, 0.0
+
+    def spend(work: float) -> None:
+        nonlocal spent
+        if (spent := spent + work) > allowed:
+            raise _OutOfWorkError
+
+    if first and (found := _linear(loop, part.box).signals(known)):
+        return _Outcome([found], 0.0, exact=True)
+    if part.exact:
+        found = LinearEnvelope(loop, part.box, timed=True).signals(known)
+        return _Outcome([found] if found else [], _LINEAR, exact=True)
+    if plant_of(part.box).b.degree > _MOST_STATES:
+        cause = "the dead time is too long to follow the loop through the clamp"
+        return _Outcome([], 0.0, failure=LostError(cause))
+    tolerance = 0.1 / (1 + part.depth * (1 if part.sides else 3) / 2)
+    loads = np.abs(known[:, 1 : 2 + len(loop.feeds)]).max(axis=0)
+    run = AffineRun.at_rest(Cell(loop, part.box, task.leak, spend), tolerance, float(loads.sum()))
+    timeline, proved, failure = Timeline(run, known, part.restarts, task.rough), [], None
+    try:
+        proved.append(timeline.signals())
+    except LostError as error:
+        failure = error.with_traceback(None)
+    except _OutOfWorkError:
+        return _Outcome([], spent)
+    if task.leak < 1 and timeline.cut is not None:
+        # In the long run, a leak overstates both w and its rate. The linear loop does not.
+        spent += _LINEAR
+        proved += filter(None, [LinearEnvelope(loop, part.box).signals(known, timeline.cut)])
+    return _Outcome(proved, spent, False, timeline.legs, failure)
+
+
 class Attempts:
     """`known` has the known inputs at each sample, and its last row holds for ever.
 
@@ -113,23 +172,19 @@ class Attempts:
     def __init__(
         self, loops: Loops, known: Floats, rank: Callable[[Signals], Rank], work: Work
     ) -> None:
-        self._loops, self._known, self._rank = loops, known, rank
-        self.allowed, self.spent, self._patience = work.most, 0.0, work.patience
+        self._boxes, self._rank = loops.boxes, rank
+        self._task = _Task(loops.loop, loops.leak, known, work.rough, work.most)
+        self.allowed, self.spent = work.most, 0.0
         self.failure = "following it through the clamp takes too much work"
         self.escaped = False  # whether a loop described for a wider reach might do better
 
-    def _spend(self, work: float) -> None:
-        self.spent += work
-        if self.spent > self.allowed:
-            raise _OutOfWorkError
-
     def refinements(self) -> Iterator[Signals]:
-        loops, parts = self._loops, list[_Part]()
+        if len(self._boxes) * _LINEAR > self.allowed:
+            self.failure = "following it on each part of the ranges takes too much work"
+            return
         try:
-            for box, linear in zip(loops.boxes, loops.linear, strict=True):
-                found = linear.signals(self._known)
-                parts += [_Part(box, 0, found, self._rank(found), exact=True)] if found else []
-                parts += [] if found else self._first(box)
+            firsts = self._tried([_Part(box) for box in self._boxes], first=True)
+            parts = [part for first in firsts for part in self._bounded(first)]
             while True:
                 yield reduce(Signals.hull, [part.signals for part in parts if part.signals])
                 worst = max(parts, key=lambda part: part.rank)
@@ -140,9 +195,9 @@ class Attempts:
         except (_OutOfWorkError, LostError):
             return
 
-    def _first(self, box: PlantBox) -> list[_Part]:
-        """Parts of the box that all have signals. Raises `LostError` if the finest has none."""
-        found, waiting = [], [self._tried(_Part(box))]
+    def _bounded(self, whole: _Part) -> list[_Part]:
+        """Parts of it that all have signals. Raises `LostError` if the finest has none."""
+        found, waiting = [], [whole]
         while waiting:
             if (part := waiting.pop()).signals:
                 found.append(part)
@@ -154,47 +209,33 @@ class Attempts:
 
     def _refined(self, part: _Part) -> list[_Part]:
         if part.has_other_way:
-            other = self._tried(replace(part, restarts=not part.restarts))
+            (other,) = self._tried([replace(part, restarts=not part.restarts)])
             restarts = other.restarts if other.rank < part.rank else part.restarts
             return [replace(other, restarts=restarts, has_other_way=False)]
         sides = part.sides
         boxes = part.box.halves(sides[part.depth % len(sides)]) if sides else [part.box]
-        halves = [self._tried(replace(part, box=box, depth=part.depth + 1)) for box in boxes]
+        halves = list(self._tried([replace(part, box=box, depth=part.depth + 1) for box in boxes]))
         gain = part.rank.overshoot - max(half.rank.overshoot for half in halves)
         stalled = (half.rank.shortfall > 0.8 * part.rank.shortfall > 0 for half in halves)
         pairs = zip(halves, stalled, strict=True)
         return [replace(half, gain=gain, stalls=(part.stalls + 1) * x) for half, x in pairs]
 
-    def _tried(self, part: _Part) -> _Part:
-        """The part with what one more attempt shows."""
-        if part.exact and part.signals:
-            self._spend(1e5)
-            found = (
-                LinearEnvelope(self._loops.loop, part.box, timed=True).signals(self._known)
-                or part.signals
-            )
-            found = found.intersection(part.signals)
-            return replace(part, signals=found, rank=self._rank(found))
-        if plant_of(part.box).b.degree > _MOST_STATES:
-            self.failure = "the dead time is too long to follow the loop through the clamp"
-            return part
-        loops, depth = self._loops, part.depth * (1 if part.sides else 3)
-        cell = Cell(loops.loop, part.box, loops.leak, self._spend)
-        tolerance = 0.1 / (1 + depth / 2)
-        loads = np.abs(self._known[:, 1 : 2 + len(loops.loop.feeds)]).max(axis=0)
-        run = AffineRun.at_rest(cell, tolerance, float(loads.sum()))
-        timeline = Timeline(run, self._known, part.restarts, self._patience)
-        proved = [part.signals]
-        try:
-            proved.append(timeline.signals())
-        except LostError as error:
-            self.failure, self.escaped = str(error), isinstance(error, EscapedError)
-        if loops.leak < 1 and timeline.cut is not None:
-            # In the long run, a leak overstates both w and its rate. The linear loop does not.
-            self._spend(1e5)
-            proved.append(LinearEnvelope(loops.loop, part.box).signals(self._known, timeline.cut))
-        if known := [x for x in proved if x]:
-            found = reduce(Signals.intersection, known)
-            part = replace(part, signals=found, rank=self._rank(found))
-        differs = timeline.legs > 1 or not part.restarts
-        return replace(part, has_other_way=differs and part.depth % 3 == 2)
+    def _tried(self, parts: Sequence[_Part], first: bool = False) -> Iterator[_Part]:
+        """Each part with what one more attempt shows. Their work is counted in this order."""
+        self._task.left = self.allowed - self.spent
+        if self._task.left <= 0:
+            raise _OutOfWorkError
+        outcomes = each(_attempt, [(self._task, replace(x, signals=None), first) for x in parts])
+        for part, outcome in zip(parts, outcomes, strict=True):
+            self.spent += outcome.spent
+            self._task.left = self.allowed - self.spent
+            if self._task.left < 0:
+                raise _OutOfWorkError
+            if error := outcome.failure:
+                self.failure, self.escaped = str(error), isinstance(error, EscapedError)
+            differs = not outcome.exact and (outcome.legs > 1 or not part.restarts)
+            part = replace(part, exact=outcome.exact, has_other_way=differs and part.depth % 3 == 2)
+            if known := [x for x in (part.signals, *outcome.signals) if x]:
+                found = reduce(Signals.intersection, known)
+                part = replace(part, signals=found, rank=self._rank(found))
+            yield part

@@ -27,7 +27,7 @@ from .envelopes import HALF_A_TURN, Envelope
 from .error_bounds import SOURCES, ErrorBounds, Totals, total
 from .loop_gains import Source, vector
 from .overflow import Ranges, overflows, ranges
-from .plant_boxes import PlantBox, describe
+from .plant_boxes import PlantBox, cover, describe
 from .recovery import Recovery
 
 BOUNDS = ("tracking_error", "steady_error", "control")
@@ -116,11 +116,15 @@ class Certificate:
 
 
 def certify_linear(
-    problem: Problem | LoopModel, implementation: Code, boxes: Sequence[PlantBox] = ()
+    problem: Problem | LoopModel,
+    implementation: Code,
+    boxes: Sequence[PlantBox] = (),
+    finest: bool = False,
 ) -> Certificate:
     """The part of `certify` that concerns the loop while no clamp acts.
 
     `boxes` are those of a certificate for the same plants and control law, which saves time.
+    `finest` is as for `cover`.
     """
     model, program = problem.model, implementation.program
     outcome = partial(Certificate, describe(model))
@@ -134,7 +138,7 @@ def certify_linear(
         return outcome(failure=f"stage {stages[0]} may overflow")
     outcome = partial(outcome, inside if model.arrays else inside[0])
     try:
-        bounds = ErrorBounds(model, program, inside, boxes)
+        bounds = ErrorBounds(model, program, inside, boxes or cover(model, program.law, finest))
         totals = bounds.totals(fmpq(1))
     except UnstableError as error:
         return outcome(failure=str(error))

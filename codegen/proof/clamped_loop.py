@@ -79,7 +79,7 @@ class ClampedLoop:
     T: Poly
     W: Poly
     A: Poly
-    roundings: list[tuple[Poly, float]]  # each B, and the size of its ε
+    roundings: tuple[tuple[Poly, float], ...]  # each B, and the size of its ε
     noise: float
     load: float
     disturbance: float
@@ -156,7 +156,7 @@ class ClampedLoop:
             channel.controller.T,
             channel.polynomial(WINDUP),
             channel.observer,
-            roundings,
+            tuple(roundings),
             above(totals["noise"]),
             above(totals["load"] + bounds.offsets[0]),
             above(rational(w.size)),

@@ -138,7 +138,7 @@ class Prover:
         restless = 2 * float(total(at_rest.control)[0]) > u.span
         swamped = float(total(at_rest.tracking_error)[0]) > y.step
         if restless or swamped or loop.noise[0][0].lifetime(0.1) > LONGEST_KERNEL:
-            return Work(min(_FOR_ROUGH_BOX * len(bounds.boxes), _FOR_STEP.most), 0.0, patience=4)
+            return Work(min(_FOR_ROUGH_BOX * len(bounds.boxes), _FOR_STEP.most), 0.0, rough=True)
         return _FOR_STEP
 
     def envelope(self, scenario: Scenario, wanted: Mapping[str, float] | None = None) -> Envelope:

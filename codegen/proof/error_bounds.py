@@ -9,10 +9,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-from flint import fmpq, fmpq_mat
+from flint import fmpq
 
 from ...designer.errors import UnstableError
 from ...designer.models.loop_model import LoopModel
@@ -22,7 +23,7 @@ from ..structure.formats import Format, OutputScale
 from ..structure.implementation import Program, Sizes
 from .loop_gains import Corner, Source, Vector, corners, vector
 from .overflow import Errors, Ranges, preset_input, ranges
-from .plant_boxes import PlantBox, cover
+from .plant_boxes import PlantBox
 
 SOURCES = (
     "step",
@@ -39,7 +40,7 @@ Term = tuple[str, Source, fmpq]  # its line of the budget, where it enters, and 
 
 
 def total(budget: Budget) -> Vector:
-    return np.asarray(np.sum(list(budget.values()), axis=0))
+    return np.asarray(reduce(np.add, budget.values()))
 
 
 def _worst(budgets: Sequence[Budget], rows: slice) -> Budget:
@@ -81,7 +82,7 @@ _Setpoints = Callable[[Corner, Vector], _FromSetpoint]
 class ErrorBounds:
     """The bounds of one controller on one set of plants, for any size of the steps.
 
-    `inside` are the channels' ranges. `boxes` are those of `cover`, if they are known. Raises
+    `inside` are the channels' ranges. `boxes` are those of `cover`. Raises
     `UnstableError` unless every plant is proved stable.
     """
 
@@ -90,7 +91,7 @@ class ErrorBounds:
         model: LoopModel,
         program: Program,
         inside: Sequence[Ranges],
-        boxes: Sequence[PlantBox] = (),
+        boxes: Sequence[PlantBox],
     ) -> None:
         self._model, self._program = model, program
         self._errors = [each.errors for each in inside]
@@ -119,8 +120,8 @@ class ErrorBounds:
         used = [source for _, source, _ in self._terms(self._errors, self.sensor + 1)]
         used += [Source("load", i) for i, offset in enumerate(self.offsets) if offset]
         used += [Source("output", i) for i in range(len(inputs)) if not is_float]
-        self.boxes = list(boxes or cover(model, program.law))
-        self.corners = corners(model, program, self.boxes, list(dict.fromkeys(used)))
+        self.boxes, self.corners = corners(model, program, boxes, list(dict.fromkeys(used)))
+        self._by_fraction: dict[fmpq, Totals] = {}
 
     def _terms(self, errors: Sequence[Errors], sensor: Vector) -> list[Term]:
         """The persistent sources, given the stages' rounding errors and the sensors'."""
@@ -162,8 +163,9 @@ class ErrorBounds:
             moves = [2 * y[0] / scale.unit, fmpq(3 * scale.phase.period, 2)]
             moves += [scale.profile.changes[0] + 1] if scale.profile else []
             sizes, y[0] = replace(sizes, error=(e[0] / scale.unit,), reference=(min(moves),)), 0
-        errors = [ranges(channel, sizes).errors for channel in self._program.channels]
-        return errors, self.sensor + y * kind.roundoff + kind.tiny
+        exact = (ranges(channel, sizes).errors for channel in self._program.channels)
+        errors = [tuple(map(upward, each)) for each in exact]  # Short numbers add up faster.
+        return errors, self.sensor + vector(map(upward, y * kind.roundoff + kind.tiny))
 
     def terms(self, e: Vector, y: Vector, u: Vector) -> list[Term]:
         """The persistent sources, while |r − y|, the readings and u stay within these sizes."""
@@ -171,6 +173,11 @@ class ErrorBounds:
 
     def totals(self, fraction: fmpq) -> Totals:
         """The bounds when each step is this fraction of the spec's."""
+        if fraction not in self._by_fraction:
+            self._by_fraction[fraction] = self._for_steps(fraction)
+        return self._by_fraction[fraction]
+
+    def _for_steps(self, fraction: fmpq) -> Totals:
         steps = vector(y.step for y in self._model.outputs) * fraction
 
         def stepped(corner: Corner, sensor: Vector) -> _FromSetpoint:
@@ -313,27 +320,12 @@ class ErrorBounds:
         )
 
     def _from_plant_changes(self, corner: Corner, signals: Vector, loads: Vector) -> Vector:
-        """What the perturbations add, given the bounds without them and what is added to each u.
-
-        Their sizes obey p ≤ f + K p with K ≥ 0. If (I − K)⁻¹ has no negative entry, the spectral
-        radius of K is below 1, the perturbed loop is stable, and p ≤ (I − K)⁻¹f.
-        """
-        changes, first = corner.perturbations, len(self._model.outputs)
-        if not changes:
+        """What the perturbations add, given the bounds without them and what is added to each u."""
+        if corner.changes is None:
             return signals * 0
-        w, driven = vector(w.size for w in self._model.disturbances), signals.copy()
+        driven, first = signals.copy(), len(self._model.outputs)
         driven[first : first + len(loads)] += loads
-        f = vector(each.radii @ driven + each.disturbance_radii @ w for each in changes)
-        K = np.array([[a.radii @ b.gains for b in changes] for a in changes])
-        kept = fmpq_mat((np.eye(len(K), dtype=object) - K).tolist())
-        if kept.det() == 0 or min((inverse := kept.inv()).entries()) < 0:
-            figure = np.abs(np.linalg.eigvals(K.astype(float))).max()
-            raise UnstableError(
-                f"the {'l1 ball of plants' if len(loads) == 1 else 'range of gains'} is not shown "
-                f"to be stable: its small-gain figure is {figure:.4g}, and must be below 1"
-            )
-        sizes = vector(map(upward, np.array(inverse.tolist()) @ f))
-        return np.asarray(sizes @ np.array([each.gains for each in changes]))
+        return corner.changes.added(driven)
 
 
 def _phase_error(y: Output, scale: OutputScale, kind: Format) -> fmpq:

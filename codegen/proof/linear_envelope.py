@@ -124,10 +124,10 @@ class LinearEnvelope:
     def _parts(self, output: int, name: _Input, tube: Tube) -> list[Tube]:
         """The response of n₀/k₀ + L at each corner, and then that of each term of L."""
         box, count = self._box, len(self._box.corners)
+        crude = self._crude(output, name) * tube.peak
+        if crude < 1e-20 * self._loop.reach[1]:  # Such as the error of sampling.
+            return [Tube.around(0.0, 2 * crude)] * count + [NOTHING] * (count - 1)
         if (output, name) not in self._kernels:
-            crude = self._crude(output, name) * tube.peak
-            if crude < 1e-20 * self._loop.reach[1]:  # Such as the error of sampling.
-                return [Tube.around(0.0, 2 * crude)] * count + [NOTHING] * (count - 1)
             centre, slopes = box.responses(self._numerators(output, name))
             self._kernels[output, name] = [
                 *map(Kernel.of, [*box.at_corners(centre, slopes), *slopes])

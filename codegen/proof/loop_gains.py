@@ -6,23 +6,27 @@ sample, y's change if it is an angle, and last for the sum of the states of a pl
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from flint import fmpq
+from flint import fmpq, fmpq_mat
 from numpy.typing import NDArray
 
+from ...designer.errors import UnstableError
 from ...designer.models.loop_model import LoopModel
 from ...designer.polynomials.matrix import PolyMatrix
 from ...designer.polynomials.poly import DIFFERENCE, ZERO, Poly
 from ...designer.polynomials.rationals import rational, upward
+from ...designer.workers import each
 from ..structure.implementation import FEEDBACK, Program
 from .plant_boxes import PlantBox
 from .slow_signals import disturbance_gains, slow_gain, static_gains
 
+_log = logging.getLogger(__name__)
 Vector: TypeAlias = NDArray[Any]  # of exact rationals
 
 
@@ -47,6 +51,43 @@ class Perturbation:
     disturbance_radii: Vector
 
 
+class PlantChanges(NamedTuple):
+    """All the perturbations of a box. Their sizes obey p ≤ f + K p with K ≥ 0.
+
+    If (I − K)⁻¹ has no negative entry, the spectral radius of K is below 1, the perturbed loop is
+    stable, and p ≤ (I − K)⁻¹f.
+    """
+
+    inverse: Vector  # (I − K)⁻¹
+    radii: Vector  # f is these times the signals' sizes, plus `from_disturbances`
+    from_disturbances: Vector
+    gains: Vector
+
+    @classmethod
+    def of(cls, changes: Sequence[Perturbation], model: LoopModel) -> PlantChanges | None:
+        """None without any. Raises `UnstableError` unless the loop is shown to be stable."""
+        if not changes:
+            return None
+        radii, gains = np.array([x.radii for x in changes]), np.array([x.gains for x in changes])
+        K = radii @ gains.T
+        kept = fmpq_mat((np.eye(len(K), dtype=object) - K).tolist())
+        if kept.det() == 0 or min((inverse := kept.inv()).entries()) < 0:
+            figure = np.abs(np.linalg.eigvals(K.astype(float))).max()
+            what = "l1 ball of plants" if len(model.inputs) == 1 else "range of gains"
+            raise UnstableError(
+                f"the {what} is not shown to be stable: its small-gain figure is {figure:.4g}, "
+                "and must be below 1"
+            )
+        w = vector(w.size for w in model.disturbances)
+        loads = vector(x.disturbance_radii @ w for x in changes)
+        return cls(np.array([list(map(upward, x)) for x in inverse.tolist()]), radii, loads, gains)
+
+    def added(self, sizes: Vector) -> Vector:
+        """What they add to each bound, given the sizes of the signals that drive them."""
+        f = self.radii @ sizes + self.from_disturbances
+        return np.asarray(vector(map(upward, self.inverse @ f)) @ self.gains)
+
+
 @dataclass(frozen=True)
 class SetpointGains:
     """How a single loop's r reaches y, u and u's change, over a box, however it moves."""
@@ -65,7 +106,7 @@ class Corner:
     step_errors: list[Vector]  # peaks, with that of r − y in the place of y
     step_signals: list[Vector]  # peaks
     final_errors: list[Vector]
-    perturbations: list[Perturbation]
+    changes: PlantChanges | None
     setpoint: SetpointGains
     # Two rows: how far below and above rest the bounds overstate lopsided measured disturbances.
     unused: Vector
@@ -237,14 +278,24 @@ class _BoxGains:
                 pairs = zip(columns, self.box.corners, strict=True)
                 row = [N[i, 0] - loop.k * int(i == j) for N, loop in pairs]
                 errors[-1][:, i], finals[-1][:, i] = zip(*self.box.bounds(row, True), strict=True)
-        shared = list(self._perturbations()), self._setpoint(), self._unused()
+        changes = PlantChanges.of(list(self._perturbations()), self.model)
+        shared = changes, self._setpoint(), self._unused()
         for i in range(len(self.box.corners)):
-            error, signal, final = ([x[i] for x in each] for each in (errors, signals, finals))
+            error, signal, final = ([x[i] for x in rows] for rows in (errors, signals, finals))
             yield Corner({x: table[i] for x, table in gains.items()}, error, signal, final, *shared)
+
+
+def _of_box(gains: _BoxGains, sources: Sequence[Source]) -> tuple[PlantBox, list[Corner]]:
+    return gains.box, list(gains.corners(sources))
 
 
 def corners(
     model: LoopModel, program: Program, boxes: Sequence[PlantBox], sources: Sequence[Source]
-) -> list[Corner]:
-    """The gains from `sources`, at every corner of the boxes."""
-    return [each for box in boxes for each in _BoxGains(model, program, box).corners(sources)]
+) -> tuple[list[PlantBox], list[Corner]]:
+    """The boxes, with what they have worked out, and the gains from `sources` at each corner."""
+    kept, found = list[PlantBox](), list[Corner]()
+    for box, own in each(_of_box, [(_BoxGains(model, program, x), sources) for x in boxes]):
+        _log.info("proving the linear bounds on part %d of %d", len(kept) + 1, len(boxes))
+        kept.append(box)
+        found += own
+    return kept, found

@@ -19,7 +19,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 from operator import attrgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from flint import fmpq
@@ -35,10 +35,13 @@ from ...designer.polynomials.poly import DIFFERENCE, ZERO, Poly
 from ...designer.polynomials.rationals import binary, upward
 from ...designer.polynomials.response import Response
 from ...designer.polynomials.response_bounds import Inverse, invert
+from ...designer.workers import each
 
 _SMALL = fmpq(1, 8)  # ρ at which the second-order term is about 2 % of a gain
 _MAX_DEPTH = 14
 _MAX_BOXES = 4_000
+_MANY = 48  # boxes, beyond which a ρ of 2 or 4 times `_SMALL` must do
+_LARGE = ("corners", "_k", "inverse", "squared")  # not worth sending to another process
 DELAY = -1  # the side along the dead time; the others have their actuator's number
 
 
@@ -60,6 +63,9 @@ class PlantBox:
     _known: dict[tuple[tuple[Poly, ...], bool], list[Bound]] = field(
         default_factory=dict, init=False, repr=False, compare=False
     )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: x for name, x in vars(self).copy().items() if name not in _LARGE}
 
     @cached_property
     def gain_radii(self) -> dict[int, fmpq]:
@@ -106,7 +112,12 @@ class PlantBox:
     def _rhos(self) -> list[fmpq]:
         return [change.l1 for change in self.k_changes]
 
-    @property
+    @cached_property
+    def length(self) -> int:
+        """About how many samples its responses last."""
+        return len(self.inverse)
+
+    @cached_property
     def size(self) -> fmpq:
         """A bound on ‖1/k‖₁ over the box."""
         return self.inverse.norm / (1 - sum(self._rhos, fmpq()))
@@ -178,22 +189,7 @@ class PlantBox:
         for signs in self.signs:
             yield sum((x if s > 0 else -x for s, x in zip(signs, slopes, strict=True)), centre)
 
-    def refined(self, index: int = 0, depth: int = 0) -> Iterator[PlantBox]:
-        """Its parts, halved until ρ is small. Raises `UnstableError` unless all are stable."""
-        try:
-            parts = self.nonlinearity()
-        except UnstableError as error:
-            raise UnstableError(f"{self.place(index)}: {error}") from None
-        # With several actuators the number of boxes grows as a power, so each may be twice as wide.
-        small = _SMALL * (4 if depth >= _MAX_DEPTH // 2 else min(len(self.gains), 2))
-        if sum(parts.values(), fmpq()) <= small:
-            yield self
-        elif depth == _MAX_DEPTH:
-            raise UnstableError(f"{self.place(index)}: the loop is too close to instability")
-        else:
-            for half in self.halves(max(parts, key=lambda side: parts[side])):
-                yield from half.refined(index, depth + 1)
-
+    @cached_property
     def nonlinearity(self) -> dict[int, fmpq]:
         """For each side, how much it loosens the bounds. Raises `UnstableError` as `invert`."""
         inverse, parts = self.inverse, dict.fromkeys(self._sides, fmpq())
@@ -260,17 +256,57 @@ def _delay_intervals(
     return pairwise(delayed) if between else zip(delayed, delayed, strict=True)
 
 
-def cover(model: LoopModel, controller: MatrixController) -> Iterator[PlantBox]:
-    """Boxes that hold every listed plant over its ranges. Raises `UnstableError` otherwise."""
-    uncertainty, count = model.uncertainty, 0
+class _Piece(NamedTuple):
+    box: PlantBox
+    listed: int  # the number of its plant
+    depth: int = 0
+
+
+def _refined(piece: _Piece, slack: int) -> list[_Piece]:
+    """Its parts, halved until ρ is small. Raises `UnstableError` unless all are stable."""
+    box, listed, depth = piece
+    try:
+        parts = box.nonlinearity
+    except UnstableError as error:
+        raise UnstableError(f"{box.place(listed)}: {error}") from None
+    # With several actuators the number of boxes grows as a power, so each may be twice as wide.
+    small = _SMALL * (4 if depth >= _MAX_DEPTH // 2 else max(min(len(box.gains), 2), slack))
+    if sum(parts.values(), fmpq()) <= small:
+        return [piece]
+    if depth == _MAX_DEPTH:
+        raise UnstableError(f"{box.place(listed)}: the loop is too close to instability")
+    found = list[_Piece]()
+    for half in box.halves(max(parts, key=lambda side: parts[side])):
+        found += _refined(_Piece(half, listed, depth + 1), slack)
+        _check_count(found)
+    return found
+
+
+def _check_count(pieces: Sequence[_Piece]) -> None:
+    if len(pieces) > _MAX_BOXES:
+        raise UnstableError(f"the ranges take more than {_MAX_BOXES} pieces to cover")
+
+
+def cover(model: LoopModel, controller: MatrixController, finest: bool = False) -> list[PlantBox]:
+    """Boxes that hold every listed plant over its ranges. Raises `UnstableError` otherwise.
+
+    Where a range of dead time takes many, they stay wider and the bounds looser, unless `finest`.
+    """
+    uncertainty = model.uncertainty
     gains = tuple((1 - x, 1 + x) for x in uncertainty.spreads(len(model.inputs)))
-    for index, listed in enumerate((model.plant, *uncertainty.plants)):
-        for short, long in _delay_intervals(listed, uncertainty):
-            for box in PlantBox(controller, short, long, gains).refined(index):
-                count += 1
-                if count > _MAX_BOXES:
-                    raise UnstableError(f"the ranges take more than {_MAX_BOXES} pieces to cover")
-                yield box
+    pieces = [
+        _Piece(PlantBox(controller, short, long, gains), index)
+        for index, listed in enumerate((model.plant, *uncertainty.plants))
+        for short, long in _delay_intervals(listed, uncertainty)
+    ]
+    for slack in (4, 2, 1) if uncertainty.delay and not (finest or model.arrays) else (1,):
+        tasks, pieces = [(piece, slack) for piece in pieces], []
+        for parts in each(_refined, tasks):
+            pieces += parts
+            _check_count(pieces)
+        if len(pieces) > _MANY:
+            break
+    return [piece.box for piece in pieces]
 
 
 def describe(model: LoopModel) -> str:

@@ -29,6 +29,7 @@ from ...designer.polynomials.polynomial_enclosure import (
 )
 from ...designer.polynomials.rationals import binary, rational, rounded, short
 from ...designer.polynomials.response_bounds import invert
+from ...designer.workers import each
 from ..structure.implementation import Program
 from .clamped_loop import plant_of
 from .error_bounds import ErrorBounds, total
@@ -100,7 +101,7 @@ def _shortfall(box: PlantBox, controller: Controller, A: Poly, model: LoopModel)
     for x, T in zip((short, *short.sensors), controller.feedbacks, strict=False):
         changes += [T * num, T * DIFFERENCE * x.chord_error(short.delay, long.delay) * gains[1]]
     spectrum = Spectrum([long.a * A, sum(ks, ZERO) / len(ks), *changes, *ks])
-    points = np.append(0.0, np.geomspace(0.01 / len(box.inverse), math.pi, 48))
+    points = np.append(0.0, np.geomspace(0.01 / box.length, math.pi, 48))
     low, high, reached, found = points[:-1], points[1:], 0.0, 0.0
     while len(low):
         top, centre, *rest = zip(*spectrum.chords(low, high), strict=True)
@@ -191,7 +192,10 @@ def recovery(model: LoopModel, program: Program, bounds: ErrorBounds) -> Recover
     if u.rate is not None and u.rate - program.scaling.rate_slack(u) < u.high - u.low:
         return Recovery(False, REASONS["rate"])
     controller, observer = program.channels[0].controller, program.channels[0].observer
-    shortfall = max(_shortfall(box, controller, observer, model) for box in bounds.boxes)
+    shortfall = 0.0
+    for found in each(_shortfall, [(box, controller, observer, model) for box in bounds.boxes]):
+        if math.isinf(shortfall := max(shortfall, found)):
+            break
     radius = max(abs(plant_of(box).a.poles()).max(initial=0.0) for box in bounds.boxes)
     kind = "unstable" if radius > 1 + 1e-9 else "marginal" if radius > 1 - 1e-12 else "circle"
     # The theorem assumes that y comes back into its range. Do not call it proved where that is

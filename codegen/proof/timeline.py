@@ -38,11 +38,11 @@ class Timeline:
         run: at its start.
         known: the known inputs at each sample; the last row holds for ever.
         restarts: whether to begin a new leg where that pays.
-        patience: the blocks after the last event, until any bound will do.
+        rough: whether any bound will do, soon after the last event.
     """
 
-    def __init__(self, run: AffineRun, known: Floats, restarts: bool, patience: int) -> None:
-        self._patience = patience
+    def __init__(self, run: AffineRun, known: Floats, restarts: bool, rough: bool) -> None:
+        self._blocks_left, self._levels = (4, 8) if rough else (300, 12)
         self._run, self._known, self._restarts = run, known, restarts
         self._events = np.flatnonzero(np.diff(known, axis=0).any(axis=1)) + 1
         self._early = self._late = 0  # this leg's start
@@ -88,7 +88,7 @@ class Timeline:
     def _settled(self) -> Block:
         """Advance until one block covers all later samples about as tightly as many would."""
         samples, next_try, scale = 0, 0, float(np.ptp(np.append(self._known[:, 0], 0)))
-        for _ in range(self._patience):
+        for _ in range(self._blocks_left):
             block = self._advance()
             if block is None:
                 continue
@@ -98,7 +98,7 @@ class Timeline:
             still = len(block) >= 64 and np.ptp(y, axis=0).max() <= scale * len(block) / 1e5
             if (free or still) and samples >= next_try:
                 slopes = self._run.glance(self._values)[0]._replace(leak=self._run.cell.leak)
-                if last := self._run.last_block(self._values, slopes, scale):
+                if last := self._run.last_block(self._values, slopes, scale, self._levels):
                     return last
                 next_try = 3 * samples // 2
             if samples > _PATIENCE:
@@ -106,7 +106,7 @@ class Timeline:
         slopes = self._run.glance(self._values)[0]
         for clamp in dict.fromkeys((slopes.clamp, 0.5, 0.0)):
             tried = Slopes(slopes.slew, clamp, self._run.cell.leak)
-            if last := self._run.last_block(self._values, tried, np.inf):
+            if last := self._run.last_block(self._values, tried, np.inf, self._levels):
                 return last
         raise LostError(f"the loop is not shown to come to rest in {samples} samples")
 

@@ -148,7 +148,7 @@ class Response:
         long, short = (self, other) if self.length >= other.length else (other, self)
         times, count, roundoff = long.times, len(short.knots), ROUNDOFF
         dense = times is None or (count < len(times) and times[count] == count)
-        if short.times is times or (short.times is None and dense):
+        if dense if short.times is None else np.array_equal(short.times, long._times):
             knots = long.knots.copy()
             knots[:count] += short.knots
         else:  # Where the shorter ends, the sum has a corner.

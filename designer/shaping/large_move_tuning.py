@@ -19,6 +19,7 @@ from ..polynomials.poly import DIFFERENCE, Floats, Poly
 from ..polynomials.rationals import binary
 from ..saturation.anti_windup import Prefilters, Tuned, WindupSearch
 from ..saturation.large_moves import persistent_error
+from ..workers import each
 from .exact_check import evaluate_exactly
 from .order_search import Search, SearchResult
 from .scenario_limits import AFTER_MOVES, USED
@@ -72,7 +73,8 @@ def _prefilters(search: Search, found: SearchResult) -> Prefilters | None:
     mixes = (axes / np.maximum(strengths, 1e-9 * strengths[0])).T / sizes
     mixes *= 0.1 / np.abs(mixes @ slopes[:, 0]).max(axis=1, keepdims=True)
     slopes = np.tensordot(mixes, slopes, axes=1)
-    gentler = (search.prefiltered(_unbounded(found, x))[0].controller.S for x in _BOLDNESS)
+    tasks = [(search, _unbounded(found, x)) for x in _BOLDNESS]
+    gentler = [result.controller.S for result, _ in each(Search.prefiltered, tasks)]
     targets = np.array([response(loops[0], S - controller.S) for S in (controller.S, *gentler)])
     starts = np.linalg.lstsq(slopes[:, 0].T, targets.T, rcond=None)[0].T
     # Each is a factor on r − y, the sample from which it counts, and the most that it may give.

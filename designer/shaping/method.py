@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import reduce
+from itertools import chain, starmap
 from typing import NamedTuple
 
 from ..analysis.limit_measurement import Measurement
@@ -17,6 +18,7 @@ from ..methods.structure import Design, Structure
 from ..models.limits import NO_LIMITS, OVERSHOOT
 from ..models.problem import Problem
 from ..plants.plant import MAX_DELAY_SAMPLES
+from ..workers import each
 from .exact_check import shortfall
 from .large_move_tuning import tuned
 from .order_search import Search, SearchResult, better, has_stable_controller
@@ -25,6 +27,7 @@ from .scenario_limits import demands
 
 _log = logging.getLogger(__name__)
 _ORDER_TOLERANCE = 1.05  # a lower order is preferred if its objective is within this factor
+_NEAR = 1.25  # orders with an objective within this factor are searched ahead, on other cores
 _OUTCLASSED = 30.0  # the lowest order is passed over if the next has this many times its bandwidth
 _STALL, _MOST_ORDERS = 4, 24  # orders that may gain nothing, and that are searched at all
 _MAX_DEAD_TIME = 5_000  # samples; the time and memory of a build grow in proportion
@@ -159,11 +162,18 @@ def _search_orders(requirements: Requirements, target: Structure) -> list[_Order
     # Limits on the setpoint response can only worsen a feedback. So the costly joint search goes
     # down from the highest order, for as long as the feedback alone is good enough to be chosen.
     own: dict[int, SearchResult] = {}
+    tasks = [(x.found, x.structure, x is results[-1]) for x in reversed(results) if x.found]
+    likely = sum(
+        x.evaluation.objective < _NEAR * tasks[0][0].evaluation.objective for x, *_ in tasks
+    )
+    searches = chain(
+        each(_with_prefilter, tasks[:likely]), starmap(_with_prefilter, tasks[likely:])
+    )
     for i, (structure, feedback) in reversed([*enumerate(results)]):
         if not feedback or not _may_be_chosen(feedback, reduce(better, own.values(), None)):
             break
         _log.info("searching order %d for the response to setpoints", structure.r_order)
-        own[i] = _with_prefilter(feedback, structure, last=not own)
+        own[i] = next(searches)
     whole = None
     for i, (structure, _) in enumerate(results):
         found, last = own.get(i), i == len(results) - 1

@@ -218,8 +218,8 @@ class Search:
                     iterate.candidate,
                     tolerance=2e-3,
                 )
-            for tolerance in (5e-4, 2e-4):
-                iterate = descend(iterate.sharpened(), 25, tolerance, radius=0.02)
+            for tolerance, radius in ((5e-4, 0.02), (2e-4, 0.004)):
+                iterate = descend(iterate.sharpened(), 25, tolerance, radius, polishing=True)
             candidate = iterate.candidate
             controller = candidate.grid.space.controller(candidate.theta)
             try:

@@ -224,18 +224,20 @@ def descend(
     tolerance: float,
     radius: float = 0.1,
     known: Sequence[Iterate] = (),
+    polishing: bool = False,
 ) -> Iterate:
     """Return the iterate after `steps` steps, or once five together gain less than `tolerance`.
 
     `known` are the ends of other descents. If this one is about to join one, that is returned, and
-    it gives up once it is far too slow to catch up with them.
+    it gives up once it is far too slow to catch up with them. `polishing` also ends at the first
+    feasible iterate from which a step promises less than `tolerance`.
     """
     iterate, best = iterate.thinned().resolved(), min((x.merit for x in known), default=math.inf)
     gains: list[float] = []
     for _ in range(steps):
         try:
             proposed, predicted, length = iterate.proposal(radius)
-            if predicted < tolerance / 25:
+            if predicted < tolerance / (1 if polishing and iterate.feasible else 25):
                 break
             gain = iterate.merit - proposed.merit if iterate.stays_stable(proposed) else -math.inf
             if -math.inf < gain < 0.6 * predicted:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...codegen.structure.implementation import Program
 from ...designer.errors import MissingToolError
+from ...designer.workers import each
 from ..calls import INIT, Answers, Calls, harness, state_type
 from ..host import compiler as toolchain
 from ..host.compiler import FirmwareError
@@ -59,11 +60,15 @@ def run(
     state = state_type(program), (inputs * program.order,)
     record = np.dtype([("output", calls.dtype, (inputs,)), ("faults", "<u4"), ("x", *state)])
     batches, answers, costs = _batches(calls), [], dict[str, int]()
-    for batch in batches:
-        source = harness("harness/simavr.c", name, program, data=batch.tobytes(), measure=not costs)
+    images = []
+    for i, batch in enumerate(batches):
+        source = harness("harness/simavr.c", name, program, data=batch.tobytes(), measure=not i)
         toolchain.write(folder, {"harness-0.c": source})
-        image = compiler.link(folder, [f"{name}.c", "harness-0.c"], [])
-        data = _simulate(image)
+        images.append(
+            compiler.link(folder, [f"{name}.c", "harness-0.c"], []).rename(folder / f"{i}.elf")
+        )
+    outputs = each(_simulate, [(image,) for image in images])
+    for batch, image, data in zip(batches, images, outputs, strict=True):
         if len(data) != len(batch) * record.itemsize + 12:
             raise FirmwareError("the C crashed: simavr stopped before the last call")
         answers.append(np.frombuffer(data[:-12], record))

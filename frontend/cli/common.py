@@ -50,15 +50,20 @@ def print_json(value: object) -> None:
 
 @contextlib.contextmanager
 def reporting(as_json: bool, junit: Path | None = None) -> Iterator[None]:
-    """Delete an old `junit` file, and turn our errors into a message and an exit status."""
+    """Run a command on several cores, and turn our errors into a message and an exit status.
+
+    An old `junit` file is deleted first.
+    """
     from ...designer.errors import SuperstableError
+    from ...designer.workers import cores, processes
 
     try:
         if junit:
             from ..commands.ci_gate import clear_junit
 
             clear_junit(junit)
-        yield
+        with processes(cores(most=4)):  # More would only take memory.
+            yield
     except SuperstableError as error:
         print(f"error: {error}", file=sys.stderr)
         if as_json:

@@ -2,27 +2,18 @@
 
 from __future__ import annotations
 
-import multiprocessing
-import os
-import signal
-import sys
 from collections.abc import Callable, Sequence
-from concurrent.futures import ProcessPoolExecutor, as_completed
 from typing import Any
 
 import numpy as np
 
 from ...designer.errors import InfeasibleError, InputError
+from ...designer.workers import cores, each, processes
 from ..spec.load import Spec, SpecLike, load_spec
 from ..spec.schema import LimitsTable
 from .build import design
 
 _MAX_POINTS = 1_000
-_MAX_JOBS_ON_WINDOWS = 61  # ProcessPoolExecutor refuses more
-
-
-def _end_on_interrupt() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
 def parse_values(text: str) -> list[float]:
@@ -85,8 +76,6 @@ def sweep(
 ) -> dict[str, Any]:
     """Design once for each value, and return what `sweep --json` prints: a row per value.
 
-    Unless `jobs` is 1 this starts processes, so a script must guard its `__main__`.
-
     Args:
         spec: the path of a spec file, or a `Spec`.
         vary: "order", or a key of [limits] other than "bands".
@@ -102,21 +91,9 @@ def sweep(
     if not values:
         raise InputError("is empty", "--values")
     tasks = [(_varied(spec, vary, value), value) for value in values]
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    jobs = min(jobs or cores or 1, len(tasks))
-    if sys.platform == "win32":
-        jobs = min(jobs, _MAX_JOBS_ON_WINDOWS)
     rows = []
-    if jobs == 1:
-        for task in tasks:
-            rows.append(_row(*task))
+    with processes(min(jobs or cores(), len(tasks))):
+        for row in each(_row, tasks):
+            rows.append(row)
             progress(len(rows) / len(tasks))
-    else:
-        context = multiprocessing.get_context("spawn")  # HiGHS can hang in a forked child.
-        # Ctrl-C must end a worker, which would otherwise go on to its next design.
-        with ProcessPoolExecutor(jobs, context, _end_on_interrupt) as pool:
-            futures = [pool.submit(_row, *task) for task in tasks]
-            for done, _ in enumerate(as_completed(futures), start=1):
-                progress(done / len(tasks))
-            rows = [future.result() for future in futures]
     return {"name": spec.name, "vary": vary, "rows": rows}

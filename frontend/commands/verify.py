@@ -50,9 +50,9 @@ def verify(
 def recheck(stored: Stored) -> tuple[Result, dict[str, bytes]]:
     """Run the checks that need no compiler. Returns the result, and the C files found on disk."""
     spec, program, folder, on_disk = stored.spec, stored.program, stored.path.parent, {}
-    certificate = completed(
-        spec.model, program, certify_linear(spec.model, program), wanted_metrics(stored.manifest)
-    )
+    # Format 1 cut every range of plants finely, so its bounds can be the tighter ones.
+    linear = certify_linear(spec.model, program, finest=stored.manifest["format_version"] == 1)
+    certificate = completed(spec.model, program, linear, wanted_metrics(stored.manifest))
     claims = manifest.claims(spec.model, program, certificate)
     result = Result(
         spec,
