@@ -66,9 +66,10 @@ class _Pool:
         self._threads = ThreadPoolExecutor(count, initializer=self._start)
         self._own, self._lock = threading.local(), threading.Lock()
         self._children, self._module, self._closed = list[subprocess.Popen[bytes]](), "", False
+        self._busy: dict[Future[Any], subprocess.Popen[bytes]] = {}
 
     def _start(self) -> None:
-        with contextlib.suppress(Exception):  # Then its tasks fail, and are done by the caller.
+        with contextlib.suppress(Exception):  # Then the caller does the tasks.
             with self._lock:
                 if self._closed:
                     return
@@ -91,8 +92,31 @@ class _Pool:
         return answer
 
     def submit(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Future[Any]:
-        self._module = function.__module__
-        return self._threads.submit(self._ask, function, arguments)
+        self._module, future = function.__module__, Future[Any]()
+        self._threads.submit(self._run, future, function, arguments)
+        return future
+
+    def _run(
+        self, future: Future[Any], function: Callable[..., Any], arguments: tuple[Any, ...]
+    ) -> None:
+        with self._lock:
+            if not (hasattr(self._own, "child") and future.set_running_or_notify_cancel()):
+                return
+            self._busy[future] = self._own.child
+        try:
+            future.set_result(self._ask(function, arguments))
+        except Exception as error:
+            future.set_exception(error)
+        with self._lock:
+            dropped = self._busy.pop(future, None) is None
+        if dropped:
+            self._start()
+
+    def drop(self, future: Future[Any]) -> None:
+        """Give up a task. If a worker has begun it, that is replaced."""
+        with self._lock:
+            if not (future.cancel() or future.done()):
+                self._busy.pop(future).kill()
 
     def close(self) -> None:
         with self._lock:
@@ -140,5 +164,6 @@ def each(function: Callable[..., _Result], tasks: Iterable[tuple[Any, ...]]) -> 
                     ready[i] = future.result()
             yield ready.pop(i) if i in ready else function(*tasks[i])
     finally:
-        for future in futures:
-            future.cancel()
+        if pool:
+            for future in reversed(futures):
+                pool.drop(future)

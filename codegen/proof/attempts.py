@@ -201,7 +201,7 @@ class Attempts:
         while waiting:
             if (part := waiting.pop()).signals:
                 found.append(part)
-            elif part.is_finest and not part.has_other_way:
+            elif (part.is_finest and not part.has_other_way) or (part.depth and self._task.rough):
                 raise LostError
             else:
                 waiting += self._refined(part)

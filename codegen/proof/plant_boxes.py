@@ -40,7 +40,7 @@ from ...designer.workers import each
 _SMALL = fmpq(1, 8)  # ρ at which the second-order term is about 2 % of a gain
 _MAX_DEPTH = 14
 _MAX_BOXES = 4_000
-_MANY = 48  # boxes, beyond which a ρ of 2 or 4 times `_SMALL` must do
+_MANY = 48  # boxes, beyond which a multiple of `_SMALL` must do
 _LARGE = ("corners", "_k", "inverse", "squared")  # not worth sending to another process
 DELAY = -1  # the side along the dead time; the others have their actuator's number
 
@@ -112,6 +112,10 @@ class PlantBox:
     def _rhos(self) -> list[fmpq]:
         return [change.l1 for change in self.k_changes]
 
+    @property
+    def rho(self) -> fmpq:
+        return sum(self._rhos, fmpq())
+
     @cached_property
     def length(self) -> int:
         """About how many samples its responses last."""
@@ -120,7 +124,7 @@ class PlantBox:
     @cached_property
     def size(self) -> fmpq:
         """A bound on ‖1/k‖₁ over the box."""
-        return self.inverse.norm / (1 - sum(self._rhos, fmpq()))
+        return self.inverse.norm / (1 - self.rho)
 
     @cached_property
     def sampling_error(self) -> fmpq:
@@ -144,8 +148,7 @@ class PlantBox:
     @cached_property
     def remainder(self) -> fmpq:
         """A bound on ‖E‖₁."""
-        rho = sum(self._rhos, fmpq())
-        return rho / (1 - rho)
+        return self.rho / (1 - self.rho)
 
     @cached_property
     def signs(self) -> list[list[int]]:
@@ -270,8 +273,8 @@ def _refined(piece: _Piece, slack: int) -> list[_Piece]:
     except UnstableError as error:
         raise UnstableError(f"{box.place(listed)}: {error}") from None
     # With several actuators the number of boxes grows as a power, so each may be twice as wide.
-    small = _SMALL * (4 if depth >= _MAX_DEPTH // 2 else max(min(len(box.gains), 2), slack))
-    if sum(parts.values(), fmpq()) <= small:
+    small = _SMALL * max(4 if depth >= _MAX_DEPTH // 2 else min(len(box.gains), 2), slack)
+    if sum(parts.values(), fmpq()) <= small and 2 * box.rho <= 1:
         return [piece]
     if depth == _MAX_DEPTH:
         raise UnstableError(f"{box.place(listed)}: the loop is too close to instability")
@@ -299,7 +302,8 @@ def cover(model: LoopModel, controller: MatrixController, finest: bool = False) 
         for index, listed in enumerate((model.plant, *uncertainty.plants))
         for short, long in _delay_intervals(listed, uncertainty)
     ]
-    for slack in (4, 2, 1) if uncertainty.delay and not (finest or model.arrays) else (1,):
+    fine = finest or model.arrays or uncertainty.has_ball or not uncertainty.delay
+    for slack in (1,) if fine else (10, 4, 2, 1):
         tasks, pieces = [(piece, slack) for piece in pieces], []
         for parts in each(_refined, tasks):
             pieces += parts

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -110,6 +111,12 @@ class Candidate:
         spectra -= response * at.forward(plant)
         spectra *= inverse
         return self._slopes.setdefault((name, plant), self._in_time(name, spectra)[0])
+
+    def sloped_as(self, near: Candidate) -> Candidate:
+        """A copy that takes its `slopes` from `near`, where that has them."""
+        other = copy(self)
+        vars(other)["_slopes"] = dict(near._slopes)
+        return other
 
     def since(
         self, name: str, plant: int, start: int

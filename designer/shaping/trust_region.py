@@ -155,6 +155,12 @@ class Iterate:
         iterate = Iterate(goal, Candidate(self.candidate.grid, theta / abs(theta[0])))
         return iterate, now - float(solution[cost][0]), float(np.abs(step).max()) / radius
 
+    def sloped_as(self, near: Iterate) -> Iterate:
+        """The same controller with the costly derivatives of a nearby one on the same grid."""
+        iterate = Iterate(self.goal, self.candidate.sloped_as(near.candidate))
+        vars(iterate)["_directions"] = near._directions
+        return iterate
+
     def stays_stable(self, other: Iterate) -> bool:
         """Whether `other` must be stable if this one is: Re k/k₀ > 0, with a margin."""
         ratio = other.must_be_stable() / self.must_be_stable()
@@ -242,7 +248,7 @@ def descend(
             gain = iterate.merit - proposed.merit if iterate.stays_stable(proposed) else -math.inf
             if -math.inf < gain < 0.6 * predicted:
                 # Constraints are curved, so a good step overshoots them; a short one corrects it.
-                second = proposed.proposal(radius / 3)[0]
+                second = proposed.sloped_as(iterate).proposal(radius / 3)[0]
                 if second.merit < proposed.merit and iterate.stays_stable(second):
                     proposed, gain = second, iterate.merit - second.merit
         except InfeasibleError:  # The solver failed on this box; try a smaller one.
