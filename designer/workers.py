@@ -55,17 +55,20 @@ def serve() -> None:
             answers.flush()
 
 
-def _load(module: str) -> None:
-    import_module(module)
+def _load(*modules: str) -> None:
+    for name in modules:
+        import_module(name)
 
 
 class _Pool:
     """Each of its threads passes tasks to a worker of its own, which starts when first needed."""
 
     def __init__(self, count: int) -> None:
+        self.count = count
         self._threads = ThreadPoolExecutor(count, initializer=self._start)
         self._own, self._lock = threading.local(), threading.Lock()
-        self._children, self._module, self._closed = list[subprocess.Popen[bytes]](), "", False
+        self._children, self._closed = list[subprocess.Popen[bytes]](), False
+        self._modules = set[str]()  # those of the tasks so far, which a new worker loads first
         self._busy: dict[Future[Any], subprocess.Popen[bytes]] = {}
 
     def _start(self) -> None:
@@ -80,7 +83,7 @@ class _Pool:
                     stderr=subprocess.DEVNULL,
                 )
                 self._children.append(self._own.child)
-            self._ask(_load, (self._module,))
+            self._ask(_load, tuple(self._modules))
 
     def _ask(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         child = self._own.child
@@ -92,7 +95,8 @@ class _Pool:
         return answer
 
     def submit(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Future[Any]:
-        self._module, future = function.__module__, Future[Any]()
+        future = Future[Any]()
+        self._modules.add(function.__module__)
         self._threads.submit(self._run, future, function, arguments)
         return future
 
@@ -143,6 +147,13 @@ def processes(count: int) -> Iterator[None]:
         _pool.reset(token)
         if pool:
             pool.close()
+
+
+def prepare(*modules: str) -> None:
+    """Start the workers now, and have them import these modules of the package."""
+    if pool := _pool.get():
+        for _ in range(pool.count):
+            pool.submit(_load, tuple(f"superstable.{name}" for name in modules))
 
 
 def each(function: Callable[..., _Result], tasks: Iterable[tuple[Any, ...]]) -> Iterator[_Result]:

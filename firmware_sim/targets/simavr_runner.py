@@ -5,13 +5,14 @@ from __future__ import annotations
 import re
 import shutil
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 
 from ...codegen.structure.implementation import Program
 from ...designer.errors import MissingToolError
-from ...designer.workers import each
+from ...designer.workers import cores
 from ..calls import INIT, Answers, Calls, harness, state_type
 from ..host import compiler as toolchain
 from ..host.compiler import FirmwareError
@@ -67,7 +68,8 @@ def run(
         images.append(
             compiler.link(folder, [f"{name}.c", "harness-0.c"], []).rename(folder / f"{i}.elf")
         )
-    outputs = each(_simulate, [(image,) for image in images])
+    with ThreadPoolExecutor(cores()) as threads:
+        outputs = list(threads.map(_simulate, images))
     for batch, image, data in zip(batches, images, outputs, strict=True):
         if len(data) != len(batch) * record.itemsize + 12:
             raise FirmwareError("the C crashed: simavr stopped before the last call")

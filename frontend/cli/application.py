@@ -51,7 +51,7 @@ def build(
     as_json: Json = False,
 ) -> None:
     """Design, generate C, compile it and verify it."""
-    with reporting(as_json, junit):
+    with reporting(as_json, junit, proves=True):
         from ..commands import build as build_command
         from ..commands.report import report_build
 
@@ -84,7 +84,7 @@ def generate(
     as_json: Json = False,
 ) -> None:
     """Design and write C; needs no compiler."""
-    with reporting(as_json):
+    with reporting(as_json, proves=True):
         from ..commands import build as build_command
         from ..commands import ci_gate
 
@@ -109,7 +109,7 @@ def verify(
     as_json: Json = False,
 ) -> None:
     """Check the C that is in DIR now, without designing again."""
-    with reporting(as_json, junit):
+    with reporting(as_json, junit, proves=True):
         from ..commands import verify as verify_command
         from ..results import manifest_reader
 

@@ -49,13 +49,13 @@ def print_json(value: object) -> None:
 
 
 @contextlib.contextmanager
-def reporting(as_json: bool, junit: Path | None = None) -> Iterator[None]:
+def reporting(as_json: bool, junit: Path | None = None, proves: bool = False) -> Iterator[None]:
     """Run a command on several cores, and turn our errors into a message and an exit status.
 
-    An old `junit` file is deleted first.
+    An old `junit` file is deleted first. If the command `proves`, the workers start at once.
     """
     from ...designer.errors import SuperstableError
-    from ...designer.workers import cores, processes
+    from ...designer.workers import cores, prepare, processes
 
     try:
         if junit:
@@ -63,6 +63,8 @@ def reporting(as_json: bool, junit: Path | None = None) -> Iterator[None]:
 
             clear_junit(junit)
         with processes(cores(most=4)):  # More would only take memory.
+            if proves:
+                prepare("designer.shaping.method", "codegen.proof.whole_loop")
             yield
     except SuperstableError as error:
         print(f"error: {error}", file=sys.stderr)
