@@ -27,7 +27,7 @@ from superstable.firmware_sim.host import compiler as toolchain
 from superstable.firmware_sim.targets.costs import check_on_target
 from superstable.firmware_sim.targets.cross_compiler import Compiler, Image
 from superstable.firmware_sim.targets.unicorn_runner import DATA, Emulator
-from superstable.frontend import Spec, generate
+from superstable.frontend import Spec, build, generate, verify
 
 GOALS = {
     ("cortex-m0plus", "int16"): (0.35, 0.30, 0.25),
@@ -221,14 +221,15 @@ def examples_in_int16(package: Path, targets: Targets) -> None:
 
 
 def heater_on_avr(targets: Targets) -> None:
-    """Beside the code without a target, which has 64-bit products."""
-    tables, cycles = tomllib.loads((ROOT / "examples/heater.toml").read_text("utf-8")), []
-    for code in ({"target": "avr"}, {}):
-        result = generate(Spec.from_dict(tables | {"code": {"format": "int16"} | code}))
-        check, costs = check_on_target("avr", "heater", result.files, result.implementation)
-        assert check.passed, check
-        cycles.append(costs.cycles)
-    targets.add(f"heater on AVR, {cycles[0]} / {cycles[1]} cycles", np.divide(*cycles), at_most=0.5)
+    """Beside the C of the first release, which has 64-bit products."""
+    tables = tomllib.loads((ROOT / "examples/heater.toml").read_text("utf-8"))
+    results = (
+        build(Spec.from_dict(tables | {"code": tables["code"] | {"target": "avr"}})),
+        verify(ROOT / "tests/released/462cfa0/heater", target="avr"),
+    )
+    assert all(result.passed for result in results)
+    new, old = (result.manifest["target"]["cycles"] for result in results)
+    targets.add(f"heater on AVR, {new} / {old} cycles", new / old, at_most=0.5)
 
 
 def generic(order: int) -> dict:

@@ -38,7 +38,7 @@ def test_the_prover_needs_only_the_files_that_its_manual_names():
     assert not {"highspy", "jinja2", "cffi", "pydantic"} & set(loaded)
     ours = {name.partition(".")[2] for name in loaded if name.startswith("superstable.")}
     assert {".".join(name.split(".")[:2]) for name in ours} == {
-        *("designer", "designer.errors", "designer.lazy"),
+        *("designer", "designer.errors", "designer.lazy", "designer.workers"),
         *("designer.models", "designer.plants", "designer.polynomials"),
         *("codegen", "codegen.proof", "codegen.structure"),
     }

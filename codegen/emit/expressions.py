@@ -237,6 +237,11 @@ class Expressions(Interface):
             return [self.cast(self.output_word, self.signal, f"s->{x}") for x in ("low", "high")]
         return [self.defined("U", channel, end) for end in ("MIN", "MAX")]
 
+    def rounded(self, total: str, shift: int) -> str:
+        """A sum without its lowest bits, to the nearest, as an `output_word`."""
+        value = f"({total} + {self.literal(2 ** (shift - 1))}) >> {shift}"
+        return value if self.output_word == self.accumulator else f"({self.output_word})({value})"
+
     def total(self, bases: list[str], products: list[Product], negated: bool = False) -> list[str]:
         """The parts of the expression Σ bases + Σ products; with `negated`, − Σ products."""
         if not (self.narrow and products):

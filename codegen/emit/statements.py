@@ -135,10 +135,7 @@ class Source(Expressions):
         yield Statement(start, parts, self._range_note(channel, 0))
         if not is_float:
             below = channel.feedback_bits
-            shift = channel.stages[0].fraction - below
-            value = f"(sum{n} + {self.literal(2 ** (shift - 1))}) >> {shift}"
-            if self.output_word != self.accumulator:
-                value = f"({self.output_word})({value})"
+            value = self.rounded(f"sum{n}", channel.stages[0].fraction - below)
             if below:
                 yield self._let(f"w{n}", value)
                 value = f"(w{n} + {self.literal(2 ** (below - 1))}) >> {below}"

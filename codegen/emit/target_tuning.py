@@ -77,10 +77,16 @@ class Tuned(Source):
         return max(16 - len(self.table), 4)
 
     def needs(self, helper: str) -> bool:
-        """Whether to define "mul", "mac" or "mac2": clang warns of an unused function."""
+        """Whether to define a helper such as "mac": clang warns of an unused function."""
         lines = (*self.step(), *self.update(), *self.preset())
         called = any(f"{self.name}_{helper}(" in part for line in lines for part in line.parts)
-        return called or self.program.channels[0].version == 1
+        return called or (self.program.channels[0].version == 1 and helper != "round")
+
+    def rounded(self, total: str, shift: int) -> str:
+        on_arm = self.options.target != "rv32imc" and self.program.has_start
+        if on_arm and self.accumulator == "int64_t" and shift < 32:
+            return f"{self.name}_round({total}, {shift})"
+        return super().rounded(total, shift)
 
     def _sum(self, bases: list[str], products: list[Product], negated: bool) -> list[str]:
         calls, rest = list[tuple[str, str]](), list(products)

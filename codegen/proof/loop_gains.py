@@ -79,7 +79,7 @@ class PlantChanges(NamedTuple):
                 "and must be below 1"
             )
         w = vector(w.size for w in model.disturbances)
-        loads = vector(x.disturbance_radii @ w for x in changes)
+        loads = np.array([x.disturbance_radii for x in changes]) @ w
         return cls(np.array([list(map(upward, x)) for x in inverse.tolist()]), radii, loads, gains)
 
     def added(self, sizes: Vector) -> Vector:

@@ -89,7 +89,7 @@ def sensors(scaling: Scaling) -> list[Callable[[float], float]]:
         lsb, turn, lowest = float(scale.lsb), float(scale.turn), float(scale.lowest)
 
         def sense(value: float) -> float:
-            counts, most = value / lsb, top + bool(turn)
+            counts, most = value * (1 / lsb), top + bool(turn)
             if turn and math.isfinite(counts):
                 counts += half * 2e-6 - math.floor((counts - lowest + half) / turn) * turn
             counts = max(counts, -most) if counts < most else most

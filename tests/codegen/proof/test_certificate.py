@@ -1,8 +1,13 @@
 import math
+from itertools import product
 
 import numpy as np
 import pytest
+from sampled_oracle import Sampled
+from scipy.signal import lfilter
 
+from superstable.codegen.proof import plant_boxes
+from superstable.codegen.proof.certificate import certify_linear
 from superstable.designer import InfeasibleError
 from superstable.firmware_sim import Reference, Simulator
 from superstable.frontend import build, generate
@@ -38,6 +43,26 @@ def test_bounds_and_budget_have_their_closed_forms():
     expected = {"tracking_error": 5.1, "steady_error": 4.1 + 2 / 3, "control": 0.25 + 1 + 0.1}
     for name, value in expected.items():
         assert value <= certificate.bounds[name] <= value * (1 + 1e-5)
+
+
+@pytest.mark.parametrize("finest", [False, True])
+def test_wide_boxes_of_dead_time_still_hold_every_plant(monkeypatch, finest):
+    tables = {
+        "sample_time": 1.0,
+        "plant": {"tf": "exp(-2*s)/(3*s + 1)"},
+        "uncertainty": {"delay": 1.0, "gain": 0.3},
+        "controller": {"R": [1, -1], "T": [0.7, -0.5]},
+    }
+    result = generate(spec(SIMPLE | tables, signals__noise=0))
+    monkeypatch.setattr(plant_boxes, "_MANY", 1)
+    found = certify_linear(result.spec.model, result.implementation, finest=finest)
+    loop, worst = Sampled([1], [3, 1], np.array([1, -1]), np.array([0.7, -0.5])), 0.0
+    for delay, gain in product(np.linspace(1, 3, 17), (0.7, 1, 1.3)):
+        a, b = loop.polynomials(delay, gain)
+        k = np.polynomial.polynomial.polyadd(np.convolve(a, loop.R), np.convolve(b, loop.T))
+        worst = max(worst, 3 * np.abs(lfilter(np.convolve(b, loop.R), k, np.eye(1, 999))).sum())
+    assert worst <= found.bounds["steady_error"] <= worst * (1.08 if finest else 1.7)
+    assert (len(found.boxes) == len(result.certificate.boxes)) == finest
 
 
 def test_the_gain_range_is_covered_tightly():
