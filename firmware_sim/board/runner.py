@@ -75,7 +75,7 @@ class Board(Runner):
             if scaling.variable and not (t and np.array_equal(*inputs.limits[t - 1 : t + 1])):
                 self.call(RANGE, inputs.limits[t].tolist() + [0] * n)
             u = self.call(
-                STEP, sense(y_rest[:p] + r) + sense(y_rest + output[-1] + noise) + [0] * m
+                STEP, sense(y_rest[:p] + r) + sense(y_rest + noise + output[-1]) + [0] * m
             )
             memory[:m] = (u * u_lsb - u_rest).tolist()
             self.steps += 1

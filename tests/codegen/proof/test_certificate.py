@@ -50,19 +50,19 @@ def test_wide_boxes_of_dead_time_still_hold_every_plant(monkeypatch, finest):
     tables = {
         "sample_time": 1.0,
         "plant": {"tf": "exp(-2*s)/(3*s + 1)"},
-        "uncertainty": {"delay": 1.0, "gain": 0.3},
         "controller": {"R": [1, -1], "T": [0.7, -0.5]},
     }
-    result = generate(spec(SIMPLE | tables, signals__noise=0))
+    code = generate(spec(SIMPLE | tables, signals__disturbance=0)).implementation
+    wide = spec(SIMPLE | tables, signals__noise=0, uncertainty={"delay": 1.0, "gain": 0.3})
     monkeypatch.setattr(plant_boxes, "_MANY", 1)
-    found = certify_linear(result.spec.model, result.implementation, finest=finest)
+    found = certify_linear(wide.model, code, finest=finest)
     loop, worst = Sampled([1], [3, 1], np.array([1, -1]), np.array([0.7, -0.5])), 0.0
     for delay, gain in product(np.linspace(1, 3, 17), (0.7, 1, 1.3)):
         a, b = loop.polynomials(delay, gain)
         k = np.polynomial.polynomial.polyadd(np.convolve(a, loop.R), np.convolve(b, loop.T))
         worst = max(worst, 3 * np.abs(lfilter(np.convolve(b, loop.R), k, np.eye(1, 999))).sum())
     assert worst <= found.bounds["steady_error"] <= worst * (1.08 if finest else 1.7)
-    assert (len(found.boxes) == len(result.certificate.boxes)) == finest
+    assert all(8 * box.rho <= 1 for box in found.boxes) == finest
 
 
 def test_the_gain_range_is_covered_tightly():
