@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from .analysis.frequency_response import held
 from .errors import InputError, MissingToolError
 from .models.controller import Controller
 from .plants.plant import Plant
 from .plants.transfer import Transfer
 from .polynomials.delta_basis import delta_basis, expand
-from .polynomials.poly import Poly
+from .polynomials.poly import Complexes, Floats, Poly
 
 
 def _variable(system: Any) -> str:
@@ -141,3 +142,26 @@ def to_control(controller: Controller, sample_time: float, path: str = "feedback
     C = np.eye(1, order)
     A = np.diag(np.arange(order) >= order - slow) + np.eye(order, k=1) - np.outer(feedback, C)
     return control.ss(A, B[:, None], C, float(n[0]), sample_time)
+
+
+def response_from(system: Any) -> tuple[Floats, Complexes, float | None]:
+    """The rising radians per second of a `FrequencyResponseData`, its values and its sample time.
+
+    The values of a sampled one are returned without the hold.
+    """
+    values = getattr(system, "frdata" if hasattr(system, "frdata") else "fresp", None)
+    if values is None:
+        raise InputError(
+            f"a {type(system).__name__} is neither a file's name nor frequency response data"
+        )
+    if np.shape(values)[:2] != (1, 1):
+        raise InputError("the frequency response must have one input and one output")
+    omega, rows = np.unique(np.asarray(system.omega, float), return_index=True)
+    h = None if system.dt is True or not system.dt else float(system.dt)
+    usable = (
+        (omega > 0)
+        & (omega * (h or 0) <= np.pi)
+        & np.isfinite(values := values[0, 0, rows])
+        & (values != 0)
+    )
+    return omega[usable], (values / held(omega * (h or 0)))[usable], h

@@ -1,30 +1,31 @@
-"""Choose and fit a model of a plant from one evenly sampled log."""
+"""From one evenly sampled log to a model of the plant, with how far it can be trusted."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.fft import irfft, next_fast_len, rfft
 
 from ..errors import InputError
-from .output_error import (
-    Dynamics,
-    OutputErrorFit,
-    Record,
-    Start,
-    Vector,
-    cover_residual,
-    refine,
-    solve,
-)
+from . import feedback, residual, structure_search
+from .output_error import Dynamics, OutputErrorFit, Record, Vector
+from .ranges import Ranges, frequencies, ranges
+from .static_curve import is_static
+from .weighted_fit import WeightedFit
 
 MIN_SAMPLES = 20
-SEARCH_SAMPLES = 2_500  # Models are compared on this many; the best is then fitted to all.
-_FOLDS = 4
+POOR_FIT = 70.0  # percent
+MOST_GAIN_RANGE = 0.5
+_ALL_ROWS = 20_000  # up to which the chosen structure is fitted again without averaging
 
-Progress = Callable[[float], None]
+_EXPERIMENT = "hold the input until y settles, step it, and hold it again"
+_ONLY_FEEDBACK = (
+    "the log was taken under feedback, and nothing else moves the input enough, so a fit would "
+    "find "
+    "the old controller and not the plant. Step the setpoint up and down and log it too; or open "
+    f"the loop, {_EXPERIMENT}"
+)
 
 
 @dataclass(frozen=True)
@@ -33,13 +34,18 @@ class IdentifiedModel:
 
     dynamics: Dynamics
     num: Vector
-    u_rest: float
+    feeds: list[Vector]  # the numerator of each further input, over that of `dynamics.feed`
+    u_rest: float  # with the further inputs at their first values
     y_rest: float
     predicted: Vector
     validated_fit: float  # percent, by cross-validation
-    gain_spread: float  # the largest relative change of the gain between cross-validation folds
-    disturbance: float  # the peaks of a w, added to u, and of sensor noise
-    noise: float  # that together account for the residual
+    gain_range: float  # relative
+    delay_range: float
+    noise: float  # these are peaks
+    disturbance: float
+    disturbance_rate: float
+    loop: feedback.Feedback | None
+    warnings: list[str]
 
     @property
     def gain(self) -> float:
@@ -47,232 +53,141 @@ class IdentifiedModel:
         return float(self.num[-1])
 
 
+def _refuse_empty(u: Vector, y: Vector, before: float | None) -> None:
+    known = np.isfinite(y)
+    if known.sum() < MIN_SAMPLES:
+        raise InputError(f"has {known.sum()} usable samples; at least {MIN_SAMPLES} are needed")
+    inputs = u if before is None else np.append(before, u)
+    if not np.ptp(inputs):
+        raise InputError(
+            f"the input never moves from {u[0]:g}, so the log cannot show what it does. If the log "
+            "starts just after a step, give the earlier value with --input-before; otherwise "
+            + _EXPERIMENT
+        )
+    if not np.ptp(inputs[: np.flatnonzero(known)[-1] - 2]):
+        raise InputError("the input moves only at the very end; go on logging until y has settled")
+    if not np.ptp(y[known]):
+        raise InputError(f"the output never moves from {y[known][0]:g}; check the sensor")
+
+
 def identify_model(
-    u: Vector, y: Vector, sample_time: float, progress: Progress = lambda fraction: None
+    u: Vector,
+    y: Vector,
+    sample_time: float,
+    progress: Callable[[float], None] = lambda fraction: None,
+    *,
+    before: float | None = None,
+    setpoint: Vector | None = None,
+    further: Sequence[Vector] = (),
 ) -> IdentifiedModel:
-    """Return the simplest model that cross-validates about as well as any other.
+    """Return the simplest model that the log supports. Raises `InputError` if it supports none.
 
     Args:
         u: the input, held between samples.
         y: the output; NaN marks a missing sample.
         sample_time: in seconds.
         progress: called with the fraction of the work done.
+        before: the input before the log, if the log starts after a step.
+        setpoint: that of the controller which was running, if it was logged.
+        further: measured disturbances.
     """
-    known = np.isfinite(y)
-    if known.sum() < MIN_SAMPLES:
-        raise InputError(f"has {known.sum()} usable samples; at least {MIN_SAMPLES} are needed")
-    if not np.ptp(u):
+    _refuse_empty(u, y, before)
+    known, time = np.isfinite(y), np.arange(len(y))
+    loop = feedback.detect(u, np.interp(time, time[known], y[known]), setpoint)
+    if loop and not (loop.excited or before is not None):
+        raise InputError(_ONLY_FEEDBACK)
+    u_span = float(np.ptp(u if before is None else np.append(before, u)))
+    y_span, y_mean = float(np.ptp(y[known])), float(y[known].mean())
+    log = Record(
+        u / u_span,
+        np.where(known, y - y_mean, 0) / y_span,
+        known,
+        None if before is None else before / u_span,
+        tuple(further),
+        setpoint if loop and loop.instrument else None,
+    )
+    search = structure_search.search(log)
+    record = search.record
+    if not search.lead and is_static(record, min(fit.error for fit in search.fits)):
         raise InputError(
-            f"the input never moves from {u[0]:g}, so the log cannot show what it does; log a "
-            "step of the input, with some rows from before the step"
+            "y follows a static curve of the input, and the log shows no dynamics. Log at least "
+            f"ten times faster than y responds, with the loop open; {_EXPERIMENT}"
         )
-    if not np.ptp(u[: np.flatnonzero(known)[-1] - 2]):
-        raise InputError("the input moves only at the very end; go on logging until y has settled")
-    if not np.ptp(y[known]):
-        raise InputError(f"the output never moves from {y[known][0]:g}; check the sensor")
-    u_span, y_span, y_mean = float(np.ptp(u)), float(np.ptp(y[known])), float(y[known].mean())
-    record = Record(u / u_span, np.where(known, y - y_mean, 0) / y_span, known)
-    fit, validated, gain_spread = _search(record, progress)
+    progress(0.4)
+    weighted = WeightedFit.best(search.fits, record)
+    if not search.lead and len(log.u) <= _ALL_ROWS and search.factor > 1:
+        fits = [search.at_full_rate(weighted.fit, log)]
+        search, record = structure_search.Search(log, fits, 1, 0, True), log
+        weighted = WeightedFit.best(fits, log, grow=False)
+    progress(0.7)
+    nominal, noise = weighted.fit, residual.noise_peak(search.at_full_rate(weighted.fit, log), log)
+    omega = frequencies(nominal, noise, search.lead / search.factor)
+    nominal = nominal if loop else weighted.blended(omega)
+    fit = search.at_full_rate(nominal, log)
     if abs(fit.gain) < 1e-30:
         raise InputError("the output does not respond to the input; check the choice of columns")
-    disturbance, noise = cover_residual(fit, record)
-    dynamics, (offset, *motions) = fit.dynamics, fit.weights[fit.dynamics.zeros + 1 :]
-    if dynamics.integrators:
-        drift = motions[0] if dynamics.start == "moving" else 0.0
-        u_rest, y_rest = dynamics.initial_input(record.u) - drift / fit.gain, 0.0
+    spread = ranges(nominal, weighted, omega)
+    if loop and not loop.instrument and not spread.crossover < MOST_GAIN_RANGE:
+        raise InputError(_ONLY_FEEDBACK)
+    held_out, between_folds = structure_search.validate(nominal, record)
+    spread = spread._replace(levels=max(spread.levels, 0 if loop else between_folds))
+    if not np.ptp(u):  # The step may have come a little before the first row.
+        spread = spread._replace(static=max(spread.static, 0.15))
+    load, load_change = residual.disturbance(fit, log, noise)
+    form, (offset, *motions) = fit.dynamics, fit.weights[fit.dynamics.zeros + 1 :]
+    first = form.initial_input(log)
+    if form.integrators:
+        u_rest, y_rest = first - (motions[0] if form.start == "moving" else 0.0) / fit.gain, 0.0
     else:
-        u_rest = (record.u.min() + record.u.max()) / 2
-        y_rest = offset + fit.gain * (u_rest - dynamics.initial_input(record.u))
-    powers = np.arange(dynamics.zeros + 1) - dynamics.integrators
-    num = fit.weights[: dynamics.zeros + 1] * float(sample_time) ** powers * y_span / u_span
-    progress(1.0)
+        inputs = np.append(log.u, log.u[0] if before is None else first)
+        u_rest = (inputs.min() + inputs.max()) / 2
+        y_rest = offset + fit.gain * (u_rest - first)
+
+    def in_seconds(ascending: Vector) -> Vector:
+        powers = np.arange(len(ascending)) - form.integrators
+        return np.asarray(ascending * float(sample_time) ** powers * y_span)[::-1]
+
+    feeds = fit.weights[len(fit.weights) - 2 * len(further) :].reshape(-1, 2)
     return IdentifiedModel(
-        dynamics.stretched(sample_time),
-        num[::-1],
+        form.stretched(sample_time),
+        in_seconds(fit.num[::-1]) / u_span,
+        list(map(in_seconds, feeds)),
         float(u_rest * u_span),
         float(y_rest * y_span + y_mean),
         fit.predicted * y_span + y_mean,
-        100 * (1 - validated),
-        gain_spread,
-        disturbance * u_span,
+        100 * (1 - held_out),
+        min(max(0.05, *spread[:3]), MOST_GAIN_RANGE),
+        spread.delay * search.factor * sample_time,
         noise * y_span,
+        load * u_span,
+        load_change * u_span / sample_time,
+        loop,
+        list(_doubts(fit, log, weighted, spread, 100 * (1 - held_out))),
     )
 
 
-def _search(record: Record, progress: Progress) -> tuple[OutputErrorFit, float, float]:
-    """Return the chosen fit, its cross-validated error, and the relative spread of its gain."""
-    factor, lead = -(-len(record.u) // SEARCH_SAMPLES), 0
-    while True:
-        decimated, whole = _decimated(record, factor, lead)
-        fits = [
-            fit for start in _starts(decimated, whole) for fit in _simple_fits(decimated, start)
-        ]
-        best = min(fits, key=lambda fit: fit.error).dynamics
-        if factor == 1 or best.integrators or best.slowest > 8:
-            break
-        # The plant is too fast for this decimation: use less, with the known dead time removed.
-        lead += max(0, int((best.delay - 8) * factor))
-        factor = max(1, int(factor * max(best.slowest, 1.5) / 16))
-    progress(0.3)
-    if not _is_white(min(fits, key=lambda fit: fit.error), decimated):
-        richer = (refine(dynamics, decimated, 20) for dynamics in _richer_dynamics(fits))
-        fits += [fit for fit in richer if not _mimics_drift(fit.dynamics, decimated)]
-    progress(0.5)
-    chosen, validated, gain_spread = _choose(fits, decimated)
-    progress(0.7)
-    if factor > 1 or not whole:
-        dynamics = chosen.dynamics.stretched(factor)
-        dynamics = replace(dynamics, delay=dynamics.delay + lead)
-        if not whole:
-            trials = [
-                solve(replace(dynamics, start=start), record) for start in _starts(record, True)
-            ]
-            dynamics = min(
-                trials, key=lambda trial: trial.error + _complexity_penalty(trial.dynamics)
-            ).dynamics
-        chosen = refine(dynamics, record, 10)
-    return chosen, validated, gain_spread
-
-
-def _decimated(record: Record, factor: int, lead: int) -> tuple[Record, bool]:
-    """Average blocks of `factor` samples, with y advanced by `lead` samples.
-
-    Returns the `SEARCH_SAMPLES` blocks in which u varies most, and whether they are the whole log.
-    """
-    count = (len(record.u) - lead) // factor
-
-    def means(values: Vector, shift: int) -> Vector:
-        padded = np.pad(values, (shift, 0), "edge")
-        return np.asarray(padded[: count * factor].reshape(count, factor).mean(axis=1))
-
-    # u is held from the start of its block, so y is averaged about that instant.
-    fraction = means(record.known[lead:].astype(float), factor // 2)
-    u, y = means(record.u, 0), means(record.y[lead:], factor // 2) / np.maximum(fraction, 1e-9)
-    first = 0
-    if count > SEARCH_SAMPLES:
-        firsts = np.linspace(0, count - SEARCH_SAMPLES, 4 * count // SEARCH_SAMPLES, dtype=int)
-        windows = (slice(i, i + SEARCH_SAMPLES) for i in firsts)
-        first = firsts[np.argmax([u[w].var() * fraction[w].mean() for w in windows])]
-    window = slice(first, first + SEARCH_SAMPLES)
-    return Record(u[window], y[window], fraction[window] > 0), count <= SEARCH_SAMPLES and not lead
-
-
-def _starts(record: Record, whole: bool) -> list[Start]:
-    """The initial conditions worth trying for this log."""
-    starts: list[Start] = ["steady", "off"] if whole and record.u[0] else ["steady"]
-    # After a step at the very start, a fitted initial state would explain y without any gain.
-    late = record.u[max(2, len(record.u) // 25) :]
-    return [*starts, "moving"] if np.ptp(late) > 0.1 * np.ptp(record.u) else starts
-
-
-def _simple_fits(record: Record, start: Start) -> Iterator[OutputErrorFit]:
-    """First and second order, with and without an integrator, each from the best of a grid."""
-    taus = np.geomspace(0.4, len(record.u) / 2, 24).tolist()
-    for grid in (
-        [Dynamics(lags=(tau,)) for tau in taus[::2]],
-        [Dynamics(pairs=((tau, zeta),)) for tau in taus for zeta in (0.15, 1.1)],
-        [Dynamics(integrators=1)],
-        [Dynamics(lags=(tau,), integrators=1) for tau in taus[::3]],
-    ):
-        scans = [_scan_delays(replace(dynamics, start=start), record) for dynamics in grid]
-        seeds = dict.fromkeys(min(each, key=lambda s: s[0])[1] for each in zip(*scans, strict=True))
-        fits = [refine(seed, record) for seed in seeds]
-        yield min(fits, key=lambda fit: fit.error**2 * _delay_penalty(fit.dynamics.delay, record))
-
-
-def _delay_penalty(delay: float | Vector, record: Record) -> float | Vector:
-    """A cost factor that favours short dead times: a periodic input also fits a period later."""
-    return 1 + 2 * delay / len(record.u)
-
-
-def _scan_delays(dynamics: Dynamics, record: Record) -> list[tuple[float, Dynamics]]:
-    """The cost and dynamics at the best whole-sample dead time, and at the best short one."""
-    x, count = dynamics.forced(record.u)[0], record.longest_delay + 1
-    basis = np.linalg.qr((dynamics.unforced(len(x)) * record.known).T)[0].T
-    y = record.y * record.known
-    y = y - basis @ y @ basis
-    length = next_fast_len(len(x) + count, real=True)
-
-    def correlate(rows: Vector, signal: Vector) -> Vector:
-        return np.asarray(irfft(rfft(rows, length) * rfft(signal, length).conj())[..., :count])
-
-    products = correlate(np.vstack([y, basis]), x)
-    energy = correlate(record.known.astype(float), x * x) - (products[1:] ** 2).sum(axis=0)
-    cost = y @ y - products[0] ** 2 / np.maximum(energy, 1e-9 * (x @ x) + 1e-100)
-    cost = np.maximum(cost, 0) * _delay_penalty(np.arange(count, dtype=float), record)
-    delays = (int(np.argmin(cost)), int(np.argmin(cost[: 2 + count // 50])))
-    return [(float(cost[delay]), replace(dynamics, delay=float(delay))) for delay in delays]
-
-
-def _is_white(fit: OutputErrorFit, record: Record) -> bool:
-    """Whether the residual is nearly uncorrelated, so that a higher order would not help."""
-    residual = (record.y - fit.predicted)[record.known]
-    return bool(residual[1:] @ residual[:-1] < 0.05 * (residual @ residual))
-
-
-def _mimics_drift(dynamics: Dynamics, record: Record) -> bool:
-    """Whether a very slow pole, with zeros to cancel it, may only be fitting a drifting load."""
-    slow = max(-1 / dynamics.poles.real) > len(record.u) / 4
-    return bool((dynamics.start == "moving" or dynamics.order > 2) and dynamics.zeros and slow)
-
-
-def _richer_dynamics(fits: list[OutputErrorFit]) -> Iterator[Dynamics]:
-    """Starting points with a zero or further poles, grown from the best simple fits."""
-    ranked = [fit.dynamics for fit in sorted(fits, key=lambda fit: fit.error)]
-    seconds = [dynamics for dynamics in ranked if dynamics.pairs]
-    rested = next(dynamics for dynamics in seconds if dynamics.start != "moving")
-    for dynamics in dict.fromkeys([seconds[0], rested]):
-        tau, half = dynamics.pairs[0][0], dynamics.delay / 2
-        yield replace(dynamics, zeros=1)
-        yield replace(dynamics, zeros=1, delay=0.0, pairs=((tau + half, 1.2),))
-        yield replace(dynamics, lags=(max(half, tau / 10),), delay=half)
-        yield replace(dynamics, lags=(5 * tau,), zeros=1)
-        for other in (tau / 3, 3 * tau):
-            yield replace(dynamics, pairs=(*dynamics.pairs, (other, 0.3)), zeros=2)
-    dynamics = next(dynamics for dynamics in ranked if dynamics.integrators and dynamics.lags)
-    yield replace(dynamics, zeros=1)
-    yield replace(dynamics, lags=(), pairs=((max(dynamics.lags[0], dynamics.delay) / 2, 0.5),))
-
-
-def _complexity_penalty(dynamics: Dynamics) -> float:
-    """The fall in relative error that its parameters must bring; more beyond the second."""
-    return 0.003 * dynamics.size + 0.0045 * max(0, dynamics.size - 2)
-
-
-def _choose(fits: list[OutputErrorFit], record: Record) -> tuple[OutputErrorFit, float, float]:
-    """Minimise validated error + gain spread + penalty. Returns that fit, error and spread.
-
-    A model that has fitted a disturbance can still predict well, but its gain then varies between
-    folds. No model is taken that fits clearly worse than a simple one started in steady state.
-    """
-    plain = min(f.error for f in fits if f.dynamics.size <= 2 and f.dynamics.start != "moving")
-    folds = _folds(min(fits, key=lambda fit: fit.error), record)
-    least, chosen = np.inf, (fits[0], 1.0, 1.0)
-    for fit in sorted(fits, key=lambda fit: fit.error + _complexity_penalty(fit.dynamics)):
-        # Validated error is no lower than fitted error, so most models need no validation.
-        if fit.error <= plain + 0.012 and fit.error + _complexity_penalty(fit.dynamics) < least:
-            error, spread = _validate(fit, record, folds)
-            if (score := error + spread + _complexity_penalty(fit.dynamics)) < least:
-                least, chosen = score, (fit, error, spread)
-    return chosen
-
-
-def _folds(best: OutputErrorFit, record: Record) -> Vector:
-    """Each sample's cross-validation fold. Folds are contiguous, and shorter where y moves fast.
-
-    Otherwise one fold would hold the whole transient of a step test. The first samples are in no
-    fold (−1), since only they determine the initial state.
-    """
-    motion = np.abs(np.diff(best.predicted, prepend=best.predicted[0])) * record.known
-    fraction = np.cumsum(motion / (motion.sum() or 1) + record.known / record.known.sum()) / 2
-    return np.asarray(np.floor((fraction - 0.05) / 0.9501 * _FOLDS))
-
-
-def _validate(fit: OutputErrorFit, record: Record, folds: Vector) -> tuple[float, float]:
-    """Refit without each fold in turn. Returns the error on held-out data and the gain spread."""
-    predicted, spread = fit.predicted.copy(), 0.0
-    for i in range(_FOLDS):
-        trial = refine(fit.dynamics, replace(record, known=record.known & (folds != i)), 10)
-        predicted[folds == i] = trial.predicted[folds == i]
-        spread = max(spread, abs(trial.gain - fit.gain) / (abs(fit.gain) + 1e-100))
-    return float(np.linalg.norm((record.y - predicted)[record.known])) / record.spread, spread
+def _doubts(
+    fit: OutputErrorFit, log: Record, weighted: WeightedFit, spread: Ranges, validated: float
+) -> Iterator[str]:
+    """Why the model may be wrong by more than its ranges."""
+    form, percent, most = fit.dynamics, 100 * (1 - fit.error), f"{100 * MOST_GAIN_RANGE:.0f} %"
+    if min(percent, validated) < POOR_FIT:
+        where = "" if percent < POOR_FIT else " on the stretches that were left out"
+        yield (
+            f"poor fit{where}: {percent if percent < POOR_FIT else validated:.0f} % is below "
+            f"{POOR_FIT:.0f} %. Check the columns and look at the plot; the plant may be nonlinear "
+            "or disturbed, or the input's moves too small"
+        )
+    if form.slowest > len(log.u) / 2:
+        yield "the log ends long before y settles, so the static gain is a guess; log for longer"
+    elif form.integrators and weighted.might_be_a_lag():
+        yield "the log is too short to tell this integrator from a slow lag; log for longer"
+    elif not max(spread.static, spread.crossover) < 0.8 * MOST_GAIN_RANGE:
+        yield (
+            f"noise and drift leave the gain uncertain by about {most} or more; use more steps, "
+            "larger ones, and hold each until y settles"
+        )
+    elif spread.levels > MOST_GAIN_RANGE:
+        yield f"parts of the log disagree on the gain by more than the {most} in [uncertainty]"
+    if form.delay > 0.95 * log.longest_delay:
+        yield "the dead time is at the limit of the search: half the log, or 20,000 rows"

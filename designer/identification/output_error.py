@@ -7,6 +7,7 @@ offset and initial state enter linearly and are solved for at each step (variabl
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -19,7 +20,7 @@ from ..plants.plant import MAX_DELAY_SAMPLES
 Vector = NDArray[np.float64]
 Roots = NDArray[np.complex128]
 Mask = NDArray[np.bool_]
-# Before the log the plant was in steady state at the first input, or at zero input, or was moving.
+# Before the log the plant was in steady state at the first input or at `before`, or was moving.
 Start = Literal["steady", "off", "moving"]
 
 
@@ -30,16 +31,46 @@ class Record:
     u: Vector
     y: Vector
     known: Mask
+    before: float | None = None  # the input before the log, if it is given
+    further: tuple[Vector, ...] = ()  # measured disturbances
+    setpoint: Vector | None = None  # if it is to be the instrument
+    # An error is passed through this filter, and then projected on these orthonormal rows.
+    whitening: tuple[Vector, Vector] | None = None
+    instruments: Vector | None = None
+    plain: float = 0.0  # a weight with which the error as it is counts too
 
     @property
     def longest_delay(self) -> int:
         return min(len(self.u) // 2, MAX_DELAY_SAMPLES)
 
-    @property
+    def filtered(self, rows: Vector) -> Vector:
+        """The known samples, whitened. A gap is bridged, so that drift makes no jump in it."""
+        if self.known.all():
+            return np.asarray(lfilter(*self.whitening, rows)) if self.whitening else rows
+        if self.whitening:
+            rows = lfilter(*self.whitening, np.apply_along_axis(self.bridged, -1, rows))
+        return rows[..., self.known]
+
+    def bridged(self, signal: Vector) -> Vector:
+        """With straight lines where y is not known."""
+        time = np.arange(len(signal))
+        return np.asarray(np.interp(time, time[self.known], signal[self.known]))
+
+    def weighted(self, rows: Vector) -> Vector:
+        """What counts of these signals in a fit."""
+        seen = self.filtered(rows)
+        if self.plain:
+            return np.concatenate([seen, self.plain * rows[..., self.known]], axis=-1)
+        return seen if self.instruments is None else seen @ self.instruments.T
+
+    @cached_property
+    def target(self) -> Vector:
+        return self.weighted(self.y)
+
+    @cached_property
     def spread(self) -> float:
-        """‖y − mean y‖₂, which normalises the fit error."""
-        seen = self.y[self.known]
-        return float(np.linalg.norm(seen - seen.mean())) or 1.0
+        """The weighted ‖y − mean y‖₂, which normalises the fit error."""
+        return float(np.linalg.norm(self.weighted(self.y - self.y[self.known].mean()))) or 1.0
 
 
 @dataclass(frozen=True)
@@ -55,16 +86,11 @@ class Dynamics:
     integrators: int = 0
     zeros: int = 0
     start: Start = "steady"
+    feeds: tuple[float, ...] = ()  # a further input passes through one more lag, a zero and 1/den
 
     @property
     def order(self) -> int:
         return self.integrators + len(self.lags) + 2 * len(self.pairs)
-
-    @property
-    def size(self) -> int:
-        """The number of fitted parameters, besides the gain, the dead time and the offset."""
-        state = self.order if self.start == "moving" else 0
-        return self.order - self.integrators + self.zeros + state
 
     @property
     def poles(self) -> Roots:
@@ -98,6 +124,7 @@ class Dynamics:
             lags=tuple(tau * factor for tau in self.lags),
             pairs=tuple((tau * factor, zeta) for tau, zeta in self.pairs),
             delay=self.delay * factor,
+            feeds=tuple(tau * factor for tau in self.feeds),
         )
 
     def modes(self) -> list[tuple[complex, complex, list[complex]]]:
@@ -113,14 +140,18 @@ class Dynamics:
             modes.append((p, residue, [0, early, whole - early]))
         return modes
 
-    def initial_input(self, u: Vector) -> float:
+    def feed(self, index: int) -> Dynamics:
+        """From a further input to y."""
+        return replace(self, lags=(*self.lags, self.feeds[index]), delay=0.0, zeros=1, feeds=())
+
+    def initial_input(self, record: Record) -> float:
         """The input before the log began."""
-        return 0.0 if self.start == "off" else float(u[0])
+        return (record.before or 0.0) if self.start == "off" else float(record.u[0])
 
     def forced(self, u: Vector) -> Vector:
-        """Regressors: row j is the response of s^j/den to u, starting from steady state."""
+        """Regressors: row j is the response of s^j/den to u, from rest."""
         skipped = min(int(self.delay), len(u) - 1)
-        moves = u[: len(u) - skipped] - self.initial_input(u)
+        moves = u[: len(u) - skipped]
         rows = np.zeros((self.zeros + 1, len(u)))
         for p, residue, taps in self.modes():
             if p.imag:
@@ -131,8 +162,9 @@ class Dynamics:
                 row[skipped:] += (residue * p**j * state).real
         return rows
 
-    def unforced(self, count: int) -> Vector:
-        """Regressors for the offset and, after a moving start, the drift and the free response."""
+    def unforced(self, record: Record) -> Vector:
+        """Regressors for the offset; the drift and free response, if moving; each further input."""
+        count = len(record.u)
         rows, time = [np.ones(count)], np.arange(count, dtype=float)
         if self.start == "moving":
             rows += [time] * self.integrators
@@ -141,7 +173,26 @@ class Dynamics:
                 motion = np.exp(p * time[:alive])
                 rows.append(np.zeros(count))
                 rows[-1][:alive] = motion.imag if p.imag < 0 else motion.real
+        for i, x in enumerate(record.further):
+            rows += list(self.feed(i).forced(x - x[0]))
         return np.array(rows)
+
+    def regressors(self, record: Record) -> Vector:
+        return np.vstack(
+            [self.forced(record.u - self.initial_input(record)), self.unforced(record)]
+        )
+
+    @property
+    def parameters(self) -> Vector:
+        """The dead time, and the logarithm of each other."""
+        return np.array([self.delay, *np.log([*self.lags, *self.feeds, *np.ravel(self.pairs)])])
+
+    def with_parameters(self, x: Vector) -> Dynamics:
+        values, lags = np.exp(x[1:]).tolist(), len(self.lags)
+        first = lags + len(self.feeds)
+        pairs = tuple(zip(values[first::2], values[first + 1 :: 2], strict=True))
+        own, feeds = tuple(values[:lags]), tuple(values[lags:first])
+        return replace(self, delay=float(x[0]), lags=own, feeds=feeds, pairs=pairs)
 
 
 @dataclass(frozen=True)
@@ -151,49 +202,53 @@ class OutputErrorFit:
     dynamics: Dynamics
     weights: Vector
     predicted: Vector
-    error: float  # ‖y − ŷ‖/‖y − mean y‖
+    error: float  # the weighted ‖y − ŷ‖/‖y − mean y‖
 
     @property
     def gain(self) -> float:
         return float(self.weights[0])
 
+    @property
+    def num(self) -> Vector:
+        """Descending in s."""
+        return self.weights[self.dynamics.zeros :: -1]
 
-def solve(dynamics: Dynamics, record: Record) -> OutputErrorFit:
-    """Fit the numerator, offset and initial state by least squares, with `dynamics` fixed."""
-    rows = np.vstack([dynamics.forced(record.u), dynamics.unforced(len(record.u))])
-    seen = rows if record.known.all() else rows * record.known
-    gram = seen @ seen.T
+    def response(self, omega: Vector) -> Roots:
+        """At these radians per sample, without the hold."""
+        s, form = 1j * omega, self.dynamics
+        return np.asarray(
+            np.polyval(self.num, s) / np.polyval(form.den, s) / np.exp(s * form.delay)
+        )
+
+
+def solve(dynamics: Dynamics, record: Record, num: Vector | None = None) -> OutputErrorFit:
+    """Fit the offset, the initial state and, unless it is given, the numerator by least squares."""
+    rows, given = dynamics.regressors(record), np.zeros(0) if num is None else num[::-1]
+    fixed, seen = np.split(record.weighted(rows), [len(given)])
+    target, gram = record.target - given @ fixed, seen @ seen.T
     sizes = np.sqrt(np.diag(gram)) + 1e-100
     # Regularisation keeps nearly collinear rows from cancelling with huge weights.
-    gram = gram / np.outer(sizes, sizes) + 1e-12 * np.eye(len(rows))
-    weights = np.linalg.solve(gram, seen @ record.y / sizes) / sizes
-    predicted = weights @ rows
-    error = np.linalg.norm((record.y - predicted) * record.known) / record.spread
-    return OutputErrorFit(dynamics, weights, predicted, float(error))
+    gram = gram / np.outer(sizes, sizes) + 1e-12 * np.eye(len(seen))
+    free = np.linalg.solve(gram, seen @ target / sizes) / sizes
+    weights, error = np.append(given, free), np.linalg.norm(target - free @ seen) / record.spread
+    return OutputErrorFit(dynamics, weights, weights @ rows, float(error))
 
 
 def refine(dynamics: Dynamics, record: Record, steps: int = 30) -> OutputErrorFit:
     """Optimise the poles and the dead time locally, starting from `dynamics`."""
-    lags, spread = len(dynamics.lags), record.spread
     unit = max(1.0, min([*dynamics.lags, *(tau for tau, _ in dynamics.pairs)], default=1.0) / 3)
 
+    # The delay is offset by 1, since the solver sizes its first step by the starting values.
     def unpack(x: Vector) -> Dynamics:
-        values = np.exp(x[1:]).tolist()
-        pairs = tuple(zip(values[lags::2], values[lags + 1 :: 2], strict=True))
-        return replace(
-            dynamics, delay=float(x[0] - 1) * unit, lags=tuple(values[:lags]), pairs=pairs
-        )
+        return dynamics.with_parameters(np.append((x[0] - 1) * unit, x[1:]))
 
     def residual(x: Vector) -> Vector:
-        return (solve(unpack(x), record).predicted - record.y) * record.known / spread
+        return record.weighted(solve(unpack(x), record).predicted - record.y) / record.spread
 
     taus, zetas = np.log([0.1, 10 * len(record.u)]), np.log([0.005, 100])
-    # The delay is offset by 1, since the solver sizes its first step by the starting values.
-    limits = [[1, 1 + record.longest_delay / unit], *[taus] * lags]
+    limits = [[1, 1 + record.longest_delay / unit], *[taus] * len(dynamics.lags + dynamics.feeds)]
     low, high = np.array(limits + [taus, zetas] * len(dynamics.pairs)).T
-    start = np.array(
-        [1 + dynamics.delay / unit, *np.log([*dynamics.lags, *np.ravel(dynamics.pairs)])]
-    )
+    start = np.append(1 + dynamics.delay / unit, dynamics.parameters[1:])
     found = least_squares(
         residual,
         np.clip(start, low + 1e-3, high - 1e-3),
@@ -204,32 +259,3 @@ def refine(dynamics: Dynamics, record: Record, steps: int = 30) -> OutputErrorFi
         max_nfev=steps,
     )
     return solve(unpack(found.x), record)
-
-
-def cover_residual(fit: OutputErrorFit, record: Record) -> tuple[float, float]:
-    """Return the peaks of an input disturbance w and of sensor noise that explain the residual.
-
-    w is the residual through a regularised inverse of the plant, and the noise is what remains. Of
-    four such splits, the one with the least weighted sum, relative to the spans of u and y, is
-    taken.
-    """
-    from scipy.fft import irfft, next_fast_len, rfft
-
-    time, seen = np.arange(len(record.u)), record.y[record.known]
-    residual = np.interp(time, time[record.known], seen - fit.predicted[record.known])
-    half = np.pad(residual, (0, next_fast_len(len(time), real=True) - len(time)), "reflect")
-    spectrum = rfft(np.concatenate([half, half[::-1]]))  # Mirrored, so that its ends meet.
-    q = np.exp(-1j * np.pi * np.maximum(np.arange(len(spectrum)), 1e-6) / len(half))
-    num = fit.weights[fit.dynamics.zeros :: -1]
-    plant = sum(
-        np.polyval(num, p) * residue * (taps[1] + taps[2] * q) * q / (1 - np.exp(p) * q)
-        for p, residue, taps in fit.dynamics.modes()
-    )
-    u_span, y_span = float(np.ptp(record.u)), float(np.ptp(seen))
-    splits = []
-    for level in (0.03, 0.1, 0.3, 1.0):
-        w = spectrum * np.conj(plant) / (np.abs(plant) ** 2 + (level * y_span / u_span) ** 2)
-        rest = residual - irfft(w * plant)[: len(time)]
-        splits.append((float(abs(irfft(w)).max()), float(abs(rest).max())))
-    # Noise weighs more, because feedback amplifies it on its way to u.
-    return min(splits, key=lambda split: split[0] / u_span + 3 * split[1] / y_span)

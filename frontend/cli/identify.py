@@ -16,15 +16,33 @@ def _column(what: str) -> Any:
 
 
 def identify(
-    log: Annotated[Path, typer.Argument(metavar="LOG", help="A text table or an .xlsx file.")],
+    log: Annotated[
+        list[Path],
+        typer.Argument(metavar="LOG...", help="Logs or frequency responses: text, .xlsx or .mat."),
+    ],
     spec: Annotated[
         Path | None, typer.Option("--spec", "-o", metavar="SPEC", help="The spec file to write.")
     ] = None,
     input: Annotated[str | None, _column("actuator's column")] = None,
     output: Annotated[str | None, _column("sensor's column")] = None,
     time: Annotated[str | None, _column("column of time")] = None,
+    setpoint: Annotated[str | None, _column("setpoint's column, if the loop was closed")] = None,
+    feedforward: Annotated[list[str] | None, _column("column of a measured disturbance")] = None,
+    input_before: Annotated[
+        float | None, typer.Option(metavar="VALUE", help="The input before the first row.")
+    ] = None,
+    bode: Annotated[
+        str | None, typer.Option(metavar="COLUMNS", help="Frequency, gain and phase, as in 1,2,3.")
+    ] = None,
+    units: Annotated[
+        str | None,
+        typer.Option(metavar="LIST", help="Theirs: hz,db,deg or rad/s,ratio,rad or hz,complex."),
+    ] = None,
     sample_time: Annotated[
-        float | None, typer.Option(metavar="SECONDS", help="For a log with no column of time.")
+        float | None,
+        typer.Option(
+            metavar="SECONDS", help="For a log with no column of time, or a frequency response."
+        ),
     ] = None,
     time_unit: Annotated[
         str | None, typer.Option(metavar="UNIT", help="Unit of time: ns, us, ms, s, min, h or d.")
@@ -39,7 +57,7 @@ def identify(
     force: Annotated[bool, typer.Option("--force", help="Replace SPEC even if edited.")] = False,
     as_json: Json = False,
 ) -> None:
-    """Fit a plant to a logged experiment, and write a spec for it."""
+    """Fit a plant to a logged experiment or a frequency response, and write a spec for it."""
     with reporting(as_json):
         from ..commands import identify as identify_command
 
@@ -57,6 +75,11 @@ def identify(
                 plot=plot,
                 force=force,
                 progress=report,
+                setpoint=setpoint,
+                feedforward=feedforward or (),
+                input_before=input_before,
+                bode=bode,
+                units=units,
             )
         if as_json:
             print_json(found.summary)
@@ -71,16 +94,34 @@ def _show(found: dict[str, Any], written: list[Path], saved: bool) -> None:
     from ..commands.identify import CAVEAT
     from .terminal import emit
 
-    signals = found["signals"]
+    signals, ranges, timed = found["signals"], found["uncertainty"], found["period"] is not None
     gain = f"{found['gain']:.4g}{' per second' * found['integrating']}"
+    late = f" ± {ranges['delay']:g}" if "delay" in ranges else ""
     rows = [
         ("columns", ", ".join(f"{role} = {name}" for role, name in found["columns"].items())),
-        ("log", f"{found['rows']} rows, {found['period']:.4g} s apart"),
+        (
+            "log",
+            f"{found['rows']} "
+            + (f"rows, {found['period']:.4g} s apart" if timed else "frequencies"),
+        ),
         ("model", found["model"]),
-        ("gain", f"{gain} ± {100 * found['uncertainty']['gain']:.0f} %"),
-        ("dead time", f"{found['plant']['delay']:g} s"),
-        ("fit", f"{found['fit']:.1f} %; {found['validated_fit']:.1f} % in cross-validation"),
-        ("residual", f"within disturbance = {signals['disturbance']}, noise = {signals['noise']}"),
+        ("gain", f"{gain} ± {100 * ranges['gain']:.0f} %"),
+        ("dead time", f"{found['plant']['delay']:g}{late} s"),
+        (
+            "fit",
+            f"{found['fit']:.1f} %"
+            + (f"; {found['validated_fit']:.1f} % in cross-validation" if timed else ""),
+        ),
+        *(
+            [("residual", f"disturbance = {signals['disturbance']}, noise = {signals['noise']}")]
+            if timed
+            else []
+        ),
+        *(
+            [("plants", f"{len(ranges['plants'])} more in [uncertainty]")]
+            if "plants" in ranges
+            else []
+        ),
         *(("note", note) for note in found["notes"]),
         *(("warning", warning) for warning in found["warnings"]),
         *(("wrote", str(path)) for path in written),

@@ -14,6 +14,7 @@ from ..results.checks import BUDGETS, analysis, design_checks, proof_checks
 from ..results.command_check import command_checks
 from ..results.compiled import with_files, with_runs
 from ..results.manifest import Manifest
+from ..results.measured_check import measured_checks
 from ..results.optimum import optimum
 from ..results.result import FAILED_FOLDER, Folder, Result
 from ..results.warnings import design_warnings, proof_warnings, refuse_absurd_gains
@@ -31,9 +32,8 @@ def design(spec: SpecLike) -> Result:
     spec = load_spec(spec)
     with in_file(spec.origin):
         found, fields = _designed(spec)
-        checks = design_checks(spec.described, found.controller) + command_checks(
-            spec, found.controller
-        )
+        checks = design_checks(spec.described, found.controller)
+        checks += measured_checks(spec, found.controller) + command_checks(spec, found.controller)
     return Result(spec, fields | {"checks": manifest.check_list(checks)}, found.controller, checks)
 
 

@@ -1,33 +1,27 @@
-"""From a logged experiment to a spec."""
+"""From logged experiments or measured frequency responses to a spec."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ...designer.errors import InputError
-from ...designer.identification.model_selection import IdentifiedModel, identify_model
-from ...designer.plants.plant import MAX_DELAY_SAMPLES
+from ...designer.identification.frequency_fit import Points
+from ...designer.interop import response_from
 from ..files.write import write_one
+from ..logs import bode_table, column_roles, events, experiment
 from ..logs.column_roles import ColumnKey
-from ..logs.experiment import ExperimentLog, read_experiment
-from ..logs.numbers_and_times import Vector
+from ..logs.log_table import LogTable
+from ..logs.table_reader import read_table
+from ..results.identified import Identified, from_log, from_responses
 from ..spec import write_identified
-from ..spec.load import Spec
+from ..spec.load import Spec, in_file
 
-POOR_FIT = 70.0
 CAVEAT = "These are estimates from one log. What build proves holds only if the plant matches them."
-
-_STARTS = {
-    "steady": "in steady state",
-    "off": "in steady state with the input at zero",
-    "moving": "during a transient",
-}
+_MOST_PLANTS = 16
 
 
 @dataclass(frozen=True)
@@ -37,7 +31,8 @@ class Identification:
     Args:
         spec: can go straight to `build`.
         text: the same spec as a commented TOML file.
-        fit: 100·(1 − ‖y − ŷ‖/‖y − mean y‖) over all rows, with ŷ simulated from u alone.
+        fit: 100·(1 − ‖y − ŷ‖/‖y − mean y‖) over all rows, with ŷ simulated from u alone. For a
+            frequency response, 100·(1 − the rms of the relative error).
         gain: the static gain; for an integrating plant, the slope of y per unit of u.
         summary: what `identify --json` prints.
     """
@@ -50,7 +45,7 @@ class Identification:
 
 
 def identify(
-    log: str | PathLike[str],
+    log: Any,
     spec: str | PathLike[str] | None = None,
     *,
     input: ColumnKey = None,
@@ -63,89 +58,154 @@ def identify(
     plot: str | PathLike[str] | None = None,
     force: bool = False,
     progress: Callable[[float], None] = lambda fraction: None,
+    setpoint: ColumnKey = None,
+    feedforward: Sequence[str | int] = (),
+    input_before: float | None = None,
+    bode: str | None = None,
+    units: str | None = None,
 ) -> Identification:
-    """Fit a plant to a logged experiment, and return a spec for it with the quality of the fit.
+    """Fit a plant to a log or a frequency response, and return a spec with the quality of the fit.
 
     Args:
-        log: a text table or an .xlsx file.
+        log: a file, or python-control's `FrequencyResponseData`. Of a list of them, the later
+            ones become [[uncertainty.plants]], unless each file holds one channel of a log.
         spec: where to write the spec; by default nowhere.
         input: the actuator's column, by name or by number from 1; by default guessed.
         output: the sensor's column, likewise.
         time: the column of time, likewise.
-        sample_time: seconds per row, in place of a column of time.
+        sample_time: seconds per row, in place of a column of time. For a frequency response,
+            the controller's sample time.
         time_unit: "ns", "us", "ms", "s", "min", "h" or "d"; overrides the header's unit.
         decimal: "comma" or "point", if numbers such as 1,234 are ambiguous.
         sheet: the sheet to read, if a workbook has several with data.
         plot: a .png, .svg or .pdf file in which to draw the log and the model.
         force: replace `spec` even if it was edited, or not written by `identify`.
         progress: called with the fraction that is done.
+        setpoint: the column of the setpoint, for a log taken under feedback; by default guessed.
+        feedforward: columns of measured disturbances, which become [[feedforward]].
+        input_before: the input before the first row, if the log starts after a step.
+        bode: the three columns of a frequency response, such as "1,2,3"; by default guessed.
+        units: theirs, such as "hz,db,deg", "rad/s,ratio,rad" or "hz,complex".
     """
-    path = Path(log)
-    _check_destinations(path, spec, plot, force)
-    data = read_experiment(
-        path,
-        input=input,
-        output=output,
-        time=time,
-        sample_time=sample_time,
-        time_unit=time_unit,
-        decimal=decimal,
-        sheet=sheet,
-        progress=lambda fraction: progress(0.3 * fraction),
-    )
-    grid, u, y = data.on_grid()
-    route = f"{data.labels['input']} → {data.labels['output']}"
-    try:
-        model = identify_model(u, y, data.period, lambda fraction: progress(0.3 + 0.7 * fraction))
-        predicted = np.interp(data.time, grid, model.predicted)
-        misfit = np.nansum((data.y - predicted) ** 2) / np.nansum(
-            (data.y - np.nanmean(data.y)) ** 2
+    sources = list(log) if isinstance(log, list | tuple) else [log]
+    paths = [Path(x) for x in sources if isinstance(x, str | PathLike)]
+    if not 0 < len(sources) <= _MOST_PLANTS or 0 < len(paths) < len(sources):
+        raise InputError(f"give 1 to {_MOST_PLANTS} files, or as many frequency responses", "log")
+    _check_destinations(paths, spec, plot, force)
+    experiment.check_options(sample_time, time, time_unit, input_before)
+    tables = [read_table(path, sheet, decimal) for path in paths]
+    columns = [None if time else bode_table.bode_columns(table, bode) for table in tables]
+    if any(columns) and (input or output or setpoint or feedforward or input_before is not None):
+        raise InputError(
+            f"{paths[0]}: holds a frequency response, which has no input and output columns; leave "
+            "those options out. If it is a log in time, name that column with --time"
         )
-        fit = float(100 * (1 - np.sqrt(misfit)))
-        tables = write_identified.tables(path, data, model, fit)
-        checked = Spec.from_dict(tables)
-    except InputError as error:
-        raise InputError(f"{path}: {route}: {error}") from None
-    notes = list(data.notes)
-    if tables["sample_time"] > 1.1 * data.period:
-        notes.append(
-            f"the log's period of {data.period:.4g} s is shorter than this plant needs, so "
-            f"sample_time is {tables['sample_time']:g} s"
-        )
-    summary = {
-        "fit": fit,
-        "validated_fit": model.validated_fit,
-        "gain": model.gain,
-        "order": model.dynamics.order,
-        "integrating": bool(model.dynamics.integrators),
-        "model": _describe(model),
-        "columns": data.labels,
-        "rows": len(data.time),
-        "period": data.period,
-        **tables,
-        "notes": notes,
-        "warnings": [*data.warnings, *_fit_warnings(data, model, fit, checked)],
-    }
+    if not paths:
+        found = _from_objects(sources, sample_time)
+    elif any(columns):
+        found = _from_sweeps(tables, columns, units, sample_time)
+    elif units:
+        raise InputError("is for a frequency response; name its columns with --bode", "--units")
+    else:
+        if tables[1:] and all(len(column_roles.signal_columns(x)) == 1 for x in tables):
+            tables = [events.merged(tables)]
+        options = {"input": input, "output": output, "time": time, "setpoint": setpoint}
+        options |= {
+            "feedforward": [feedforward] if isinstance(feedforward, str | int) else feedforward
+        }
+        options |= {
+            "input_before": input_before,
+            "sample_time": sample_time,
+            "time_unit": time_unit,
+        }
+        found = _from_logs(tables, options, progress)
+    with in_file(str(paths[0]) if paths else ""):
+        checked = Spec.from_dict(found.tables)
+    summary = found.facts | found.tables | {"notes": found.notes, "warnings": found.warnings}
     comments = [
-        f"From {path.name}: {route}, {len(data.time)} rows, fit {fit:.1f} %.",
+        f"From {found.source}, fit {summary['fit']:.1f} %.",
         f"Model: {summary['model']}.",
         CAVEAT,
-        *(f"Note: {note}." for note in notes),
-        *(f"Warning: {warning}." for warning in summary["warnings"]),
+        *(f"Note: {note}." for note in found.notes),
+        *(f"Warning: {warning}." for warning in found.warnings),
     ]
-    text = write_identified.dumps(tables, comments)
+    text = write_identified.dumps(found.tables, comments, found.remarks)
     if plot is not None:
-        _plot(data, predicted, fit, Path(plot))
+        from ..plots.style import save_figure
+
+        save_figure(found.figure(), Path(plot))
     if spec is not None:
         write_one(Path(spec), text)
-    return Identification(checked, text, fit, model.gain, summary)
+    return Identification(checked, text, summary["fit"], summary["gain"], summary)
+
+
+def _from_logs(
+    tables: list[LogTable], options: dict[str, Any], progress: Callable[[float], None]
+) -> Identified:
+    """The first gives the spec, and each other one a further plant."""
+    found = list[Identified]()
+
+    def part(start: float, share: float) -> Callable[[float], None]:
+        return lambda fraction: progress((len(found) + start + share * fraction) / len(tables))
+
+    for table in tables:
+        data = experiment.read_experiment(table, **options, progress=part(0.0, 0.3))
+        found.append(from_log(table.path, data, part(0.3, 0.7)))
+    first, *others = found
+    if not others:
+        return first
+    if len({x.facts["gain"] > 0 for x in found}) > 1:
+        raise InputError("the logs differ in the sign of the gain; check their columns")
+    ranges = {
+        key: max(x.tables["uncertainty"].get(key, 0) for x in found) for key in ("gain", "delay")
+    }
+    ranges = {key: x for key, x in ranges.items() if x} | {
+        "plants": [x.tables["plant"] for x in others]
+    }
+    warnings = [
+        f"{table.path.name}: {text}"
+        for table, x in zip(tables, found, strict=True)
+        for text in x.warnings
+    ]
+    return replace(first, tables=first.tables | {"uncertainty": ranges}, warnings=warnings)
+
+
+def _from_sweeps(
+    tables: list[LogTable],
+    columns: list[list[int] | None],
+    units: str | None,
+    sample_time: float | None,
+) -> Identified:
+    responses, notes, labels = dict[str, Points](), list[str](), dict[str, str]()
+    for table, places in zip(tables, columns, strict=True):
+        if places is None:
+            raise InputError(f"{table.path}: is not a frequency response, as the other files are")
+        sweeps = bode_table.read_sweeps(table, places, units)
+        notes, labels = notes + sweeps.notes, labels or sweeps.labels
+        for i, points in enumerate(sweeps.points, 1):
+            name = table.path.name + f", sweep {i}" * (len(sweeps.points) > 1)
+            responses[f"{name} ({len(responses) + 1})" if name in responses else name] = points
+    if len(responses) > _MOST_PLANTS:
+        raise InputError(f"holds {len(responses)} sweeps, and the limit is {_MOST_PLANTS}", "log")
+    return from_responses(tables[0].path, responses, labels, notes, sample_time)
+
+
+def _from_objects(systems: list[Any], sample_time: float | None) -> Identified:
+    responses = {}
+    for i, system in enumerate(systems, 1):
+        omega, values, own = response_from(system)
+        responses[f"response {i}"], sample_time = Points(omega, values), sample_time or own
+    return from_responses(Path("plant"), responses, {}, [], sample_time)
 
 
 def _check_destinations(
-    log: Path, spec: str | PathLike[str] | None, plot: str | PathLike[str] | None, force: bool
+    logs: list[Path],
+    spec: str | PathLike[str] | None,
+    plot: str | PathLike[str] | None,
+    force: bool,
 ) -> None:
     """Refuse unusable output paths before the fit starts, including the path of the log."""
-    taken = {log.resolve()}
+    taken = {log.resolve() for log in logs}
     for path in (Path(each) for each in (spec, plot) if each is not None):
         if path.is_dir():
             raise InputError(f"{path}: is a folder; give a file's name")
@@ -158,60 +218,3 @@ def _check_destinations(
         from ..plots.style import figure_format
 
         figure_format(Path(plot))
-
-
-def _describe(model: IdentifiedModel) -> str:
-    form = model.dynamics
-    parts = ["an integrator"] * form.integrators
-    if lags := sorted((-1 / p.real for p in form.poles if not p.imag), reverse=True):
-        listed = " and ".join(f"{lag:.4g} s" for lag in lags)
-        parts.append(f"time constant{'s' * (len(lags) > 1)} {listed}")
-    parts += [
-        f"a resonance at {1 / (2 * np.pi * tau):.4g} Hz with damping {zeta:.2g}"
-        for tau, zeta in form.pairs
-        if zeta < 1
-    ]
-    parts += [[], ["one zero"], ["two zeros"]][form.zeros]
-    return f"{', '.join(parts)}; the log starts {_STARTS[form.start]}"
-
-
-def _fit_warnings(
-    data: ExperimentLog, model: IdentifiedModel, fit: float, spec: Spec
-) -> Iterator[str]:
-    if fit < POOR_FIT:
-        yield (
-            f"poor fit: {fit:.0f} % is below {POOR_FIT:.0f} %. Check the columns and look at the "
-            "plot; the plant may be nonlinear or disturbed, or the input's moves too small"
-        )
-    elif model.gain_spread > 0.5:
-        yield "parts of the log disagree on the gain by more than the 50 % in [uncertainty]"
-    if model.dynamics.slowest > data.time[-1] / 2:
-        yield "the log ends long before y settles, so the static gain is a guess; log for longer"
-    if model.dynamics.delay > 0.95 * data.period * min(len(data.time) // 2, MAX_DELAY_SAMPLES):
-        yield "the dead time is at the limit of the search: half the log, or 20,000 rows"
-    signals = spec.problem.signals
-    if signals and signals.disturbance >= signals.headroom:
-        yield "u_range leaves no room for the disturbance; widen it to the actuator's real limits"
-
-
-def _plot(data: ExperimentLog, predicted: Vector, fit: float, path: Path) -> None:
-    from ..plots.style import BLUE, GREY, ORANGE, new_figure, save_figure
-
-    def thinned(values: Vector) -> tuple[Vector, Vector]:
-        """Time and values, reduced to the minimum and maximum of each block of rows."""
-        if len(values) <= 10_000:
-            return data.time, values
-        firsts = np.arange(0, len(values), len(values) // 2_500)
-        extremes = [np.fmin.reduceat(values, firsts), np.fmax.reduceat(values, firsts)]
-        return np.repeat(data.time[firsts], 2), np.ravel(extremes, "F")
-
-    figure, (top, middle, bottom) = new_figure(3)
-    top.plot(*thinned(data.y), color=GREY, label="log")
-    top.plot(*thinned(predicted), color=ORANGE, label=f"model, fit {fit:.1f} %")
-    top.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
-    top.set_ylabel(data.labels["output"])
-    middle.plot(*thinned(data.y - predicted), color=GREY)
-    middle.set_ylabel("log − model")
-    bottom.plot(*thinned(data.u), color=BLUE, drawstyle="steps-post")
-    bottom.set(xlabel="time (s)", ylabel=data.labels["input"])
-    save_figure(figure, path)

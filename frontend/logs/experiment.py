@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from ...designer.errors import InputError
 from . import column_roles, numbers_and_times
 from .column_roles import ColumnKey
+from .log_table import MAX_ROWS, LogTable
 from .numbers_and_times import Vector
-from .table_reader import MAX_ROWS, LogTable, read_table
 
 Lines = NDArray[np.int64]
 
@@ -27,57 +27,82 @@ class ExperimentLog:
     u: Vector
     y: Vector
     period: float
-    labels: dict[str, str]  # the names of the columns for "time", "input" and "output"
+    labels: dict[str, str]  # of the columns: "time", "input", "output", and those of `others`
+    others: dict[str, Vector]  # "setpoint", "feedforward 1" and so on; held as u is
+    before: float | None  # the input before the first row, if it is given
     notes: list[str]  # what was assumed or left out
     warnings: list[str]
 
+    @property
+    def _edges(self) -> Vector:
+        return self.period * np.arange(round(self.time[-1] / self.period) + 2)
+
+    @property
+    def _is_even(self) -> bool:
+        grid = self._edges[:-1]
+        return len(grid) == len(self.time) and abs(grid - self.time).max() < 1e-3 * self.period
+
+    def held_on_grid(self, x: Vector) -> Vector:
+        """The mean over each period of a signal that is held between rows."""
+        if self._is_even:
+            return x
+        held = np.append(self.time, self._edges[-1] + self.period)
+        area = np.append(0, np.cumsum((x - x[0]) * np.diff(held)))
+        means = x[0] + np.diff(np.interp(self._edges, held, area)) / self.period
+        # Exactly the logged value wherever that stays, and in the first row.
+        rows = np.searchsorted(self.time, self._edges, "right") - 1
+        moves = np.cumsum(np.diff(x, prepend=x[0]) != 0)[rows]
+        return np.where(np.append(0, np.diff(moves)[1:]) == 0, x[rows[:-1]], means)
+
     def on_grid(self) -> tuple[Vector, Vector, Vector]:
-        """Time, u and y at even spacing. u is its mean over each period; y is NaN in gaps."""
-        edges = self.period * np.arange(round(self.time[-1] / self.period) + 2)
-        grid = edges[:-1]
-        if len(grid) == len(self.time) and abs(grid - self.time).max() < 1e-3 * self.period:
+        """Time, u and y at even spacing. y is NaN in gaps."""
+        grid, seen = self._edges[:-1], np.isfinite(self.y)
+        if self._is_even:
             return grid, self.u, self.y
-        held = np.append(self.time, edges[-1] + self.period)
-        area = np.append(0, np.cumsum((self.u - self.u[0]) * np.diff(held)))
-        u = self.u[0] + np.diff(np.interp(edges, held, area)) / self.period
-        seen = np.isfinite(self.y)
         time = self.time[seen]
         after = np.clip(np.searchsorted(time, grid), 1, len(time) - 1)
         near = np.minimum(abs(time[after] - grid), abs(time[after - 1] - grid)) < 0.9 * self.period
-        return grid, u, np.where(near, np.interp(grid, time, self.y[seen]), np.nan)
+        y = np.where(near, np.interp(grid, time, self.y[seen]), np.nan)
+        return grid, self.held_on_grid(self.u), y
 
 
-def read_experiment(
-    path: Path,
-    *,
-    input: ColumnKey = None,
-    output: ColumnKey = None,
-    time: ColumnKey = None,
-    sample_time: float | None = None,
-    time_unit: str | None = None,
-    decimal: str | None = None,
-    sheet: str | None = None,
-    progress: Callable[[float], None] = lambda fraction: None,
-) -> ExperimentLog:
-    """Read time, u and y from a log. The options are those of `identify`."""
+def check_options(
+    sample_time: float | None, time: ColumnKey, time_unit: str | None, input_before: float | None
+) -> None:
     if sample_time is not None and not 1e-12 <= sample_time <= 1e9:
         raise InputError("must be a positive number of seconds, up to 1e9", "--sample-time")
     if sample_time and (time is not None or time_unit):
         raise InputError("takes the place of --time and --time-unit; give one", "--sample-time")
     if time_unit and not column_roles.seconds_per(time_unit):
         raise InputError(f"{time_unit!r} is not one of ns, us, ms, s, min, h, d", "--time-unit")
-    if decimal not in (None, "comma", "point"):
-        raise InputError(f"{decimal!r} is neither comma nor point", "--decimal")
-    table = read_table(path, sheet)
+    if input_before is not None and not abs(input_before) < 1e30:
+        raise InputError("must be a finite number", "--input-before")
+
+
+def read_experiment(
+    table: LogTable,
+    *,
+    input: ColumnKey = None,
+    output: ColumnKey = None,
+    time: ColumnKey = None,
+    setpoint: ColumnKey = None,
+    feedforward: Sequence[str | int] = (),
+    input_before: float | None = None,
+    sample_time: float | None = None,
+    time_unit: str | None = None,
+    progress: Callable[[float], None] = lambda fraction: None,
+) -> ExperimentLog:
+    """Read time, u, y and any further signals from a log. The options are those of `identify`."""
+    path, notes, warnings = table.path, list[str](), list[str]()
     if not table.sample or table.width < 2:
         raise InputError(f"{path}: holds no table of numbers with two columns or more")
-    places = column_roles.choose_columns(table, time, input, output, timed=sample_time is None)
+    given = {"time": time, "input": input, "output": output, "setpoint": setpoint}
+    given |= {f"feedforward {i}": key for i, key in enumerate(feedforward, 1)}
+    places = column_roles.choose_columns(table, given, sample_time is None, warnings)
     labels = {role: column_roles.label(table, place) for role, place in places.items()}
-    notes: list[str] = []
-    warnings: list[str] = []
     lines, texts = _collect(table, places, notes, progress)
-    mark = {"comma": ",", "point": "."}.get(decimal or "", table.decimal)
-    values = {}
+    mark = table.decimal
+    values = {"time": (sample_time or table.period or 0) * np.arange(len(lines), dtype=float)}
     for role, column in texts.items():
         try:
             if role == "time":
@@ -85,23 +110,40 @@ def read_experiment(
             else:
                 values[role] = numbers_and_times.numbers(column, mark)
         except numbers_and_times.CellError as error:
+            if role == "setpoint" and setpoint is None:  # It was only a guess.
+                del labels[role]
+                continue
             where = f"line {lines[error.index]}: {labels[role]} = {column[error.index][:40]!r}"
             raise InputError(f"{path}: {where} {error}") from None
-    t = values["time"] if sample_time is None else sample_time * np.arange(len(lines), dtype=float)
-    u, y = (np.where(np.isinf(values[r]), np.nan, values[r]) for r in ("input", "output"))
-    for role, signal in (("time", t), ("input", u), ("output", y)):
-        if np.isfinite(signal).sum() < 3:
+    for role, signal in values.items():
+        signal[np.isinf(signal)] = np.nan
+        if np.isfinite(signal).sum() < (3 if role in ("time", "output") else 1):
             raise InputError(f"{path}: has fewer than 3 rows with a value for the {role}")
         if not (size := np.nanmax(abs(signal))) < 1e30 or 0 < size < 1e-30:
             raise InputError(f"{path}: the {role} reaches {size:g}; the limit is 1e±30")
-    if empty := int(np.sum(np.isnan(t + u + y))):
+    t, y, u = values.pop("time"), values.pop("output"), values["input"]
+    first = int(np.argmax(np.isfinite(u)))
+    if first > 2 and np.isfinite(u[first:]).mean() < 0.2:  # It is logged only when it changes.
+        if input_before is None:
+            notes.append("the input is taken as 0 before its first event; --input-before sets that")
+        u[0], input_before = input_before or 0.0, None
+    elif empty := int(np.sum(np.isnan(t + u + y))):
         notes.append(f"{empty} rows lack a value; u is held there and y is not compared")
-    latest = np.maximum.accumulate(np.where(np.isnan(u), np.argmax(np.isfinite(u)), range(len(u))))
-    keep = np.isfinite(t)
-    t, u, y = _in_order(t[keep], u[latest][keep], y[keep], lines[keep], path, notes)
+    keep, signals = np.isfinite(t), np.array([y, *map(_held, values.values())])
+    t, (y, *held) = _in_order(t[keep], signals[:, keep], lines[keep], path, notes)
     if np.isfinite(y).sum() < 3:
         raise InputError(f"{path}: has fewer than 3 different times with a value for the output")
-    return ExperimentLog(t, u, y, _period(t, path, warnings), labels, notes, warnings)
+    others, period = (
+        dict(zip(values, held, strict=True)),
+        _period(t, np.isfinite(y), path, warnings),
+    )
+    u = others.pop("input")
+    return ExperimentLog(t, u, y, period, labels, others, input_before, notes, warnings)
+
+
+def _held(x: Vector) -> Vector:
+    """With the last value in each row that has none."""
+    return x[np.maximum.accumulate(np.where(np.isnan(x), np.argmax(np.isfinite(x)), range(len(x))))]
 
 
 def _collect(
@@ -203,11 +245,11 @@ def _seconds(
 
 
 def _in_order(
-    t: Vector, u: Vector, y: Vector, lines: Lines, path: Path, notes: list[str]
-) -> tuple[Vector, Vector, Vector]:
-    """t, u and y, sorted so that t rises strictly from zero."""
+    t: Vector, signals: Vector, lines: Lines, path: Path, notes: list[str]
+) -> tuple[Vector, Vector]:
+    """t and the signals, of which y is the first, sorted so that t rises strictly from zero."""
     if np.sum(np.diff(t) < 0) > np.sum(np.diff(t) > 0):
-        t, u, y, lines = t[::-1], u[::-1], y[::-1], lines[::-1]
+        t, signals, lines = t[::-1], signals[:, ::-1], lines[::-1]
         notes.append("the rows run from new to old and were reversed")
     steps = np.diff(t)
     if not np.any(steps > 0):
@@ -220,27 +262,30 @@ def _in_order(
             "file, in order of time"
         )
     order = np.argsort(t, kind="stable")
-    t, u, y = t[order] - t.min(), u[order], y[order]
+    t, signals = t[order] - t.min(), signals[:, order]
     same = np.diff(t) == 0
-    if same.mean() > 0.1 and np.mean(np.abs(np.diff(y)[same]) > 0) > 0.02:
+    if same.mean() > 0.1 and np.mean(np.abs(np.diff(signals[0])[same]) > 0) > 0.02:
         ticks, firsts, counts = np.unique(t, return_index=True, return_counts=True)
         usual, places = np.median(counts), firsts.astype(float)
         places[0] = min(0, counts[0] - usual)  # The log began part of the way through a tick.
         ends = np.append(places, places[-1] + max(usual, counts[-1]))
         t = np.interp(np.arange(len(t)), ends, np.append(ticks, ticks[-1] + tick))
         notes.append("several rows share each timestamp, so they were spaced evenly in between")
-        return t - t[0], u, y
+        return t - t[0], signals
+    if same[0] and (signals[1:, 0] != signals[1:, 1]).any():  # The only row before a step.
+        t[1:], same[0] = t[1:] + tick, False
     if same.any():
         notes.append(f"{same.sum()} rows repeat a time; the last of each is used")
     keep = np.append(~same, True)
-    return t[keep], u[keep], y[keep]
+    return t[keep], signals[:, keep]
 
 
-def _period(t: Vector, path: Path, warnings: list[str]) -> float:
-    """The mean time between rows, ignoring gaps, adjusted so the grid ends on the last row."""
-    steps = np.diff(t)
+def _period(t: Vector, seen: NDArray[np.bool_], path: Path, warnings: list[str]) -> float:
+    """The mean time between values of y, without gaps, fitted so the grid ends on the last row."""
+    steps = np.diff(t[seen])
     usual = steps <= 1.75 * np.quantile(steps, 0.75, method="lower")
     period = float(steps[usual].mean())
+    steps = np.diff(t)
     longest = f"{steps.max():g} s, after {t[np.argmax(steps)]:g} s"
     if t[-1] / period > min(MAX_ROWS, 20 * len(t)):
         raise InputError(f"{path}: is mostly gaps, the longest of {longest}; keep one run in it")

@@ -26,6 +26,8 @@ _GROUPED = {
     for mark, other in (".,", ",.")
 }
 DATE = r"\d{1,4}[-/.](?:\d\d?|[A-Za-z]{3})[-/.]\d{1,4}"
+NUMBER = r"[-+]?(?:\d+(?:[.,]\d+|\.)?|\.\d+)(?:[eE][-+]?\d+)?"
+CLOCK = rf"(?:{DATE}[T ])?\d\d?:\d\d:\d\d(?:[.,:]\d+)?"
 _NAMED_DATE = r"\d\d? [A-Za-z]{3,9}\.?,? \d{4}|[A-Za-z]{3,9}\.? \d\d?,? \d{4}"
 _TIMESTAMP = re.compile(
     rf"(?:({DATE}|{_NAMED_DATE})(?:[T_]|,? +))?(\d+):(\d\d?)(?::(\d\d?))?(?:[.,](\d+)|:(\d{{3}}))?"
@@ -157,7 +159,7 @@ def timestamps(cells: Sequence[str], last_field: float | None) -> Vector:
         if day:
             days[i] = _days(day)
     seen = np.isfinite(clock)
-    if not days.any():
+    if not days[seen].all():  # A spreadsheet gives a date only to the times after midnight.
         clock[seen] = np.unwrap(clock[seen], period=day_length)  # Past midnight, or the hour.
         return clock
     # Day-first or month-first: the wrong one puts a month between days, so take the shorter span.

@@ -20,6 +20,7 @@ from ...designer.models.loop_model import LoopModel
 from ...designer.models.scenario import Scenario
 from ...designer.polynomials.poly import Complexes, Floats
 from ...firmware_sim.calls import rows
+from ..results.measured_check import MeasuredSensitivity
 from .report_runs import EXTREME, LISTED, NOMINAL, Experiment
 from .style import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, RED, SKY, new_figure, styled
 
@@ -197,7 +198,10 @@ def response_figure(experiment: Experiment, limits: Limits) -> Figure:
 
 @styled()
 def sensitivity_figure(
-    loops: Sequence[tuple[str, MatrixLoop]], limits: Limits, unit: str
+    loops: Sequence[tuple[str, MatrixLoop]],
+    limits: Limits,
+    unit: str,
+    measured: Sequence[MeasuredSensitivity] = (),
 ) -> Figure:
     """|aR/k| and |aT/k| of stable loops; of matrices, the largest singular values.
 
@@ -217,6 +221,8 @@ def sensitivity_figure(
             own = values[..., : loop.controller.S.shape[1]] if axes is both[1] else values
             gain = np.linalg.norm(np.nan_to_num(own), 2, axis=(1, 2))
             axes.plot(*thinned(omega * to_hz, gain), label=kind, **_LINES[kind])
+    for _, hz, sizes in measured:
+        both[0].plot(hz, sizes, ".", color=INK, markersize=3, zorder=5, label="measured points")
     span = lowest * to_hz, math.pi * to_hz
     for band in (band for band in limits.all_bands if not band.sensor[0]):
         panels[band.of].plot(np.clip(band.hz, *span), [band.max] * 2, label="limit", **LIMIT)

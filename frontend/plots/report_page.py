@@ -30,6 +30,7 @@ from ...designer.polynomials.rationals import rounded
 from ...firmware_sim.calls import rows
 from ...firmware_sim.host.compiler import FirmwareError
 from ..results.checks import BUDGETS, analysis
+from ..results.measured_check import measured_sensitivities
 from ..results.result import Result
 from ..results.scenario_checks import shown
 from ..results.warnings import design_warnings, proof_warnings
@@ -190,7 +191,9 @@ def _sensitivity(result: Result, loops: list[tuple[str, MatrixLoop]]) -> Panel:
         caption += " The spec sets no limit on either."
     units = model.inputs[0].unit, model.outputs[0].unit
     unit = " per ".join(units) if all(units) and not model.arrays else ""
-    figure = figures.sensitivity_figure(stable, model.limits, unit)
+    if measured := measured_sensitivities(result.spec, result.certified[1].controller):
+        caption += " The points are from the measured response, and not from a model."
+    figure = figures.sensitivity_figure(stable, model.limits, unit, measured)
     return _panel(title, caption, figure, f"{title} against frequency, with their limits.")
 
 

@@ -30,6 +30,7 @@ from ...firmware_sim.checks.result import Check
 from ...firmware_sim.targets.costs import Costs
 from ..spec.load import Spec
 from .command_check import command_checks
+from .measured_check import measured_checks
 from .scenario_checks import scenario_checks
 
 BUDGETS = ("instructions", "flash_bytes", "ram_bytes", "stack_bytes")
@@ -120,6 +121,7 @@ def proof_checks(
         if (limit := getattr(problem.limits, name)) is not None:
             bound = certificate.each(name).max().item() if certificate.bounds else math.inf
             checks.append(_limit_check(Measurement(name, bound, limit)))
+    checks += measured_checks(spec, controller)
     return checks + scenario_checks(certificate) + command_checks(spec, controller)
 
 

@@ -158,6 +158,8 @@ def _plant(tables: SpecFile, table: DelayedTable, where: str) -> Plant:
 
 
 def _problem(tables: SpecFile) -> Problem | LoopModel:
+    if tables.measured and (is_matrix(tables) or tables.sensors):
+        raise InputError("needs a plant with one actuator and one sensor", "measured")
     if is_matrix(tables):
         return read_channels(tables)
     if isinstance(tables.uncertainty.gain, list):

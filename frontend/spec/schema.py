@@ -291,6 +291,24 @@ class ControllerTable(SystemTable):
     )
 
 
+class MeasuredTable(SpecTable):
+    """Points of the plant's frequency response, without the hold."""
+
+    name: str = Field(default="", max_length=80, description="for messages")
+    hz: list[Positive] = Field(min_length=1, max_length=10_000, description="the frequencies")
+    db: list[Annotated[Real, Field(ge=-2000, le=2000)]] = Field(
+        description="the gain at each, in decibels"
+    )
+    degrees: list[Real] = Field(description="the phase at each")
+    delay: Delay = Field(default=0.0, description="seconds of dead time that the points lack")
+
+    @model_validator(mode="after")
+    def _same_lengths(self) -> MeasuredTable:
+        if not len(self.hz) == len(self.db) == len(self.degrees):
+            raise ValueError("hz, db and degrees must have the same length")
+        return self
+
+
 class CodeTable(SpecTable):
     format: Keyword[Literal["int16", "int32", "float32", "float64"]] = Field(
         default="float32", description="the type of r, y and u"
@@ -331,6 +349,9 @@ class SpecFile(SpecTable):
     inputs: list[InputTable] = Field(default=[], description="for a matrix plant")
     disturbances: list[DisturbanceTable] = Field(
         default=[], max_length=16, description="for a matrix plant"
+    )
+    measured: list[MeasuredTable] = Field(
+        default=[], max_length=32, description="frequency responses to check the sensitivity on"
     )
     design: DesignTable = DesignTable()
     controller: ControllerTable | None = None

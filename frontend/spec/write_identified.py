@@ -1,134 +1,65 @@
-"""The commented spec that `identify` writes for a model."""
+"""The commented text of the spec that `identify` writes."""
 
 from __future__ import annotations
 
 import hashlib
 import json
-import math
-import re
-import unicodedata
-from collections.abc import Iterable
+import textwrap
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-from ...codegen.emit.options import check_name
 from ...designer.errors import InputError
-from ...designer.identification.model_selection import IdentifiedModel
 from ..files.read import read_text
-from ..logs.column_roles import unit_of
-from ..logs.experiment import ExperimentLog
+from .identified_tables import Tables, printable
 
 _CHECKSUM_LINE = "# Written by superstable identify; checksum "
+_LONGEST_LIST = 11  # on one line: the coefficients of order 10
 
-
-def _significant(value: float, digits: int = 5) -> float:
-    return float(f"{value:.{digits}g}")
-
-
-def _round_up(value: float) -> float:
-    """Round up to two significant digits, so that an upper bound remains one."""
-    unit = 10.0 ** (math.floor(math.log10(value)) - 1) if value > 0 else 1
-    return _significant(math.ceil(value / unit) * unit)
-
-
-def _to_scale(value: float, span: float) -> float:
-    """Round `value` at the fifth significant digit of `span`."""
-    return round(float(value), 4 - math.floor(math.log10(span))) + 0.0
-
-
-def _printable(text: str) -> str:
-    return "".join(character if character.isprintable() else " " for character in text)
-
-
-def _name(path: Path) -> str:
-    letters = unicodedata.normalize("NFKD", path.stem).encode("ascii", "ignore").decode()
-    name = "_".join(re.findall(r"[a-z0-9]+", letters.lower()))[:40]
-    try:
-        return check_name(name)
-    except InputError:
-        return f"plant_{name}".rstrip("_")
-
-
-def _sample_time(model: IdentifiedModel, log: ExperimentLog) -> float:
-    """The log's period, rounded; or a longer one if the log is heavily oversampled."""
-    form = model.dynamics
-    response = form.slowest + form.delay + form.integrators * log.time[-1] / 20
-    ringing = min((1 / abs(p) for p in form.poles if p.imag), default=math.inf)
-    enough = min(max(response / 100, form.delay / 25), ringing / 4)
-    if enough > 3 * log.period:
-        decade = 10.0 ** math.floor(math.log10(enough))
-        return _significant(max((m for m in (2, 5) if m * decade <= enough), default=1) * decade)
-    jitter = float(np.std(np.diff(log.time))) / log.period
-    near = (_significant(log.period, digits) for digits in range(1, 10))
-    return next(h for h in near if abs(h / log.period - 1) <= min(0.02, jitter + 1e-6))
-
-
-def tables(path: Path, log: ExperimentLog, model: IdentifiedModel, fit: float) -> dict[str, Any]:
-    """The spec, as `Spec.from_dict` takes it."""
-    form, y = model.dynamics, log.y[np.isfinite(log.y)]
-    u_span, y_span = float(np.ptp(log.u)), float(np.ptp(y))
-    u_low, u_high = min(log.u.min(), model.u_rest), max(log.u.max(), model.u_rest)
-    y_rest = (y.min() + y.max()) / 2 if form.integrators else model.y_rest
-    y_low, y_high = min(y.min(), y_rest) - y_span / 4, max(y.max(), y_rest) + y_span / 4
-    reach = y_span if form.integrators else min(y_span, abs(model.gain) * u_span)
-    # The noise bound must also cover peaks that resampling smoothed away.
-    grid, _, even = log.on_grid()
-    rows = np.nanmax(abs(log.y - np.interp(log.time, grid, model.predicted)))
-    noise = model.noise + max(0, rows - np.nanmax(abs(even - model.predicted)))
-    signals: dict[str, Any] = {
-        "y_range": [_to_scale(y_low, y_span / 0.01), _to_scale(y_high, y_span / 0.01)],
-        "u_range": [_to_scale(u_low, u_span), _to_scale(u_high, u_span)],
-        "y_rest": _to_scale(y_rest, y_span),
-        "u_rest": _to_scale(model.u_rest, u_span),
-        "step": _significant(reach / 20, 1),
-        "disturbance": _round_up(max(model.disturbance, u_span / 1000)),
-        "noise": _round_up(max(noise, y_span / 10_000)),
-    }
-    for key, role in (("y_unit", "output"), ("u_unit", "input")):
-        if 0 < len(unit := _printable(unit_of(log.labels[role]))) <= 16:
-            signals[key] = unit
-    return {
-        "name": _name(path),
-        "sample_time": _sample_time(model, log),
-        "plant": {
-            "variable": "s",
-            "num": [_significant(value) for value in model.num],
-            "den": [_significant(value) for value in form.den],
-            "delay": _significant(form.delay, 4) if form.delay > log.period / 100 else 0.0,
-        },
-        "uncertainty": {"gain": _round_up(min(0.5, max(0.05, model.gain_spread, 1 - fit / 100)))},
-        "signals": signals,
-    }
-
-
-_COMMENTS = {
+LOG_REMARKS = {
     "sample_time": "seconds",
-    "delay": "dead time in seconds",
-    "gain": "the larger of the fit error and the gain's spread in cross-validation",
-    "y_range": "what the log covers, and a quarter more on each side",
-    "u_range": "what the log covers; put the actuator's real limits here",
-    "u_rest": "holds y at y_rest",
-    "step": "the largest setpoint step to prove; a twentieth of what the log covers",
-    "disturbance": "in units of u; with the noise, it covers the residual of the fit",
-    "noise": "in units of y",
+    "plant.delay": "dead time in seconds",
+    "uncertainty.gain": "from the fit's standard error, and from fits to parts of the log",
+    "uncertainty.delay": "seconds; from the standard error of the phase",
+    "signals.y_range": "what the log covers, and a quarter more on each side",
+    "signals.u_range": "what the log covers; put the actuator's real limits here",
+    "signals.u_rest": "holds y at y_rest",
+    "signals.step": "the largest setpoint step to prove; a twentieth of what the log covers",
+    "signals.disturbance": "in units of u; it accounts for the slow part of the residual",
+    "signals.disturbance_rate": "per second; remove it if loads can change faster than in the log",
+    "signals.noise": "in units of y; from the fast part of the residual",
+    "scenarios.setpoint": "the log's largest move, as far as u_range can hold it",
+}
+RESPONSE_REMARKS = {
+    "sample_time": "seconds; put the controller's own here",
+    "plant.delay": "seconds; add any computing time, and give that as delay in [[measured]] too",
+    "uncertainty.gain": "how far the measured points lie from the model",
+    "signals.y_range": "a placeholder; put the sensor's range here",
+    "signals.u_range": "a placeholder; put the actuator's limits here, and u_rest between them",
+    "signals.step": "a placeholder: the largest setpoint step to prove",
+    "measured.name": "the sensitivity is checked on these points too",
 }
 
 
-def dumps(spec: dict[str, Any], comments: Iterable[str]) -> str:
-    def entries(table: dict[str, Any]) -> list[str]:
-        return [
-            f"{key} = {json.dumps(value, ensure_ascii=False)}"
-            + (f"  # {_COMMENTS[key]}" if key in _COMMENTS else "")
-            for key, value in table.items()
-            if not isinstance(value, dict)
-        ]
+def _lines(table: Tables, place: str, remarks: Mapping[str, str]) -> Iterator[str]:
+    inner = {}
+    for key, value in table.items():
+        if isinstance(value, dict) or (isinstance(value, list) and isinstance(value[0], dict)):
+            inner[place + key] = value
+            continue
+        text = json.dumps(value, ensure_ascii=False)
+        if isinstance(value, list) and len(value) > _LONGEST_LIST:
+            rows = textwrap.wrap(text[1:-1], 96, break_on_hyphens=False)
+            text = "\n    ".join(["[", *rows]) + "\n]"
+        yield f"{key} = {text}" + (f"  # {remarks[place + key]}" if place + key in remarks else "")
+    for name, value in inner.items():
+        for each in [value] if isinstance(value, dict) else value:
+            yield from ("", f"[{name}]" if each is value else f"[[{name}]]")
+            yield from _lines(each, f"{name}.", remarks)
 
-    lines = [*(f"# {_printable(comment)}" for comment in comments), "", *entries(spec)]
-    for name, table in spec.items():
-        if isinstance(table, dict):
-            lines += ["", f"[{name}]", *entries(table)]
+
+def dumps(spec: Tables, comments: Iterable[str], remarks: Mapping[str, str]) -> str:
+    """`comments` go at the top, and `remarks` beside the keys that they name."""
+    lines = [*(f"# {printable(comment)}" for comment in comments), "", *_lines(spec, "", remarks)]
     lines += ["", "# [limits]", "# sensitivity = 1.6", "# overshoot = 0.05"]
     lines += ["", "# [code]", '# format = "int16"  # or "int32", "float32" (default), "float64"']
     return _with_checksum("\n".join(lines) + "\n")

@@ -7,8 +7,9 @@ import openpyxl
 import pytest
 
 from superstable.designer import InputError
-from superstable.frontend.logs import table_reader
+from superstable.frontend.logs import log_table
 from superstable.frontend.logs.experiment import read_experiment
+from superstable.frontend.logs.table_reader import read_table
 
 ROWS = [(0.5 * i, 10.0 + 40 * (i > 9), 1020.25 + 1.5 * i) for i in range(40)]
 MIDNIGHT = datetime(2024, 3, 1, 23, 59, 50)
@@ -22,10 +23,10 @@ def text(row="{t},{u},{y}", header="t,u,y\n", rows=ROWS):
     )
 
 
-def read(folder, content, **options):
+def read(folder, content, decimal=None, **options):
     path = folder / "log.csv"
     path.write_bytes(content.encode() if isinstance(content, str) else content)
-    return read_experiment(path, **options)
+    return read_experiment(read_table(path, None, decimal), **options)
 
 
 def assert_clean(log, rows=ROWS):
@@ -84,12 +85,12 @@ def test_workbook(tmp_path):
     for t, u, y in ROWS:
         sheet.append([MIDNIGHT + timedelta(seconds=t), u, y])
     book.save(path)
-    assert_clean(read_experiment(path))
+    assert_clean(read_experiment(read_table(path)))
     book.copy_worksheet(sheet)
     book.save(path)
     with pytest.raises(InputError, match="--sheet"):
-        read_experiment(path)
-    assert_clean(read_experiment(path, sheet="data"))
+        read_table(path)
+    assert_clean(read_experiment(read_table(path, "data")))
 
 
 def test_options(tmp_path):
@@ -138,4 +139,4 @@ def test_refusals(tmp_path, cause):
 
 def test_too_many_rows(tmp_path):
     with pytest.raises(InputError, match="limit of 5,000,000 rows"):
-        read(tmp_path, "1\n" * (table_reader.MAX_ROWS + 1))
+        read(tmp_path, "1\n" * (log_table.MAX_ROWS + 1))
