@@ -8,6 +8,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .output_error import Vector
 
@@ -20,7 +21,7 @@ class Feedback(NamedTuple):
     instrument: bool  # whether the logged setpoint moves
 
 
-def _residuals(rows: Vector, target: Vector) -> tuple[Vector, Vector]:
+def _residuals(rows: Vector, target: Vector) -> tuple[Vector, NDArray[np.intp]]:
     """Of a least-squares fit that leaves out the worst 3 %, and the indices of the others."""
     kept = np.flatnonzero(np.abs(target) <= np.quantile(np.abs(target), 0.97))
     for _ in range(3):

@@ -147,9 +147,13 @@ def _refined(model: Rational, points: Points, weights: Vector) -> Rational:
     taus = [*range(1, 1 + len(form.lags)), *range(1 + len(form.lags), count, 2)]
     start[taus] = np.maximum(start[taus], np.log(0.011 / top))  # A faster pole makes no difference.
     low[taus], high[taus] = np.log(0.01 / top), start[taus] + 30
+
+    def residual(x: Vector) -> Vector:
+        return np.asarray(unpack(start + x - 1).errors(points) * weights).view(float)
+
     # Steps are sized by the starting values, so those are moved to 1.
     found = least_squares(
-        lambda x: (unpack(start + x - 1).errors(points) * weights).view(float),
+        residual,
         np.ones(len(start)),
         bounds=(low - start + 1, high - start + 1),
         loss="soft_l1",
@@ -225,7 +229,7 @@ def fit_response(measured: Points, most: int = MAX_ORDER) -> Rational:
         slice(count // 8 + 3),
     )
     slope = np.polyfit(np.log(points.omega[start]), np.log(np.abs(points.values[start])), 1)[0]
-    found = []
+    found = list[Rational]()
     with np.errstate(all="ignore"):
         for integrators in {0, int(np.clip(round(-slope), 0, 2))}:
             own: list[Rational] = []
@@ -268,7 +272,9 @@ def _vector_fits(points: Points, weights: Vector, forms: list[Dynamics]) -> Iter
 
 
 def misfit(model: Rational, measured: Points) -> tuple[float, float]:
-    """The rms of the relative error, and its peak once the scatter is smoothed out."""
+    """The rms of the relative error, and its peak beyond the points' scatter."""
     errors = model.errors(measured.part(measured.clear))
     smooth = np.hypot(*(median_filter(x, 5, mode="mirror") for x in (errors.real, errors.imag)))
-    return float(np.sqrt(np.mean(np.abs(errors) ** 2))), float(smooth.max())
+    return float(np.sqrt(np.mean(np.abs(errors) ** 2))), float(
+        (smooth - measured.scatter[measured.clear]).max()
+    )

@@ -12,7 +12,7 @@ from . import feedback, residual, structure_search
 from .output_error import Dynamics, OutputErrorFit, Record, Vector
 from .ranges import Ranges, frequencies, ranges
 from .static_curve import is_static
-from .weighted_fit import WeightedFit
+from .weighted_fit import WeightedFit, two_stage
 
 MIN_SAMPLES = 20
 POOR_FIT = 70.0  # percent
@@ -114,7 +114,10 @@ def identify_model(
             f"ten times faster than y responds, with the loop open; {_EXPERIMENT}"
         )
     progress(0.4)
-    weighted = WeightedFit.best(search.fits, record)
+    fits = search.fits
+    if record.setpoint is not None:
+        fits = [*structure_search.simple_fits(two_stage(record, record.setpoint), "steady"), *fits]
+    weighted = WeightedFit.best(fits, record)
     if not search.lead and len(log.u) <= _ALL_ROWS and search.factor > 1:
         fits = [search.at_full_rate(weighted.fit, log)]
         search, record = structure_search.Search(log, fits, 1, 0, True), log

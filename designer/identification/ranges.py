@@ -9,7 +9,7 @@ import numpy as np
 from .output_error import OutputErrorFit, Vector
 from .weighted_fit import WeightedFit
 
-_SIGMAS = 2.5
+_SIGMAS = 2.0
 
 
 class Ranges(NamedTuple):
@@ -47,8 +47,9 @@ def _between_levels(weighted: WeightedFit) -> float:
 
 def ranges(nominal: OutputErrorFit, weighted: WeightedFit, omega: Vector) -> Ranges:
     """At these `frequencies`."""
-    ratio, errors = weighted.fit.response(omega) / nominal.response(omega), weighted.errors(omega)
-    static, *gains = np.hypot(np.abs(ratio) - 1, _SIGMAS * errors.real)
-    phase = np.hypot(np.angle(ratio[-1]), _SIGMAS * errors.imag[-1])
+    shift, errors = weighted.errors(omega)
+    change = np.log(weighted.fit.response(omega) / nominal.response(omega)) + shift
+    static, *gains = np.hypot(change.real, _SIGMAS * errors.real)
+    phase = np.hypot(change.imag[-1], _SIGMAS * errors.imag[-1])
     delay = min(phase, 1) / omega[-1] * (phase > 0.05)
     return Ranges(float(static), float(max(gains[:-1])), _between_levels(weighted), float(delay))

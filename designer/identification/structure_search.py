@@ -44,7 +44,7 @@ def search(log: Record) -> Search:
     factor, lead = -(-len(log.u) // SEARCH_SAMPLES), 0
     while True:
         record, from_start = _decimated(log, factor, lead)
-        fits = [fit for start in starts(record) for fit in _simple_fits(record, start)]
+        fits = [fit for start in starts(record) for fit in simple_fits(record, start)]
         best = min(fits, key=lambda fit: fit.error).dynamics
         if factor == 1 or best.integrators or best.slowest > 8:
             break
@@ -91,7 +91,9 @@ def starts(record: Record) -> list[Start]:
     """The initial conditions worth trying for this log."""
     if record.before is not None:
         return ["off"]
-    found: list[Start] = ["steady", "off"] if record.u[0] else ["steady"]
+    found: list[Start] = (
+        ["steady", "off"] if record.u[0] and record.setpoint is None else ["steady"]
+    )
     if not record.known[: len(record.u) // 20 + 1].any():
         return found
     # After a step at the very start, a fitted initial state would explain y without any gain.
@@ -99,7 +101,7 @@ def starts(record: Record) -> list[Start]:
     return [*found, "moving"] if np.ptp(late) > 0.1 * np.ptp(record.u) else found
 
 
-def _simple_fits(record: Record, start: Start) -> Iterator[OutputErrorFit]:
+def simple_fits(record: Record, start: Start) -> Iterator[OutputErrorFit]:
     """First and second order, with and without an integrator, each from the best of a grid."""
     taus = np.geomspace(0.4, len(record.u) / 2, 24).tolist()
     for grid in (

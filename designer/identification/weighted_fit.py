@@ -20,6 +20,7 @@ from .output_error import Dynamics, OutputErrorFit, Record, Roots, Vector, refin
 from .structure_search import best_start, mimics_drift, starts
 
 _BLENDS = (3.0, 0.15), (0.6, 0.2)  # the plain error's relative weight, and the change allowed
+_LOAD = 0.15  # the expected size of a slow load, in spans of u
 _STEP = 1e-5  # of a parameter, for its derivative
 
 
@@ -32,7 +33,7 @@ def _whitening(error: Vector) -> tuple[Vector, Vector]:
 
     def polynomials(x: Vector) -> tuple[Vector, Vector]:
         zero, *poles = 1 - np.exp(x)
-        return np.poly([1, zero]), np.poly(poles)
+        return np.poly([1, zero]).astype(float), np.poly(poles).astype(float)
 
     def left(x: Vector) -> Vector:
         white, offset = lfilter(*polynomials(x), rows)
@@ -62,6 +63,14 @@ def _instruments(record: Record, setpoint: Vector) -> Vector:
     return np.asarray(basis[strengths > 1e-4])
 
 
+def two_stage(record: Record, setpoint: Vector) -> Record:
+    """The parts of u and y that follow from the setpoint. A plain fit to those is unbiased."""
+    whole = replace(record, known=np.ones(len(record.u), bool))
+    basis = _instruments(whole, setpoint)
+    u, y = np.array([record.u, record.bridged(record.y)]) @ basis.T @ basis
+    return replace(whole, u=u, y=y)
+
+
 def _reweighted(record: Record, fit: OutputErrorFit) -> Record:
     error = record.bridged(record.y - fit.predicted)
     white = replace(record, whitening=_whitening(error), instruments=None)
@@ -84,17 +93,20 @@ class WeightedFit:
         With `grow`, a second lag is tried in place of a dead time.
         """
         simple = [fit for fit in fits if not fit.dynamics.zeros] or fits
-        found = cls(min(simple, key=lambda fit: fit.error), record)
+        first = min(simple, key=lambda fit: fit.error)
+        found = cls(solve(first.dynamics, record, first.num), record)
         forms = [fit.dynamics for fit in fits]
-        for keep in (3, 1):
+        for keep, steps in ((3, 7), (1, 15)):
             record = _reweighted(record, found.fit)
-            trials = [refine(form, record, 12) for form in forms]
+            trials = [refine(_best_delay(form, record), record, steps) for form in forms]
             if grow and keep > 1:
                 trials += [refine(form, record, 12) for form in _with_lag_for_delay(trials)]
             trials = [x for x in trials if _is_resolved(x.dynamics, record)] or trials
             found = cls(min(trials, key=lambda fit: fit.error), record)
             trials.sort(key=found.cost)
-            found, forms = cls(trials[0], record), [fit.dynamics for fit in trials[:keep]]
+            plainest = min(trials, key=lambda fit: (fit.dynamics.integrators, fit.dynamics.order))
+            forms = list(dict.fromkeys(fit.dynamics for fit in (*trials[:keep], plainest)))
+            found = cls(trials[0], record)
         return found
 
     @cached_property
@@ -108,10 +120,11 @@ class WeightedFit:
         return (other.error**2 - self.fit.error**2) * self.record.spread**2 / self.variance
 
     def cost(self, other: OutputErrorFit) -> float:
-        """χ² and a price for each parameter. A second lag is cheap, and a moving start dear."""
+        """χ² plus a price per parameter: low for two lags, and high for an unsteady start."""
         count, form = int(self.record.known.sum()), other.dynamics
         poles, price = form.order - form.integrators, max(1.3 * np.log(count), count / 40)
         dear = max(poles - 2, 0) + form.zeros + 3 * form.order * (form.start == "moving")
+        dear += 2 * (form.start == "off")
         return self.excess(other) + 5 * min(poles, 2) + dear * price
 
     def blended(self, omega: Vector) -> OutputErrorFit:
@@ -153,18 +166,32 @@ class WeightedFit:
         changes = np.array([x.predicted - self.fit.predicted for x in self._nearby])
         return self.record.weighted(changes / _STEP)
 
-    def errors(self, omega: Vector) -> Roots:
-        """The standard errors of the log of the gain and, as the imaginary part, of the phase."""
-        sizes = np.linalg.norm(self._slopes, axis=1, keepdims=True) + 1e-100
-        axes, strengths, _ = np.linalg.svd(self._slopes / sizes, full_matrices=False)
+    def _at_input(self, added: Vector) -> Vector:
+        """The weighted response to a signal that is added to u."""
+        return self.record.weighted(self.fit.num[::-1] @ self.fit.dynamics.forced(added))
+
+    def errors(self, omega: Vector) -> tuple[Roots, Roots]:
+        """The change in the log of the response if a load is allowed for, and its standard error.
+
+        The load is a parabola, which is too smooth for the whitening to tell from a slow response.
+        The imaginary parts are those of the phase.
+        """
+        record, time = self.record, np.linspace(0, 1, len(self.record.u))
+        shapes = time, 2 * time * (1 - time)
+        slopes = np.vstack([self._slopes, list(map(self._at_input, shapes))])
+        prior = np.eye(len(slopes))[:, len(self._slopes) :] * self.variance**0.5 / _LOAD
+        slopes = np.hstack([slopes, prior])
+        sizes = np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-100
+        axes, strengths, rows = np.linalg.svd(slopes / sizes, full_matrices=False)
         logs = np.log([x.response(omega) / self.fit.response(omega) for x in self._nearby]) / _STEP
-        parts = axes.T @ (logs / sizes) / np.maximum(strengths, 1e-7)[:, None]
+        parts = (axes / sizes)[: len(logs)].T @ logs / np.maximum(strengths, 1e-7)[:, None]
         spread = np.linalg.norm(parts.real, axis=0) + 1j * np.linalg.norm(parts.imag, axis=0)
-        return np.asarray(spread * self.variance**0.5)
+        shift = rows[:, : -len(shapes)] @ record.weighted(record.y - self.fit.predicted) @ parts
+        return shift, spread * self.variance**0.5
 
     def coefficient(self, added: Vector) -> tuple[float, float]:
         """That of a further signal at the plant's input, and its standard error."""
-        column = self.record.weighted(self.fit.num[::-1] @ self.fit.dynamics.forced(added))
+        column = self._at_input(added)
         basis = np.linalg.qr(self._slopes.T)[0]
         own = column - basis @ (column @ basis)
         size = float(np.linalg.norm(own))
@@ -178,6 +205,15 @@ class WeightedFit:
         form = self.fit.dynamics
         lag = replace(form, integrators=0, lags=(*form.lags, 3.0 * len(self.record.u)))
         return self.excess(solve(lag, self.record)) < 9
+
+
+def _best_delay(form: Dynamics, record: Record) -> Dynamics:
+    """Whitening sharpens each step, which gives the error a local minimum at many dead times."""
+    delays = {
+        max(form.delay * x + y, 0.0) for x, y in ((1, 0), (1, -1), (1, 1), (0.7, 0), (0.4, 0))
+    }
+    trials = (solve(replace(form, delay=delay), record) for delay in sorted(delays))
+    return min(trials, key=lambda fit: fit.error).dynamics
 
 
 def _is_resolved(form: Dynamics, record: Record) -> bool:

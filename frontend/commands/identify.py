@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -109,16 +110,19 @@ def identify(
     else:
         if tables[1:] and all(len(column_roles.signal_columns(x)) == 1 for x in tables):
             tables = [events.merged(tables)]
-        options = {"input": input, "output": output, "time": time, "setpoint": setpoint}
-        options |= {
-            "feedforward": [feedforward] if isinstance(feedforward, str | int) else feedforward
-        }
-        options |= {
-            "input_before": input_before,
-            "sample_time": sample_time,
-            "time_unit": time_unit,
-        }
-        found = _from_logs(tables, options, progress)
+        further = [feedforward] if isinstance(feedforward, str | int) else feedforward
+        read = partial(
+            experiment.read_experiment,
+            input=input,
+            output=output,
+            time=time,
+            setpoint=setpoint,
+            feedforward=further,
+            input_before=input_before,
+            sample_time=sample_time,
+            time_unit=time_unit,
+        )
+        found = _from_logs(tables, read, progress)
     with in_file(str(paths[0]) if paths else ""):
         checked = Spec.from_dict(found.tables)
     summary = found.facts | found.tables | {"notes": found.notes, "warnings": found.warnings}
@@ -136,11 +140,13 @@ def identify(
         save_figure(found.figure(), Path(plot))
     if spec is not None:
         write_one(Path(spec), text)
-    return Identification(checked, text, summary["fit"], summary["gain"], summary)
+    return Identification(checked, text, found.facts["fit"], found.facts["gain"], summary)
 
 
 def _from_logs(
-    tables: list[LogTable], options: dict[str, Any], progress: Callable[[float], None]
+    tables: list[LogTable],
+    read: Callable[..., experiment.ExperimentLog],
+    progress: Callable[[float], None],
 ) -> Identified:
     """The first gives the spec, and each other one a further plant."""
     found = list[Identified]()
@@ -149,19 +155,18 @@ def _from_logs(
         return lambda fraction: progress((len(found) + start + share * fraction) / len(tables))
 
     for table in tables:
-        data = experiment.read_experiment(table, **options, progress=part(0.0, 0.3))
+        data = read(table, progress=part(0.0, 0.3))
         found.append(from_log(table.path, data, part(0.3, 0.7)))
     first, *others = found
     if not others:
         return first
     if len({x.facts["gain"] > 0 for x in found}) > 1:
         raise InputError("the logs differ in the sign of the gain; check their columns")
-    ranges = {
-        key: max(x.tables["uncertainty"].get(key, 0) for x in found) for key in ("gain", "delay")
-    }
-    ranges = {key: x for key, x in ranges.items() if x} | {
-        "plants": [x.tables["plant"] for x in others]
-    }
+    own = [x.tables["uncertainty"] for x in found]
+    ranges = {key: max(x.get(key, 0) for x in own) for key in ("gain", "delay")}
+    ranges["plants"] = [x.tables["plant"] for x in others]
+    ranges["plants"] += [plant for x in own for plant in x.get("plants", [])]
+    ranges = {key: value for key, value in ranges.items() if value}
     warnings = [
         f"{table.path.name}: {text}"
         for table, x in zip(tables, found, strict=True)

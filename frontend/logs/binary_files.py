@@ -89,7 +89,8 @@ def matlab_rows(data: bytes, path: Path) -> tuple[Iterator[Row], int]:
 
     try:
         with warnings.catch_warnings(action="ignore"):
-            arrays = list(_arrays("", loadmat(io.BytesIO(data), simplify_cells=True)))
+            stream: Any = io.BytesIO(data)
+            arrays = list(_arrays("", loadmat(stream, simplify_cells=True)))
     except NotImplementedError:
         raise InputError(
             f"{path}: is in MATLAB's format 7.3; save it with the option -v7"

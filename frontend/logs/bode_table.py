@@ -47,9 +47,9 @@ def _trace(name: str) -> list[str]:
     return [x for x in re.findall(r"[^\W_]+", name.lower()) if not _role(x)]
 
 
-def _is_logarithmic(table: LogTable) -> bool:
+def _is_logarithmic(table: LogTable, column: int) -> bool:
     try:
-        values = numbers(column_roles.cells(table, 0), table.decimal or ".")
+        values = numbers(column_roles.cells(table, column), table.decimal or ".")
     except CellError:
         return False
     if len(values) < MIN_POINTS or not values.min() > 0 or values.max() < 9 * values.min():
@@ -72,7 +72,7 @@ def bode_columns(table: LogTable, given: str | None) -> list[int] | None:
     pairs = list(product(in_db or roles["gain"], roles["phase"]))
     pairs = pairs or list(product(roles["real"], roles["imaginary"]))
     if not (pairs and roles["frequency"]):
-        return filled if len(filled) == 3 and _is_logarithmic(table) else None
+        return filled if len(filled) == 3 and _is_logarithmic(table, filled[0]) else None
     pairs = [(a, b) for a, b in pairs if _trace(names[a]) == _trace(names[b])] or pairs
     if len(pairs) > 1:
         raise column_roles.column_error(
@@ -119,7 +119,7 @@ def _sweeps(omega: Vector, first: Vector, second: Vector, gain: str, phase: str)
     with np.errstate(all="ignore"):
         size = 10 ** (first / 20) if gain == "db" else first
         turned = size * np.exp(1j * (np.radians(second) if phase == "deg" else second))
-    values = first + 1j * second if gain == "complex" else turned
+    values = np.asarray(first + 1j * second if gain == "complex" else turned, complex)
     usable = (omega > 0) & (np.abs(values) > 1e-100) & (np.abs(values) < 1e100)
     omega, values = omega[usable], values[usable]
     steps = np.diff(np.log(omega))

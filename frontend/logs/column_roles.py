@@ -190,6 +190,8 @@ def time_column(table: LogTable, free: list[int], warnings: list[str]) -> int | 
 
 def signal_columns(table: LogTable) -> list[int]:
     """Those that are neither time nor the row's number."""
+    if len(filled(table)) == 1:
+        return filled(table)
     time = time_column(table, filled(table), [])
     return [i for i in filled(table) if i != time and not _is_counter(table, i)]
 

@@ -72,7 +72,7 @@ def widened(table: LogTable) -> LogTable:
     def is_name(cell: str) -> bool:
         return not (is_value(cell) or is_missing(cell) or cell.lower() in SWITCHES)
 
-    if table.width != 3 or not table.sample:
+    if table.width != 3 or min(map(len, table.sample), default=0) < 3:
         return table
     named = [i for i in range(3) if all(is_name(row[i]) for row in table.sample)]
     others = [i for i in range(3) if i not in named]
@@ -96,7 +96,10 @@ def widened(table: LogTable) -> LogTable:
 def merged(tables: Sequence[LogTable]) -> LogTable:
     """One table of files that each hold one channel. The first is the input unless names tell."""
     columns = [column_roles.signal_columns(table)[0] for table in tables]
-    times = [column_roles.time_column(table, column_roles.filled(table), []) for table in tables]
+    times = [
+        column_roles.time_column(table, [x for x in column_roles.filled(table) if x != i], [])
+        for table, i in zip(tables, columns, strict=True)
+    ]
     names = [
         table.names[i] if table.names else "" for table, i in zip(tables, columns, strict=True)
     ]

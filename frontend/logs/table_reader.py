@@ -165,7 +165,7 @@ def _header(rows: list[list[str]], width: int) -> tuple[int | None, list[str]]:
     place, names = found[-1]
     above = rows[place - 1] if place else []
     named = (len(found) > 1 and found[-2][0] == place - 1) or above[:1] == ["x-axis"]
-    if named and all(map(_UNIT.fullmatch, names)):
+    if named and all(map(_UNIT.fullmatch, names[len(names) > 2 :])):
         above = found[-2][1] if above[0] != "x-axis" else ["time", *(f"CH{x}" for x in above[1:])]
         pairs = zip(above, [*names, *[""] * width], strict=False)
         names = [f"{name} ({unit.strip('()[]')})" if unit else name for name, unit in pairs]

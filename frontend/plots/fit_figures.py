@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from itertools import cycle
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -33,13 +34,17 @@ def log_figure(data: ExperimentLog, predicted: Vector, fit: float) -> Figure:
 def response_figure(responses: Mapping[str, Points], models: Sequence[Rational]) -> Figure:
     figure, (size, phase) = new_figure(2)
     for (name, points), model, colour in zip(responses.items(), models, cycle(COLOURS)):
-        omega = np.union1d(np.geomspace(*points.omega[[0, -1]], 2000), points.omega)
+        omega = np.union1d(np.geomspace(points.omega[0], points.omega[-1], 2000), points.omega)
         values, errors = model.response(omega), model.errors(points)
         turned = np.unwrap(np.angle(values * np.exp(1j * omega * model.dynamics.delay)))
         logs = np.log(np.abs(values)) + 1j * (turned - omega * model.dynamics.delay)
         seen = logs[np.searchsorted(omega, points.omega)] + errors  # in the model's turn
         for axes, factor in ((size, 20 / np.log(10)), (phase, -180j / np.pi)):
-            look = {"color": colour, "markersize": 4, "label": name.lstrip("_")[-30:]}
+            look: dict[str, Any] = {
+                "color": colour,
+                "markersize": 4,
+                "label": name.lstrip("_")[-30:],
+            }
             axes.plot(points.omega / (2 * np.pi), (factor * seen).real, ".", **look)
             axes.plot(
                 omega / (2 * np.pi), (factor * logs).real, color=INK, linewidth=0.9, label="model"

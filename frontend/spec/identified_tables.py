@@ -103,21 +103,19 @@ def _feedforward(log: ExperimentLog, model: IdentifiedModel) -> Iterator[Tables]
         yield {
             "name": name,
             "tf": f"({_polynomial(num) or 0})/({den})",
-            "range": [float(x.min()), float(x.max())],
-            "rest": float(x[0]),
+            "range": [_to_scale(end, np.ptp(x)) for end in (x.min(), x.max())],
+            "rest": _to_scale(x[0], np.ptp(x)),
         }
 
 
-def _largest_move(
-    log: ExperimentLog, model: IdentifiedModel, signals: Tables, spread: float
-) -> Iterator[Tables]:
+def _largest_move(log: ExperimentLog, model: IdentifiedModel, signals: Tables) -> Iterator[Tables]:
     """Go to where the log's largest rise or fall began and repeat it, as far as u can hold y."""
     form, y, rest = model.dynamics, model.predicted, signals["y_rest"]
     ends = np.array([y[i] for i in sorted([np.argmin(y), np.argmax(y)])])
-    rooms = np.array(signals["u_range"]) - model.u_rest + np.array([1, -1]) * signals["disturbance"]
+    rooms = np.array(signals["u_range"]) - model.u_rest
     if not rooms[0] < 0 < rooms[1]:
         return
-    reach = 0.9 * (1 - spread) * model.gain * rooms
+    reach = 0.85 * model.gain * rooms
     wait = 4 * (form.slowest + form.delay)
     if form.integrators:
         wait += 2 * np.ptp(y) / np.abs(reach).min()
@@ -152,17 +150,22 @@ def of_log(path: Path, log: ExperimentLog, model: IdentifiedModel) -> Tables:
     for key, role in (("y_unit", "output"), ("u_unit", "input")):
         if 0 < len(unit := printable(unit_of(log.labels[role]))) <= 16:
             signals[key] = unit
-    uncertainty = {"gain": _round_up(model.gain_range)}
-    if model.delay_range > h / 4:
+    plant = plant_table(model.num, form, log.period / 100)
+    uncertainty: Tables = {"gain": _round_up(model.gain_range)}
+    if model.delay_range > h / 2:  # Each sample of a range would multiply the time of the proof.
+        delays = (max(form.delay + side * model.delay_range, 0.0) for side in (-1, 1))
+        ends = (plant | {"delay": _significant(delay, 3)} for delay in delays)
+        uncertainty["plants"] = [end for end in ends if abs(end["delay"] - form.delay) > h / 4]
+    elif model.delay_range > h / 4:
         uncertainty["delay"] = _round_up(model.delay_range)
     tables = {
         "name": _name(path),
         "sample_time": h,
-        "plant": plant_table(model.num, form, log.period / 100),
+        "plant": plant,
         "uncertainty": uncertainty,
         "signals": signals,
         "feedforward": list(_feedforward(log, model)),
-        "scenarios": list(_largest_move(log, model, signals, uncertainty["gain"])),
+        "scenarios": list(_largest_move(log, model, signals)),
     }
     return {key: table for key, table in tables.items() if table}
 

@@ -5,9 +5,11 @@ from datetime import datetime, timedelta
 import numpy as np
 import openpyxl
 import pytest
+from scipy.io import savemat
 
 from superstable.designer import InputError
 from superstable.frontend.logs import log_table
+from superstable.frontend.logs.events import merged
 from superstable.frontend.logs.experiment import read_experiment
 from superstable.frontend.logs.table_reader import read_table
 
@@ -127,6 +129,7 @@ REFUSED = {
     "mostly gaps": CLEAN + "1e6,1,1\n",
     "minutes:seconds or hours:minutes": text("10:{i:02},{u},{y}"),
     "--time-unit d": text(rows=[(45000 + t / 86400, u, y) for t, u, y in ROWS]),
+    "left for the output": text("{t},{u},"),
     "2,000 columns": "1," * 3000,
 }
 
@@ -140,3 +143,103 @@ def test_refusals(tmp_path, cause):
 def test_too_many_rows(tmp_path):
     with pytest.raises(InputError, match="limit of 5,000,000 rows"):
         read(tmp_path, "1\n" * (log_table.MAX_ROWS + 1))
+
+
+KLIPPER = text(
+    "Stats {t}: gcodein=0 mcu: awake=0.1 heater_bed: target=0 temp=20.5 pwm=0.000 print_time=7 "
+    "extruder: target=0 temp={y} pwm={u} sysload=0.2\nStarting heater checks",
+    "===== Config =====\n" + "".join(f"max_{i} = {i}\n" for i in range(900)),
+)
+INSTRUMENTS = {
+    "plotter": (text("pwm:{u}\ttemp:{y}", "Hello\n"), {"sample_time": 0.5}),
+    "units": (text("Time: {t} s  PWM: {u} % Oven temp = {y} C", ""), {}),
+    "a label on each line": (text(">millis:{ms}\n>duty:{u}\n>speed:{y}", ""), {}),
+    "json": (text('{{"t": {t}, "u": {u}, "y": {y}}}', ""), {}),
+    "marlin": (
+        text("ok T:{y} /0.0 B:20.0 /0.0 @:{u} B@:0", ""),
+        {"sample_time": 0.5, "input": "@", "output": "T"},
+    ),
+    "sections": (KLIPPER, {"input": "extruder.pwm"}),
+    "sections by key": (KLIPPER, {"output": "extruder temp"}),
+    "stamped labels": (text("{at:%H:%M:%S.%f} -> pwm:{u},temp:{y}", ""), {}),
+    "stamped header": (
+        text("{at:%H:%M:%S.%f} -> {u} {y}", "23:59:49.0 -> Start\n23:59:49.1 -> u y\n"),
+        {},
+    ),
+    "stamps and a clock": (
+        text("[12:00:{i:02}.1] {ms},{u},{y}", "[12:00:00.0] millis,pwm,rpm\n"),
+        {},
+    ),
+    "events": ("pwm: 5.0 50\n" + text("{t} {y}", ""), {"input_before": 10}),
+    "a cell for each event": (
+        CLEAN.replace(",10.0,", ",,").replace(",50.0,", ",,").replace("\n5.0,,", "\n5.0,50,"),
+        {"input_before": 10},
+    ),
+    "names in a column": (
+        text("u,{u},{at}", "entity,state,changed\n") + text("y,{y},{at}", ""),
+        {},
+    ),
+    "increment in the header": (
+        text("{u},{y},,", "CH1V,CH2V,t0 = -1s, tInc = 500ms\n"),
+        {"input": 1, "output": 2},
+    ),
+    "rate in a preamble": (text("{i},{u},{y}", "Model,DSO\nSample Rate,2 Sa/s\nIndex,u,y\n"), {}),
+    "channels by number": (text(header="x-axis,1,2\nsecond,Volt,Volt\n"), {"input": "CH1"}),
+    "labview without time": (
+        text(
+            "\t{u}\t{y}",
+            "LabVIEW Measurement\t\nDelta_X\t0,5\t0,5\n"
+            "***End_of_Header***\t\t\nX_Value\tu\ty\tComment\n",
+        ).replace(".", ","),
+        {},
+    ),
+    "a date after midnight": (
+        text("{at:%Y-%m-%d %H:%M:%S.%f},{u},{y}")
+        .replace("2024-03-01 ", "")
+        .replace("2024-03-02", "1900-01-01"),
+        {},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", INSTRUMENTS)
+def test_what_instruments_save(tmp_path, name):
+    content, options = INSTRUMENTS[name]
+    assert_clean(read(tmp_path, content, **options))
+
+
+def test_a_key_in_several_sections_is_asked_for(tmp_path):
+    with pytest.raises(InputError, match=r"several columns.*heater_bed\.pwm.*extruder\.pwm"):
+        read(tmp_path, KLIPPER, input="pwm", output="temp")
+
+
+@pytest.mark.parametrize("kind", ["beside", "values"])
+def test_a_file_for_each_channel(tmp_path, kind):
+    tables = []
+    for name, key in (("CH1", "{u}"), ("CH2", "{y}")):
+        lines = text(f",,,{{t}},{key},", "").splitlines(keepends=True)
+        for i, setting in enumerate(["Record Length,40", "Sample Interval,0.5", f"Source,{name}"]):
+            lines[i] = setting + lines[i][1:]
+        path = tmp_path / f"{name}.csv"
+        path.write_text("".join(lines) if kind == "beside" else text(key, "#dt=0.5\n"))
+        tables.append(read_table(path))
+    assert_clean(read_experiment(merged(tables)))
+
+
+def test_matlab(tmp_path):
+    path, (t, u, y) = tmp_path / "log.mat", np.transpose(ROWS)
+    for content, options in (
+        ({"out": {"time": t, "signals": {"values": np.column_stack([u, y])}}}, {"input": 2}),
+        ({"Ts": 0.5, "u": u.astype("int16"), "y": y[:, None], "note": "run 3"}, {}),
+    ):
+        savemat(path, content, do_compression=True)
+        assert_clean(read_experiment(read_table(path), **options))
+    path.write_bytes(path.read_bytes()[:200])
+    with pytest.raises(InputError, match="damaged"):
+        read_table(path)
+
+
+def test_a_column_that_only_rises_is_doubted(tmp_path):
+    assert "sweep" in read(tmp_path, text(header="level,u,y\n")).warnings[0]
+    with pytest.raises(InputError, match="no column looks like time"):
+        read(tmp_path, text(header="Supply (V),u,y\n"))
