@@ -1,9 +1,8 @@
 """Fit a rational model with dead time to a measured frequency response.
 
-For each order, vector fitting (Gustavsen and Semlyen, IEEE Transactions on Power Delivery 14(3),
-1999) gives a start at each of some dead times. Least squares on the logarithm of the response,
-which weighs gain and phase alike, then refines the best. Poles are stable; zeros may be on either
-side.
+For each order, vector fitting gives a start at each of some dead times. Least squares on the
+logarithm of the response, which weighs gain and phase alike, then refines the best. Poles are
+stable; zeros may be on either side.
 """
 
 from __future__ import annotations
@@ -223,11 +222,8 @@ def fit_response(measured: Points, most: int = MAX_ORDER) -> Rational:
         better = next((x for x in trials if cost(x) < cost(model)), None)
         return pruned(better) if better else model
 
-    price, lost, start = (
-        max(2 * np.log(2 * count), count / 15),
-        _phase_lost(few),
-        slice(count // 8 + 3),
-    )
+    price = max(2 * np.log(2 * count), count / 15)  # of a parameter
+    lost, start = _phase_lost(few), slice(count // 8 + 3)
     slope = np.polyfit(np.log(points.omega[start]), np.log(np.abs(points.values[start])), 1)[0]
     found = list[Rational]()
     with np.errstate(all="ignore"):

@@ -12,19 +12,20 @@ from . import feedback, residual, structure_search
 from .output_error import Dynamics, OutputErrorFit, Record, Vector
 from .ranges import Ranges, frequencies, ranges
 from .static_curve import is_static
+from .structure_search import Search
 from .weighted_fit import WeightedFit, two_stage
 
 MIN_SAMPLES = 20
 POOR_FIT = 70.0  # percent
 MOST_GAIN_RANGE = 0.5
+_DOUBTFUL = 0.4  # a relative error of the gain that is warned of
 _ALL_ROWS = 20_000  # up to which the chosen structure is fitted again without averaging
 
 _EXPERIMENT = "hold the input until y settles, step it, and hold it again"
 _ONLY_FEEDBACK = (
     "the log was taken under feedback, and nothing else moves the input enough, so a fit would "
-    "find "
-    "the old controller and not the plant. Step the setpoint up and down and log it too; or open "
-    f"the loop, {_EXPERIMENT}"
+    "find the old controller and not the plant. Step the setpoint up and down and log it too; or "
+    f"open the loop, {_EXPERIMENT}"
 )
 
 
@@ -70,6 +71,37 @@ def _refuse_empty(u: Vector, y: Vector, before: float | None) -> None:
         raise InputError(f"the output never moves from {y[known][0]:g}; check the sensor")
 
 
+def _weighted_fit(log: Record, progress: Callable[[float], None]) -> tuple[Search, WeightedFit]:
+    """The best structure, and the search whose samples it is fitted to."""
+    search = structure_search.search(log)
+    record, fits = search.record, search.fits
+    if not search.lead and is_static(record, min(fit.error for fit in fits)):
+        raise InputError(
+            "y follows a static curve of the input, and the log shows no dynamics. Log at least "
+            f"ten times faster than y responds, with the loop open; {_EXPERIMENT}"
+        )
+    progress(0.4)
+    if record.setpoint is not None:
+        fits = [*structure_search.simple_fits(two_stage(record, record.setpoint), "steady"), *fits]
+    weighted = WeightedFit.best(fits, record)
+    progress(0.7)
+    if search.lead or search.factor == 1 or len(log.u) > _ALL_ROWS:
+        return search, weighted
+    fits = [search.at_full_rate(weighted.fit, log)]
+    return Search(log, fits, 1, 0, True), WeightedFit.best(fits, log, grow=False)
+
+
+def _operating_point(fit: OutputErrorFit, log: Record) -> tuple[float, float]:
+    """u in the middle of its range and y there; for an integrator, the u that holds y, and 0."""
+    form, (offset, *motions) = fit.dynamics, fit.weights[fit.dynamics.zeros + 1 :]
+    first = form.initial_input(log)
+    if form.integrators:
+        return first - (motions[0] if form.start == "moving" else 0.0) / fit.gain, 0.0
+    inputs = np.append(log.u, log.u[0] if log.before is None else first)
+    middle = (inputs.min() + inputs.max()) / 2
+    return middle, offset + fit.gain * (middle - first)
+
+
 def identify_model(
     u: Vector,
     y: Vector,
@@ -106,23 +138,7 @@ def identify_model(
         tuple(further),
         setpoint if loop and loop.instrument else None,
     )
-    search = structure_search.search(log)
-    record = search.record
-    if not search.lead and is_static(record, min(fit.error for fit in search.fits)):
-        raise InputError(
-            "y follows a static curve of the input, and the log shows no dynamics. Log at least "
-            f"ten times faster than y responds, with the loop open; {_EXPERIMENT}"
-        )
-    progress(0.4)
-    fits = search.fits
-    if record.setpoint is not None:
-        fits = [*structure_search.simple_fits(two_stage(record, record.setpoint), "steady"), *fits]
-    weighted = WeightedFit.best(fits, record)
-    if not search.lead and len(log.u) <= _ALL_ROWS and search.factor > 1:
-        fits = [search.at_full_rate(weighted.fit, log)]
-        search, record = structure_search.Search(log, fits, 1, 0, True), log
-        weighted = WeightedFit.best(fits, log, grow=False)
-    progress(0.7)
+    search, weighted = _weighted_fit(log, progress)
     nominal, noise = weighted.fit, residual.noise_peak(search.at_full_rate(weighted.fit, log), log)
     omega = frequencies(nominal, noise, search.lead / search.factor)
     nominal = nominal if loop else weighted.blended(omega)
@@ -132,19 +148,12 @@ def identify_model(
     spread = ranges(nominal, weighted, omega)
     if loop and not loop.instrument and not spread.crossover < MOST_GAIN_RANGE:
         raise InputError(_ONLY_FEEDBACK)
-    held_out, between_folds = structure_search.validate(nominal, record)
+    held_out, between_folds = structure_search.validate(nominal, search.record)
     spread = spread._replace(levels=max(spread.levels, 0 if loop else between_folds))
     if not np.ptp(u):  # The step may have come a little before the first row.
         spread = spread._replace(static=max(spread.static, 0.15))
     load, load_change = residual.disturbance(fit, log, noise)
-    form, (offset, *motions) = fit.dynamics, fit.weights[fit.dynamics.zeros + 1 :]
-    first = form.initial_input(log)
-    if form.integrators:
-        u_rest, y_rest = first - (motions[0] if form.start == "moving" else 0.0) / fit.gain, 0.0
-    else:
-        inputs = np.append(log.u, log.u[0] if before is None else first)
-        u_rest = (inputs.min() + inputs.max()) / 2
-        y_rest = offset + fit.gain * (u_rest - first)
+    form, (u_rest, y_rest) = fit.dynamics, _operating_point(fit, log)
 
     def in_seconds(ascending: Vector) -> Vector:
         powers = np.arange(len(ascending)) - form.integrators
@@ -185,10 +194,10 @@ def _doubts(
         yield "the log ends long before y settles, so the static gain is a guess; log for longer"
     elif form.integrators and weighted.might_be_a_lag():
         yield "the log is too short to tell this integrator from a slow lag; log for longer"
-    elif not max(spread.static, spread.crossover) < 0.8 * MOST_GAIN_RANGE:
+    elif not max(spread.static, spread.crossover) < _DOUBTFUL:
         yield (
-            f"noise and drift leave the gain uncertain by about {most} or more; use more steps, "
-            "larger ones, and hold each until y settles"
+            f"noise and drift leave the gain uncertain by {100 * _DOUBTFUL:.0f} % or more; use "
+            "more steps, larger ones, and hold each until y settles"
         )
     elif spread.levels > MOST_GAIN_RANGE:
         yield f"parts of the log disagree on the gain by more than the {most} in [uncertainty]"

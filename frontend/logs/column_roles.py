@@ -43,6 +43,7 @@ _ROLES = {
     "output": {"y", "output", "pv", "measurement"},
     "setpoint": {"r", "sp", "sv", "set", "setpoint", "ref", "reference", "target"},
 }
+_SETPOINT = re.compile(r"setpoint|target|^sp\d")
 _MEASURED = {"temp", "temperature"}  # the output, among the many keys of a section
 _OTHER_UNITS = {"ohm", "hz", "khz", "v", "volt", "a", "deg", "mm", "rpm", "frequency", "voltage"}
 _BRACKETS = re.compile(r"\s*[(\[]([^)\]]*)[)\]]\s*$")
@@ -219,13 +220,20 @@ def choose_columns(
         sections = {_section(names[found[x]]) for x in _ROLES if x in found} - {""}
         keys = keys | (_MEASURED if sections and role == "output" else set())
         matches = [i for i in free() if _key(names[i]) in keys]
-        matches += [i for i in free() if role == "setpoint" and role in _key(names[i])]
+        if role == "setpoint":
+            matches += [i for i in free() if _SETPOINT.search(_key(names[i]))]
         matches = [i for i in set(matches) if not sections or _section(names[i]) in sections]
         if role not in found and len(matches) == 1:
             found[role] = matches[0]
     missing = [role for role in ("input", "output") if role not in found]
     left = [i for i in free() if not _is_counter(table, i)]
     left = [i for i in left if not is_timestamp(next(iter(cells(table, i)), ""))]
+    if missing == ["input"] and not left and "setpoint" in found and given["setpoint"] is None:
+        left = [found.pop("setpoint")]
+        warnings.append(
+            f"the input {names[left[0]]} looks like a setpoint. If it is one, the model is that of "
+            "the closed loop and not of the plant; log the actuator"
+        )
     in_order = table.in_order or (timed and not names)
     if len(left) == len(missing) and (len(missing) == 1 or in_order):
         found.update(zip(missing, left, strict=True))

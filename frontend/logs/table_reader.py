@@ -28,6 +28,7 @@ from .log_table import (
 )
 from .numbers_and_times import DATE, decimal_mark, is_value
 
+_INVISIBLE = re.compile("\ufeff|\x1b\\[[\\d;]*m")  # and a terminal's colours
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|//|%)+\s*")
 _WORD = re.compile(rf'"([^"]*)"|((?:{DATE} +(?=\d+:))?\S+(?: [AP]M\b| [(\[][^)\]]*[)\]])?)')
 _UNIT = re.compile(
@@ -55,7 +56,7 @@ def _read(path: Path, sheet: str | None) -> LogTable:
         raise InputError(f"{path}: is not a workbook; leave out --sheet")
     if path.suffix.lower() == ".mat" and b"\0" in data[:256]:
         return _table(path, *matlab_rows(data, path))
-    text = decode(data, path).replace("\ufeff", "")
+    text = _INVISIBLE.sub("", decode(data, path))
     if text.count("\n") > MAX_ROWS:
         raise too_long(path)
     lines = instruments.ltspice_lines(text.split("\n"))

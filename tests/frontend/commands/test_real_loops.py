@@ -114,7 +114,7 @@ def test_tclab_from_its_log_to_a_simulation(tmp_path):
     path.write_text(path.read_text("utf-8") + added, "utf-8")
     assert cli_json("build", path, "-o", tmp_path / "out")["verdict"] == "proved"
     before = random.getstate()
-    (run,) = cli_json("simulate", tmp_path / "out", "--plant", lab, "--power-up")["scenarios"]
+    _, run = cli_json("simulate", tmp_path / "out", "--plant", lab, "--power-up")["scenarios"]
     assert run["y_min"] < 22
     assert run["y_max"] < 61.5
     assert run["settling_time"] < 400

@@ -69,6 +69,7 @@ SAME = {
     "time of day": text("{at:%H:%M:%S.%f},{u},{y}"),
     "coarse clock": text("{at:%H:%M:%S},{u},{y}"),
     "duplicates": text(rows=sorted(ROWS + ROWS[::3])),
+    "colours": text("\x1b[0;32m{t},{u},{y}\x1b[0m"),
     "newest first": text(rows=ROWS[::-1]),
 }
 
@@ -243,3 +244,7 @@ def test_a_column_that_only_rises_is_doubted(tmp_path):
     assert "sweep" in read(tmp_path, text(header="level,u,y\n")).warnings[0]
     with pytest.raises(InputError, match="no column looks like time"):
         read(tmp_path, text(header="Supply (V),u,y\n"))
+
+
+def test_a_setpoint_as_the_only_input_is_doubted(tmp_path):
+    assert "closed loop" in read(tmp_path, text(header="t,target,y\n")).warnings[0]
