@@ -146,8 +146,14 @@ def identify_model(
     if abs(fit.gain) < 1e-30:
         raise InputError("the output does not respond to the input; check the choice of columns")
     spread = ranges(nominal, weighted, omega)
-    if loop and not loop.instrument and not spread.crossover < MOST_GAIN_RANGE:
+    poor = 100 * (1 - fit.error) < POOR_FIT
+    if loop and not loop.instrument and (poor or not spread.crossover < MOST_GAIN_RANGE):
         raise InputError(_ONLY_FEEDBACK)
+    if not (poor or spread.crossover < 1):  # A poor fit is returned, so that it can be plotted.
+        raise InputError(
+            "under its noise and drift the log does not even show the sign of the gain; use more "
+            "steps, larger ones, and hold each until y settles"
+        )
     held_out, between_folds = structure_search.validate(nominal, search.record)
     spread = spread._replace(levels=max(spread.levels, 0 if loop else between_folds))
     if not np.ptp(u):  # The step may have come a little before the first row.

@@ -114,7 +114,9 @@ def simple_fits(record: Record, start: Start) -> Iterator[OutputErrorFit]:
         scans = [_scan_delays(replace(dynamics, start=start), record) for dynamics in fed]
         seeds = dict.fromkeys(min(each, key=lambda s: s[0])[1] for each in zip(*scans, strict=True))
         fits = [refine(seed, record) for seed in seeds]
-        yield min(fits, key=lambda fit: fit.error**2 * _delay_penalty(fit.dynamics.delay, record))
+        fits.sort(key=lambda fit: fit.error**2 * _delay_penalty(fit.dynamics.delay, record))
+        # Steps up and down also fit half a period later, with the other sign.
+        yield from fits[: 1 + (fits[0].gain * fits[-1].gain < 0)]
 
 
 def _delay_penalty(delay: float | Vector, record: Record) -> float | Vector:
@@ -150,7 +152,7 @@ def _is_white(fit: OutputErrorFit, record: Record) -> bool:
 def mimics_drift(dynamics: Dynamics, record: Record) -> bool:
     """Whether a very slow pole, with zeros to cancel it, may only be fitting a drifting load."""
     slow = max(-1 / dynamics.poles.real, default=0) > len(record.u) / 4
-    return bool((dynamics.start == "moving" or dynamics.order > 2) and dynamics.zeros and slow)
+    return bool(dynamics.zeros and slow)
 
 
 def _richer_dynamics(fits: list[OutputErrorFit]) -> Iterator[Dynamics]:

@@ -95,19 +95,32 @@ class WeightedFit:
         simple = [fit for fit in fits if not fit.dynamics.zeros] or fits
         first = min(simple, key=lambda fit: fit.error)
         found = cls(solve(first.dynamics, record, first.num), record)
-        forms = [fit.dynamics for fit in fits]
-        for keep, steps in ((3, 7), (1, 15)):
-            record = _reweighted(record, found.fit)
-            trials = [refine(_best_delay(form, record), record, steps) for form in forms]
-            if grow and keep > 1:
-                trials += [refine(form, record, 12) for form in _with_lag_for_delay(trials)]
-            trials = [x for x in trials if _is_resolved(x.dynamics, record)] or trials
-            found = cls(min(trials, key=lambda fit: fit.error), record)
-            trials.sort(key=found.cost)
-            plainest = min(trials, key=lambda fit: (fit.dynamics.integrators, fit.dynamics.order))
-            forms = list(dict.fromkeys(fit.dynamics for fit in (*trials[:keep], plainest)))
-            found = cls(trials[0], record)
-        return found
+        record = _reweighted(record, found.fit)
+        trials = [refine(_best_delay(fit.dynamics, record), record, 7) for fit in fits]
+        trials += [refine(form, record, 12) for form in _with_lag_for_delay(trials) if grow]
+        trials = [x for x in trials if _is_resolved(x.dynamics, record)] or trials
+        found = cls(min(trials, key=lambda fit: fit.error), record)
+        trials.sort(key=found.cost)
+        # The weights favour the fit that they came from, so the plain structures get another turn.
+        plain = [x for x in trials if _is_plain(x.dynamics)]
+        plain = [next((x for x in plain if x.dynamics.order == n), trials[0]) for n in (1, 2)]
+        finalists = list({fit.dynamics: fit for fit in (*trials[:2], *plain)}.values())
+        if record.setpoint is None:
+            own = (cls(fit, record).refitted().refitted() for fit in finalists)
+            return min(own, key=lambda x: (not _is_resolved(x.fit.dynamics, record), x.score))
+        record = _reweighted(record, trials[0])
+        trials = [refine(_best_delay(fit.dynamics, record), record, 15) for fit in finalists]
+        return cls(min(trials, key=cls(min(trials, key=lambda x: x.error), record).cost), record)
+
+    def refitted(self) -> WeightedFit:
+        """With the weights that its own error gives."""
+        record = _reweighted(self.record, self.fit)
+        return WeightedFit(refine(_best_delay(self.fit.dynamics, record), record, 8), record)
+
+    @property
+    def score(self) -> float:
+        """As `cost`, but for comparing fits that each have their own weights."""
+        return float(self.record.known.sum() * np.log(self.variance)) + self.cost(self.fit)
 
     @cached_property
     def variance(self) -> float:
@@ -120,12 +133,18 @@ class WeightedFit:
         return (other.error**2 - self.fit.error**2) * self.record.spread**2 / self.variance
 
     def cost(self, other: OutputErrorFit) -> float:
-        """χ² plus a price per parameter: low for two lags, and high for an unsteady start."""
+        """χ² plus a price per parameter.
+
+        That is low for two lags. It is high for what can mimic a drift or the other sign: an
+        unsteady start, a slow inverse response, and a long dead time.
+        """
         count, form = int(self.record.known.sum()), other.dynamics
         poles, price = form.order - form.integrators, max(1.3 * np.log(count), count / 40)
         dear = max(poles - 2, 0) + form.zeros + 3 * form.order * (form.start == "moving")
         dear += 2 * (form.start == "off")
-        return self.excess(other) + 5 * min(poles, 2) + dear * price
+        dear += 3 * bool((other.num[0] * other.gain < 0) and form.slowest > count / 12)
+        late = max(form.delay - form.slowest, 0.0) / 3
+        return self.excess(other) + 5 * min(poles, 2) + dear * price + late
 
     def blended(self, omega: Vector) -> OutputErrorFit:
         """Refitted with the plain error counting too, as far as that changes it little at `omega`.
@@ -216,8 +235,16 @@ def _best_delay(form: Dynamics, record: Record) -> Dynamics:
     return min(trials, key=lambda fit: fit.error).dynamics
 
 
+def _is_plain(form: Dynamics) -> bool:
+    return form.start == "steady" and not (form.zeros or form.integrators)
+
+
 def _is_resolved(form: Dynamics, record: Record) -> bool:
-    """Whether none of several poles is too fast or too slow for the log to show."""
+    """Whether the log can show each pole, and a guessed first step apart from a logged one."""
+    moves = np.flatnonzero(np.diff(record.u))
+    guessed = form.start == "off" and record.before is None
+    if guessed and 0 < len(moves) < 3 and form.delay > moves[0] / 3:
+        return False
     return not mimics_drift(form, record) and (form.order < 2 or np.abs(form.poles).max() < 5)
 
 
