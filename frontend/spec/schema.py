@@ -296,16 +296,16 @@ class MeasuredTable(SpecTable):
 
     name: str = Field(default="", max_length=80, description="for messages")
     hz: list[Positive] = Field(min_length=1, max_length=10_000, description="the frequencies")
-    db: list[Annotated[Real, Field(ge=-2000, le=2000)]] = Field(
-        description="the gain at each, in decibels"
-    )
+    db: list[Real] = Field(description="the gain at each, in decibels")
     degrees: list[Real] = Field(description="the phase at each")
     delay: Delay = Field(default=0.0, description="seconds of dead time that the points lack")
 
     @model_validator(mode="after")
-    def _same_lengths(self) -> MeasuredTable:
+    def _consistent(self) -> MeasuredTable:
         if not len(self.hz) == len(self.db) == len(self.degrees):
             raise ValueError("hz, db and degrees must have the same length")
+        if max(map(abs, self.db)) > 2000:
+            raise ValueError("db must be within ±2000")
         return self
 
 
