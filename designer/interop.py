@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .analysis.frequency_response import held
+from .analysis.frequency_response import hold_response
 from .errors import InputError, MissingToolError
 from .models.controller import Controller
 from .plants.plant import Plant
@@ -164,4 +164,4 @@ def response_from(system: Any) -> tuple[Floats, Complexes, float | None]:
         & np.isfinite(values := values[0, 0, rows])
         & (values != 0)
     )
-    return omega[usable], (values / held(omega * (h or 0)))[usable], h
+    return omega[usable], (values / hold_response(omega * (h or 0)))[usable], h

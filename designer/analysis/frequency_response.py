@@ -137,6 +137,6 @@ def closed_loop_maps(plant: MatrixPlant, law: MatrixController, omega: Floats) -
     return [to_u @ R, to_u @ T, loads, to_y[..., count:] @ S]
 
 
-def held(omega: Floats) -> Complexes:
+def hold_response(omega: Floats) -> Complexes:
     """The response of a zero-order hold, at these radians per sample."""
     return np.asarray(np.exp(-0.5j * omega) * np.sinc(omega / (2 * np.pi)))

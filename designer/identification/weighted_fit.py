@@ -41,8 +41,8 @@ def _whitening(error: Vector) -> tuple[Vector, Vector]:
 
     low, high = np.log(min(6 / len(error), 0.1)), np.log(1.9)
     grid = np.linspace(low + 0.1, 0.0, 5)
-    starts = (np.array(x) for x in product(grid[::2], grid, grid) if x[1] <= x[2])
-    start = min(starts, key=lambda x: float(np.linalg.norm(left(x))))
+    guesses = (np.array(x) for x in product(grid[::2], grid, grid) if x[1] <= x[2])
+    start = min(guesses, key=lambda x: float(np.linalg.norm(left(x))))
     return polynomials(least_squares(left, start, bounds=(low, high), ftol=1e-3, max_nfev=12).x)
 
 
@@ -94,8 +94,7 @@ class WeightedFit:
         """
         simple = [fit for fit in fits if not fit.dynamics.zeros] or fits
         first = min(simple, key=lambda fit: fit.error)
-        found = cls(solve(first.dynamics, record, first.num), record)
-        record = _reweighted(record, found.fit)
+        record = _reweighted(record, solve(first.dynamics, record, first.num))
         trials = [refine(_best_delay(fit.dynamics, record), record, 7) for fit in fits]
         trials += [refine(form, record, 12) for form in _with_lag_for_delay(trials) if grow]
         trials = [x for x in trials if _is_resolved(x.dynamics, record)] or trials

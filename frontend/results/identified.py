@@ -17,6 +17,7 @@ from ...designer.workers import each
 from ..logs.experiment import ExperimentLog
 from ..spec import identified_tables
 from ..spec.identified_tables import Tables
+from ..spec.load import in_file
 from ..spec.write_identified import LOG_REMARKS, RESPONSE_REMARKS
 
 if TYPE_CHECKING:
@@ -27,7 +28,7 @@ _STARTS = {
     "off": "in steady state with the input at {:g}",
     "moving": "during a transient",
 }
-_POOR_RESPONSE = 0.2  # a relative error
+_POOR_RESPONSE = 0.4  # a relative error
 
 
 @dataclass(frozen=True)
@@ -80,9 +81,8 @@ def _log_remarks(
     elif model.loop:
         warnings.append(
             "the log was taken under feedback, and has no moving setpoint to use as the "
-            "instrument, "
-            "so a disturbance can bias the model. Step the setpoint, and name its column with "
-            "--setpoint"
+            "instrument, so a disturbance can bias the model. Step the setpoint, and name its "
+            "column with --setpoint"
         )
     if form.start == "off" and data.before is None:
         notes.append("the input is taken as 0 before the log; --input-before overrides that")
@@ -139,15 +139,13 @@ def from_log(path: Path, data: ExperimentLog, progress: Callable[[float], None])
 
 
 def _fitted(name: str, points: Points) -> Rational:
-    try:
+    with in_file(name):
         return fit_response(points)
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
 
 
 def _response_warnings(points: Points, model: Rational) -> Iterator[str]:
     (typical, worst), form = misfit(model, points), model.dynamics
-    if 100 * (1 - typical) < POOR_FIT or worst > 2 * _POOR_RESPONSE:
+    if 100 * (1 - typical) < POOR_FIT or worst > _POOR_RESPONSE:
         yield (
             f"poor fit: the model is off by up to {100 * worst:.0f} %. Look at the plot, and check "
             "the units and that a lag is a negative phase; an unstable plant cannot be fitted"

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...designer.analysis.frequency_response import evaluate, held
+from ...designer.analysis.frequency_response import evaluate, hold_response
 from ...designer.analysis.limit_measurement import nominal_peak
 from ...designer.analysis.loop import Loop
 from ...designer.models.controller import Controller, Law
@@ -33,10 +33,8 @@ def measured_sensitivities(spec: Spec, controller: Law) -> list[MeasuredSensitiv
         hz, db, degrees = points[:, points[0] * h < 0.5]
         omega = 2 * np.pi * hz * h
         phase = np.radians(degrees) - omega * table.delay / h
-        plant, back = (
-            10 ** (db / 20) * np.exp(1j * phase) * held(omega),
-            evaluate(controller.R, omega),
-        )
+        plant = 10 ** (db / 20) * np.exp(1j * phase) * hold_response(omega)
+        back = evaluate(controller.R, omega)
         sizes = np.abs(back) / (np.abs(back + plant * evaluate(controller.T, omega)) + 1e-300)
         found.append(MeasuredSensitivity(table.name or f"measured[{number - 1}]", hz, sizes))
     return found
