@@ -78,7 +78,7 @@ def keys(value, path=""):
 @pytest.mark.parametrize("name", ["heater_pid", "two_heaters"])
 def test_a_rebuild_keeps_every_field_and_every_name_of_the_c(name):
     result = build(FORMAT_1 / name / "spec.toml")
-    assert result.manifest["format_version"] == 2
+    assert result.manifest["format_version"] == 3
     assert keys(result.manifest) >= keys(json.loads(manifest_path(FORMAT_1 / name).read_text()))
     old, new = (FORMAT_1 / name / f"{name}.h").read_text(), result.files[f"{name}.h"]
     interface = [line for line in old.splitlines() if line.startswith(("#define", "void", "int"))]
@@ -178,6 +178,6 @@ def test_a_wrong_stored_claim_fails_with_the_reason(name, change, reason, tmp_pa
 
 @pytest.mark.parametrize("command", [["verify"], ["report"], ["export", "all"]])
 def test_output_of_a_newer_release_is_refused_by_name(command, tmp_path):
-    out = edited(FORMAT_1 / "heater", tmp_path, lambda data: data.update(format_version=3, spec=0))
+    out = edited(FORMAT_1 / "heater", tmp_path, lambda data: data.update(format_version=4, spec=0))
     error = cli_json(command[0], out, *command[1:], status=2)["error"]
-    assert "format_version: is 3, so a newer release" in error
+    assert "format_version: is 4, so a newer release" in error

@@ -70,7 +70,7 @@ class Expressions(Interface):
     @cached_property
     def _words(self) -> tuple[str, str]:
         """The type of r and e, and the type of w, v, u and cut."""
-        if self.program.format.is_float or (self.arrays and not self.program.has_start):
+        if self.program.format.is_float or (self.arrays and self.program.release.first_tuning):
             return self.accumulator, self.accumulator
         sizes = Sizes.any_input(self.program.scaling)
         reading = max(*sizes.error, *sizes.reference, *(x - 1 for x in sizes.further))

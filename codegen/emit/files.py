@@ -42,8 +42,9 @@ def header_comments(
 ) -> list[str]:
     """Texts that hold every comment which NAME.h may have, in its format, for these claims."""
     context = _context(name, model, program, certificate, missed, Options(split=True))
-    pages = ["controller.h", *(["format1.h"] if context["version"] == 1 else [])]
-    return [fill(f"controller/{page}", context) for page in pages]
+    return [
+        fill(page, context) for page in ("controller/controller.h", program.release.header) if page
+    ]
 
 
 def _context(

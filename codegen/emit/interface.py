@@ -52,7 +52,7 @@ class Interface:
             "readings": range(len(scaling.readings)),
             "two_to": two_to,
             "binary": binary,
-            "version": self.program.channels[0].version,
+            "release": self.program.release,
             "ys": range(len(scaling.outputs)),
             "us": range(len(scaling.inputs)),
         }

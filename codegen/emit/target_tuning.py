@@ -80,10 +80,10 @@ class Tuned(Source):
         """Whether to define a helper such as "mac": clang warns of an unused function."""
         lines = (*self.step(), *self.update(), *self.preset())
         called = any(f"{self.name}_{helper}(" in part for line in lines for part in line.parts)
-        return called or (self.program.channels[0].version == 1 and helper != "round")
+        return called or (self.program.release.first_tuning and helper != "round")
 
     def rounded(self, total: str, shift: int) -> str:
-        on_arm = self.options.target != "rv32imc" and self.program.has_start
+        on_arm = self.options.target != "rv32imc" and not self.program.release.first_tuning
         if on_arm and self.accumulator == "int64_t" and shift < 32:
             return f"{self.name}_round({total}, {shift})"
         return super().rounded(total, shift)
@@ -116,7 +116,7 @@ class Tuned(Source):
 
 def _narrowed(plain: Source) -> Source:
     """With 32-bit sums of products, if they take fewer instructions than 64-bit products."""
-    if plain.options.target not in NARROW_TARGETS or not plain.program.has_start:
+    if plain.options.target not in NARROW_TARGETS or plain.program.release.first_tuning:
         return plain
     channels = list(filter(None, map(of_channel, plain.program.channels, plain.ranges)))
     cost = sum(instructions(stage) for channel in channels for stage in channel)

@@ -38,8 +38,7 @@ from ...designer.polynomials.matrix import PolyMatrix
 from ...designer.polynomials.poly import DIFFERENCE, Poly
 from ...designer.polynomials.rationals import two_to
 from .formats import Format, InputScale, Scale, Scaling
-
-FORMAT_VERSION = 2  # of the C and its manifest; format 1 has no `_start`
+from .releases import FORMAT_VERSION, RELEASES, Release
 
 
 class Operand(NamedTuple):
@@ -307,8 +306,12 @@ class Program:
         return self.channels[0].order
 
     @property
+    def release(self) -> Release:
+        return RELEASES[self.channels[0].version]
+
+    @property
     def has_start(self) -> bool:
-        return self.channels[0].version >= 2
+        return self.release.has_start
 
     @cached_property
     def law(self) -> MatrixController:

@@ -9,7 +9,8 @@ from typing import Any
 
 from ...codegen.proof.certificate import BOUNDS, Certificate, Following
 from ...codegen.proof.recovery import REASONS, Recovery
-from ...codegen.structure.implementation import FORMAT_VERSION, Implementation, Program
+from ...codegen.structure.implementation import Implementation, Program
+from ...codegen.structure.releases import FORMAT_VERSION
 from ...designer.methods.structure import Design
 from ...designer.models.controller import EQUATION, Controller, Law
 from ...designer.models.loop_model import LoopModel

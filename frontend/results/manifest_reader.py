@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -14,7 +13,8 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from ...codegen.emit.environment import MARKER
 from ...codegen.structure.formats import Scaling, scale
-from ...codegen.structure.implementation import FORMAT_VERSION, Implementation, Program, Stage
+from ...codegen.structure.implementation import Implementation, Program, Stage
+from ...codegen.structure.releases import FORMAT_VERSION, RELEASES
 from ...designer.errors import InputError
 from ...designer.plants.matrix_plant import MAX_CHANNELS
 from ...designer.polynomials.rationals import binary, rational, two_to
@@ -60,7 +60,6 @@ class Stored:
     manifest: Manifest
     spec: Spec
     program: Program
-    complete: bool = True  # whether it has every claim that this release makes
 
 
 def _parse(path: Path) -> Manifest:
@@ -124,13 +123,13 @@ def load(path: Path) -> Stored:
             raise InputError(
                 f"is {version!r}, which is no format; generate again", "format_version"
             )
-        if version not in _READERS:
+        if version not in RELEASES:
             raise InputError(
                 f"is {version}, so a newer release of superstable wrote this output; this release "
                 f"reads formats 1 to {FORMAT_VERSION}, so upgrade superstable",
                 "format_version",
             )
-        return _READERS[version](path, data)
+        return _read(path, data)
 
 
 def only_manifest(directory: str | PathLike[str], name: str | None) -> Stored:
@@ -141,15 +140,7 @@ def only_manifest(directory: str | PathLike[str], name: str | None) -> Stored:
     return load(paths[0])
 
 
-def _read_format_1(path: Path, data: Manifest) -> Stored:
-    """Its C has no `_start`, and its `condition` names one limit, but stands for every clamp.
-
-    For a matrix controller it has no budget, offsets or units.
-    """
-    return replace(_read_format_2(path, data), complete=False)
-
-
-def _read_format_2(path: Path, data: Manifest) -> Stored:
+def _read(path: Path, data: Manifest) -> Stored:
     listed = isinstance(given := data.get("implementation"), list)
     fields = data | {"implementation": given if listed else [given]}
     try:
@@ -168,9 +159,6 @@ def _read_format_2(path: Path, data: Manifest) -> Stored:
     if defect := program.defect():
         raise InputError(f"{defect}; generate again", "implementation")
     return Stored(path, data, spec, program)
-
-
-_READERS: dict[int, Callable[[Path, Manifest], Stored]] = {1: _read_format_1, 2: _read_format_2}
 
 
 def _channel(given: _StoredChannel, scaling: Scaling, index: int, version: int) -> Implementation:

@@ -57,7 +57,7 @@ def _is_number(value: object) -> bool:
 
 
 def _differences(stored: Stored, claims: Manifest, verdict: str) -> Iterator[_Difference]:
-    given, model = stored.manifest, stored.spec.model
+    given, model, complete = stored.manifest, stored.spec.model, stored.program.release.every_claim
     code, bounds, proof = (_table(given.get(key)) for key in ("code", "bounds", "certificate"))
     proved = claims["certificate"]
     if given.get("implemented") != claims["implemented"]:
@@ -65,16 +65,16 @@ def _differences(stored: Stored, claims: Manifest, verdict: str) -> Iterator[_Di
     facts = [
         (f"code.{key}", code.get(key), value)
         for key, value in claims["code"].items()
-        if stored.complete or key in code
+        if complete or key in code
     ]
     for key, old, new in (*facts, ("certificate.covers", proof.get("covers"), proved["covers"])):
         if old != new:
             yield _Difference(f"{key} is {old!r} in the manifest, but the spec gives {new!r}")
-    yield from _condition(proof.get("condition"), proved["condition"], stored.complete)
+    yield from _condition(proof.get("condition"), proved["condition"], complete)
     for name, bound in claims["bounds"].items():
         differences = list(_limit(name, bounds.get(name), bound, 1))
         yield from differences
-        has_budget = stored.complete or "budget" in proof
+        has_budget = complete or "budget" in proof
         if name in proved["budget"] and has_budget and bounds.get(name) is not None:
             old = _table(_table(proof.get("budget")).get(name))
             yield from _budget(name, old, proved["budget"][name], same_bound=not differences)
@@ -85,7 +85,7 @@ def _differences(stored: Stored, claims: Manifest, verdict: str) -> Iterator[_Di
         yield from _limit("largest_step", proof.get("largest_step"), largest, -1)
     yield from _scenarios(given.get("scenarios", []), claims["scenarios"])
     yield from _recovery(given.get("recovery"), claims["recovery"])
-    if not stored.complete and MERGED_POLE in model.assumptions:
+    if not complete and MERGED_POLE in model.assumptions:
         yield _Difference(f"its header does not say that {MERGED_POLE}", harmless=True)
     said = given.get("verdict")
     if said not in _VERDICTS[_VERDICTS.index(verdict) :]:
