@@ -8,7 +8,7 @@ from ...designer.errors import InputError
 from ...designer.models.loop_model import LoopModel
 from ...designer.models.problem import Problem
 from ..proof.certificate import Certificate
-from ..proof.claims import assumed, proved
+from ..proof.claims import assumed, proved, unproved
 from ..structure.implementation import Code, Program
 from .environment import fill
 from .options import PORTABLE, Options, check_name
@@ -65,5 +65,6 @@ def _context(
         "sample_time": float(model.plant.sample_time),
         "missed": missed,
         "proved": [] if certificate.failure else list(proved(model, certificate)),
-        "assumed": list(assumed(name, model, program.format)),
+        "unproved": list(unproved(model, certificate)),
+        "assumed": list(assumed(name, model, program)),
     }

@@ -163,7 +163,8 @@ class AffineRun:
                 np.maximum.accumulate([_sizes(ranges, 0), u], axis=1), self.peaks[:, None]
             )
         w = loop.disturbance + self.largest_load
-        most[:, change] = loop.plant_change(cell.box, y_peak, u_peak, w)[..., None]
+        undelayed = cell.undelayed_error * self.largest_load * (1 + 4 * ROUNDOFF)
+        most[:, change] = loop.plant_change(cell.box, y_peak, u_peak, w)[..., None] + undelayed
         least[:, change] = -most[:, change]
         return Intervals(least, most)
 

@@ -45,6 +45,11 @@ class Work(NamedTuple):
     most: float
     for_tightness: float  # once the requirements are proved
     rough: bool = False  # whether any bound will do, soon after the last event
+    further: int = 0  # halvings beyond the usual finest cell, while a figure is missed
+
+    def for_stored_claims(self) -> Work:
+        """Several times what the build had, so that its result is reached by any path."""
+        return self._replace(most=8 * self.most, further=6)
 
 
 class _OutOfWorkError(Exception):
@@ -96,13 +101,13 @@ class _Part:
         low, high = self.box.gains[0]
         return not self.exact and 12 * (high - low) > high + low
 
-    @property
-    def is_finest(self) -> bool:
+    def is_finest(self, further: int) -> bool:
+        """Whether to stop refining it. `further` is that of `Work`."""
+        more = further * bool(self.rank.missed)
+        depth, stalls = self.depth - more, self.stalls - more
         if self.exact:
-            return self.depth > 2 * len(self.sides) or self.stalls > 0
-        return self.depth >= (2, 6, 8)[len(self.sides)] or (
-            self.stalls > 2 and not self.has_other_way
-        )
+            return depth > 2 * len(self.sides) or stalls > 0
+        return depth >= (2, 6, 8)[len(self.sides)] or (stalls > 2 and not self.has_other_way)
 
 
 class _Outcome(NamedTuple):
@@ -172,7 +177,7 @@ class Attempts:
     def __init__(
         self, loops: Loops, known: Floats, rank: Callable[[Signals], Rank], work: Work
     ) -> None:
-        self._boxes, self._rank = loops.boxes, rank
+        self._boxes, self._rank, self._further = loops.boxes, rank, work.further
         self._task = _Task(loops.loop, loops.leak, known, work.rough, work.most)
         self.allowed, self.spent = work.most, 0.0
         self.failure = "following it through the clamp takes too much work"
@@ -189,7 +194,9 @@ class Attempts:
                 yield reduce(Signals.hull, [part.signals for part in parts if part.signals])
                 worst = max(parts, key=lambda part: part.rank)
                 pays = worst.rank.overshoot > 0.02 and worst.gain > 0.003
-                if worst.is_finest or not (worst.rank.missed or pays or worst.is_coarse):
+                if worst.is_finest(self._further) or not (
+                    worst.rank.missed or pays or worst.is_coarse
+                ):
                     return
                 parts = [part for part in parts if part is not worst] + self._refined(worst)
         except (_OutOfWorkError, LostError):
@@ -201,7 +208,9 @@ class Attempts:
         while waiting:
             if (part := waiting.pop()).signals:
                 found.append(part)
-            elif (part.is_finest and not part.has_other_way) or (part.depth and self._task.rough):
+            elif (part.is_finest(self._further) and not part.has_other_way) or (
+                part.depth and self._task.rough
+            ):
                 raise LostError
             else:
                 waiting += self._refined(part)

@@ -13,6 +13,7 @@ from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
+from flint import fmpq
 
 from ...designer.plants.matrix_plant import MatrixPlant
 from ...designer.polynomials.delta_basis import chains
@@ -87,6 +88,11 @@ class Cell:
             np.array([j == 0 for j in plant.adds_to], float),
         )
         self.terms = 1 + bool(self.spread) + self.late
+        # A known input behind the dead time is scaled by g·(1 − spread·p₁). What that leaves out
+        # changes a row of the plant by at most this, for each unit of the input.
+        self._undelayed = plant.undelayed
+        norm = max((row[j].l1() for row in plant.C.rows for j in plant.undelayed), default=fmpq())
+        self.undelayed_error = above(norm * (high - low) ** 2 * high / (high + low) ** 2)
         self.chord = above(box.chord_error)
         self.window = chord_window(box) if self.chord else 0
         self.keeps_w = loop.drift < loop.disturbance or not self._adds[0]
@@ -162,7 +168,10 @@ class Cell:
 
         w = f(1 - slopes.leak) * x["w"] + e[Input.DRIFT] if self.keeps_w else zero
         loads = w + e[Input.LOAD], *e[2 : 2 + len(self.loop.feeds)]
-        others = *e[self.inputs["change"]], *e[self.inputs["chord"]], *loads
+        acting = [self.gain * x if j in self._undelayed else x for j, x in enumerate(loads)]
+        for j in self._undelayed if self.spread else ():
+            acting[j][1] += f(-self.spread) * acting[j][0]
+        others = *e[self.inputs["change"]], *e[self.inputs["chord"]], *acting
         y, sensors = np.split(stages(read, x["plant"], zero, zero, *others), [1], axis=1)
         given = e[Input.R], y + e[Input.NOISE], sensors, *loads[1:]
         v = stages(demand, x["controller"], *given, zero, *own) + e[Input.V_ERROR]

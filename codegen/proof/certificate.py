@@ -32,6 +32,7 @@ from .recovery import Recovery
 
 BOUNDS = ("tracking_error", "steady_error", "control")
 AND = "; "  # between the parts of a condition
+UNPROVED = 'the scenario "{}" is not proved'  # one such part
 
 
 class ScenarioClaim(NamedTuple):
@@ -90,6 +91,7 @@ class Certificate:
     largest_step: Any = None  # under a condition: the largest step that is free of it
     plain_rounding: tuple[Any, Any] = (0.0, 0.0)  # what rounding u alone would do to y and u
     scenarios: tuple[ScenarioClaim, ...] = ()  # the spec's, or else its step
+    unproved: tuple[str, ...] = ()  # the names of those that keep the verdict from "proved"
     recovery: Recovery | None = None
     following: Following | None = None  # with a [setpoint]
     envelopes: tuple[Envelope, ...] = field(default=(), compare=False, repr=False)
@@ -107,7 +109,13 @@ class Certificate:
 
     @property
     def verdict(self) -> str:
-        return "failed" if self.failure else "conditional" if self.condition else "proved"
+        if self.failure:
+            return "failed"
+        return "conditional" if self.condition or self.unproved else "proved"
+
+    @property
+    def about_unproved(self) -> str:
+        return AND.join(map(UNPROVED.format, self.unproved))
 
     def each(self, bound: str, *sources: str) -> Floats:
         """A bound for each signal, as an array; with `sources`, only their part of it."""

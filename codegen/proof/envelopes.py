@@ -1,13 +1,13 @@
 """Prove an envelope of y and u for one scenario, at every sample and for every covered plant.
 
-This file turns the scenario into the inputs that the code gets, and the tubes into metrics.
+This file runs the attempts on a scenario's known inputs, and turns their tubes into metrics.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from flint import fmpq
@@ -15,15 +15,15 @@ from flint import fmpq
 from ...designer.errors import UnstableError
 from ...designer.models.closed_loop import MatrixLoop
 from ...designer.models.loop_model import LoopModel
-from ...designer.models.scenario import MAX_SAMPLES, Metrics, Scenario, meets
+from ...designer.models.scenario import Metrics, Scenario, meets
 from ...designer.polynomials.poly import Floats
-from ...designer.polynomials.rationals import binary, rational
 from ..structure.implementation import Program
 from .attempts import Attempts, Loops, Rank, Work
 from .clamped_loop import ClampedLoop, LostError, Signals, readable
 from .error_bounds import ErrorBounds, total
+from .known_inputs import known_inputs, roundings
 from .loop_gains import vector
-from .tubes import LONGEST_KERNEL, NOTHING, Tube, held
+from .tubes import LONGEST_KERNEL, NOTHING, Tube
 
 HALF_A_TURN = "y may be half a turn from r, or from its last value"  # Manifests hold these words.
 
@@ -43,6 +43,22 @@ class Envelope:
     metrics: Metrics | None = None
     linear: bool = False  # whether in the end no clamp acts and the sensor does not clip
     sensors: tuple[Tube, ...] = ()
+    u_ends: tuple[float, float] = (-np.inf, np.inf)  # what the actuator can apply at most
+
+    @property
+    def figures(self) -> dict[str, float]:
+        """Every number that is stated of it, by its key in the manifest."""
+        if not self.metrics:
+            return {}
+        error = (self.y + Tube(-self.r.high, -self.r.low)).size
+        low, high = max(self.u.low.min(), self.u_ends[0]), min(self.u.high.max(), self.u_ends[1])
+        own = {
+            "u_min": low,
+            "u_max": high,
+            "tracking_error": error.max(),
+            "steady_error": error[-1],
+        }
+        return self.metrics.figures | {name: float(value) for name, value in own.items()}
 
     @property
     def proved(self) -> bool:
@@ -63,61 +79,6 @@ class Envelope:
         return replace(
             self, y=y, u=u, sensors=tuple(sensors), metrics=Metrics.of(wider.figures | kept)
         )
-
-
-def setpoint_counts(model: LoopModel, program: Program, r: Floats) -> list[float]:
-    """Each r as the code is given it: the nearest count, and the higher one at a tie."""
-    counts, kind = program.scaling.outputs[0], program.format
-    given = {model.outputs[0].rest: float(program.scaling.resting(counts))}
-    for value in set(r.tolist()) - given.keys():
-        exact = (rational(value) - counts.offset) / counts.lsb
-        count = kind.nearest(counts.given(exact if kind.is_float else kind.nearest(exact)))
-        given[value] = float(min(max(count, -counts.limit), counts.limit - (not kind.is_float)))
-    return [given[value] for value in r.tolist()]
-
-
-def limit_counts(program: Program, limits: Floats) -> Floats:
-    """The limits of u that the code holds, once it is given the nearest counts."""
-    u, kind = program.scaling.inputs[0], program.format
-    given = {
-        x: kind.nearest((rational(x) - u.offset) / u.lsb) for x in set(limits.ravel().tolist())
-    }
-    return np.asarray(np.vectorize(lambda x: float(min(max(given[x], u.low), u.high)))(limits))
-
-
-def shaped_setpoint(model: LoopModel, program: Program, r: Floats, more: int = 0) -> Floats:
-    """The setpoint that the control law gets, as a deviation from rest, with an angle unwrapped.
-
-    It goes on for up to `more` samples, until a profile has come to rest.
-    """
-    (y,), (counts,) = model.outputs, program.scaling.outputs
-    rest, *given = setpoint_counts(model, program, np.append(y.rest, r))
-    if phase := counts.phase:
-        rest, *given = (float(phase.steps(x)) for x in (rest, *given))
-    if counts.profile:
-        given = counts.profile.shaped(rest, given, more)
-    moved = np.array(given, float) - rest
-    if phase and not counts.profile:
-        moved += phase.period * np.round(((r - y.rest) / float(phase.unit) - moved) / phase.period)
-    return np.asarray(moved * float(counts.unit))
-
-
-def _known_inputs(model: LoopModel, program: Program, scenario: Scenario) -> Floats:
-    """Those of `ClampedLoop`, with a row for each sample up to the one from which they stay."""
-    (r, loads, limits), u = model.known(scenario), program.scaling.inputs[0]
-    shaped = shaped_setpoint(model, program, r, MAX_SAMPLES)
-    if len(shaped) == len(r) + MAX_SAMPLES:
-        raise LostError(f"the setpoint profile takes more than {MAX_SAMPLES} samples")
-    if (y := model.outputs[0]).wrap:  # A profile goes the short way from where it is.
-        ahead = np.abs(held(r, len(shaped)) - y.rest - np.append(0, shaped[:-1])).max()
-        if not 2 * ahead < y.wrap * (1 - 1e-6) - 8 * float(program.scaling.outputs[0].unit):
-            raise LostError(
-                "a setpoint is half a turn from where r is, so it may go either way round"
-            )
-    if u.variable:
-        deviations = np.vectorize(cache(lambda x: float((binary(x) - u.rest) * u.lsb)))
-        loads = np.hstack([loads, deviations(limit_counts(program, limits))])
-    return np.column_stack([shaped, *(held(column, len(shaped)) for column in loads.T)])
 
 
 class Prover:
@@ -142,31 +103,38 @@ class Prover:
         return _FOR_STEP
 
     def envelope(self, scenario: Scenario, wanted: Mapping[str, float] | None = None) -> Envelope:
-        """The envelope, refined until it meets the requirements and `wanted`, or work runs out."""
-        work = self._work
-        model, y, found = (
-            self._model,
-            self._model.outputs[0],
-            Envelope(scenario, "it was not tried"),
-        )
-        r, left = model.known(scenario).r, work.most
-        limits = [*scenario.requirements.items(), *(wanted or {}).items()]
+        """The envelope, refined until it meets the requirements, or the work runs out.
+
+        `wanted` are stored `Envelope.figures`. If they are missed, it is refined further than a
+        build would, since another processor's round-off leads the search another way.
+        """
+        r, each = self._model.known(scenario).r, []
         try:
-            known = _known_inputs(model, self._program, scenario)
-        except LostError as error:
+            for rounded in roundings(self._model, self._program, scenario):
+                known = known_inputs(self._model, self._program, rounded)
+                each.append(self._signals(scenario, r, known, wanted or {}))
+        except (LostError, UnstableError) as error:
             return Envelope(scenario, str(error))
+        return self._measured(scenario, r, reduce(Signals.hull, each))
+
+    def _signals(
+        self, scenario: Scenario, r: Floats, known: Floats, wanted: Mapping[str, float]
+    ) -> Signals:
+        """Raises `LostError` if nothing is proved."""
+        model, y = self._model, self._model.outputs[0]
+        work = self._work.for_stored_claims() if wanted else self._work
+        limits, left = [*scenario.requirements.items(), *wanted.items()], work.most
 
         def rank(signals: Signals) -> Rank:
-            metrics = self._measured(scenario, r, signals).metrics
+            envelope = self._measured(scenario, r, signals)
+            metrics, figures = envelope.metrics, envelope.figures
             assert metrics
-            missed = sum(
-                not meets(x, metrics, limit) for x, limit in limits if x in metrics.figures
-            )
+            missed = sum(not meets(x, figures[x], limit) for x, limit in limits if x in figures)
             spans = {
                 f"{x.name}_{end}": x.span for x in (y, *model.sensors) for end in ("min", "max")
             }
             shortfall = sum(
-                abs(metrics.figures[x] - scenario.requirements[x]) / spans.get(x, 1.0)
+                abs(figures[x] - scenario.requirements[x]) / spans.get(x, 1.0)
                 for x in scenario.missed(metrics)
                 if x != "settling_time"
             )
@@ -174,27 +142,22 @@ class Prover:
             return Rank(missed + misread, metrics.overshoot, shortfall)
 
         for reach in self._reaches(known[:, 0] + y.rest if y.wrap else r):
-            try:
-                if reach not in self._loops:
-                    loop = ClampedLoop.of(model, self._program, self._bounds, *reach)
-                    self._loops[reach] = Loops(loop, self._bounds.boxes)
-            except (LostError, UnstableError) as error:
-                return Envelope(scenario, str(error))
-            attempts, last = (
-                Attempts(self._loops[reach], known, rank, work._replace(most=left)),
-                None,
-            )
+            if reach not in self._loops:
+                loop = ClampedLoop.of(model, self._program, self._bounds, *reach)
+                self._loops[reach] = Loops(loop, self._bounds.boxes)
+            attempts = Attempts(self._loops[reach], known, rank, work._replace(most=left))
+            last = None
             for last in attempts.refinements():
                 if not rank(last).missed:
                     attempts.allowed = min(attempts.allowed, attempts.spent + work.for_tightness)
             if last and (misread := self._misread(known[:, 0], last)):
-                return Envelope(scenario, misread)
+                raise LostError(misread)
             if last:
-                return self._measured(scenario, r, last)
-            found, left = Envelope(scenario, attempts.failure), left - attempts.spent
+                return last
+            left -= attempts.spent
             if not attempts.escaped:
                 break
-        return found
+        raise LostError(attempts.failure)
 
     def _misread(self, shaped: Floats, signals: Signals) -> str:
         """How the code may read the loop otherwise than `ClampedLoop` does; empty if it cannot.
@@ -237,4 +200,7 @@ class Prover:
         pairs = zip(signals.sensors, self._model.sensors, strict=True)
         sensors = tuple(tube + Tube.around(x.rest) for tube, x in pairs)
         metrics = self._model.measured(scenario, [(x.low, x.high) for x in (output, *sensors)])
-        return Envelope(scenario, "", Tube(r, r), output, effort, metrics, signals.linear, sensors)
+        ends = self._model.inputs[0].range
+        return Envelope(
+            scenario, "", Tube(r, r), output, effort, metrics, signals.linear, sensors, ends
+        )

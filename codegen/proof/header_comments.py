@@ -1,8 +1,8 @@
-"""Check that the comments of a header claim nothing but what was generated.
+"""Check that the generated comments of a header are unchanged.
 
 Comments are compared as words, so they may be reflowed. A generated comment may be removed, but
 only whole: a part of one could be a claim without its condition. Other comments may be added,
-unless they read like a claim.
+unless they read like one of our claims; they are reported as unchecked.
 """
 
 from __future__ import annotations
@@ -64,14 +64,19 @@ def _departure(words: Words, original: Words) -> str:
     return f'lacks "{wanted}"{place}' if wanted else f'adds "{found}"{place}'
 
 
-def false_claim(header: str, generated: Iterable[str]) -> str:
-    """How the comments of `header` depart from those in the `generated` texts; empty if not."""
-    originals = [words for text in generated for words in _worded(text)]
+def audit(header: str, generated: Iterable[str]) -> tuple[str, list[str]]:
+    """Compare the comments of `header` with those in the `generated` texts.
+
+    Returns how they depart from those, or "" if they do not; and the first words of each comment
+    that is the user's own, whose truth nothing checks.
+    """
+    originals, own = [words for text in generated for words in _worded(text)], list[str]()
     for words in _unmatched(_worded(header), set(originals)):
         phrases = _phrases(words)
         nearest = max(originals, key=lambda original: len(phrases & _phrases(original)))
         if phrases & _phrases(nearest):
-            return _departure(words, nearest)
+            return _departure(words, nearest), own
         if _CLAIM.search(" ".join(words)):
-            return f'adds a claim: "{" ".join(words[:20])}"'
-    return ""
+            return f'adds a claim: "{" ".join(words[:20])}"', own
+        own += [" ".join(words[:12])] * bool(words)
+    return "", own

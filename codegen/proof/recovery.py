@@ -10,6 +10,7 @@ from any state, and the linear bounds apply. Otherwise that holds if |d| in the 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from flint import fmpq
 from ...designer.errors import UnstableError
 from ...designer.models.controller import Controller
 from ...designer.models.loop_model import LoopModel
+from ...designer.plants.hidden_modes import has_unstable_root
 from ...designer.plants.plant import Plant
 from ...designer.polynomials.poly import DIFFERENCE, ONE, ZERO, Floats, Poly
 from ...designer.polynomials.polynomial_enclosure import (
@@ -52,6 +54,7 @@ REASONS = {
     "marginal": "the plant integrates or is undamped, where the circle criterion cannot hold",
     "circle": "the loop does not meet the circle criterion",
     "clipping": "the controller is itself unstable, so it may never bring y back into y_range",
+    "low_gain": "the loop is unstable at a lower gain, so it may oscillate while the sensor clips",
     "rounding": "its rounding errors are not bounded over the whole of y_range",
 }
 
@@ -146,6 +149,29 @@ def _largest_y(box: PlantBox, model: LoopModel) -> fmpq:
     return fmpq(size / kept) * fmpq(101, 100)
 
 
+def _risk_of_clipping(program: Program, boxes: Sequence[PlantBox]) -> str:
+    """The key of a reason why the loop may not survive a clipping sensor; empty if none is seen.
+
+    Clipping lowers the sensor's gain towards zero. So the controller must be stable but for one
+    integrator, and the Nyquist plot must not cross the real axis to the left of −1.
+    """
+    controller = program.channels[0].controller
+    R = controller.R
+    if not program.release.doubts_clipping:
+        return "clipping" * bool(np.abs(R.poles()).max(initial=0.0) > 1 + _ROUNDED_POLE)
+    if has_unstable_root(R if R(1) else R // DIFFERENCE, "q"):
+        return "clipping"
+    for box in boxes:
+        plant = plant_of(box).with_gain(box.gains[0][1])
+        omega = np.geomspace(0.01 / box.length, math.pi, 400)
+        rest = controller.characteristic(plant) - plant.b * controller.T
+        above, below = Spectrum([plant.b * controller.T, rest]).chords(omega, omega).ends[:, 0]
+        gain = above / below
+        if ((gain.imag[1:] * gain.imag[:-1] < 0) & (gain.real[1:] < -1)).any():
+            return "low_gain"
+    return ""
+
+
 def _holdable(
     model: LoopModel,
     program: Program,
@@ -199,11 +225,11 @@ def recovery(model: LoopModel, program: Program, bounds: ErrorBounds) -> Recover
     radius = max(abs(plant_of(box).a.poles()).max(initial=0.0) for box in bounds.boxes)
     kind = "unstable" if radius > 1 + 1e-9 else "marginal" if radius > 1 - 1e-12 else "circle"
     # The theorem assumes that y comes back into its range. Do not call it proved where that is
-    # doubtful: while the sensor clips, an unstable controller can oscillate for ever.
-    if not shortfall and np.abs(controller.R.poles()).max(initial=0.0) > 1 + _ROUNDED_POLE:
+    # doubtful: while the sensor clips, some loops oscillate for ever.
+    if not shortfall and (reason := _risk_of_clipping(program, bounds.boxes)):
         room = min(abs(rational(end) - rest) for end in y.range)
         if model.sensors or max(_largest_y(box, model) for box in bounds.boxes) > room:
-            return Recovery(False, REASONS["clipping"])
+            return Recovery(False, REASONS[reason])
     wanted = model.setpoints if shortfall or (y.setpoint and y.setpoint.range) else y.range
     (low, high), within = (rational(x) - rest for x in wanted), None
     held = _holdable(model, program, bounds, low, high, within)

@@ -11,9 +11,9 @@ from ...designer.polynomials.poly import Floats
 from ...designer.polynomials.response import Response
 
 ROUNDOFF = 2.0**-50  # of the operands' sizes: covers a few operations in doubles
-# A convolution by FFT errs by less than 20 log₂N round-offs of ‖h‖₂‖x‖₂ (C. Percival, "Rapid
-# multiplication modulo the sum and difference of highly composite numbers", Math. Comp. 72, 2003).
-# For N up to 2^24 that is below this fraction of ‖h‖₁‖x‖∞, and so is the error of a running sum.
+# The error of a convolution, as a fraction of ‖h‖₁‖x‖∞. For a running sum of up to 2^23 terms it
+# is a theorem. For numpy's real FFT it is an assumption: docs/proof.md lists it, and a test
+# measures the margin.
 _CONVOLUTION_ERROR = 2.0**-30
 LONGEST_KERNEL = 1 << 19
 

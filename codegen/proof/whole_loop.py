@@ -17,7 +17,6 @@ from .certificate import AND, Certificate, Following, ScenarioClaim, certify_lin
 from .envelopes import Envelope, Prover
 from .error_bounds import ErrorBounds, total
 from .recovery import REASONS, Recovery, recovery
-from .tubes import Tube
 
 _log = logging.getLogger(__name__)
 Wanted = Mapping[str, Mapping[str, float]]  # scenario → metric → value
@@ -74,10 +73,10 @@ def _following(model: LoopModel, program: Program, bounds: ErrorBounds) -> Follo
 def _claim(model: LoopModel, program: Program, envelope: Envelope) -> ScenarioClaim:
     if not (metrics := envelope.metrics):
         return ScenarioClaim(envelope.scenario.name, False)
-    limits, (bottom, top) = envelope.scenario.requirements, model.inputs[0].range
+    limits, figures = envelope.scenario.requirements, envelope.figures
     # With a float, the actuator rounds u after the clamp.
     slack = (model.inputs[0].lsb or 0.0) / 2 * program.format.is_float
-    low, high = max(envelope.u.low.min(), bottom) - slack, min(envelope.u.high.max(), top) + slack
+    low, high = figures["u_min"] - slack, figures["u_max"] + slack
 
     def stated(name: str, value: float, up: bool = True) -> float:
         rounded = value if float(f"{value:.7g}") == value else short(binary(value), up)
@@ -92,8 +91,8 @@ def _claim(model: LoopModel, program: Program, envelope: Envelope) -> ScenarioCl
         stated("y_max", metrics.y_max),
         stated("overshoot", metrics.overshoot),
         settling if math.isfinite(settling) else None,
-        stated("", float(low), up=False),
-        stated("", float(high)),
+        stated("", low, up=False),
+        stated("", high),
         {
             x.name: [
                 stated(key, metrics.sensors[key], not is_lower(key))
@@ -108,16 +107,17 @@ def _with_envelopes(
     model: LoopModel, program: Program, found: Certificate, envelopes: Sequence[Envelope]
 ) -> Certificate:
     claims = tuple(_claim(model, program, each) for each in envelopes)
+    decide = model.scenarios and (program.release.scenarios_decide or not model.claims_step)
+    unproved = tuple(x.name for x in claims if decide and not x.proved)
+    found = replace(found, scenarios=claims, unproved=unproved)
     if model.claims_step:
-        return replace(found, scenarios=claims)
-    unproved = AND.join(f'the scenario "{x.name}" is not proved' for x in claims if not x.proved)
-    own = replace(found, scenarios=claims, for_step=found, condition=unproved, largest_step=None)
+        return found
+    own = replace(found, for_step=found, condition=found.about_unproved, largest_step=None)
     if not all(each.metrics for each in envelopes):
         return replace(own, bounds={}, budget={})
-    errors = [(each.y + Tube(-each.r.high, -each.r.low)).size for each in envelopes]
     bounds = {
-        "tracking_error": short(binary(max(error.max() for error in errors))),
-        "steady_error": short(binary(max(error[-1] for error in errors))),
-        "control": max(abs(end or 0.0) for x in claims for end in (x.u_min, x.u_max)),
+        name: short(binary(max(each.figures[name] for each in envelopes)))
+        for name in ("tracking_error", "steady_error")
     }
+    bounds["control"] = max(abs(end or 0.0) for x in claims for end in (x.u_min, x.u_max))
     return replace(own, bounds=bounds, budget={})

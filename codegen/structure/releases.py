@@ -21,12 +21,19 @@ class Release:
     guards_carry: bool = True  # whether the C refuses every option that reassociates floats
     any_tie: bool = True  # otherwise a setpoint halfway between two counts takes the higher
     scenarios_decide: bool = True  # whether a scenario without an envelope weakens any verdict
+    doubts_clipping: bool = True  # otherwise only a pole outside the unit circle withholds recovery
     # Otherwise the manifest has no scenarios, its condition names one limit for all of them, and
     # a matrix controller has no budget, offsets or units.
     every_claim: bool = True
 
 
-_FORMAT_2 = Release("released/format2.h", guards_carry=False, any_tie=False, scenarios_decide=False)
+_FORMAT_2 = Release(
+    "released/format2.h",
+    guards_carry=False,
+    any_tie=False,
+    doubts_clipping=False,
+    scenarios_decide=False,
+)
 _FORMAT_1 = replace(
     _FORMAT_2, header="released/format1.h", has_start=False, first_tuning=True, every_claim=False
 )

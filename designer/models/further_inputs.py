@@ -58,11 +58,15 @@ class Sensor(Further):
 
 @dataclass(frozen=True)
 class Feedforward(Further):
-    """A measured disturbance. `path` leads from it to y, or is the factor by which it adds to u."""
+    """A measured disturbance. `path` leads from it to y, or is the factor by which it adds to u.
+
+    In that case `delayed` says whether it passes through the plant's dead time, as u does.
+    """
 
     table = "feedforward"
 
     path: Transfer | float = 1.0
+    delayed: bool = True
 
     @property
     def factor(self) -> float:

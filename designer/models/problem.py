@@ -74,14 +74,15 @@ class Problem:
                 raise InputError(f'"{each.name}" is used twice', each.key("name"))
         if any(len(plant.sensors) != len(self.sensors) for plant in plants):
             raise InputError("must be those that every plant has", "sensors")
-        own = [f for f in self.feedforward if not isinstance(f.path, float)]
+        own = [f for f in self.feedforward if not (isinstance(f.path, float) and f.delayed)]
         if self.sensors and own:
-            cause = (
-                "does not say what the further sensors see; with those, let it add to u, by gain"
-            )
-            raise InputError(cause, own[0].key("tf"))
+            cause = "does not go with further sensors; let it add to u, by gain alone"
+            raise InputError(cause, own[0].key("tf" if own[0].delayed else "delayed"))
         if self.uncertainty.has_ball and (self.sensors or own):
-            cause = "num_l1 and den_l1 do not cover further sensors, or a feed-forward with a tf"
+            cause = (
+                "num_l1 and den_l1 do not cover further sensors, or a feed-forward with a tf or "
+                "with delayed = false"
+            )
             raise InputError(f"{cause}; use gain, delay or further plants", "uncertainty")
 
     def _check_events(self, scenario: Scenario, signals: Signals) -> None:
@@ -125,9 +126,11 @@ class Problem:
             raise InputError(
                 "generating code needs this table, with y_range and u_range", "signals"
             )
+        paths = [f.path for f in self.feedforward]
+        undelayed = [i for i, f in enumerate(self.feedforward) if not f.delayed]
         try:
             plant, *others = (
-                with_feeds(each, [f.path for f in self.feedforward]) if self.feedforward else each
+                with_feeds(each, paths, undelayed) if paths else each
                 for each in (self.plant, *self.uncertainty.plants)
             )
         except InputError as error:
@@ -136,6 +139,10 @@ class Problem:
         for f in self.feedforward:
             low, high = sorted((end - f.rest) * f.factor for end in f.range)
             loads.append(Disturbance(max(-low, high), f.name, ends=(low, high)))
+        initial = (
+            ("u_range", signals.u_range),
+            *((f"feedforward.{f.name}", (f.rest,)) for f in self.feedforward),
+        )
         return LoopModel(
             plant,
             (y,),
@@ -144,7 +151,7 @@ class Problem:
             replace(self.uncertainty, plants=tuple(others)),
             self.limits,
             tuple(self.assumptions),
-            tuple(scenario.unwrapped(y) for scenario in self.scenarios),
+            tuple(replace(x.unwrapped(y), initial=initial) for x in self.scenarios),
             self.claims_step,
             (*self.sensors, *self.feedforward),
         )

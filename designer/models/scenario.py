@@ -78,6 +78,7 @@ class Scenario:
         feedforward: (name, events) for measured disturbances, which begin at rest.
         u_range: (time, low, high): the actuator's limits from then on.
         sensors: (name, low, high): limits on further sensors at every sample.
+        initial: (key, values): what a list of `events` begins from. `Problem.model` fills it in.
     """
 
     name: str
@@ -91,6 +92,7 @@ class Scenario:
     feedforward: tuple[tuple[str, Events], ...] = ()
     u_range: tuple[tuple[float, float, float], ...] = ()
     sensors: tuple[tuple[str, float, float], ...] = ()
+    initial: tuple[tuple[str, tuple[float, ...]], ...] = ()
 
     @property
     def events(self) -> dict[str, Sequence[Sequence[float]]]:
@@ -124,15 +126,18 @@ class Scenario:
                 raise InputError(cause, key)
 
     def moves(self, rest: float, sample_time: float) -> list[Move]:
-        others = (x for key, each in self.events.items() if key != "setpoint" for x in each)
-        events = [first_sample(event[0], sample_time) for event in others]
-        jumps, before = [], rest
-        for time, value in self.setpoint:
-            jumps += [(first_sample(time, sample_time), value, value - before)] * (value != before)
-            before = value
-        events += [start for start, _, _ in jumps]
+        """Each jump of r. An event that changes nothing is no move, and ends none."""
+        last = {"setpoint": (rest,), "load": (0.0,)} | dict(self.initial)
+        changes, jumps = [], []
+        for key, events in self.events.items():
+            for time, *values in events:
+                before, last[key] = last.get(key, ()), tuple(values)
+                if last[key] != tuple(before):
+                    changes.append(first_sample(time, sample_time))
+                    if key == "setpoint":
+                        jumps.append((changes[-1], values[0], values[0] - before[0]))
         return [
-            Move(start, min((x for x in events if x > start), default=None), value, size)
+            Move(start, min((x for x in changes if x > start), default=None), value, size)
             for start, value, size in jumps
         ]
 
@@ -172,12 +177,12 @@ class Scenario:
 
     def missed(self, metrics: Metrics) -> Iterator[str]:
         """The names of the requirements that `metrics` do not meet."""
-        return (x for x, limit in self.requirements.items() if not meets(x, metrics, limit))
+        figures = metrics.figures
+        return (x for x, limit in self.requirements.items() if not meets(x, figures[x], limit))
 
 
-def meets(name: str, metrics: Metrics, limit: float) -> bool:
-    """Whether one of the metrics is at least as good as `limit`."""
-    value = metrics.figures[name]
+def meets(name: str, value: float, limit: float) -> bool:
+    """Whether the value of the metric with this name is at least as good as `limit`."""
     if name == "settling_time":  # A number of samples times the sample time is rounded.
         value *= 1 - 1e-12
     return value >= limit if is_lower(name) else value <= limit

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import replace
 from functools import reduce
 from itertools import combinations
@@ -10,7 +10,7 @@ from itertools import combinations
 from flint import fmpq
 
 from ..errors import InputError
-from ..polynomials.poly import Poly
+from ..polynomials.poly import ZERO, Poly
 from ..polynomials.rationals import rational
 from .hidden_modes import (
     has_unstable_root,
@@ -18,7 +18,7 @@ from .hidden_modes import (
     refuse_bad_sampling,
     refuse_shared_factor,
 )
-from .plant import MAX_STATES, Feed, Plant, delay_in_samples, hold
+from .plant import MAX_STATES, Feed, Plant, delay_in_samples, hold, refuse_extreme_gain
 from .transfer import Transfer
 
 
@@ -97,11 +97,32 @@ def _sampled(num: Poly, den: Poly, sample_time: float, delay: fmpq) -> Plant:
     return Plant(sampler.a, b, b, sample_time, True, max(error, sampler.a_error), delay, (num, den))
 
 
-def with_feeds(plant: Plant, paths: Sequence[Transfer | float]) -> Plant:
+def with_disturbance(plant: Plant, path: Transfer) -> Plant:
+    """The plant with this transfer function from w to y. Its own poles join the plant's."""
+    try:
+        found = with_feeds(plant, [path])
+    except InputError as error:
+        raise InputError(error.cause, "disturbance") from None
+    c = found.feeds[0].numerator or ZERO
+    refuse_extreme_gain(c, "disturbance")
+    return replace(
+        found,
+        c=c,
+        input_disturbance=False,
+        feeds=(),
+        shared_pole=plant.shared_pole or path.shared_pole,
+        continuous_c=found.continuous and path.num * (found.continuous[1] // path.den),
+    )
+
+
+def with_feeds(
+    plant: Plant, paths: Sequence[Transfer | float], undelayed: Container[int] = ()
+) -> Plant:
     """The plant with measured disturbances. Each has a transfer function to y, or adds to u.
 
-    In that case it is given as the factor by which it adds. Poles that only a disturbance has join
-    those of the plant. An error's key is the disturbance's number.
+    In that case it is given as the factor by which it adds: ahead of the dead time, or behind it
+    if its number is in `undelayed`. Poles that only a disturbance has join those of the plant. An
+    error's key is the disturbance's number.
     """
     continuous, h = plant.continuous is not None, plant.sample_time
     den, fractions = plant.continuous[1] if plant.continuous else plant.a, {}
@@ -123,7 +144,9 @@ def with_feeds(plant: Plant, paths: Sequence[Transfer | float]) -> Plant:
     feeds, largest = list[Feed](), plant.error
     for i, path in enumerate(paths):
         if not isinstance(path, Transfer):
-            feeds.append(Feed(None, rational(path)))
+            prompt = plant.with_delay(plant.delay - plant.dead_time) if i in undelayed else plant
+            same, largest = prompt is plant, max(largest, prompt.error)
+            feeds.append(Feed(None if same else prompt.b, rational(path), follows_gain=True))
             continue
         numerator = fractions[i][0] * (den // fractions[i][1])
         if continuous:
@@ -148,4 +171,10 @@ def _with_poles(plant: Plant, more: Poly) -> Plant:
         return found
     own = hold(more, rational(plant.sample_time))
     error = plant.error * (own.a.l1() + own.a_error) + plant.c.l1() * own.a_error
-    return replace(found, c=plant.c * own.a, input_disturbance=False, error=max(found.error, error))
+    return replace(
+        found,
+        c=plant.c * own.a,
+        input_disturbance=False,
+        error=max(found.error, error),
+        continuous_c=plant.continuous_c and plant.continuous_c * more,
+    )

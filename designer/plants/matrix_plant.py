@@ -48,6 +48,8 @@ class MatrixPlant:
         loads: for each w, the index of the input to which it adds, or None.
         H: a constant output matrix; without it, x is y.
         D: a constant matrix, which only a plant with H and measured disturbances has.
+        undelayed: the numbers of the w that add to the first input behind its dead time. Each has
+            its own column of C, which follows that input's gain.
     """
 
     A: PolyMatrix
@@ -60,6 +62,7 @@ class MatrixPlant:
     loads: tuple[int | None, ...] = ()
     H: PolyMatrix | None = None
     D: PolyMatrix | None = None
+    undelayed: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, plant: Plant | MatrixPlant) -> MatrixPlant:
@@ -146,7 +149,8 @@ class MatrixPlant:
             factors = [1 if j is None else gains[j] for j in inputs]
             return PolyMatrix([p * x for p, x in zip(row, factors, strict=True)] for row in M.rows)
 
-        B, C = scaled(self.B, range(len(gains))), scaled(self.C, self.adds_to)
+        loads = [0 if i in self.undelayed else j for i, j in enumerate(self.adds_to)]
+        B, C = scaled(self.B, range(len(gains))), scaled(self.C, loads)
         return replace(self, B=B, C=C, error=self.error * max(fmpq(1), *gains))
 
     @cached_property
@@ -181,7 +185,8 @@ def _as_matrices(plant: Plant) -> MatrixPlant:
     own = [None if plant.input_disturbance else plant.c, *(x.numerator for x in plant.feeds)]
     C = PolyMatrix([b if c is None else c for c in own] for (b,) in B.rows)
     loads = tuple(0 if c is None else None for c in own)
-    found = MatrixPlant(A, B, C, plant.sample_time, error, loads=loads)
+    undelayed = tuple(i for i, x in enumerate(plant.feeds, 1) if x.numerator and x.follows_gain)
+    found = MatrixPlant(A, B, C, plant.sample_time, error, loads=loads, undelayed=undelayed)
     if not plant.feeds:
         return replace(found, H=H) if plant.sensors else found
     measured = [

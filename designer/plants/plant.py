@@ -10,7 +10,7 @@ import numpy as np
 from flint import fmpq
 
 from ..errors import InputError
-from ..polynomials.poly import Poly, PolyLike
+from ..polynomials.poly import ZERO, Poly, PolyLike
 from ..polynomials.rationals import Number, nearest, rational
 from .hidden_modes import refuse_bad_sampling, refuse_shared_factor
 from .zero_order_hold import Hold
@@ -29,6 +29,11 @@ class Feed(NamedTuple):
 
     numerator: Poly | None
     gain: fmpq
+    follows_gain: bool = False  # whether a change of the plant's gain scales the numerator too
+
+    def with_gain(self, gain: fmpq) -> Feed:
+        scaled = self.numerator and self.follows_gain
+        return self._replace(numerator=(self.numerator or ZERO) * gain) if scaled else self
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,7 @@ class Plant:
         shared_pole: whether equal unstable poles were merged to give this model.
         sensors: further measured outputs, over the same a. Then every disturbance adds to u.
         feeds: measured disturbances.
+        continuous_c: the numerator of w over that den, if it was sampled and w has its own path.
 
     >>> list(Plant.from_z([1], [1, -0.5]).b)
     [0.0, 1.0]
@@ -61,6 +67,7 @@ class Plant:
     shared_pole: bool = False
     sensors: tuple[Plant, ...] = ()
     feeds: tuple[Feed, ...] = ()
+    continuous_c: Poly | None = None
 
     @property
     def numerators(self) -> tuple[Poly, ...]:
@@ -145,12 +152,13 @@ class Plant:
         b, b_error = sampler.numerator(num_s, samples)
         c, c_error = b, b_error
         if disturbance_s is not None:
-            c, c_error = sampler.numerator(disturbance_s // common, fmpq())
+            disturbance_s //= common
+            c, c_error = sampler.numerator(disturbance_s, fmpq())
         error = max(sampler.a_error, b_error, c_error)
         plant = cls(
             sampler.a, b, c, sample_time, disturbance_s is None, error, samples, (num_s, den_s)
         )
-        return plant._checked()
+        return replace(plant._checked(), continuous_c=disturbance_s)
 
     def with_gain(self, gain: Number) -> Plant:
         """The plant with its response to u multiplied by `gain`."""
@@ -158,9 +166,8 @@ class Plant:
         continuous = self.continuous and (self.continuous[0] * gain, self.continuous[1])
         error = self.error * max(abs(gain), fmpq(1))
         sensors = tuple(sensor.with_gain(gain) for sensor in self.sensors)
-        return replace(
-            self._with_b(self.b * gain), error=error, continuous=continuous, sensors=sensors
-        )
+        feeds, scaled = tuple(x.with_gain(gain) for x in self.feeds), self._with_b(self.b * gain)
+        return replace(scaled, error=error, continuous=continuous, sensors=sensors, feeds=feeds)
 
     def with_delay(self, samples: fmpq) -> Plant:
         """The plant with another dead time, in samples."""
@@ -173,6 +180,11 @@ class Plant:
         return replace(
             self._with_b(b), delay=samples, error=max(error, self.error), sensors=sensors
         )
+
+    @property
+    def dead_time(self) -> fmpq:
+        """In samples. A plant in z or q has one less than its lag, however it was written."""
+        return self.delay if self.continuous else fmpq(self.lag - 1)
 
     def chord_error(self, short: fmpq, long: fmpq) -> fmpq:
         """See `Hold.chord_error`. A discrete plant has no dead times between whole samples."""

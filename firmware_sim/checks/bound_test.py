@@ -19,6 +19,7 @@ from .result import Check, Findings
 from .worst_cases import Stimulus, worst_cases
 
 _COMPARED = 4_000  # closed-loop samples that are also given to the Python reference
+_IDLE = 1e-4  # of y_range: a loop whose y is proved to move less has no signal to test with
 PLANT_ROUNDOFF = 1e-9  # of the signals' size: the simulated plant runs in doubles
 
 
@@ -57,6 +58,16 @@ class BoundTest:
     ) -> BoundTest:
         """A run that saturates tests no bound, so under a condition go where none can occur."""
         certificate = certificate.linear
+        spans = np.array([y.span for y in model.outputs])
+        if program.format.is_float and (certificate.output < _IDLE * spans).all():
+            # Bounds for no signal allow for no rounding, so they cover no run that moves.
+            outputs = tuple(replace(y, step=y.span / 100) for y in model.outputs)
+            stepped = replace(model, outputs=outputs)
+            if (
+                not any(y.step for y in model.outputs)
+                and not (proof := certify_linear(stepped, program, certificate.boxes)).failure
+            ):
+                model, certificate = stepped, proof
         if not certificate.condition:
             return cls(model, program, certificate)
         scaling, inputs = program.scaling, model.inputs

@@ -8,12 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ...codegen.proof.certificate import Following
-from ...codegen.proof.envelopes import Envelope, limit_counts, setpoint_counts, shaped_setpoint
+from ...codegen.proof.envelopes import Envelope
+from ...codegen.proof.known_inputs import limit_counts, roundings, setpoint_counts, shaped_setpoint
 from ...codegen.proof.tubes import held
 from ...designer.models.closed_loop import MatrixLoop
 from ...designer.models.limits import first_sample
@@ -27,6 +29,7 @@ from .result import Check
 from .worst_cases import lifetime, plant_name, slowed, within_ends
 
 _LONGEST = 1 << 19  # samples after the last event
+_DIVERGED = 100  # spans of y_range from rest
 _SHOWN = 24  # plants, where the ranges have more corners
 
 
@@ -48,6 +51,7 @@ class Worst:
     metrics: Metrics | None = None
     breaking: dict[str, tuple[float, Run]] = field(default_factory=dict)  # by requirement
     outside: Check | None = None  # the failure, if a run left the envelope
+    diverging: Run | None = None  # only looked for where there is no envelope
 
 
 def run_scenario(
@@ -112,7 +116,7 @@ def _runs(
     count, where = duration(model, envelope, loop), plant_name(index)
     sizes = np.array([w.size, *(x.noise for x in model.readings)])
 
-    def run(what: str, signs: Floats) -> Run:
+    def run(what: str, signs: Floats, scenario: Scenario = scenario) -> Run:
         """`signs` has a row for w, and one for each reading's noise."""
         inputs = slowed(w.size * signs[0], w, h), signs[1:].T * sizes[1:]
         return run_scenario(runner, model, scenario, plant, count, *inputs, f"{what} on {where}")
@@ -126,6 +130,9 @@ def _runs(
         return signs
 
     yield (quiet := run("a run without disturbance or noise", np.zeros((len(sizes), count))))
+    if len(ways := roundings(model, runner.implementation.program, scenario)) > 1:
+        for way in ways:
+            yield run("a run with a tie rounded another way", np.zeros((len(sizes), count)), way)
     if not sizes.any():
         return
     for i, (sensor, values) in enumerate(zip(model.sensors, quiet.sensors, strict=True)):
@@ -194,7 +201,34 @@ def worst_runs(runner: Runner, model: LoopModel, envelope: Envelope) -> Worst:
                     worst.breaking[name] = metrics.figures[name], run
             if envelope.metrics and not worst.outside:
                 worst.outside = _left(model, envelope, run)
+        if model.scenarios and not (envelope.metrics or worst.diverging):
+            worst.diverging = _diverging(runner, model, envelope, index, plant)
     return worst
+
+
+def _diverging(
+    runner: Runner, model: LoopModel, envelope: Envelope, index: int, plant: Plant
+) -> Run | None:
+    """A run under a constant disturbance in which y runs away, up to where that is plain.
+
+    A plant that integrates only drifts away, so a run that is still leaving is made longer.
+    """
+    y, w = model.outputs[0], model.disturbances[0]
+    usual = duration(model, envelope, MatrixLoop.of(plant, runner.implementation.program.law))
+    for load in dict.fromkeys((0.0, w.size, -w.size)):
+        name = f"a run {f'under a disturbance of {load:g}' if load else 'without disturbance'}"
+        scenario = partial(run_scenario, runner, model, envelope.scenario, plant)
+        count = usual
+        while count <= usual + 8 * _LONGEST:
+            loads = slowed(np.full(count, load), w, plant.sample_time)
+            distance = np.abs(scenario(count, loads).y - y.rest)
+            if len(beyond := np.flatnonzero(~(distance <= _DIVERGED * y.span))):
+                end = int(beyond[0]) + 1
+                return scenario(end, loads[:end], name=f"{name} on {plant_name(index)}")
+            if not distance[-1] > 1.2 * distance[: count // 2].max():
+                break
+            count *= 4
+    return None
 
 
 def following_check(runner: Runner, model: LoopModel, following: Following) -> Check:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ...codegen.emit.environment import fill
 from ...codegen.proof.c_tokens import comments
-from ...codegen.proof.envelopes import limit_counts
+from ...codegen.proof.known_inputs import limit_counts
 from ...codegen.structure.implementation import Program
 from ...designer.models.loop_model import LoopModel
 from ...designer.plants.plant import Plant

@@ -18,6 +18,7 @@ from ...designer.models.controller import EQUATION, MatrixController
 from ...designer.polynomials.rationals import rounded
 from ..results.result import Result
 from ..results.scenario_checks import of_metrics, shown
+from ..results.warnings import out_of_reach
 
 _COLOURS = {"proved": "bold green", "conditional": "bold yellow", "failed": "bold red"}
 _METRICS = (
@@ -112,7 +113,14 @@ def _code_rows(result: Result) -> Iterator[tuple[str, str]]:
         yield cost["name"], f"{cost['instructions']} instructions per step ({cycles})"
         yield "", f"bytes: {sizes}; compiled by {cost['compiler']}"
     if certificate.bounds:
-        yield "bounds", _pairs(certificate.bounds, 7)
+        condition = model.claims_step and certificate.condition
+        yield (
+            "bounds",
+            _pairs(certificate.bounds, 7) + ", until a signal saturates" * bool(condition),
+        )
+        if cause := next(out_of_reach(model), None) if certificate.for_step else None:
+            yield "steady error", f"from saturation: {cause}"
+            return
         certificate = certificate.linear
         for j, total in enumerate(certificate.each("steady_error")):
             parts = sorted((-certificate.each("steady_error", x)[j], x) for x in SOURCES)
@@ -121,7 +129,8 @@ def _code_rows(result: Result) -> Iterator[tuple[str, str]]:
                 for size, x in parts
                 if -size > total / 200
             )
-            yield f"steady error{model.outputs[j].at}", "from " + ", ".join(listed)
+            part = "" if model.claims_step else f"{total:.3g} while nothing saturates, "
+            yield f"steady error{model.outputs[j].at}", f"{part}from " + ", ".join(listed)
 
 
 def _large_signal_rows(result: Result) -> Iterator[tuple[str, str]]:
@@ -131,7 +140,10 @@ def _large_signal_rows(result: Result) -> Iterator[tuple[str, str]]:
         certificate.scenarios, certificate.envelopes, runs, strict=False
     ):
         found = f"no envelope: {envelope.failure}" if envelope.failure else of_metrics(claim)
-        yield "proved", f"{claim.name}: {found}"
+        yield (
+            "proved" if claim.proved else "envelope" if envelope.metrics else "not proved",
+            f"{claim.name}: {found}",
+        )
         if worst:
             yield "reached", f"{claim.name}: {of_metrics(claim, worst)}"
     if certificate.following:
@@ -144,10 +156,11 @@ def _large_signal_rows(result: Result) -> Iterator[tuple[str, str]]:
 def _verdict(result: Result) -> Text:
     verdict, certificate = result.verdict or "", result.proof
     text = Text(verdict, _COLOURS[verdict])
-    if certificate and verdict == "conditional" and certificate.for_step:
-        text.append(f": {certificate.condition}", "not bold")
-    elif certificate and verdict == "conditional":
-        text.append(f": {_explain(certificate.condition, certificate.largest_step)}", "not bold")
+    if certificate and verdict == "conditional":
+        parts = [certificate.about_unproved]
+        if certificate.condition and not certificate.for_step:
+            parts.append(_explain(certificate.condition, certificate.largest_step))
+        text.append(f": {'; '.join(filter(None, parts))}", "not bold")
     return text
 
 
@@ -199,7 +212,10 @@ def show(result: Result, designed: bool = True) -> None:
         table.add_row(Text(label), Text(text))
     _add_check_rows(table, found["checks"])
     _add_warnings(
-        table, found["warnings"] if designed else found.get("hil", {}).get("warnings", ())
+        table,
+        found["warnings"]
+        if designed
+        else [*found["doubts"], *found.get("hil", {}).get("warnings", ())],
     )
     if result.directory and designed:
         table.add_row("wrote", Text(f"{result.directory / found['name']}.h, .c and .json"))

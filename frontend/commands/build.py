@@ -10,6 +10,7 @@ from ...designer.methods.structure import Design
 from ...designer.multivariable.design import MatrixDesign
 from ..files.write import write_all
 from ..results import manifest
+from ..results.assumptions import of_proof, of_spec, with_notices
 from ..results.checks import BUDGETS, analysis, design_checks, proof_checks
 from ..results.command_check import command_checks
 from ..results.compiled import with_files, with_runs
@@ -68,6 +69,7 @@ def _designed(spec: Spec) -> tuple[Design | MatrixDesign, Manifest]:
         "warnings": [*found.notes, *design_warnings(spec.described, found.controller, figures)],
         "analysis": figures,
     }
+    fields = with_notices(fields, of_spec(spec))
     if isinstance(found, Design):
         pid = None if spec.tables.sensors else found.controller.pid(spec.tables.sample_time)
         fields |= {"defaults": dict(found.defaults), "pid": pid, "optimum": optimum(spec, found)}
@@ -81,6 +83,7 @@ def _generated(spec: Spec) -> Result:
     program, certificate = choice.implementation.program, choice.certificate
     super_stable = isinstance(found, Design) and found.super_stable
     fields["warnings"] += [*choice.notes, *proof_warnings(model, program, certificate)]
+    fields = with_notices(fields, of_proof(model, program, certificate))
     if not code.target and any(getattr(code, f"max_{name}") is not None for name in BUDGETS):
         fields["warnings"].append(
             "the budgets in [code] are checked only with code.target or verify --target"

@@ -38,9 +38,10 @@ def _with_check(result: Result, check: Check) -> Result:
 
 
 def with_strict_check(result: Result) -> Result:
-    """The result with a check that only the verdict "proved" passes."""
-    detail = f'the verdict is "{result.verdict}"'
-    return _with_check(result, Check("strict", result.verdict == "proved", detail))
+    """The result with a check that only the verdict "proved" passes, and only without doubts."""
+    doubts = result.manifest["doubts"]
+    detail = f'the verdict is "{result.verdict}"' + "".join(f", but {x}" for x in doubts[:1])
+    return _with_check(result, Check("strict", result.verdict == "proved" and not doubts, detail))
 
 
 def check_current(spec: SpecLike, directory: Folder) -> Result:

@@ -165,7 +165,6 @@ def _from_logs(
     own = [x.tables["uncertainty"] for x in found]
     ranges = {key: max(x.get(key, 0) for x in own) for key in ("gain", "delay")}
     ranges["plants"] = [x.tables["plant"] for x in others]
-    ranges["plants"] += [plant for x in own for plant in x.get("plants", [])]
     ranges = {key: value for key, value in ranges.items() if value}
     warnings = [
         f"{table.path.name}: {text}"

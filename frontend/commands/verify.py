@@ -8,20 +8,21 @@ from pathlib import Path
 from ...codegen.emit.files import header_comments
 from ...codegen.emit.options import check_target
 from ...codegen.proof.c_tokens import difference
-from ...codegen.proof.certificate import Following, ScenarioClaim, certify_linear
-from ...codegen.proof.header_comments import false_claim
+from ...codegen.proof.certificate import AND, Following, ScenarioClaim, certify_linear
+from ...codegen.proof.header_comments import audit
 from ...codegen.proof.recovery import Recovery
 from ...codegen.proof.whole_loop import completed
 from ...firmware_sim.checks.result import Check
 from ..files.read import read_bytes
 from ..logs.call_trace import load_calls
 from ..results import manifest
+from ..results.assumptions import of_proof, of_spec
 from ..results.checks import proof_checks
 from ..results.compiled import with_files, with_runs
 from ..results.manifest import Manifest
 from ..results.manifest_reader import Stored, only_manifest
 from ..results.result import Folder, Result
-from ..results.stored_claims import check_claims, wanted_metrics
+from ..results.stored_claims import check_claims, limit_conditions, unchecked, wanted_metrics
 
 
 def verify(
@@ -52,7 +53,8 @@ def recheck(stored: Stored) -> tuple[Result, dict[str, bytes]]:
     spec, program, folder, on_disk = stored.spec, stored.program, stored.path.parent, {}
     # Format 1 cut every range of plants finely, so its bounds can be the tighter ones.
     linear = certify_linear(spec.model, program, finest=stored.manifest["format_version"] == 1)
-    certificate = completed(spec.model, program, linear, wanted_metrics(stored.manifest))
+    wanted = wanted_metrics(stored.manifest, spec.model.claims_step)
+    certificate = completed(spec.model, program, linear, wanted)
     claims = manifest.claims(spec.model, program, certificate)
     result = Result(
         spec,
@@ -69,6 +71,8 @@ def recheck(stored: Stored) -> tuple[Result, dict[str, bytes]]:
     tight = manifest.claims(spec.model, program, certificate.tight or certificate)
     claimed = check_claims(stored, claims, tight, str(result.verdict))
     checks = [*result.checks, claimed]
+    notices = [*of_spec(spec), *of_proof(spec.model, program, certificate)]
+    doubts = [x.text for x in notices if x.doubt]
     if certificate.ranges:
         result = with_files(result)
         on_disk = {
@@ -81,7 +85,7 @@ def recheck(stored: Stored) -> tuple[Result, dict[str, bytes]]:
             _source_check(result.files, on_disk),
             _header_check(on_disk.get(f"{spec.name}.h"), originals),
         ]
-    result = result.with_checks(checks)
+    result = result.with_checks(checks, doubts=doubts, unchecked=unchecked(stored.manifest, claims))
     for key in ("reached", "scenario_runs", "target", "files"):  # They describe an earlier run.
         result.manifest.pop(key, None)
     return result, on_disk
@@ -95,7 +99,7 @@ def _comments(result: Result, claims: Manifest) -> list[str]:
     stated = replace(
         certificate,
         bounds={name: bounds.get(name) or x for name, x in certificate.bounds.items()},
-        condition=str(said.get("condition") or ""),
+        condition=AND.join(limit_conditions(said.get("condition"), model)),
         largest_step=said.get("largest_step"),
         scenarios=tuple(
             ScenarioClaim(*map(entry.get, ScenarioClaim._fields))
@@ -120,6 +124,10 @@ def _source_check(expected: dict[str, str], on_disk: dict[str, bytes]) -> Check:
 
 
 def _header_check(found: bytes | None, originals: list[str]) -> Check:
-    if fault := false_claim((found or b"").decode(errors="replace"), originals):
+    fault, own = audit((found or b"").decode(errors="replace"), originals)
+    if fault:
         return Check("header", False, f"its comment {fault}")
-    return Check("header", True, "its comments claim and assume just what is proved")
+    detail = "the generated comments that it holds are unchanged"
+    if own:
+        detail += f'; any others are not checked, such as "{own[0]}"'
+    return Check("header", True, detail)

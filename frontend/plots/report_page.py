@@ -29,6 +29,7 @@ from ...designer.plants.plant import Plant
 from ...designer.polynomials.rationals import rounded
 from ...firmware_sim.calls import rows
 from ...firmware_sim.host.compiler import FirmwareError
+from ..results.assumptions import of_proof, of_spec
 from ..results.checks import BUDGETS, analysis
 from ..results.measured_check import measured_sensitivities
 from ..results.result import Result
@@ -276,15 +277,20 @@ def page(result: Result, files: Mapping[str, bytes], designed: Law | None) -> st
     # Found again for the rounded controller, since the stored ones are unchecked.
     described, controller = result.spec.described, program.controller
     of_design = design_warnings(described, controller, analysis(described, controller))
+    notices = [*of_spec(result.spec), *of_proof(model, program, certificate)]
     context = Interface(result.spec.name, program).context | {
         "verdict": result.verdict,
         "checks": result.checks,
         "certificate": certificate,
         "model": model,
-        "assumed": assumed(result.spec.name, model, program.format),
+        "assumed": assumed(result.spec.name, model, program),
         "sample_time": float(model.plant.sample_time),
         "plants": len(loops),
-        "warnings": [*of_design, *proof_warnings(model, program, certificate)],
+        "warnings": [
+            *of_design,
+            *proof_warnings(model, program, certificate),
+            *(x.text for x in notices),
+        ],
         "responses": _responses(result, files),
         "linear": [*_bode(result), _sensitivity(result, loops), _poles(loops[0][1], designed)],
         "bounds": _bounds(model) if certificate.bounds else [],
@@ -295,7 +301,7 @@ def page(result: Result, files: Mapping[str, bytes], designed: Law | None) -> st
         if model.arrays or model.sensors
         else program.channels[0].controller.pid(model.plant.sample_time),
         "bound": _bound,
-        "budgets": list(_budgets(model, certificate)),
+        "budgets": list(_budgets(model, certificate.linear)),
         "reached": result.manifest.get("reached") or {},
         "cost": result.manifest.get("target"),
         "allowed": {n: getattr(result.spec.tables.code, f"max_{n}") for n in BUDGETS},

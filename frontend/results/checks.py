@@ -108,7 +108,8 @@ def proof_checks(
     checks = [Check("overflow", True, "no value overflows, for any inputs in any order")]
     if certificate.failure:
         return [*checks, Check("stability", False, f"not proved: {certificate.failure}")]
-    checks.append(Check("stability", True, f"proved for {certificate.covers}"))
+    linear = ", while nothing saturates" * bool(certificate.condition or spec.model.scenarios)
+    checks.append(Check("stability", True, f"proved for {certificate.covers}{linear}"))
     problem, controller = spec.described, program.controller
     if super_stable and isinstance(problem, Problem) and isinstance(controller, Controller):
         margin = robust_margin(problem.plant, controller.R, controller.T, problem.uncertainty)

@@ -7,7 +7,7 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ...codegen.proof.certificate import BOUNDS, Certificate, Following
+from ...codegen.proof.certificate import AND, BOUNDS, Certificate, Following
 from ...codegen.proof.recovery import REASONS, Recovery
 from ...codegen.structure.implementation import Implementation, Program
 from ...codegen.structure.releases import FORMAT_VERSION
@@ -43,6 +43,7 @@ def claims(model: LoopModel, program: Program, certificate: Certificate) -> Mani
     """The fields that follow from the spec and the stored coefficients."""
     ys, us = program.scaling.outputs, program.scaling.inputs
     following = certificate.following or Following(None, None)
+    conditions = dict.fromkeys((certificate.condition, certificate.about_unproved))
     return {
         "implemented": polynomials(program.controller),
         "code": {
@@ -69,7 +70,7 @@ def claims(model: LoopModel, program: Program, certificate: Certificate) -> Mani
         "recovery": (certificate.recovery or Recovery(False, REASONS["stability"]))._asdict(),
         "certificate": {
             "covers": certificate.covers,
-            "condition": certificate.condition or None,
+            "condition": AND.join(filter(None, conditions)) or None,
             "largest_step": certificate.largest_step,
             "budget": certificate.budget,
         },

@@ -55,15 +55,28 @@ def scenario_checks(certificate: Certificate) -> list[Check]:
 def with_worst_runs(
     checks: Sequence[Check], certificate: Certificate, worst: Sequence[Worst]
 ) -> list[Check]:
-    """Say of each requirement that is not proved whether a run breaks it, and keep that run."""
+    """Say of each requirement that is not proved whether a run breaks it, and keep that run.
+
+    A scenario of the spec's own in which a run diverges fails, even if it requires nothing.
+    """
     runs = {f"scenarios.{x.name}": y for x, y in zip(certificate.scenarios, worst, strict=False)}
+    named = {check.name for check in checks}
+    diverging = [
+        Check(name, False, "not proved")
+        for name, each in runs.items()
+        if each.diverging and name not in named
+    ]
     return [
         check if check.passed or check.name not in runs else _explained(check, runs[check.name])
-        for check in checks
+        for check in (*checks, *diverging)
     ]
 
 
 def _explained(check: Check, worst: Worst) -> Check:
+    if run := worst.diverging:
+        remark = f"It diverges: {run.name} has y = {run.y[-1]:.3g} after {len(run.y)} samples"
+        failing = run.trace.calls, run.trace.answers
+        return Check(check.name, False, f"{check.detail}. {remark}", failing)
     if not worst.breaking:
         remark = (
             f"None of {worst.runs} runs breaks it, so it may be only the proof that falls short"

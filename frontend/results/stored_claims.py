@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from ...codegen.proof.certificate import AND, ScenarioClaim
+from ...codegen.proof.certificate import AND, UNPROVED, ScenarioClaim
 from ...codegen.proof.recovery import REASONS, Recovery
+from ...designer.models.loop_model import LoopModel
 from ...designer.models.scenario import extremes, is_lower
 from ...designer.plants.hidden_modes import MERGED_POLE
 from ...firmware_sim.checks.result import Check
@@ -21,6 +22,8 @@ from .manifest import Manifest
 from .manifest_reader import Stored
 
 _LAST_DIGIT = 2e-6  # of a bound, which the order of a float sum can move
+# What `verify` starts from, or checks although `manifest.claims` does not have it.
+_USED = ("format_version", "name", "spec", "implementation", "super_stable", "verdict")
 _VERDICTS = ("proved", "conditional", "failed")  # from the strongest
 
 
@@ -40,12 +43,34 @@ def check_claims(stored: Stored, claims: Manifest, tight: Manifest, verdict: str
         found = list(_differences(stored, tight, verdict))
     if wrong := [each.text for each in found if not each.harmless]:
         return Check("manifest", False, "; ".join(wrong[:3]))
+    detail = "the stored polynomials, bounds and verdict are as recomputed"
     if found:
         weaker = "; ".join(each.text for each in found[:3])
-        return Check(
-            "manifest", True, f"its claims hold, and a rebuild would tighten them: {weaker}"
-        )
-    return Check("manifest", True, "the stored polynomials, bounds and verdict are as recomputed")
+        detail = f"its claims hold, and a rebuild would tighten them: {weaker}"
+    others = ", ".join(unchecked(stored.manifest, claims))
+    return Check("manifest", True, f"{detail}. Not checked: {others}" if others else detail)
+
+
+def unchecked(given: Manifest, claims: Manifest) -> list[str]:
+    """The fields of a stored manifest that are neither compared with `claims` nor proved from."""
+    found = [key for key in given if key not in (*_USED, *claims)]
+    found += [f"spec.{key}" for key in ("design", "controller") if key in given["spec"]]
+    for key in ("code", "bounds", "certificate", "recovery"):
+        found += [f"{key}.{x}" for x in _table(given.get(key)) if x not in claims[key]]
+    stray = (x for entry in _entries(given) for x in entry if x not in ScenarioClaim._fields)
+    return found + [f"scenarios[].{x}" for x in dict.fromkeys(stray)]
+
+
+def _entries(given: Manifest) -> list[dict[str, Any]]:
+    return list(map(_table, x if isinstance(x := given.get("scenarios"), list) else []))
+
+
+def limit_conditions(condition: object, model: LoopModel) -> list[str]:
+    """The parts of a manifest's condition that concern a limit, and not an unproved scenario."""
+    text = str(condition or "")
+    for name in sorted((x.name for x in model.scenarios), key=len, reverse=True):
+        text = text.replace(UNPROVED.format(name), "")
+    return list(filter(None, text.split(AND)))
 
 
 def _table(value: object) -> dict[str, Any]:
@@ -70,7 +95,10 @@ def _differences(stored: Stored, claims: Manifest, verdict: str) -> Iterator[_Di
     for key, old, new in (*facts, ("certificate.covers", proof.get("covers"), proved["covers"])):
         if old != new:
             yield _Difference(f"{key} is {old!r} in the manifest, but the spec gives {new!r}")
-    yield from _condition(proof.get("condition"), proved["condition"], complete)
+    stated, needed = (limit_conditions(x.get("condition"), model) for x in (proof, proved))
+    yield from _condition(set(stated), needed, complete)
+    if stray := _table(proof.get("budget")).keys() - {x for x in proved["budget"] if bounds.get(x)}:
+        yield _Difference(f"the budget of {min(stray)} is not one that the proof gives")
     for name, bound in claims["bounds"].items():
         differences = list(_limit(name, bounds.get(name), bound, 1))
         yield from differences
@@ -78,13 +106,15 @@ def _differences(stored: Stored, claims: Manifest, verdict: str) -> Iterator[_Di
         if name in proved["budget"] and has_budget and bounds.get(name) is not None:
             old = _table(_table(proof.get("budget")).get(name))
             yield from _budget(name, old, proved["budget"][name], same_bound=not differences)
-    if proof.get("condition") and model.claims_step:
+    if stated or proof.get("largest_step") is not None:
         # Where no condition is left, every step of the spec is free of it.
         steps = model.shaped(y.step for y in model.outputs)
-        largest = proved["largest_step"] if proved["condition"] else steps
+        largest = proved["largest_step"] if needed or not model.claims_step else steps
         yield from _limit("largest_step", proof.get("largest_step"), largest, -1)
-    yield from _scenarios(given.get("scenarios", []), claims["scenarios"])
-    yield from _recovery(given.get("recovery"), claims["recovery"])
+    if complete or "scenarios" in given:
+        yield from _scenarios(given.get("scenarios"), claims["scenarios"])
+    if complete or "recovery" in given:
+        yield from _recovery(given.get("recovery"), claims["recovery"])
     if not complete and MERGED_POLE in model.assumptions:
         yield _Difference(f"its header does not say that {MERGED_POLE}", harmless=True)
     said = given.get("verdict")
@@ -107,6 +137,8 @@ def _limit(
             yield _Difference(f"{name} is not given, and {new} can be proved", harmless=True)
     elif not (isinstance(old, int | float) and isinstance(new, int | float) and _is_number(old)):
         yield _Difference(f"{name} is {old!r} in the manifest, but that cannot be proved")
+    elif old < 0 and name.startswith(("largest_step", "recovery.excess")):
+        yield _Difference(f"{name} is {old} in the manifest, but a size cannot be negative")
     elif abs(old - new) > _LAST_DIGIT * (abs(new) if scale is None else scale):
         if (old - new) * weaker > 0:
             yield _Difference(f"{name} is {old}, and {new} can be proved", harmless=True)
@@ -124,21 +156,19 @@ def _figures(entry: dict[str, Any]) -> dict[str, Any]:
     return {key: entry.get(key) for key in ScenarioClaim._fields[2:-1]} | extremes(pairs)
 
 
-def wanted_metrics(given: Manifest) -> dict[str, dict[str, float]]:
+def wanted_metrics(given: Manifest, claims_step: bool) -> dict[str, dict[str, float]]:
     """The figures that a manifest states for each scenario, which a proof must reach again."""
-    entries = given.get("scenarios")
+    bounds = {} if claims_step else _table(given.get("bounds"))  # They are the worst scenario's.
     return {
         str(entry.get("name")): {
-            x: value for x, value in _figures(entry).items() if _is_number(value)
+            x: value for x, value in (bounds | _figures(entry)).items() if _is_number(value)
         }
-        for entry in map(_table, entries if isinstance(entries, list) else [])
+        for entry in _entries(given)
     }
 
 
 def _scenarios(old: object, new: list[dict[str, Any]]) -> Iterator[_Difference]:
     names = [_table(entry).get("name") for entry in old] if isinstance(old, list) else [None]
-    if not names:
-        return
     if names != [entry["name"] for entry in new] or not isinstance(old, list):
         yield _Difference("its scenarios are not those of the spec")
         return
@@ -157,15 +187,16 @@ def _scenarios(old: object, new: list[dict[str, Any]]) -> Iterator[_Difference]:
 
 
 def _recovery(old: object, new: dict[str, Any]) -> Iterator[_Difference]:
-    if old is None:
-        return
     said, ends = _table(old), _table(old).get("setpoints")
     if said.get("reason") not in tuple(REASONS.values()):
         yield _Difference("recovery.reason is none that a release gives")
+    elif bool(said.get("proved")) != (said["reason"] == REASONS["proved"]):
+        yield _Difference("recovery.reason contradicts recovery.proved")
     elif said.get("proved") not in (False, new["proved"]):
         yield _Difference(f"recovery is not proved: {new['reason']}")
     elif said.get("proved") or any(said.get(key) is not None for key in Recovery._fields[2:]):
-        pair = isinstance(ends, list) and len(ends) == 2 and None not in ends
+        pair = isinstance(ends, list) and len(ends) == 2 and all(map(_is_number, ends))
+        pair = pair and ends == sorted(ends or ())
         required = ["steady_error", *["excess"] * (not said.get("proved"))]
         if not (pair and new["setpoints"]) or any(said.get(key) is None for key in required):
             yield _Difference("recovery.setpoints cannot be proved")
@@ -178,9 +209,9 @@ def _recovery(old: object, new: dict[str, Any]) -> Iterator[_Difference]:
             yield from _limit("recovery.excess", said.get("excess"), new["excess"], -1)
 
 
-def _condition(old: object, new: str | None, names_every_limit: bool) -> Iterator[_Difference]:
-    stated = set(str(old).split(AND)) if old else set()
-    needed = new.split(AND) if new else []
+def _condition(
+    stated: set[str], needed: list[str], names_every_limit: bool
+) -> Iterator[_Difference]:
     if missing := [each for each in needed if each not in stated]:
         if names_every_limit or not stated or not stated <= set(needed):
             yield _Difference(f"the manifest does not say that {' and that '.join(missing)}")

@@ -26,6 +26,7 @@ from ...designer.shaping.requirements import default_noise_gain
 
 _HIGH_PEAK = 2.0  # peak sensitivity
 _RINGING = 0.1  # the distance of a pole from z = −1
+_HELD = 1e-9  # of u_range: round-off in the u that holds a setpoint
 _ABSURD = 1e9  # a gain, in spans of u per span of y
 
 
@@ -132,6 +133,26 @@ def _cold_start(model: LoopModel) -> Iterator[str]:
         )
 
 
+def out_of_reach(model: LoopModel) -> Iterator[str]:
+    """Name each scenario that ends at a setpoint which the actuator cannot hold on some plant."""
+    (y, *_), (u, *_) = model.outputs, model.inputs
+    for scenario in model.scenarios:
+        r, loads, (low, high) = (x[-1] for x in model.known(scenario))
+        needs = []
+        for plant in model.extremes():
+            assert isinstance(plant, Plant)
+            paths = plant.c, *(x.numerator or plant.b for x in plant.feeds)
+            load = sum(float(c(1)) * size for c, size in zip(paths, loads, strict=True))
+            if gain := float(plant.b(1)):
+                needs.append(u.rest + (float(plant.a(1)) * (r - y.rest) - load) / gain)
+        worst = max(needs, key=lambda x: max(low - x, x - high), default=low)
+        if not low - _HELD * u.span <= worst <= high + _HELD * u.span:
+            yield (
+                f'the actuator cannot hold the setpoint of "{scenario.name}": {r:g} needs u = '
+                f"{worst:.4g}, outside {low:g} to {high:g}"
+            )
+
+
 def proof_warnings(model: LoopModel, program: Program, certificate: Certificate) -> Iterator[str]:
     """Warnings about the rounded controller and its certificate."""
     if certificate.failure:
@@ -148,6 +169,7 @@ def proof_warnings(model: LoopModel, program: Program, certificate: Certificate)
     for envelope in certificate.envelopes if model.scenarios else ():
         if envelope.failure and not envelope.scenario.requirements:
             yield f'the scenario "{envelope.scenario.name}" has no envelope: {envelope.failure}'
+    yield from out_of_reach(model)
     ranged = model.claims_step or (model.outputs[0].setpoint or Setpoint()).range
     if certificate.following and certificate.following.condition and ranged:
         yield (

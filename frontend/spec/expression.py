@@ -81,6 +81,7 @@ class _Parser:
         self._tokens = [*_TOKEN.findall(text.translate(_TYPESET).lower()), ""][::-1]
         self._depth = 0
         self.variables: set[str] = set()
+        self.divisions = 0  # outside any dead time; a negative power counts as two
 
     def _take(self, *wanted: str) -> str:
         return self._tokens.pop() if self._tokens[-1] in wanted else ""
@@ -107,6 +108,7 @@ class _Parser:
         while True:
             if operator := self._take("*", "/"):
                 divided = operator == "/"
+                self.divisions += divided
                 value = value.over(self._signed()) if divided else value.times(self._signed())
             elif self._tokens[-1] not in ("(", "s", "z", "q", "exp", "e"):
                 return value
@@ -123,7 +125,10 @@ class _Parser:
             value = self._signed().times(_MINUS_ONE if sign == "-" else _Ratio(ONE))
         else:
             value = self._atom()
-            value = value.power(self._signed()) if self._take("^", "**") else value
+            if self._take("^", "**"):
+                exponent = self._signed()
+                self.divisions += 2 * (exponent.num[0] * exponent.den[0] < 0)
+                value = value.power(exponent)
         self._depth -= 1
         return value
 
@@ -142,7 +147,8 @@ class _Parser:
             self.variables.add(variable)
             return _Ratio(Q)
         if self._take("exp") or (self._take("e") and self._take("^", "**")):
-            power = self._bracketed()
+            divisions, power = self.divisions, self._bracketed()
+            self.divisions = divisions
             if power.num.degree > 1 or power.num[0] or power.den.degree or power.delay:
                 raise InputError("may hold exp only as a dead time, such as exp(-10*s)")
             return _Ratio(ONE, ONE, -power.num[1] / power.den[0])
@@ -181,6 +187,14 @@ def _merges_unstable_pole(value: _Ratio, variable: str) -> bool:
     if variable == "s" and any(factor.degree > MAX_ORDER for factor in factors):
         raise InputError(f"has a term whose order is above the limit of {MAX_ORDER}")
     return any(has_unstable_root(factor, variable) for factor in factors)
+
+
+def has_plain_denominator(text: str) -> bool:
+    """Whether the denominator that `parse` returns is the one that stands written in `text`."""
+    parser = _Parser(text)
+    value = parser.whole()
+    shifted = "s" not in parser.variables and value.num.delay and value.den.delay
+    return parser.divisions <= 1 and not shifted
 
 
 def parse(text: str, variable: str | None = None) -> Transfer:

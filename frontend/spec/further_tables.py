@@ -12,7 +12,6 @@ from ...designer.plants.further_inputs import with_sensors
 from ...designer.plants.plant import Plant
 from ...designer.plants.transfer import Transfer
 from . import systems
-from .expression import parse
 from .schema import DelayedTable, FurtherTable, SpecFile
 
 
@@ -39,22 +38,15 @@ def feedforward(tables: SpecFile) -> Iterator[Feedforward]:
             raise InputError(
                 "is only for one that adds to u; put it in tf", f"feedforward[{i}].gain"
             )
+        if table.tf is not None and "delayed" in table.model_fields_set:
+            cause = "is only for one that adds to u; a tf holds its own dead time"
+            raise InputError(cause, f"feedforward[{i}].delayed")
         if table.gain == 0:
             raise InputError("must not be zero", f"feedforward[{i}].gain")
         if table.tf is not None:
-            path = _parsed(str(table.tf), systems.transfer(tables.plant), f"feedforward[{i}].tf")
-        yield Feedforward(**_signal(table, i), path=path)
-
-
-def _parsed(text: str, plant: Transfer, key: str) -> Transfer:
-    """An expression in any variable; a constant is taken to be in the plant's."""
-    try:
-        try:
-            return parse(text, None)
-        except InputError:
-            return parse(text, plant.variable)
-    except InputError as error:
-        raise InputError(error.cause, key) from None
+            plant = systems.transfer(tables.plant)
+            path = systems.path(str(table.tf), plant, f"feedforward[{i}].tf")
+        yield Feedforward(**_signal(table, i), path=path, delayed=table.delayed)
 
 
 def sensed_plant(tables: SpecFile, table: DelayedTable, where: str) -> Plant:
@@ -75,7 +67,7 @@ def sensed_plant(tables: SpecFile, table: DelayedTable, where: str) -> Plant:
             raise InputError(cause, f"sensors[{i}]")
         keys.append(f"{where}.sensors[{i}]" if own else f"sensors[{i}].{'C' if sensor.C else 'tf'}")
         if own or not sensor.C:
-            system = _parsed(own[i] if own else sensor.tf or "", main, keys[-1])
+            system = systems.path(own[i] if own else sensor.tf or "", main, keys[-1])
             found.append(system.delayed(table.delay))
             continue
         try:

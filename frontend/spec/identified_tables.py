@@ -152,11 +152,7 @@ def of_log(path: Path, log: ExperimentLog, model: IdentifiedModel) -> Tables:
             signals[key] = unit
     plant = plant_table(model.num, form, log.period / 100)
     uncertainty: Tables = {"gain": _round_up(model.gain_range)}
-    if model.delay_range > h / 2:  # Each sample of a range would multiply the time of the proof.
-        delays = (max(form.delay + side * model.delay_range, 0.0) for side in (-1, 1))
-        ends = (plant | {"delay": _significant(delay, 3)} for delay in delays)
-        uncertainty["plants"] = [end for end in ends if abs(end["delay"] - form.delay) > h / 4]
-    elif model.delay_range > h / 4:
+    if model.delay_range > h / 4:
         uncertainty["delay"] = _round_up(model.delay_range)
     tables = {
         "name": _name(path),

@@ -8,6 +8,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_valida
 
 from .value_types import (
     Coefficients,
+    CoefficientsOrExpression,
     CostLimit,
     Count,
     Delay,
@@ -71,8 +72,9 @@ class SystemTable(SpecTable):
 
 class DelayedTable(SystemTable):
     delay: Delay = Field(default=0.0, description="dead time in seconds")
-    disturbance: Coefficients | None = Field(
-        default=None, description="the numerator of w over den; by default w adds to u"
+    disturbance: CoefficientsOrExpression | None = Field(
+        default=None,
+        description="an expression from w to y, or its numerator over den; by default w adds to u",
     )
 
 
@@ -128,6 +130,9 @@ class FeedforwardTable(FurtherTable):
     tf: str | Real | None = Field(default=None, description="an expression from it to y")
     gain: Real | None = Field(
         default=None, description="without tf, this multiple adds to u; default 1"
+    )
+    delayed: bool = Field(
+        default=True, description="without tf, whether it passes through the plant's dead time"
     )
 
 

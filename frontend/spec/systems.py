@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from ...designer.errors import InputError
 from ...designer.models.controller import Controller
 from ...designer.models.further_inputs import Further, Sensor
+from ...designer.plants.further_inputs import with_disturbance
 from ...designer.plants.plant import Plant
 from ...designer.plants.transfer import Transfer
 from ...designer.polynomials.poly import Poly
@@ -78,9 +79,21 @@ def delayed(table: DelayedTable) -> Transfer:
 
 
 def plant(table: DelayedTable, sample_time: float) -> Plant:
-    system = delayed(table)
+    system, w = delayed(table), table.disturbance
     with _keys_of(table):
-        return system.plant(sample_time, table.disturbance)
+        found = system.plant(sample_time, None if isinstance(w, str) else w)
+    return with_disturbance(found, path(w, system, "disturbance")) if isinstance(w, str) else found
+
+
+def path(text: str, plant: Transfer, key: str) -> Transfer:
+    """An expression in any variable; a constant is taken to be in the plant's."""
+    try:
+        try:
+            return parse(text, None)
+        except InputError:
+            return parse(text, plant.variable)
+    except InputError as error:
+        raise InputError(error.cause, key) from None
 
 
 def controller(

@@ -6,7 +6,15 @@ import re
 from decimal import Decimal
 from typing import Annotated, Any, TypeVar
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    GetPydanticSchema,
+    PlainSerializer,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+)
 
 _T = TypeVar("_T")
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?"
@@ -77,6 +85,11 @@ def _vector(value: object) -> object:
     if len(rows) > 1 and any(len(row) != 1 for row in rows):
         raise ValueError("must be one row or one column")
     return [entry for row in rows for entry in row]
+
+
+def _vector_or_expression(value: object, vector: ValidatorFunctionWrapHandler) -> object:
+    """Text with a variable or a division in it is an expression; anything else is a list."""
+    return value if isinstance(value, str) and re.search("(?i)[szq/]", value) else vector(value)
 
 
 def _vector_or_matrix(value: object) -> object:
@@ -155,6 +168,12 @@ Coefficients = Annotated[
     BeforeValidator(
         _vector, json_schema_input_type=Annotated[_Entries, Field(min_length=1)] | str | float
     ),
+]
+CoefficientsOrExpression = Annotated[
+    list[Real] | str,
+    GetPydanticSchema(lambda _, schema: schema(Coefficients)),
+    WrapValidator(_vector_or_expression),
+    PlainSerializer(lambda value: value),
 ]
 Pair = Annotated[
     list[Real],

@@ -20,7 +20,6 @@ LOG_REMARKS = {
     "plant.delay": "dead time in seconds",
     "uncertainty.gain": "from the fit's standard error, and from fits to parts of the log",
     "uncertainty.delay": "seconds; from the standard error of the phase",
-    "uncertainty.plants.delay": "a dead time that the logs allow too",
     "signals.y_range": "what the log covers, and a quarter more on each side",
     "signals.u_range": "what the log covers; put the actuator's real limits here",
     "signals.u_rest": "holds y at y_rest",
