@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from .errors import (
         InfeasibleError,
         InputError,
+        MachineError,
         MissingToolError,
         SolverError,
         SuperstableError,
@@ -46,6 +47,7 @@ __all__ = [
     "Interpolation",
     "Limits",
     "Loop",
+    "MachineError",
     "MissingToolError",
     "Plant",
     "Poly",

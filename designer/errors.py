@@ -37,7 +37,11 @@ class UnstableError(SuperstableError, ArithmeticError):
     """A system that must be stable, such as for a norm, could not be proved stable."""
 
 
-class MissingToolError(SuperstableError, RuntimeError):
-    """A compiler, emulator or optional package is needed and absent."""
+class MachineError(SuperstableError, RuntimeError):
+    """This computer failed, such as by a full disk. That says nothing about the controller."""
 
     exit_status = 4
+
+
+class MissingToolError(MachineError):
+    """A compiler, emulator or optional package is needed and absent."""

@@ -5,20 +5,22 @@ from __future__ import annotations
 import contextlib
 import mmap
 import pickle
+import re
 import signal
 import subprocess
 import sys
 import tempfile
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import accumulate
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
+from ...designer.errors import MachineError
 from ..calls import Values
-from . import compiler
+from . import compiler, machine
 from .compiler import FirmwareError
 
 _PATIENCE = 10.0  # seconds until a call counts as hung, plus 1 µs per byte of its output
@@ -35,21 +37,13 @@ class ControllerProcess:
         self, name: str, files: Mapping[str, str | bytes], driver: str, hosted: Sequence[str] = ()
     ) -> None:
         with contextlib.ExitStack() as stack:
-            folder = Path(stack.enter_context(compiler.scratch_folder()))
+            folder = Path(stack.enter_context(machine.scratch_folder()))
             self._folder, self._memory = folder, mmap.mmap(-1, 1)
             stack.callback(lambda: self._memory.close())
             self._source, self._files, self._hosted = f"{name}.c", files, hosted
-            compiler.write(folder, {"progress": bytes(4)})
+            machine.write(folder, {"progress": bytes(4)})
             self._library = self._built(driver)
-            command = [
-                sys.executable,
-                "-P",
-                str(Path(__file__).with_name("worker.py")),
-                str(folder),
-            ]
-            self._child = subprocess.Popen(
-                command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
-            )
+            self._start()
             stack.callback(self._stop)
             self._cleanup = stack.pop_all()
 
@@ -66,8 +60,9 @@ class ControllerProcess:
 
     def _built(self, driver: str, fast: bool = False) -> str:
         """The path of a new library of the controller and a driver. A `fast` one includes it."""
-        folder = Path(tempfile.mkdtemp(dir=self._folder))
-        compiler.write(folder, {**self._files, "harness-0.c": driver})
+        with machine.writing_scratch():
+            folder = Path(tempfile.mkdtemp(dir=self._folder))
+        machine.write(folder, {**self._files, "harness-0.c": driver})
         sources = [*[self._source] * (not fast), "harness-0.c", *self._hosted]
         return str(compiler.build_library(folder, sources, bool(self._hosted), fast))
 
@@ -79,35 +74,55 @@ class ControllerProcess:
         patience: float = 0.0,
         library: str = "",
     ) -> list[Values]:
-        child = self._child
-        assert child.stdin is not None
-        assert child.stdout is not None
         sizes = [kind.itemsize * count for kind, count in outputs]
         spaces = (-(-size // 64) * 64 for size in (*(x.nbytes for x in inputs), *sizes))
         *offsets, end = accumulate(spaces, initial=0)
         memory = self._shared(end + 1)
-        for x, offset in zip(inputs, offsets, strict=False):
-            np.ndarray(x.shape, x.dtype, memory, offset)[...] = x
+        request = library or self._library, function, f"shared-{len(memory)}", offsets
         seconds = (patience or _PATIENCE) + 1e-6 * sum(sizes)
-        watchdog = threading.Timer(seconds, child.kill)
-        watchdog.start()
-        try:
+        # The controller's calls can be repeated, but a user's C may keep a state between them.
+        for last in [True] if self._hosted else [False, True]:
+            for x, offset in zip(inputs, offsets, strict=False):
+                np.ndarray(x.shape, x.dtype, memory, offset)[...] = x
+            if not (doubtful := self._ask(request, seconds)):
+                break
+            if last:
+                raise doubtful
+            self._stop()
+            self._start()
+        first = offsets[len(inputs)]
+        block = np.frombuffer(memory, np.uint8, end - first, first).copy()
+        pairs = zip(outputs, offsets[len(inputs) :], strict=True)
+        return [np.ndarray(n, kind, block, at - first) for (kind, n), at in pairs]
+
+    def _ask(self, request: object, seconds: float) -> Exception | None:
+        """Have the worker make a call. Returns an error that a new worker may avoid, if any."""
+        child, loaded = self._child, b""
+        assert child.stdin is not None
+        assert child.stdout is not None
+        with _watchdog(child, seconds) as overdue:
             with contextlib.suppress(OSError):
-                request = library or self._library, function, f"shared-{len(memory)}", offsets
                 pickle.dump(request, child.stdin)
                 child.stdin.flush()
+                if (loaded := child.stdout.read(1)) == b"!":
+                    raise _not_loaded(child.stdout.read().decode())
                 if child.stdout.read(1):
-                    first = offsets[len(inputs)]
-                    block = np.frombuffer(memory, np.uint8, end - first, first).copy()
-                    pairs = zip(outputs, offsets[len(inputs) :], strict=True)
-                    return [np.ndarray(n, kind, block, at - first) for (kind, n), at in pairs]
+                    return None
             status = child.wait()
-            if watchdog.finished.wait(0.2):
-                raise FirmwareError(f"the C hung: no answer in {seconds:.0f} s")
+        if overdue.is_set() and loaded:
+            return FirmwareError(f"the C hung: no answer in {seconds:.0f} s")
+        if status in machine.KILLED and not overdue.is_set():
+            return machine.killed("the process that runs the C")
+        # A user's C may have a constructor, which runs as the library is loaded.
+        if loaded or (self._hosted and status < 0):
             raise FirmwareError(f"the C crashed: {_cause(status)}")
-        finally:
-            watchdog.cancel()
+        cause = f"no answer in {seconds:.0f} s" if overdue.is_set() else _cause(status)
+        return MachineError(
+            f"the process that runs the C did not start ({cause}); check the machine's load and "
+            "free memory, and run again"
+        )
 
+    @machine.writing_scratch()
     def _shared(self, size: int) -> mmap.mmap:
         """Memory that the worker sees too. It is kept, since fresh pages are slow to touch."""
         if size > len(self._memory):
@@ -119,17 +134,48 @@ class ControllerProcess:
                 self._memory = mmap.mmap(stream.fileno(), size)
         return self._memory
 
+    def _start(self) -> None:
+        worker = Path(__file__).with_name("worker.py")
+        command = [sys.executable, "-P", str(worker), str(self._folder)]
+        try:
+            self._child = subprocess.Popen(
+                command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+            )
+        except OSError as error:
+            raise MachineError(f"no process can be started: {error.strerror}") from None
+
     def _stop(self) -> None:
         # In a Windows venv the child is a launcher. Killing it would not wait for the worker to
         # unload the library, so first close the worker's input, which makes it exit.
-        watchdog = threading.Timer(_GRACE, self._child.kill)
-        watchdog.start()
         try:
-            with contextlib.suppress(OSError), self._child:
+            with _watchdog(self._child, _GRACE), contextlib.suppress(OSError), self._child:
                 pass  # Leaving the block closes the pipes and waits.
         finally:
-            watchdog.cancel()
             self._child.kill()  # After an interrupt, the block does not wait.
+
+
+@contextlib.contextmanager
+def _watchdog(child: subprocess.Popen[bytes], seconds: float) -> Iterator[threading.Event]:
+    """Kill `child`, and set the event, if the block takes over `seconds` while not suspended."""
+    done, overdue = threading.Event(), threading.Event()
+
+    def watch() -> None:
+        if not any(done.wait(seconds / machine.WAITS) for _ in range(machine.WAITS)):
+            overdue.set()
+            child.kill()
+
+    try:
+        threading.Thread(target=watch, daemon=True).start()
+        yield overdue
+    finally:
+        done.set()
+
+
+def _not_loaded(message: str) -> Exception:
+    """The error for the system's refusal to load a library: the C's fault, or the machine's."""
+    if missing := re.search(r"undefined symbol: \w+|\w+: symbol not found", message):
+        return FirmwareError(f"the C does not link: {missing[0]}")
+    return machine.unusable_folder(f"{machine.NO_EXEC} ({message.rpartition(': ')[2]})")
 
 
 def _cause(status: int) -> str:

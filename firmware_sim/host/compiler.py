@@ -7,13 +7,12 @@ import os
 import shlex
 import shutil
 import struct
-import subprocess
 import sys
-import tempfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from ...designer.errors import MissingToolError, SuperstableError
+from .machine import run_program, scratch_folder, write
 
 # Fused multiply-adds stay inside the proved bounds, but would make results differ by machine.
 PORTABLE_FLAGS = ("-std=c99", "-O2", "-ffp-contract=off")
@@ -72,7 +71,7 @@ def probe(source: str, output: str, build: Callable[[Path], str]) -> str:
 
     Returns the compiler's error message, which is empty if it works.
     """
-    with tempfile.TemporaryDirectory(prefix="superstable-") as scratch:
+    with scratch_folder() as scratch:
         folder = Path(scratch)
         write(folder, {"probe.c": source})
         try:
@@ -81,30 +80,17 @@ def probe(source: str, output: str, build: Callable[[Path], str]) -> str:
             return str(error)
 
 
-def scratch_folder() -> tempfile.TemporaryDirectory[str]:
-    """A fresh folder for one build: loading a rebuilt library from one path runs the old code."""
-    # Windows cannot delete a library that a dying worker or a virus scanner still holds.
-    return tempfile.TemporaryDirectory(prefix="superstable-", ignore_cleanup_errors=True)
-
-
-def write(folder: Path, files: Mapping[str, str | bytes]) -> None:
-    for name, content in files.items():
-        (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
-
-
 def run(command: Sequence[str], folder: Path) -> str:
     """Run a compiler. Returns its first error message, which is empty if it succeeded."""
     try:
-        done = subprocess.run(command, cwd=folder, capture_output=True, timeout=_SECONDS)
-    except subprocess.TimeoutExpired:
-        return f"the compiler did not finish in {_SECONDS} s"
-    except OSError as error:
-        raise MissingToolError(f"{command[0]} cannot be run: {error.strerror}") from None
-    if done.returncode == 0:
+        status, text = run_program(command, folder, _SECONDS)
+    except TimeoutError:
+        raise MissingToolError(f"{command[0]} did not finish in {_SECONDS} s") from None
+    if status == 0:
         return ""
-    lines = (done.stderr + done.stdout).decode(errors="replace").splitlines()
+    lines = text.splitlines()
     errors = [line.strip() for line in lines if "error" in line or "undefined" in line] or lines
-    return errors[0] if errors else f"exit status {done.returncode}"
+    return errors[0] if errors else f"exit status {status}"
 
 
 def _library_command(compiler: list[str], hosted: bool = False) -> list[str]:

@@ -12,7 +12,7 @@ import cffi
 from ...codegen.structure.implementation import Program
 from ..calls import harness
 from ..checks.open_loop import open_loop_calls
-from . import compiler
+from . import compiler, machine
 from .simulator import Simulator
 
 
@@ -23,9 +23,9 @@ class LoadedController:
         # Edited C that crashes or hangs should do so in a child process first.
         with Simulator(name, files, program) as simulator:
             simulator.run(open_loop_calls(program, length=8))
-        scratch, ffi, signal = compiler.scratch_folder(), cffi.FFI(), program.format.c_type
+        scratch, ffi, signal = machine.scratch_folder(), cffi.FFI(), program.format.c_type
         driver = harness("harness/one_call.c", name, program)
-        compiler.write(folder := Path(scratch.name), {**files, "harness-0.c": driver})
+        machine.write(folder := Path(scratch.name), {**files, "harness-0.c": driver})
         ffi.cdef(f"uint32_t superstable_call(const {signal} *, {signal} *);")
         library: Any = ffi.dlopen(str(compiler.build_library(folder, [f"{name}.c", "harness-0.c"])))
         weakref.finalize(self, _unload, ffi, library, scratch)

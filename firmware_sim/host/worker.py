@@ -1,13 +1,16 @@
 """Calls into a compiled library from a process of its own, which may crash or be killed.
 
 Run as a script. A request is a pickled library's path, the name of a function, that of a file that
-both processes map, and the offset of each argument in it. The answer is one byte.
+both processes map, and the offset of each argument in it. The answer is one byte once the
+library is loaded and another once the function returns, or "!" and why it could not be loaded.
 """
 
 import mmap
 import os
 import pickle
 import sys
+import threading
+import time
 from functools import cache, lru_cache
 
 import cffi
@@ -22,9 +25,17 @@ void superstable_share(void *);
 """
 
 
+def _end_with(parent: int) -> None:
+    """Exit once the parent has gone, even if the C is in an endless loop."""
+    while os.getppid() == parent:
+        time.sleep(0.2)
+    os._exit(1)
+
+
 def serve(folder: str) -> None:
-    requests, answers = os.fdopen(0, "rb"), os.fdopen(os.dup(1), "wb")
+    requests, answers = os.fdopen(0, "rb"), os.fdopen(os.dup(1), "wb", buffering=0)
     os.dup2(2, 1)  # Whatever the C prints must not reach the answers.
+    threading.Thread(target=_end_with, args=[os.getppid()], daemon=True).start()
     ffi = cffi.FFI()
     ffi.cdef(_DECLARATIONS)
 
@@ -44,11 +55,15 @@ def serve(folder: str) -> None:
     while True:
         try:
             path, function, name, offsets = pickle.load(requests)
+            library, memory = loaded(path), shared(name)
         except EOFError:
             return
-        getattr(loaded(path), function)(*(shared(name) + offset for offset in offsets))
+        except OSError as error:
+            answers.write(f"!{error}".encode(errors="replace"))
+            return
         answers.write(b".")
-        answers.flush()
+        getattr(library, function)(*(memory + offset for offset in offsets))
+        answers.write(b".")
 
 
 if __name__ == "__main__":

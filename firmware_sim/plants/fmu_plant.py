@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ...designer.errors import InputError, MissingToolError
-from ..host.compiler import scratch_folder
+from ..host.machine import scratch_folder
 from .stepped_loop import PlantError, PlantMaker
 
 

@@ -8,7 +8,6 @@ import math
 import random
 import sys
 import threading
-import time
 import traceback
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -108,13 +107,13 @@ class Experiment:
                 errors.append(error)
             done.set()
 
-        thread, last, since = threading.Thread(target=run, daemon=True), None, time.monotonic()
+        thread, last, still = threading.Thread(target=run, daemon=True), None, 0.0
         thread.start()
         try:
             while not done.wait(0.05):
                 if (now := sample()) != last or now is None:
-                    last, since = now, time.monotonic()
-                elif time.monotonic() - since > self.timeout:
+                    last, still = now, 0.0
+                elif (still := still + 0.05) > self.timeout:  # A clock would count a suspension.
                     raise self.failure(plant, now, f"hung for {self.timeout:g} s")
                 if now is not None:
                     progress(now / self.count)

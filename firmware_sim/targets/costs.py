@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import tempfile
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +14,7 @@ from ..calls import Answers, Calls, harness, state_type
 from ..checks.agreement import agreement
 from ..checks.open_loop import open_loop_calls
 from ..checks.result import Check
-from ..host import compiler as toolchain
+from ..host import machine
 from ..host.compiler import FirmwareError
 from . import simavr_runner
 from .cross_compiler import Compiler, Image
@@ -53,9 +52,9 @@ def check_on_target(
     compiler, program = Compiler.find(target), implementation.program
     measured = open_loop_calls(implementation, length=16)
     calls = measured if calls is None else np.concatenate([measured, calls])
-    with tempfile.TemporaryDirectory(prefix="superstable-") as scratch:
+    with machine.scratch_folder() as scratch:
         folder = Path(scratch)
-        toolchain.write(folder, files)
+        machine.write(folder, files)
         try:
             split = f"{name}_update".encode() in (folder / f"{name}.h").read_bytes()
             endings = ["step", "init", "preset", *(["output", "update"] if split else [])]
@@ -89,7 +88,7 @@ def _emulate(
     measured: int,
 ) -> tuple[Answers, dict[str, int]]:
     """The answers to `calls` under unicorn, and the costs over the first `measured` of them."""
-    toolchain.write(folder, {"harness-0.c": harness("harness/unicorn.c", name, program)})
+    machine.write(folder, {"harness-0.c": harness("harness/unicorn.c", name, program)})
     image = Image.read(compiler.link(folder, [f"{name}.c", "harness-0.c"], ["superstable_main"]))
     count, inputs = len(calls), len(program.channels)
     results = [

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ...designer.errors import MissingToolError
-from ..host import compiler
+from ..host import compiler, machine
 from ..host.compiler import FirmwareError
 
 EXTRA = 'pip install "superstable[targets]"'
@@ -110,7 +110,7 @@ class Compiler:
         if self.target == "avr":
             command += ["-nostartfiles", *(f"-Wl,-u,{root}" for root in roots)] if roots else []
         else:
-            compiler.write(folder, {"image.ld": f"EXTERN({' '.join(roots)}){_LINKER_SCRIPT}"})
+            machine.write(folder, {"image.ld": f"EXTERN({' '.join(roots)}){_LINKER_SCRIPT}"})
             command += ["-ffreestanding", "-Wl,-T,image.ld"]
             # With zig, -nostdlib would drop the multiply helpers too.
             command += [] if self.name == "zig cc" else ["-nostdlib", "-lgcc"]

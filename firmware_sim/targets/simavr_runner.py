@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 import shutil
-import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -14,7 +13,7 @@ from ...codegen.structure.implementation import Program
 from ...designer.errors import MissingToolError
 from ...designer.workers import cores
 from ..calls import INIT, Answers, Calls, harness, state_type
-from ..host import compiler as toolchain
+from ..host import machine
 from ..host.compiler import FirmwareError
 from .cross_compiler import AVR_PACKAGES, Compiler, Image
 
@@ -40,16 +39,10 @@ def _simulate(image: Path) -> bytes:
         raise MissingToolError(f"simavr was not found; run: {AVR_PACKAGES}")
     command = [simavr, "--mcu", "atmega1284p", "--freq", "16000000", image.name]
     try:
-        done = subprocess.run(
-            command,
-            cwd=image.parent,
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            timeout=_SECONDS,
-        )
-    except subprocess.TimeoutExpired:
+        _, printed = machine.run_program(command, image.parent, _SECONDS)
+    except TimeoutError:
         raise FirmwareError(f"the C hung or crashed: simavr ran for {_SECONDS} s") from None
-    text = re.sub(r"\x1b\[\d*m", "", (done.stderr + done.stdout).decode(errors="replace"))
+    text = re.sub(r"\x1b\[\d*m", "", printed)
     return bytes.fromhex("".join(re.findall(r"^([A-P]+)\.*$", text, re.MULTILINE)).translate(_HEX))
 
 
@@ -64,7 +57,7 @@ def run(
     images = []
     for i, batch in enumerate(batches):
         source = harness("harness/simavr.c", name, program, data=batch.tobytes(), measure=not i)
-        toolchain.write(folder, {"harness-0.c": source})
+        machine.write(folder, {"harness-0.c": source})
         images.append(
             compiler.link(folder, [f"{name}.c", "harness-0.c"], []).rename(folder / f"{i}.elf")
         )

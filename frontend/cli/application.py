@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import io
 import os
-import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -25,13 +23,14 @@ from .common import (
     print_json,
     reporting,
 )
+from .process import guarded
 from .progress import progress
 
 app = typer.Typer(
     cls=JunitClearingGroup,
     help="Design a feedback controller, generate C for it, and prove a bound on its error.",
     epilog="Exit status: 0 success, 1 a check failed, 2 bad input, 3 nothing meets the spec, "
-    "4 a tool is missing.",
+    "4 a tool is missing or the machine failed.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -179,7 +178,5 @@ app.command()(init.schema)
 def main() -> None:
     # Our matrices are small: threads only cost time, and make sums depend on the core count.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):  # A legacy code page lacks some of our symbols.
-            stream.reconfigure(errors="backslashreplace")
-    app()
+    with guarded():
+        app()

@@ -54,7 +54,7 @@ def reporting(as_json: bool, junit: Path | None = None, proves: bool = False) ->
 
     An old `junit` file is deleted first. If the command `proves`, the workers start at once.
     """
-    from ...designer.errors import SuperstableError
+    from ...designer.errors import MachineError, SuperstableError
     from ...designer.workers import cores, prepare, processes
 
     try:
@@ -66,8 +66,11 @@ def reporting(as_json: bool, junit: Path | None = None, proves: bool = False) ->
             if proves:
                 prepare("designer.shaping.method", "codegen.proof.whole_loop")
             yield
-    except SuperstableError as error:
-        print(f"error: {error}", file=sys.stderr)
+    except (SuperstableError, MemoryError) as caught:
+        from ..files.text import printable
+
+        error = caught if isinstance(caught, SuperstableError) else MachineError("out of memory")
+        print(f"error: {printable(str(error), lines=True)}", file=sys.stderr)
         if as_json:
             print_json({"error": str(error), "exit_status": error.exit_status})
         raise typer.Exit(error.exit_status) from None

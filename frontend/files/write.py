@@ -42,16 +42,16 @@ def write_all(directory: Path, files: Mapping[str, str | bytes]) -> None:
 @contextlib.contextmanager
 def _locked(directory: Path) -> Iterator[None]:
     """Lock the folder against other writers. The OS releases the lock if this process dies."""
-    deadline = time.monotonic() + _LOCK_SECONDS
     with contextlib.ExitStack() as stack:
-        while not _try_lock(directory, stack):
-            if time.monotonic() > deadline:
-                raise InputError(
-                    f"{directory}: another program has locked it for {_LOCK_SECONDS:g} s; run "
-                    "again when that has ended"
-                )
+        for _ in range(round(_LOCK_SECONDS / 0.01)):  # Unlike a clock, this stops while suspended.
+            if _try_lock(directory, stack):
+                yield
+                return
             time.sleep(0.01)
-        yield
+    raise InputError(
+        f"{directory}: another program has locked it for {_LOCK_SECONDS:g} s; run again when that "
+        "has ended"
+    )
 
 
 def _try_lock(directory: Path, stack: contextlib.ExitStack) -> bool:
