@@ -8,7 +8,8 @@ from collections.abc import Iterable, Iterator
 from itertools import repeat
 from typing import Any
 
-from rich.console import Console, RenderableType
+from rich.console import Console, Group, RenderableType
+from rich.segment import Segment, Segments
 from rich.table import Column, Table
 from rich.text import Text
 
@@ -16,6 +17,7 @@ from ...codegen.proof.claims import of_following, of_recovery
 from ...codegen.proof.error_bounds import SOURCES
 from ...designer.models.controller import EQUATION, MatrixController
 from ...designer.polynomials.rationals import rounded
+from ..files.text import printable
 from ..results.result import Result
 from ..results.scenario_checks import of_metrics, shown
 
@@ -44,10 +46,11 @@ _CONDITIONS = (
 
 
 def emit(*parts: RenderableType) -> None:
-    """Print, without the padding that a table leaves at the ends of its lines."""
+    """Print, without control characters or the padding that a table leaves after its lines."""
     console = Console(width=None if sys.stdout.isatty() else 100)
+    plain = [Segment(printable(x.text, lines=True), x.style) for x in console.render(Group(*parts))]
     with console.capture() as capture:
-        console.print(*parts)
+        console.print(Segments(plain))
     print("\n".join(line.rstrip() for line in capture.get().splitlines()))
 
 

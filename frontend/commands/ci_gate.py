@@ -13,6 +13,7 @@ from xml.etree import ElementTree
 from ...designer.errors import InputError
 from ...firmware_sim.checks.result import Check
 from ..files.read import read_text
+from ..files.text import printable
 from ..files.write import require_replaceable, write_one
 from ..logs import call_trace
 from ..results import manifest
@@ -27,7 +28,6 @@ _SAVED_INPUT = re.compile(
     rb"call,r0?(?:,\w+)*,u\d?\r?\n(?:(?:step|preset|init|start|set_range)(?:,[-+.\w]+)+\r?\n)*+"
 )
 _SUITE = "superstable."
-_NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 
 def _with_check(result: Result, check: Check) -> Result:
@@ -88,8 +88,8 @@ def junit(results: Sequence[Result]) -> bytes:
         name = _SUITE + result.spec.name
         suite = ElementTree.SubElement(root, "testsuite", counts, name=name)
         for check in result.checks:
-            detail = _NOT_XML.sub("?", check.detail)
-            case = ElementTree.SubElement(suite, "testcase", classname=name, name=check.name)
+            label, detail = printable(check.name), printable(check.detail, lines=True)
+            case = ElementTree.SubElement(suite, "testcase", classname=name, name=label)
             if check.passed:
                 ElementTree.SubElement(case, "system-out").text = detail
             else:

@@ -9,6 +9,7 @@ from ...designer.errors import InputError
 from ...designer.models.controller import Controller, Law, MatrixController
 from ...designer.polynomials.matrix import PolyMatrix
 from ..files.read import is_generated, read_bytes, read_text
+from ..files.text import printable
 from ..files.write import write_one
 from ..results.manifest_reader import only_manifest
 from ..results.result import Folder, Result
@@ -95,5 +96,4 @@ def _write(result: Result, designed: Law | None, path: Path) -> None:
     assert result.directory is not None
     sources = [result.directory / f"{result.spec.name}.{suffix}" for suffix in "hc"]
     files = {source.name: read_bytes(source, 16 << 20) for source in sources if source.is_file()}
-    # JSON can hold half a surrogate pair, which UTF-8 cannot.
-    write_one(path, page(result, files, designed).encode(errors="replace"))
+    write_one(path, printable(page(result, files, designed), lines=True))

@@ -19,6 +19,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from ...designer.errors import InputError
+from ..files.text import printable
 from ..files.write import require_replaceable, write_one
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
@@ -79,8 +80,7 @@ class _LiteralFigure(Figure):
                 text.set_parse_math(False)
                 text.set_usetex(False)
                 # XML cannot hold control characters, even escaped.
-                kept = (c if c.isprintable() or c == "\n" else " " for c in text.get_text())
-                text.set_text("".join(kept))
+                text.set_text(printable(text.get_text(), lines=True))
         super().draw(renderer)
 
 

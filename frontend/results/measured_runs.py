@@ -19,6 +19,7 @@ from ...designer.polynomials.poly import Floats
 from ...firmware_sim.checks.bound_test import PLANT_ROUNDOFF
 from ...firmware_sim.checks.result import Check
 from ...firmware_sim.plants.stepped_loop import Experiment, Record
+from ..files.text import csv_text
 from .scenario_checks import shown
 
 CSV_START = "scenario,plant,time,r,y,"
@@ -156,9 +157,8 @@ class Measured:
                     record.u,
                 ]
             )
-            yield from (
-                [self.experiment.scenario.name, record.plant, *row] for row in table.tolist()
-            )
+            names = csv_text(self.experiment.scenario.name), csv_text(record.plant)
+            yield from ([*names, *row] for row in table.tolist())
 
 
 def as_csv(scenarios: Sequence[Measured]) -> str:

@@ -16,6 +16,7 @@ from ...designer.errors import InputError
 from ...designer.identification.frequency_fit import Points, Rational
 from ...designer.identification.model_selection import MOST_GAIN_RANGE, IdentifiedModel
 from ...designer.identification.output_error import Dynamics, Vector
+from ..files.text import printable
 from ..logs.column_roles import unit_of
 from ..logs.experiment import ExperimentLog
 
@@ -36,10 +37,6 @@ def _round_up(value: float) -> float:
 def _to_scale(value: float, span: float) -> float:
     """Round `value` at the fifth significant digit of `span`."""
     return round(float(value), 4 - math.floor(math.log10(span))) + 0.0
-
-
-def printable(text: str) -> str:
-    return "".join(character if character.isprintable() else " " for character in text)
 
 
 def _identifier(text: str) -> str:

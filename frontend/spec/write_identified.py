@@ -10,7 +10,8 @@ from pathlib import Path
 
 from ...designer.errors import InputError
 from ..files.read import read_text
-from .identified_tables import Tables, printable
+from ..files.text import printable
+from .identified_tables import Tables
 
 _CHECKSUM_LINE = "# Written by superstable identify; checksum "
 _LONGEST_LIST = 11  # on one line: the coefficients of order 10
