@@ -10,7 +10,9 @@ from .common import Folder, Json, Name, print_json, reporting
 
 Kinds = Annotated[
     list[str],
-    typer.Argument(metavar="KIND...", help="cmake, arduino, example, selftest, hil, or all."),
+    typer.Argument(
+        metavar="KIND...", help="cmake, arduino, zephyr, esp-idf, example, selftest, hil, or all."
+    ),
 ]
 
 

@@ -64,6 +64,14 @@ class _Package:
         files |= {f"examples/{name}_{k}/{name}_{k}.ino": text for k, text in sketches.items()}
         return _under(name, files)
 
+    def zephyr(self) -> Files:
+        return self._component(
+            {"CMakeLists.txt": "zephyr.cmake", "zephyr/module.yml": "module.yml"}
+        )
+
+    def esp_idf(self) -> Files:
+        return self._component({"CMakeLists.txt": "esp_idf.cmake"})
+
     def example(self) -> Files:
         model, program = self.stored.spec.model, self.stored.program
         loop, p = MatrixLoop.of(model.plant, program.law), len(model.outputs)
@@ -92,6 +100,14 @@ class _Package:
     def hil(self) -> Files:
         return board_files(self.name, self.stored.program) | _under(
             f"{self.name}_hil", self.sources
+        )
+
+    def _component(self, templates: Files) -> Files:
+        """A folder of build files, from `templates` by path, with the C and its self-test."""
+        files = {path: self._render(template) for path, template in templates.items()}
+        # The suffix avoids names that the framework has taken, such as "main" and "current".
+        return _under(
+            f"{self.name}_controller", files | _under("src", self.sources | self.selftest())
         )
 
     @property
@@ -129,6 +145,8 @@ class _Package:
 KINDS: dict[str, Callable[[_Package], Files]] = {
     "cmake": _Package.cmake,
     "arduino": _Package.arduino,
+    "zephyr": _Package.zephyr,
+    "esp-idf": _Package.esp_idf,
     "example": _Package.example,
     "selftest": _Package.selftest,
     "hil": _Package.hil,
@@ -145,7 +163,8 @@ def export(
 
     Args:
         directory: the folder that `build` or `generate` wrote.
-        kinds: one or more of "cmake", "arduino", "example", "selftest" and "hil", or "all".
+        kinds: one or more of "cmake", "arduino", "zephyr", "esp-idf", "example", "selftest" and
+            "hil", or "all".
         name: picks one controller where the folder holds several.
     """
     wanted, folder = _chosen([kinds] if isinstance(kinds, str) else list(kinds)), Path(directory)
