@@ -187,7 +187,8 @@ def _angle_scale(y: Output, kind: Format, sample_time: float) -> OutputScale:
                 f"{2 * top}; raise y_lsb, or use a wider format"
             )
         if phase.period < 2 * top:  # Otherwise the type itself wraps, as the angle does.
-            _lsb_and_offset(replace(y, lsb=float(lsb), range=(low, high - float(lsb) / 2)), kind)
+            counted = low, high - float(lsb) / 2  # The count at the very end is that of `low`.
+            _lsb_and_offset(replace(y, lsb=float(lsb), range=counted, rest=low), kind)
         lowest = max(min(kind.nearest((rational(low) - offset) / lsb), top - phase.period), -top)
     profile = ScaledProfile.of(
         y.setpoint or Setpoint(),
