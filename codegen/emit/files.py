@@ -56,6 +56,8 @@ def _context(
 ) -> dict[str, Any]:
     if (inside := certificate.ranges) is None:
         raise InputError(f"this implementation cannot be written as C: {certificate.failure}")
+    if name in ("y", "e") and program.scaling.outputs[0].phase:
+        raise InputError(f"would give {name}_phase two meanings in the C; choose another", "name")
     inside = inside if isinstance(inside, tuple) else (inside,)
     return source_for(check_name(name), program, inside, options).context | {
         "options": options,

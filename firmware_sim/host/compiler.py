@@ -110,6 +110,8 @@ def run(command: Sequence[str], folder: Path) -> str:
 def _library_command(compiler: list[str], hosted: bool = False) -> list[str]:
     command = [*compiler, *PORTABLE_FLAGS, "-shared", "-o", _LIBRARY]
     command += [] if os.name == "nt" else ["-fPIC"]
+    if sys.platform == "linux":  # Else a user's name, such as sem_init or y1, binds to libc's.
+        command += ["-Wl,-Bsymbolic"]
     if compiler == zig() and not hosted and sys.platform == "linux":
         command += ["-nostdlib", "-ffreestanding"]  # Else zig first spends half a minute on libc.
     return command

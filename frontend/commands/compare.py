@@ -108,10 +108,11 @@ def _spec(source: Any) -> Spec:
 
 
 def _labels(sources: Sequence[SpecLike]) -> list[str]:
-    """Each source's short name, numbered where two share one."""
+    """Each source's short name, numbered where two would otherwise share one."""
     names = [x.name if isinstance(x, Spec) else Path(x).resolve().stem for x in sources]
-    counts = Counter(names)
-    return [name if counts[name] == 1 else f"{name} ({i})" for i, name in enumerate(names, start=1)]
+    numbered = [f"{name} ({i})" for i, name in enumerate(names, start=1)]
+    counts = Counter(names + numbered)
+    return [name if counts[name] == 1 else x for name, x in zip(names, numbered, strict=True)]
 
 
 def _common(first: Spec, own: Spec, label: str, target: str | None) -> Spec:

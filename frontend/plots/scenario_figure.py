@@ -61,7 +61,8 @@ def _column(panels: list[Axes], controllers: Sequence[Measured]) -> None:
         for i, record in enumerate(each.records):
             look: dict[str, Any] = {"color": SKY if i else colour, "linewidth": 0.8}
             for axes, values in zip(panels, each.sensors(record), strict=False):
-                name = EXTREME if i else record.plant
+                # matplotlib leaves out of the legend a label that begins with an underscore.
+                name = EXTREME if i else " " * record.plant.startswith("_") + record.plant
                 bold: dict[str, Any] = (
                     {} if i else {"linewidth": 1.6, "linestyle": dashes, "zorder": 3}
                 )

@@ -163,7 +163,9 @@ class Measured:
 
 def as_csv(scenarios: Sequence[Measured]) -> str:
     further, text = scenarios[0].experiment.model.further, io.StringIO()
-    text.write(f"{CSV_START}{''.join(f'{x.name},' for x in further)}u\n")
+    ours = CSV_START.split(",")
+    names = (f"{x.table}.{x.name}" if x.name.lower() in ours else x.name for x in further)
+    text.write(f"{CSV_START}{','.join([*names, 'u'])}\n")
     csv.writer(text, lineterminator="\n").writerows(
         row for each in scenarios for row in each.rows()
     )
