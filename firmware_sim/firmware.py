@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from ..codegen.structure.implementation import Code
@@ -19,6 +20,7 @@ class Firmware:
     """The functions of the C, by their names, with values rounded to counts as the proof has them.
 
     r, y and u are numbers; for a matrix controller, sequences. Further inputs are given by name.
+    A floating-point angle is passed as it is given, so one that counts on for too long is a fault.
 
     Args:
         implementation: the controller.
@@ -30,6 +32,10 @@ class Firmware:
         self._scaling = scaling = implementation.scaling
         self.further = [x.name for x in scaling.further]
         offsets = (float(x.offset) for x in scaling.readings)
+        if scaling.format.is_float:  # Only an integer angle must be wrapped, to fit its type.
+            scaling = replace(
+                scaling, outputs=tuple(replace(y, phase=None) for y in scaling.outputs)
+            )
         self._sensors = list(zip(sensors(scaling), offsets, strict=True))
         self._actuators = [(float(u.lsb), float(u.offset)) for u in scaling.inputs]
         self._no_u = [0] * len(scaling.inputs)

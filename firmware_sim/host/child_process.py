@@ -28,11 +28,17 @@ _GRACE = 2.0  # seconds for the worker to end by itself
 class ControllerProcess:
     """Runs NAME.c from `files`, linked with the C text `driver`. Use it in a `with` block.
 
-    `hosted` are the compiler's arguments for a user's own C, to link as well.
+    `hosted` are the compiler's arguments for a user's own C, to link as well. `printed` is the file
+    descriptor that receives what the C prints.
     """
 
     def __init__(
-        self, name: str, files: Mapping[str, str | bytes], driver: str, hosted: Sequence[str] = ()
+        self,
+        name: str,
+        files: Mapping[str, str | bytes],
+        driver: str,
+        hosted: Sequence[str] = (),
+        printed: int = subprocess.DEVNULL,
     ) -> None:
         with contextlib.ExitStack() as stack:
             folder = Path(stack.enter_context(compiler.scratch_folder()))
@@ -48,7 +54,7 @@ class ControllerProcess:
                 str(folder),
             ]
             self._child = subprocess.Popen(
-                command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+                command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=printed
             )
             stack.callback(self._stop)
             self._cleanup = stack.pop_all()

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+import os
 import re
-from collections.abc import Mapping
+import sys
+import threading
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,17 +17,21 @@ from ...codegen.emit.environment import fill
 from ...codegen.proof.c_tokens import comments
 from ...codegen.proof.envelopes import limit_counts
 from ...codegen.structure.implementation import Program
+from ...designer.errors import InputError
 from ...designer.models.loop_model import LoopModel
 from ...designer.plants.plant import Plant
 from ...designer.polynomials.poly import Floats
-from ..calls import harness
+from ..calls import Values, harness
 from ..host.child_process import ControllerProcess
 from ..host.closed_loop import sensor_tops
 from ..host.compiler import FirmwareError
-from .stepped_loop import LOAD, Experiment, PlantError, Progress, Record, UserPlant
+from .ports import disturbance_names
+from .stepped_loop import Experiment, PlantError, Progress, Record, UserPlant
 
 _FOR_EVER = 1e6  # seconds; `Experiment.watched` is what detects a hang
-_PROTOTYPES = "harness-0.h"
+_PROTOTYPES, _CONTROLLER = "harness-0.h", "harness-1.c"
+_FUNCTIONS = ("init", "start", "preset", "step", "set_range", "output", "update")
+_DRAIN = 2.0  # seconds to wait for the last output of a plant that has ended
 
 
 class CPlant(ControllerProcess):
@@ -46,15 +54,50 @@ class CPlant(ControllerProcess):
         self._label, self._program, self._has_disturb = str(path), program, "disturb" in defined
         assert isinstance(model.plant, Plant)
         self._model, adds = model, model.plant.input_disturbance
-        more = {"model": model, "has_disturb": self._has_disturb, "adds": adds}
+        # The plant of a controller named motor may well have a motor_step of its own.
+        renames = "".join(f"#define {name}_{x} superstable_controller_{x}\n" for x in _FUNCTIONS)
+        more = {"model": model, "has_disturb": self._has_disturb, "adds": adds, "renames": renames}
         driver = harness(
             "harness/user_plant.c", name, program, tops=sensor_tops(program.scaling), **more
         )
-        files = {**files, _PROTOTYPES: fill("harness/user_plant.h", {})}
+        files = {
+            **files,
+            _PROTOTYPES: fill("harness/user_plant.h", {}),
+            _CONTROLLER: files[f"{name}.c"],
+            f"{name}.c": f'{renames}#include "{_CONTROLLER}"\n',
+        }
+        flags = ["-include", _PROTOTYPES, str(path.resolve())]
+        flags += ["-Wl,-z,defs"] * (sys.platform == "linux")  # The linker names what is undefined.
+        self._last_line, (source_end, printed) = "", os.pipe()
+        self._relay = threading.Thread(target=self._pass_on, args=[source_end], daemon=True)
+        self._relay.start()
         try:
-            super().__init__(name, files, driver, ["-include", _PROTOTYPES, str(path.resolve())])
+            super().__init__(name, files, driver, flags, printed)
         except FirmwareError as error:
-            raise PlantError(f"{path}: {error}") from None
+            raise PlantError(f"{path}: {str(error).removeprefix('the C ')}") from None
+        finally:
+            os.close(printed)
+
+    def __exit__(self, *_: object) -> None:
+        super().__exit__()
+        self._relay.join(_DRAIN)
+
+    def _pass_on(self, pipe: int) -> None:
+        """Copy what the plant prints to standard error, and keep its last line."""
+        with open(pipe, errors="replace") as stream:
+            while line := stream.readline(1000):
+                self._last_line = line.strip() or self._last_line
+                with contextlib.suppress(OSError, ValueError):  # The pipe must still be emptied.
+                    print(line, end="", file=sys.stderr)
+
+    def _ask(self, function: str, inputs: Sequence[Values], *sizes: int) -> list[Floats]:
+        """Call the harness for arrays of these sizes. A crash raises `InputError`."""
+        try:
+            return self._call(function, inputs, [(np.dtype(float), n) for n in sizes], _FOR_EVER)
+        except FirmwareError as error:
+            self._relay.join(_DRAIN)
+            last = self._last_line and f"; it last printed: {self._last_line}"
+            raise InputError(f"it {str(error).removeprefix('the C ')}{last}") from None
 
     def run(self, experiment: Experiment, progress: Progress) -> Record:
         label, count, inputs, readings = (
@@ -63,7 +106,7 @@ class CPlant(ControllerProcess):
             experiment.inputs,
             self._model.readings,
         )
-        if LOAD in experiment.disturbed and not self._has_disturb:
+        if experiment.names[0] in experiment.disturbed and not self._has_disturb:
             raise experiment.failure(label, 0, "needs plant_disturb, to be told of the load")
         inputs[:, 1:3] = limit_counts(self._program, inputs[:, 1:3])
         told = (
@@ -73,17 +116,15 @@ class CPlant(ControllerProcess):
         )
         defaults = np.where(np.isin([x.name for x in readings], list(told)), 0.0, np.nan)
         settings = np.array([count, len(inputs), experiment.seed, experiment.power_up], np.uint32)
-        results = [(np.dtype(float), count * len(readings)), (np.dtype(float), count)]
 
         def work() -> list[Floats]:
-            return self._call(
-                "superstable_run_plant", [settings, inputs, defaults], results, _FOR_EVER
-            )
+            arrays = settings, inputs, defaults
+            try:
+                return self._ask("superstable_run_plant", arrays, count * len(readings), count)
+            except InputError as error:
+                raise experiment.failure(label, self.progress, f"failed: {error}") from None
 
-        try:
-            values, u = experiment.watched(label, work, lambda: self.progress, progress)
-        except FirmwareError as error:
-            raise experiment.failure(label, self.progress, f"failed: {error}") from None
+        values, u = experiment.watched(label, work, lambda: self.progress, progress)
         values = values.reshape(count, -1)
         if (last := self.progress) < count:
             j = int(np.argmin(np.isfinite(values[last])))
@@ -99,9 +140,7 @@ class CPlant(ControllerProcess):
 
     def call(self, *values: float) -> dict[str, float]:
         readings, call = self._model.readings, np.array([*values, 0, 0], float)
-        (found,) = self._call(
-            "superstable_plant_call", [call], [(np.dtype(float), len(readings))], _FOR_EVER
-        )
+        (found,) = self._ask("superstable_plant_call", [call], len(readings))
         pairs = zip(readings, found.tolist(), strict=True)
         return {
             x.name: value
@@ -110,7 +149,7 @@ class CPlant(ControllerProcess):
         }
 
     def number(self, name: str) -> int:
-        return [LOAD, *(f.name for f in self._model.feedforward)].index(name)
+        return disturbance_names(self._model).index(name)
 
 
 class _Stepped:

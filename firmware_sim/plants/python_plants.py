@@ -14,15 +14,17 @@ import numpy as np
 from ...designer.errors import InputError
 from ...designer.models.loop_model import LoopModel
 from ...designer.plants.plant import Plant
+from ...designer.polynomials.poly import Floats
 from ..host.plant_model import plant_model
-from .stepped_loop import LOAD, PlantError, PlantMaker, described
+from .ports import Ports, disturbance_names
+from .stepped_loop import PlantError, PlantMaker, described
 
 
 @contextlib.contextmanager
 def from_source(text: str, path: Path) -> Iterator[PlantMaker]:
     """The class `Plant` of a file. Its neighbours can be imported inside the `with` block."""
     module, folder = types.ModuleType("superstable_user_plant"), str(path.resolve().parent)
-    module.__file__ = str(path)
+    module.__file__ = str(path.absolute())
     try:
         code = compile(text, str(path), "exec")
     except (SyntaxError, ValueError) as error:
@@ -36,18 +38,20 @@ def from_source(text: str, path: Path) -> Iterator[PlantMaker]:
         return module.Plant(sample_time)
 
     sys.modules[module.__name__] = module  # A dataclass looks its module up.
-    sys.path.insert(0, folder)
+    search_path, sys.path = sys.path, [folder, *sys.path]
     try:
         yield make
     finally:
-        sys.path.remove(folder)
+        sys.path = search_path
         sys.modules.pop(module.__name__, None)
 
 
 class ControlPlant:
     """A system of python-control, from a state. Its signals are matched by name, else the first."""
 
-    def __init__(self, system: Any, state: Any, sample_time: float) -> None:
+    def __init__(
+        self, system: Any, state: Any, model: LoopModel, power_up: bool, sample_time: float
+    ) -> None:
         if (
             system.isdtime(strict=True)
             and system.dt is not True
@@ -55,23 +59,24 @@ class ControlPlant:
         ):
             raise InputError(f"its dt is {system.dt:g}, and the sample time {sample_time:g}")
         self._system, self._h, self._time = system, sample_time, 0.0
-        self._x, self._inputs = np.zeros(system.nstates) + state, np.zeros(system.ninputs)
-        self._u = system.input_index.get("u", 0)
+        self._ports = Ports(model, system.input_labels, system.output_labels, power_up, first=True)
+        self._x, self.disturb = np.zeros(system.nstates) + state, self._ports.disturb
 
-    def disturb(self, name: str, value: float) -> None:
-        if name in self._system.input_index:
-            self._inputs[self._system.input_index[name]] = value
-        else:
-            raise InputError(f'it has no input "{name}"')
+    @property
+    def _inputs(self) -> Floats:
+        return np.array([self._ports.held.get(x, 0.0) for x in self._system.input_labels], float)
 
     def measure(self) -> dict[str, float]:
         outputs = np.ravel(self._system.output(self._time, self._x, self._inputs)).tolist()
-        return {"y": outputs[0]} | dict(zip(self._system.output_labels, outputs, strict=True))
+        return {
+            x: outputs[self._system.output_index[own]] for x, own in self._ports.outputs.items()
+        }
 
     def advance(self, u: float) -> None:
         from scipy.integrate import solve_ivp
 
-        system, self._inputs[self._u], span = self._system, u, (self._time, self._time + self._h)
+        self._ports.held[self._ports.u] = u
+        system, span = self._system, (self._time, self._time + self._h)
         if system.isdtime(strict=True):
             self._x = np.ravel(system.dynamics(self._time, self._x, self._inputs))
         else:
@@ -93,9 +98,10 @@ class ModelPlant:
         self._memory: list[float] = self._steps.memory().tolist()
 
     def disturb(self, name: str, value: float) -> None:
-        for j, f in enumerate(self._model.feedforward, start=2):
-            self._memory[j] = (value - f.rest) * f.factor if f.name == name else self._memory[j]
-        self._memory[1] = value if name == LOAD else self._memory[1]
+        if j := disturbance_names(self._model).index(name):
+            f = self._model.feedforward[j - 1]
+            value = (value - f.rest) * f.factor
+        self._memory[1 + j] = value
 
     def measure(self) -> dict[str, float]:
         self._steps.advance(self._memory, self._sample)

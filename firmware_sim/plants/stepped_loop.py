@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import math
+import os
 import random
 import sys
 import threading
@@ -22,10 +23,11 @@ from ...designer.models.scenario import Scenario
 from ...designer.plants.plant import Plant
 from ...designer.polynomials.poly import Floats
 from ..firmware import Firmware
+from ..host.closed_loop import sensors
+from .ports import disturbance_names
 
 _T = TypeVar("_T")
 Progress = Callable[[float], None]  # is told the fraction that is done
-LOAD = "load"
 
 
 class PlantError(InputError):
@@ -64,8 +66,8 @@ class Experiment:
 
     @property
     def names(self) -> list[str]:
-        """Of the disturbances."""
-        return [LOAD, *(f.name for f in self.model.feedforward)]
+        """The names of w and of each measured disturbance, as the plant is told them."""
+        return disturbance_names(self.model)
 
     @property
     def load_adds_to_u(self) -> bool:
@@ -85,7 +87,7 @@ class Experiment:
     def disturbed(self) -> list[str]:
         """The disturbances that this scenario moves, and that only the plant can apply."""
         own = [name for name, events in self.scenario.feedforward if events]
-        return own + [LOAD] * bool(self.scenario.load and not self.load_adds_to_u)
+        return own + self.names[:1] * bool(self.scenario.load and not self.load_adds_to_u)
 
     def failure(self, plant: str, sample: int, cause: str) -> PlantError:
         when = f"t = {sample * self.model.plant.sample_time:.9g} s"
@@ -130,18 +132,45 @@ class Experiment:
 def described(error: BaseException, source: str) -> str:
     """An exception of the user's code, with its last line in the file `source`."""
     lines = [x.lineno for x in traceback.extract_tb(error.__traceback__) if x.filename == source]
-    return f"{type(error).__name__}: {error}" + (f" (line {lines[-1]})" if lines else "")
+    text = type(error).__name__
+    with contextlib.suppress(Exception):  # Its __str__ is the user's code too.
+        text += f": {error}"
+    return text + (f" (line {lines[-1]})" if lines else "")
+
+
+@contextlib.contextmanager
+def contained() -> Iterator[None]:
+    """Undo a plant's changes of directory, and send all that it prints to standard error.
+
+    That includes what its C code and its child processes write to file descriptor 1.
+    """
+
+    def flush() -> None:
+        with contextlib.suppress(OSError, ValueError, AttributeError):  # It may be closed or None.
+            sys.__stdout__.flush()  # type: ignore[union-attr]
+        ctypes.CDLL("ucrtbase" if os.name == "nt" else None).fflush(None)
+
+    with contextlib.ExitStack() as stack:
+        flush()
+        with contextlib.suppress(OSError):  # There may be no such directory, or no console.
+            stack.callback(os.chdir, os.getcwd())
+        with contextlib.suppress(OSError):
+            stack.callback(os.close, own := os.dup(1))
+            stack.callback(os.dup2, own, 1)
+            os.dup2(2, 1)
+        stack.callback(flush)
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
 
 
 @contextlib.contextmanager
 def _seeded(seed: int) -> Iterator[None]:
-    """Seed the generators that a plant is likely to use, and keep its prints off our output."""
+    """Seed the generators that a plant is likely to use, and restore them afterwards."""
     states = random.getstate(), np.random.get_state()
     random.seed(seed)
     np.random.seed(seed)
     try:
-        with contextlib.redirect_stdout(sys.stderr):
-            yield
+        yield
     finally:
         random.setstate(states[0])
         np.random.set_state(states[1])
@@ -177,40 +206,52 @@ class SteppedLoop:
         self._in_plant = True
         try:
             return function(*arguments)
+        except PlantError:
+            raise
         except SuperstableError as error:
             raise self._failure(f"failed: {error}") from None
-        except (Exception, SystemExit) as error:
+        except BaseException as error:  # Ctrl-C goes to the main thread, and never comes here.
             raise self._failure(f"raised {described(error, self._label)}") from error
         finally:
             self._in_plant = False
 
     def _record(self, make: PlantMaker) -> Record:
         plant = self._ask(make, float(self._experiment.model.plant.sample_time))
-        if missing := [name for name in ("measure", "advance") if not hasattr(plant, name)]:
-            raise self._failure(f"has no method {missing[0]}")
+        measure, advance, disturb, close = (
+            self._ask(getattr, plant, x, None) for x in ("measure", "advance", "disturb", "close")
+        )
         try:
-            rows = np.array(list(self._samples(plant)))
-        finally:
-            self._ask(getattr(plant, "close", lambda: None))
+            if measure is None or advance is None:
+                raise self._failure(f"has no method {'advance' if measure else 'measure'}")
+            rows = np.array(list(self._samples(measure, advance, disturb)))
+        except BaseException:
+            with contextlib.suppress(PlantError):  # The first failure is the one to report.
+                self._ask(close or (lambda: None))
+            raise
+        self._ask(close or (lambda: None))
         return Record(self._label, rows[:, :-1], rows[:, -1])
 
-    def _samples(self, plant: UserPlant) -> Iterator[list[float]]:
+    def _samples(self, measure: Any, advance: Any, disturb: Any) -> Iterator[list[float]]:
         experiment, firmware = self._experiment, self._firmware
         inputs, names, adds = (
             experiment.inputs.tolist(),
             experiment.names,
             experiment.load_adds_to_u,
         )
-        disturb, readings = (
-            getattr(plant, "disturb", None),
+        readings, scaling = (
             [x.name for x in experiment.model.readings],
+            firmware.implementation.scaling,
         )
-        if LOAD in experiment.disturbed and not disturb:
+        # The spec's sensor reads an angle within one turn; `Firmware` does that only for integers.
+        wrap = (
+            sensors(scaling)[0] if scaling.format.is_float and scaling.outputs[0].phase else float
+        )
+        if names[0] in experiment.disturbed and not disturb:
             raise self._failure("needs a method disturb(name, value), to be told of the load")
         # A plant that cannot be told of a disturbance that moves must measure it by itself.
         told = [name for name in names[1:] if disturb or name not in experiment.disturbed]
         places = {name: readings.index(name) for name in firmware.further}
-        before = {LOAD: 0.0} | {f.name: f.rest for f in experiment.model.feedforward}
+        before = dict.fromkeys(names, 0.0)  # so the plant is told of a `rest` that is not zero
         for t in range(experiment.count):
             if t < len(inputs):
                 r, low, high, *levels = inputs[t]
@@ -219,19 +260,19 @@ class SteppedLoop:
                         self._ask(disturb, name, level)
                 before = dict(zip(names, levels, strict=True))
                 known = {name: before[name] for name in told}
-            true = self._values(self._ask(plant.measure), known, readings)
+            true = self._ask(self._values, measure, known, readings)
             read = true if self._noise is None else (true + self._noise[t]).tolist()
             further = {name: read[place] for name, place in places.items()}
             if not t:
-                self._begin(read[0], further)
+                self._begin(wrap(read[0]), further)
             if (
-                firmware.implementation.scaling.variable
+                scaling.variable
                 and t < len(inputs)
                 and (not t or inputs[t - 1][1:3] != [low, high])
             ):
                 firmware.set_range(low, high)
-            u = firmware.step(r, read[0], **further)
-            self._ask(plant.advance, u + before[LOAD] * adds)
+            u = firmware.step(wrap(r), wrap(read[0]), **further)
+            self._ask(advance, u + before[names[0]] * adds)
             yield [*true, u]
             self._sample = t + 1
 
@@ -246,7 +287,9 @@ class SteppedLoop:
                 model.outputs[0].rest, model.outputs[0].rest, model.inputs[0].rest, **rest
             )
 
-    def _values(self, measured: Any, known: dict[str, float], names: list[str]) -> list[float]:
+    def _values(self, measure: Any, known: dict[str, float], names: list[str]) -> list[float]:
+        """Measure the plant, and return a finite number for each of the readings in `names`."""
+        measured = measure()
         given = known | (dict(measured) if isinstance(measured, Mapping) else {"y": measured})
         values = []
         for name in names:
@@ -256,6 +299,8 @@ class SteppedLoop:
             try:
                 value = given[name]
                 values.append(value if type(value) is float else float(np.asarray(value).item()))
+            except OverflowError:
+                raise self._failure(f"gave a {name} that is too large for a float") from None
             except (TypeError, ValueError):
                 raise self._failure(
                     f"gave {name} = {given[name]!r:.60}, which is no number"

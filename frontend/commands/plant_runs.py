@@ -35,6 +35,7 @@ from ...firmware_sim.plants.stepped_loop import (
     Progress,
     Record,
     SteppedLoop,
+    contained,
 )
 from ..files.read import read_text
 from ..results.measured_runs import Measured
@@ -118,30 +119,35 @@ class Opened(NamedTuple):
 
 @contextlib.contextmanager
 def opened(
-    plant: PlantLike, result: Result, files: Mapping[str, str | bytes], seed: int
+    plant: PlantLike,
+    result: Result,
+    files: Mapping[str, str | bytes],
+    seed: int,
+    power_up: bool = False,
 ) -> Iterator[Opened]:
     """The user's plant, for the loop of `result`, whose C is in `files`."""
     model, program, _ = result.certified
     system, state = plant if isinstance(plant, tuple) and len(plant) == 2 else (plant, 0.0)
-    if hasattr(system, "dynamics") and hasattr(system, "output_labels"):
-        yield Opened(str(system.name), partial(ControlPlant, system, state))
-    elif not isinstance(plant, str | PathLike):
-        if not callable(plant) or hasattr(plant, "output_labels"):
-            raise InputError(
-                "must be a file, a class, or a system of python-control in state space", "plant"
-            )
-        yield Opened(getattr(plant, "__name__", "the plant"), plant)
-    elif (kind := (path := Path(plant)).suffix.lower()) == ".py":
-        with from_source(read_text(path), path) as make:
-            yield Opened(str(path), make)
-    elif kind == ".c":
-        with CPlant(path, read_text(path), result.spec.name, files, program, model) as compiled:
-            yield Opened(str(path), partial(compiled.stepped, seed), compiled)
-    elif kind == ".fmu":
-        with from_fmu(path, [x.name for x in model.further]) as make:
-            yield Opened(str(path), make)
-    else:
-        raise InputError(f"{path}: must end in .py, .c or .fmu", "plant")
+    with contained():
+        if hasattr(system, "dynamics") and hasattr(system, "output_labels"):
+            yield Opened(str(system.name), partial(ControlPlant, system, state, model, power_up))
+        elif not isinstance(plant, str | PathLike):
+            if not callable(plant) or hasattr(plant, "output_labels"):
+                raise InputError(
+                    "must be a file, a class, or a system of python-control in state space", "plant"
+                )
+            yield Opened(getattr(plant, "__name__", "the plant"), plant)
+        elif (kind := (path := Path(plant)).suffix.lower()) == ".py":
+            with from_source(read_text(path), path) as make:
+                yield Opened(str(path), make)
+        elif kind == ".c":
+            with CPlant(path, read_text(path), result.spec.name, files, program, model) as compiled:
+                yield Opened(str(path), partial(compiled.stepped, seed), compiled)
+        elif kind == ".fmu":
+            with from_fmu(path, model, power_up) as make:
+                yield Opened(str(path), make)
+        else:
+            raise InputError(f"{path}: must end in .py, .c or .fmu", "plant")
 
 
 def stepped(plant: Opened, firmware: Firmware) -> Callable[[Experiment, Progress], list[Record]]:

@@ -99,7 +99,7 @@ def simulate(
             run = plant_runs.on_the_model(stack.enter_context(Simulator(name, files, program)))
         else:
             label, _, compiled = own = stack.enter_context(
-                plant_runs.opened(plant, result, files, seed)
+                plant_runs.opened(plant, result, files, seed, power_up)
             )
             if compiled:
                 run = lambda experiment, progress: [compiled.run(experiment, progress)]  # noqa: E731
