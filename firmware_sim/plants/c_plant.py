@@ -66,7 +66,7 @@ class CPlant(ControllerProcess):
             _CONTROLLER: files[f"{name}.c"],
             f"{name}.c": f'{renames}#include "{_CONTROLLER}"\n',
         }
-        flags = ["-include", _PROTOTYPES, str(path.resolve())]
+        flags = ["-UNDEBUG", "-include", _PROTOTYPES, str(path.resolve())]  # zig defines NDEBUG.
         flags += ["-Wl,-z,defs"] * (sys.platform == "linux")  # The linker names what is undefined.
         self._last_line, (source_end, printed) = "", os.pipe()
         self._relay = threading.Thread(target=self._pass_on, args=[source_end], daemon=True)
@@ -90,7 +90,7 @@ class CPlant(ControllerProcess):
                 with contextlib.suppress(OSError, ValueError):  # The pipe must still be emptied.
                     print(line, end="", file=sys.stderr)
 
-    def _ask(self, function: str, inputs: Sequence[Values], *sizes: int) -> list[Floats]:
+    def _harness(self, function: str, inputs: Sequence[Values], *sizes: int) -> list[Floats]:
         """Call the harness for arrays of these sizes. A crash raises `InputError`."""
         try:
             return self._call(function, inputs, [(np.dtype(float), n) for n in sizes], _FOR_EVER)
@@ -120,7 +120,7 @@ class CPlant(ControllerProcess):
         def work() -> list[Floats]:
             arrays = settings, inputs, defaults
             try:
-                return self._ask("superstable_run_plant", arrays, count * len(readings), count)
+                return self._harness("superstable_run_plant", arrays, count * len(readings), count)
             except InputError as error:
                 raise experiment.failure(label, self.progress, f"failed: {error}") from None
 
@@ -140,7 +140,7 @@ class CPlant(ControllerProcess):
 
     def call(self, *values: float) -> dict[str, float]:
         readings, call = self._model.readings, np.array([*values, 0, 0], float)
-        (found,) = self._ask("superstable_plant_call", [call], len(readings))
+        (found,) = self._harness("superstable_plant_call", [call], len(readings))
         pairs = zip(readings, found.tolist(), strict=True)
         return {
             x.name: value

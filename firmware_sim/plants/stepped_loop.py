@@ -17,7 +17,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from ...designer.errors import InputError, SuperstableError
+from ...designer.errors import InputError, MissingToolError, SuperstableError
 from ...designer.models.loop_model import LoopModel
 from ...designer.models.scenario import Scenario
 from ...designer.plants.plant import Plant
@@ -206,9 +206,9 @@ class SteppedLoop:
         self._in_plant = True
         try:
             return function(*arguments)
-        except PlantError:
-            raise
         except SuperstableError as error:
+            if isinstance(error, PlantError) or error.exit_status >= MissingToolError.exit_status:
+                raise  # It is named already, or is a fault of the machine.
             raise self._failure(f"failed: {error}") from None
         except BaseException as error:  # Ctrl-C goes to the main thread, and never comes here.
             raise self._failure(f"raised {described(error, self._label)}") from error
@@ -251,7 +251,9 @@ class SteppedLoop:
         # A plant that cannot be told of a disturbance that moves must measure it by itself.
         told = [name for name in names[1:] if disturb or name not in experiment.disturbed]
         places = {name: readings.index(name) for name in firmware.further}
-        before = dict.fromkeys(names, 0.0)  # so the plant is told of a `rest` that is not zero
+        # NaN differs from any level, so the plant is told the first unless that and `rest` are 0.
+        unknown = {f.name: math.nan for f in experiment.model.feedforward if f.rest}
+        before = dict.fromkeys(names, 0.0) | unknown
         for t in range(experiment.count):
             if t < len(inputs):
                 r, low, high, *levels = inputs[t]

@@ -52,8 +52,8 @@ class Measured:
         return held(self.experiment.inputs[:, 0], self.experiment.count)
 
     def sensors(self, record: Record) -> list[Floats]:
-        """y, with an angle unwrapped, and each further sensor."""
-        model, (y, *others) = self.experiment.model, record.readings.T
+        """y, with an angle unwrapped, and each further sensor; all within ±1e300."""
+        model, (y, *others) = self.experiment.model, record.readings.T.clip(-1e300, 1e300)
         if turn := model.outputs[0].wrap:
             y = np.unwrap(np.append(model.outputs[0].rest, y), period=turn)[1:]
         return [y, *others[: len(model.sensors)]]
@@ -69,9 +69,7 @@ class Measured:
                 scenario,
                 setpoint=((0.0, float(self.r[0])), *(x for x in scenario.setpoint if x[0])),
             )
-        finite = (
-            np.nan_to_num(self.sensors(x), nan=1e300).clip(-1e300, 1e300) for x in self.records
-        )
+        finite = (np.nan_to_num(self.sensors(x), nan=1e300) for x in self.records)
         return reduce(
             Metrics.worst, (model.measured(scenario, [(x, x) for x in each]) for each in finite)
         )

@@ -100,11 +100,11 @@ def test_the_load_and_a_feedforward_named_load_are_told_apart(tmp_path):
 
     changes = {
         "plant": {"variable": "z", "num": [0.5], "den": [1, -0.5], "disturbance": [0.1]},
-        "feedforward": [{"name": "load", "range": [0, 8]}],
-        "scenarios": [{"load": [[1, 2]], "feedforward": {"load": [[3, 5]]}}],
+        "feedforward": [{"name": "load", "range": [0, 8], "rest": 4}],
+        "scenarios": [{"load": [[1, 2]], "feedforward": {"load": [[0, 0], [3, 5]]}}],
     }
     simulate(generate(spec(MOTOR, **changes), tmp_path).directory, Plant, duration=8)
-    assert told == [("_load", 2), ("load", 5)]
+    assert told == [("load", 0), ("_load", 2), ("load", 5)]
 
 
 def test_no_column_of_the_csv_is_doubled(tmp_path):
@@ -230,6 +230,11 @@ def test_what_a_plants_children_and_libraries_print_stays_out_of_the_json(out, t
 def test_a_python_plant_fails_with_its_own_message(out, tmp_path, third, more, message):
     with pytest.raises(InputError, match=message):
         simulate(out, written(tmp_path, ".py", third, more))
+
+
+def test_a_run_to_the_largest_floats_fails_and_is_drawn(out, tmp_path):
+    plant = written(tmp_path, ".py", more="    def measure(self): return (-1) ** self.t * 1.7e308")
+    assert not simulate(out, plant, duration=8, plot=tmp_path / "run.svg").passed
 
 
 def calls(capfd):
