@@ -30,11 +30,17 @@ _GRACE = 2.0  # seconds for the worker to end by itself
 class ControllerProcess:
     """Runs NAME.c from `files`, linked with the C text `driver`. Use it in a `with` block.
 
-    `hosted` are the compiler's arguments for a user's own C, to link as well.
+    `hosted` are the compiler's arguments for a user's own C, to link as well. `printed` is the file
+    descriptor that receives what the C prints.
     """
 
     def __init__(
-        self, name: str, files: Mapping[str, str | bytes], driver: str, hosted: Sequence[str] = ()
+        self,
+        name: str,
+        files: Mapping[str, str | bytes],
+        driver: str,
+        hosted: Sequence[str] = (),
+        printed: int = subprocess.DEVNULL,
     ) -> None:
         with contextlib.ExitStack() as stack:
             folder = Path(stack.enter_context(machine.scratch_folder()))
@@ -43,6 +49,7 @@ class ControllerProcess:
             self._source, self._files, self._hosted = f"{name}.c", files, hosted
             machine.write(folder, {"progress": bytes(4)})
             self._library = self._built(driver)
+            self._printed = printed
             self._start()
             stack.callback(self._stop)
             self._cleanup = stack.pop_all()
@@ -139,7 +146,7 @@ class ControllerProcess:
         command = [sys.executable, "-P", str(worker), str(self._folder)]
         try:
             self._child = subprocess.Popen(
-                command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+                command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=self._printed
             )
         except OSError as error:
             raise MachineError(f"no process can be started: {error.strerror}") from None
