@@ -91,7 +91,6 @@ class Certificate:
     largest_step: Any = None  # under a condition: the largest step that is free of it
     plain_rounding: tuple[Any, Any] = (0.0, 0.0)  # what rounding u alone would do to y and u
     scenarios: tuple[ScenarioClaim, ...] = ()  # the spec's, or else its step
-    unproved: tuple[str, ...] = ()  # the names of those that keep the verdict from "proved"
     recovery: Recovery | None = None
     following: Following | None = None  # with a [setpoint]
     envelopes: tuple[Envelope, ...] = field(default=(), compare=False, repr=False)
@@ -101,6 +100,7 @@ class Certificate:
     tight: Certificate | None = field(default=None, compare=False, repr=False)
     working: ErrorBounds | None = field(default=None, compare=False, repr=False)
     boxes: Sequence[PlantBox] = field(default=(), compare=False, repr=False)
+    unproved: tuple[str, ...] = ()  # the scenarios that keep the verdict from "proved"
 
     @property
     def linear(self) -> Certificate:

@@ -69,7 +69,8 @@ def _best_fit(model: LoopModel, controller: Controller, index: int, may_add_pole
     basis = [factor * p for p in delta_basis(degree, degree)]
     responses = []
     for loop in loops:
-        plant, c = loop.plant, loop.plant.feeds[index].numerator or ZERO
+        plant, feed = loop.plant, loop.plant.feeds[index]
+        c = (feed.numerator or ZERO) * feed.gain
         pairs = (c * controller.R, -plant.b), (c * controller.T, plant.a)
         responses.append(
             [[loop.inverse.impulse(p) for p in (own, *(x * p for p in basis))] for own, x in pairs]

@@ -76,7 +76,7 @@ class Problem:
             raise InputError("must be those that every plant has", "sensors")
         own = [f for f in self.feedforward if not (isinstance(f.path, float) and f.delayed)]
         if self.sensors and own:
-            cause = "does not go with further sensors; let it add to u, by gain alone"
+            cause = "does not say what the further sensors see; let it add to u, by gain alone"
             raise InputError(cause, own[0].key("tf" if own[0].delayed else "delayed"))
         if self.uncertainty.has_ball and (self.sensors or own):
             cause = (

@@ -163,7 +163,7 @@ def test_a_loop_that_is_lost_is_not_proved():
     }
     assert result.certificate.verdict == "conditional"
     assert result.manifest["bounds"]["tracking_error"] is None
-    assert failed(result) == {"saturation"}
+    assert failed(result) == {"saturation", "scenarios.scenario 1"}
 
 
 def test_a_slow_load_gets_the_bound_of_its_rate():

@@ -60,7 +60,7 @@ def test_the_chosen_anti_windup_recovers_and_a_weak_one_is_not_said_to():
     assert not certificate.recovery.proved
     assert 0.7 * 0.98 / shortfall < certificate.recovery.excess <= 1 / shortfall
     header = " ".join(render("loop", model, weak, certificate)["loop.h"].replace("*", "").split())
-    assert "Recovery from saturation is NOT PROVED: the loop does not meet the circle" in header
+    assert "NOT PROVED Recovery from saturation: the loop does not meet the circle" in header
 
 
 @pytest.mark.parametrize(
@@ -120,7 +120,7 @@ def test_a_matrix_plant_says_that_it_has_only_the_linear_theorem():
     result = generate(spec(TWO_HEATERS))
     assert result.manifest["scenarios"] == []
     assert "only the linear theorem" in result.manifest["recovery"]["reason"]
-    assert "Recovery from saturation is NOT PROVED" in result.files["two_heaters.h"]
+    assert "Recovery from saturation" in result.files["two_heaters.h"].split("NOT PROVED")[1]
 
 
 def test_an_unstable_controller_whose_sensor_can_clip_gets_no_claim():

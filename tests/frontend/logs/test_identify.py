@@ -7,6 +7,7 @@ import pytest
 from scipy.signal import lfilter
 from simulated_logs import simulated
 
+from superstable.designer.identification import model_selection
 from superstable.frontend import identify
 
 from support import ROOT, cli, cli_json
@@ -130,3 +131,12 @@ def test_dynamics_slower_than_the_log_are_warned_of(tmp_path):
     u = np.repeat([0, 1, 1, 1], 50)
     y = lfilter([0, 0.001], [1, -0.999], u) + np.random.default_rng(0).normal(0, 0.002, 200)
     assert "log for longer" in identify(save(tmp_path / "log.csv", u, y)).summary["warnings"][0]
+
+
+def test_a_range_of_dead_time_is_written_as_a_range(tmp_path, monkeypatch):
+    usual = model_selection.ranges
+    monkeypatch.setattr(model_selection, "ranges", lambda *x: usual(*x)._replace(delay=2.0))
+    u = np.repeat([0, 1, 0.3], 100)
+    y = lfilter([*[0] * 9, 0.04], [1, -0.96], u)
+    ranges = identify(save(tmp_path / "log.csv", u, y)).spec.tables.uncertainty
+    assert (ranges.delay, ranges.plants) == (2.0, [])

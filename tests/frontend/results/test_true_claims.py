@@ -133,7 +133,7 @@ def test_the_hold_of_a_disturbance_is_stated_and_a_warning_sizes_it():
 @pytest.mark.parametrize(("mode", "matters"), [(125.66, True), (3.0, False)])
 def test_a_resonance_that_the_hold_hides_gets_a_warning(mode, matters):
     """At the sample rate, a held input does not excite it at all."""
-    plant = f"1/(2*s + 1) + 0.02*{mode}^2/(s^2 + 0.1*{mode}*s + {mode}^2)"
+    plant = f"1/(2*s + 1) + 0.02*{mode}^2/(s^2 + 0.02*{mode}*s + {mode}^2)"
     given = fault("nothing_to_bound", plant__tf=plant, scenarios=None, signals__disturbance=1.0)
     assert warned(generate(given), "take the disturbance to be held") == matters
 
@@ -150,10 +150,11 @@ def test_a_feed_forward_says_that_it_passes_through_the_dead_time():
 
 
 def test_the_back_emf_of_the_example_acts_at_once_and_with_the_plants_gain():
-    result = build(fault("motor_current_bus", "examples", **BUS))
+    scenarios = [{"feedforward": {"emf": [[0, 8]]}}]
+    result = build(fault("motor_current_bus", "examples", **BUS, scenarios=scenarios))
     dip = -1.2 * 8 / 0.36 * (1 - np.exp(-50e-6 * 0.36 / 0.0002))  # before u can act
     assert dip * 1.15 < result.manifest["scenarios"][0]["y_min"] <= dip
-    assert not failed(result) - {"scenarios.the bus recovers from 16 to 24 V"}
+    assert result.passed
     assert "acts at once" in header(result)
     assert not warned(result, "delayed = false")
 
@@ -180,23 +181,37 @@ def test_so_is_a_setpoint(setpoints, rest, low, high):
     assert ("by one rule" in header(result)) == (len(setpoints) > 3)
 
 
-@pytest.mark.parametrize(
-    "flags", [["-funsafe-math-optimizations"], ["-ffast-math", "-fno-finite-math-only"]]
-)
-@pytest.mark.parametrize(
-    "compiler",
-    [None, *(pytest.param(x, marks=pytest.mark.system) for x in ("clang", "avr-gcc"))],
-)
-def test_no_option_reassociates_the_carried_remainder(compiler, flags, tmp_path):
+UNSAFE = [["-funsafe-math-optimizations"], ["-ffast-math", "-fno-finite-math-only"]]
+# Each step adds 1e-6 to 64, which is below half of that float's last digit.
+CREEP = """#include "slow.h"
+int main(void) {
+    slow_state s; float u = 0.0f; long i;
+    slow_init(&s); slow_preset(&s, 0.01f, 0.0f, 64.0f);
+    for (i = 0; i < 100000; i++) u = slow_step(&s, 0.01f, 0.0f);
+    return !(u > 64.099f && u < 64.101f);
+}
+"""
+
+
+@pytest.mark.parametrize("flags", UNSAFE)
+@pytest.mark.parametrize("compiler", [None, pytest.param(["clang"], marks=pytest.mark.system)])
+def test_no_option_loses_the_carried_remainder(compiler, flags, tmp_path):
     generate(fault("carry_reassociated"), tmp_path)
-    command = [*([compiler] if compiler else host_compiler()), "-O2", "-S", "slow.c", "-o"]
-    done = subprocess.run([*command, "fast.s", *flags], cwd=tmp_path, capture_output=True)
+    (tmp_path / "main.c").write_text(CREEP)
+    command = [*(compiler or host_compiler()), "-O2", *flags, "slow.c", "main.c", "-o", "creep"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True)
     if done.returncode:
         assert b"Reassociation" in done.stderr
-        return
-    run(*command, "plain.s", cwd=tmp_path)
-    subtractions = ((tmp_path / x).read_text().count("subs") for x in ("fast.s", "plain.s"))
-    assert next(subtractions) >= next(subtractions) > 0
+    else:
+        run(tmp_path / "creep")
+
+
+@pytest.mark.system
+def test_nor_with_a_gcc_that_has_no_macro_for_it(tmp_path):
+    generate(fault("carry_reassociated"), tmp_path)
+    command = "avr-gcc", "-mmcu=atmega328p", "-O2", "-S", "slow.c", "-o", "-"
+    plain, *unsafe = (run(*command, *flags, cwd=tmp_path) for flags in ([], *UNSAFE))
+    assert {text.count("sf3") for text in unsafe} == {plain.count("sf3")}
 
 
 def test_a_setpoint_out_of_reach_is_the_cause_of_the_steady_error(capsys):
