@@ -11,7 +11,7 @@ import numpy as np
 from shaped import plant_of
 
 from superstable.codegen import certify, implement, render
-from superstable.codegen.proof import overflow
+from superstable.codegen.proof.kernel import overflow
 from superstable.designer import Limits, Loop, Problem, Signals, Structure, shaped
 from superstable.designer.polynomials import response_bounds, slow_modes
 from superstable.firmware_sim import Simulator

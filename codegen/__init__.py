@@ -7,8 +7,8 @@ from ..designer.lazy import export_lazily
 if TYPE_CHECKING:
     from .emit.files import render
     from .emit.options import Options
-    from .proof.certificate import Certificate
-    from .proof.whole_loop import certify
+    from .proof.kernel.certificate import Certificate
+    from .proof.strategy.whole_loop import certify
     from .quantisation.selection import implement
     from .structure.implementation import Implementation
 

@@ -22,8 +22,6 @@ if TYPE_CHECKING:
     from .methods.fixed_poles import fixed_poles
     from .methods.min_peak import min_peak
     from .methods.peak_tracking import peak_tracking
-    from .methods.robust import robust
-    from .methods.structure import Design, Structure
     from .models.controller import Controller
     from .models.limits import Band, Limits
     from .models.problem import Problem
@@ -31,10 +29,12 @@ if TYPE_CHECKING:
     from .models.scenario import Scenario
     from .models.setpoint import Setpoint
     from .models.signals import Signals
+    from .models.structure import Design, Structure
     from .plants.plant import Plant
     from .plants.uncertainty import Uncertainty
     from .polynomials.poly import Poly, from_poles
     from .shaping.method import shaped
+    from .shaping.robust import robust
 
 __all__ = [
     "Band",

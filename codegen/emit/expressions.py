@@ -12,8 +12,8 @@ import numpy as np
 from flint import fmpq
 
 from ...designer.polynomials.rationals import two_to
-from ..proof.narrow_sums import LOW_BITS, NarrowSum
-from ..proof.overflow import Ranges
+from ..proof.kernel.narrow_sums import LOW_BITS, NarrowSum
+from ..proof.kernel.overflow import Ranges
 from ..structure.formats import Scale
 from ..structure.implementation import FEEDBACK, WINDUP, Implementation, Operand, Sizes
 from ..structure.phase import Phase

@@ -7,8 +7,8 @@ from typing import Any
 from ...designer.errors import InputError
 from ...designer.models.loop_model import LoopModel
 from ...designer.models.problem import Problem
-from ..proof.certificate import Certificate
-from ..proof.claims import assumed, proved, unproved
+from ..proof.kernel.certificate import Certificate
+from ..proof.text.claims import assumed, proved, unproved
 from ..structure.implementation import Code, Program
 from .environment import fill
 from .options import PORTABLE, Options, check_name

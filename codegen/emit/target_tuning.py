@@ -13,8 +13,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 
-from ..proof.narrow_sums import instructions, of_channel
-from ..proof.overflow import Ranges
+from ..proof.kernel.narrow_sums import instructions, of_channel
+from ..proof.kernel.overflow import Ranges
 from ..structure.implementation import FEEDBACK, Program
 from .expressions import Product
 from .options import NARROW_TARGETS, Options

@@ -11,9 +11,9 @@ from typing import NamedTuple
 from flint import fmpq
 
 from ...designer.errors import UnstableError
-from ...designer.methods.structure import Design
 from ...designer.models.controller import Controller, MatrixController
 from ...designer.models.loop_model import LoopModel
+from ...designer.models.structure import Design
 from ...designer.multivariable.design import MatrixDesign
 from ...designer.polynomials.delta_basis import delta_basis
 from ...designer.polynomials.poly import Poly
@@ -21,7 +21,7 @@ from ...designer.polynomials.rationals import magnitude, nearest, two_to
 from ...designer.polynomials.response_bounds import invert
 from ...designer.saturation.anti_windup import windups
 from ...designer.saturation.back_calculation import back_calculation
-from ..proof.narrow_sums import (
+from ..proof.kernel.narrow_sums import (
     LARGEST_OPERAND,
     Factor,
     instructions,
@@ -29,7 +29,7 @@ from ..proof.narrow_sums import (
     of_channel,
     operand_sizes,
 )
-from ..proof.overflow import overflows, ranges
+from ..proof.kernel.overflow import overflows, ranges
 from ..structure.formats import Scaling
 from ..structure.implementation import FEEDBACK, WINDUP, Implementation, Operand, Program
 

@@ -13,17 +13,17 @@ import numpy as np
 from ...designer.analysis.limit_measurement import measure_limits
 from ...designer.analysis.loop import Loop, contraction
 from ...designer.errors import InfeasibleError, UnstableError
-from ...designer.methods.structure import Design
 from ...designer.models.closed_loop import MatrixLoop
 from ...designer.models.controller import Law
 from ...designer.models.loop_model import LoopModel
 from ...designer.models.problem import Problem
+from ...designer.models.structure import Design
 from ...designer.multivariable.design import MatrixDesign
 from ...designer.plants.plant import Plant
 from ...designer.plants.uncertainty import CERTAIN
 from ..emit.options import NARROW_TARGETS
-from ..proof.certificate import BOUNDS, Certificate, certify_linear
-from ..proof.whole_loop import completed
+from ..proof.kernel.certificate import BOUNDS, Certificate, certify_linear
+from ..proof.strategy.whole_loop import completed
 from ..structure.formats import Scaling, scale
 from ..structure.implementation import Code, Program
 from .candidates import candidates, fits

@@ -14,8 +14,8 @@ import numpy as np
 from flint import fmpq, fmpq_mat
 
 from ..errors import InfeasibleError, InputError, SolverError
-from ..methods.structure import refuse_blocked_command
 from ..models.reference_signal import STEP, Command
+from ..models.structure import refuse_blocked_command
 from ..polynomials.delta_basis import combine
 from ..polynomials.poly import ONE, ZERO, Floats, Poly, PolyLike
 from ..polynomials.rationals import binary, rational

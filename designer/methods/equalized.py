@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 from ..errors import InputError
 from ..models.controller import Controller
+from ..models.structure import Design, Structure
 from ..plants.plant import Plant
 from ..plants.uncertainty import CERTAIN, Uncertainty
 from ..polynomials.poly import ZERO, Poly, PolyLike
@@ -25,7 +26,6 @@ from .ratio_program import (
     robust_margin,
     with_order_advice,
 )
-from .structure import Design, Structure
 
 
 @dataclass(frozen=True, init=False)

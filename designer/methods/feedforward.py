@@ -17,13 +17,13 @@ import numpy as np
 from ..analysis.loop import Loop
 from ..models.controller import MAX_ORDER, Controller
 from ..models.loop_model import LoopModel
+from ..models.structure import Design
 from ..plants.plant import Plant
 from ..polynomials.delta_basis import combine, delta_basis
 from ..polynomials.poly import ONE, ZERO, Floats, Poly
 from ..polynomials.rationals import binary
 from ..polynomials.root_split import product, sections
 from ..solvers.linear_program import LinearProgram, l1
-from .structure import Design
 
 _EFFORT = 0.05  # the weight of u's norm beside y's, each relative to that without feed-forward
 _WORTH_A_POLE = 0.7  # A further pole costs a stage, so it must lower the cost to this fraction.

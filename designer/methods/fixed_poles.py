@@ -7,6 +7,7 @@ import numpy as np
 from ..analysis.loop import contraction, norm
 from ..errors import InfeasibleError, InputError, SolverError
 from ..models.controller import Controller
+from ..models.structure import Design, Structure
 from ..plants.plant import Plant
 from ..polynomials.delta_basis import combine, delta_basis
 from ..polynomials.diophantine import diophantine
@@ -15,7 +16,6 @@ from ..polynomials.response_bounds import invert, is_stable
 from ..solvers.linear_program import least_norm
 from ..solvers.reweighted_least_squares import Banded, Columns, Dense, least_l1, least_linf
 from .ratio_program import refuse_blocked_model
-from .structure import Design, Structure
 
 _BITS = 160  # kept of each exact coefficient; far more than any implementation holds
 

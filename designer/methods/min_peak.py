@@ -21,6 +21,7 @@ from ..analysis.reference_error import command_error
 from ..errors import InfeasibleError, InputError, SolverError, UnstableError
 from ..models.controller import MAX_ORDER, Controller
 from ..models.reference_signal import STEP, Command
+from ..models.structure import Design, Structure
 from ..plants.plant import Plant
 from ..polynomials.diophantine import diophantine
 from ..polynomials.poly import ONE, Poly
@@ -29,7 +30,6 @@ from ..polynomials.response_bounds import invert
 from ..polynomials.root_split import irreducible, lcm, product, sections
 from ..solvers.linear_program import least_norm
 from .ratio_program import refuse_blocked_model
-from .structure import Design, Structure
 
 TOLERANCE = 0.01
 _TERMS = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 180)  # of the free polynomial

@@ -9,6 +9,7 @@ from __future__ import annotations
 from ..errors import InfeasibleError, InputError
 from ..models.controller import Controller
 from ..models.reference_signal import STEP, Command
+from ..models.structure import Design, Structure, following, refuse_blocked_command
 from ..plants.plant import Plant
 from ..plants.uncertainty import CERTAIN, Uncertainty
 from ..polynomials.poly import Poly
@@ -23,7 +24,6 @@ from .ratio_program import (
     robust_margin,
     with_order_advice,
 )
-from .structure import Design, Structure, following, refuse_blocked_command
 
 
 def peak_tracking(

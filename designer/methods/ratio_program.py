@@ -16,12 +16,12 @@ import numpy as np
 from ..analysis.frequency_response import evaluate
 from ..errors import InfeasibleError, InputError, SolverError
 from ..models.controller import MAX_ORDER
+from ..models.structure import Structure
 from ..plants.plant import Plant
 from ..plants.uncertainty import Uncertainty
 from ..polynomials.poly import Poly
 from ..polynomials.rationals import rational
 from ..solvers.linear_program import Affine, LinearProgram, Solution, l1
-from .structure import Structure
 
 MARGIN = 1e-6  # μ ≤ 1 − MARGIN keeps the loop stable even where N can be made zero
 _Extra = TypeVar("_Extra")

@@ -10,9 +10,9 @@ import numpy as np
 
 from ..errors import InfeasibleError, InputError, SolverError, UnstableError
 from ..methods.ratio_program import MARGIN, Ratios, checked_objective, minimize_ratio
-from ..methods.structure import Structure
 from ..models.closed_loop import MatrixLoop
 from ..models.controller import MatrixController
+from ..models.structure import Structure
 from ..plants.matrix_plant import MatrixPlant
 from ..polynomials.matrix import PolyMatrix
 from ..polynomials.poly import ONE, ZERO, Floats, Poly, PolyLike, from_poles

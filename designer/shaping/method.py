@@ -14,9 +14,9 @@ from ..analysis.limit_measurement import Measurement
 from ..analysis.loop import Loop
 from ..errors import InfeasibleError, InputError
 from ..methods.ratio_program import refuse_blocked_model
-from ..methods.structure import Design, Structure
 from ..models.limits import NO_LIMITS, OVERSHOOT
 from ..models.problem import Problem
+from ..models.structure import Design, Structure
 from ..plants.plant import MAX_DELAY_SAMPLES
 from ..workers import each
 from .exact_check import shortfall

@@ -13,8 +13,8 @@ from ..analysis.limit_measurement import UnstableMemberError
 from ..analysis.loop import Loop
 from ..analysis.worst_case import folded
 from ..errors import UnstableError
-from ..methods.structure import Structure
 from ..models.controller import Controller
+from ..models.structure import Structure
 from ..plants.plant import Plant
 from ..polynomials.poly import Floats, Poly
 from . import initial_guesses

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from ..analysis.frequency_response import evaluate, log_changes
-from ..methods.structure import Structure
 from ..models.controller import Controller
+from ..models.structure import Structure
 from ..plants.plant import Plant
 from ..polynomials.delta_basis import combine, delta_basis, expand
 from ..polynomials.poly import DIFFERENCE, ZERO, Complexes, Floats, Poly

@@ -12,12 +12,12 @@ import numpy as np
 from ..analysis.frequency_response import evaluate
 from ..analysis.limit_measurement import LEAST_OVERSHOOT
 from ..analysis.loop import Loop
-from ..methods.structure import Structure
 from ..models.controller import Controller
 from ..models.limits import NO_LIMITS, OVERSHOOT, Band, Limits, first_sample
 from ..models.problem import Problem
 from ..models.setpoint import Setpoint
 from ..models.signals import Output
+from ..models.structure import Structure
 from ..plants.plant import Plant
 from ..plants.uncertainty import nearby_delays
 from ..polynomials.response import MAX_TERMS

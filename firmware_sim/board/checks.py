@@ -6,14 +6,14 @@ import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
-from ...codegen.proof.certificate import Certificate
+from ...codegen.proof.kernel.certificate import Certificate
 from ...codegen.structure.implementation import Program
 from ...designer.models.loop_model import LoopModel
 from ..checks.agreement import agreement
 from ..checks.bound_test import BoundTest
-from ..checks.open_loop import open_loop_calls
 from ..checks.result import Check
 from ..checks.worst_cases import Stimulus
+from ..open_loop import open_loop_calls
 from .firmware_files import identity
 from .runner import Board
 from .serial_link import Link, LinkError

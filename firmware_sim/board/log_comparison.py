@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from flint import fmpq
 
-from ...codegen.proof.overflow import output_error, ranges
+from ...codegen.proof.kernel.overflow import output_error, ranges
 from ...codegen.structure.formats import Scaling
 from ...codegen.structure.implementation import WINDUP, Implementation, Program, Sizes
 from ...designer.errors import InputError

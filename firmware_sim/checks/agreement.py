@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 from flint import fmpq
 
-from ...codegen.proof.overflow import output_error
+from ...codegen.proof.kernel.overflow import output_error
 from ...codegen.structure.formats import Format, Scaling
 from ...codegen.structure.implementation import Code, Program, Sizes
 from ...designer.polynomials.poly import Floats

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from ...codegen.proof.certificate import Certificate
+from ...codegen.proof.kernel.certificate import Certificate
 from ...codegen.structure.implementation import Code
 from ...designer.models.loop_model import LoopModel
 from ...designer.models.problem import Problem
@@ -14,9 +14,9 @@ from ..calls import Answers, Calls, arguments
 from ..host.closed_loop import Runner
 from ..host.compiler import FirmwareError
 from ..host.simulator import Simulator
+from ..open_loop import open_loop_calls
 from .agreement import agreement
 from .bound_test import BoundTest
-from .open_loop import open_loop_calls
 from .result import Check, Findings
 from .saturation import at_full_size
 from .scenario_runs import Worst, following_check, worst_runs

@@ -10,7 +10,7 @@ from itertools import product
 
 import numpy as np
 
-from ...codegen.proof.certificate import Certificate
+from ...codegen.proof.kernel.certificate import Certificate
 from ...designer.models.closed_loop import MatrixLoop
 from ...designer.models.loop_model import LoopModel
 from ...designer.plants.matrix_plant import MatrixPlant

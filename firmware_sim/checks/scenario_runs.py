@@ -13,10 +13,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...codegen.proof.certificate import Following
-from ...codegen.proof.envelopes import Envelope
-from ...codegen.proof.known_inputs import limit_counts, roundings, setpoint_counts, shaped_setpoint
-from ...codegen.proof.tubes import held
+from ...codegen.proof.kernel.certificate import Following
+from ...codegen.proof.kernel.envelopes.known_inputs import (
+    limit_counts,
+    roundings,
+    setpoint_counts,
+    shaped_setpoint,
+)
+from ...codegen.proof.kernel.sets.tubes import held
+from ...codegen.proof.strategy.envelopes import Envelope
 from ...designer.models.closed_loop import MatrixLoop
 from ...designer.models.limits import first_sample
 from ...designer.models.loop_model import LoopModel

@@ -12,9 +12,9 @@ from ...codegen.structure.implementation import WINDUP, Code, Operand, Program
 from ...designer.polynomials.poly import Floats
 from ...designer.polynomials.response_bounds import invert
 from ..calls import RANGE, START, STEP, Calls, Values, arguments, floats, harness
+from ..open_loop import open_loop_calls
 from ..reference import Reference
 from .agreement import tolerances
-from .open_loop import open_loop_calls
 
 
 class _Outcome(NamedTuple):

@@ -11,7 +11,7 @@ import cffi
 
 from ...codegen.structure.implementation import Program
 from ..calls import harness
-from ..checks.open_loop import open_loop_calls
+from ..open_loop import open_loop_calls
 from . import compiler, machine
 from .simulator import Simulator
 

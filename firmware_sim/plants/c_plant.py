@@ -14,8 +14,8 @@ from pathlib import Path
 import numpy as np
 
 from ...codegen.emit.environment import fill
-from ...codegen.proof.c_tokens import comments
-from ...codegen.proof.known_inputs import limit_counts
+from ...codegen.proof.kernel.envelopes.known_inputs import limit_counts
+from ...codegen.proof.text.c_tokens import comments
 from ...codegen.structure.implementation import Program
 from ...designer.errors import InputError
 from ...designer.models.loop_model import LoopModel

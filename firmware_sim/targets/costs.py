@@ -12,10 +12,10 @@ from ...codegen.emit.options import check_target
 from ...codegen.structure.implementation import Code, Program
 from ..calls import Answers, Calls, harness, state_type
 from ..checks.agreement import agreement
-from ..checks.open_loop import open_loop_calls
 from ..checks.result import Check
 from ..host import machine
 from ..host.compiler import FirmwareError
+from ..open_loop import open_loop_calls
 from . import simavr_runner
 from .cross_compiler import Compiler, Image
 from .unicorn_runner import DATA, Emulator

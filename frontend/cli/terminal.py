@@ -13,8 +13,8 @@ from rich.segment import Segment, Segments
 from rich.table import Column, Table
 from rich.text import Text
 
-from ...codegen.proof.claims import of_following, of_recovery
-from ...codegen.proof.error_bounds import SOURCES
+from ...codegen.proof.kernel.error_bounds import SOURCES
+from ...codegen.proof.text.claims import of_following, of_recovery
 from ...designer.models.controller import EQUATION, MatrixController
 from ...designer.polynomials.rationals import rounded
 from ..files.text import printable

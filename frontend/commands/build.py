@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from ...codegen.quantisation.selection import implement
-from ...designer.methods.structure import Design
+from ...designer.models.structure import Design
 from ...designer.multivariable.design import MatrixDesign
 from ..files.write import write_all
 from ..results import manifest

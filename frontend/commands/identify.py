@@ -13,12 +13,12 @@ from ...designer.errors import InputError
 from ...designer.identification.frequency_fit import Points
 from ...designer.interop import response_from
 from ..files.write import write_one
+from ..identification import spec_text as write_identified
+from ..identification.result import Identified, from_log, from_responses
 from ..logs import bode_table, column_roles, events, experiment
 from ..logs.column_roles import ColumnKey
 from ..logs.log_table import LogTable
 from ..logs.table_reader import read_table
-from ..results.identified import Identified, from_log, from_responses
-from ..spec import write_identified
 from ..spec.load import Spec, in_file
 
 CAVEAT = "These are estimates from one log. What build proves holds only if the plant matches them."

@@ -6,7 +6,7 @@ import os
 import re
 from pathlib import Path
 
-from ...codegen.proof.c_tokens import difference
+from ...codegen.proof.text.c_tokens import difference
 from ...designer.errors import InputError, SuperstableError
 from ..files.read import is_generated, read_text
 from ..files.write import require_file

@@ -7,11 +7,11 @@ from pathlib import Path
 
 from ...codegen.emit.files import header_comments
 from ...codegen.emit.options import check_target
-from ...codegen.proof.c_tokens import difference
-from ...codegen.proof.certificate import AND, Following, ScenarioClaim, certify_linear
-from ...codegen.proof.header_comments import audit
-from ...codegen.proof.recovery import Recovery
-from ...codegen.proof.whole_loop import completed
+from ...codegen.proof.kernel.certificate import AND, Following, ScenarioClaim, certify_linear
+from ...codegen.proof.kernel.recovery import Recovery
+from ...codegen.proof.strategy.whole_loop import completed
+from ...codegen.proof.text.c_tokens import difference
+from ...codegen.proof.text.header_comments import audit
 from ...firmware_sim.checks.result import Check
 from ..files.read import read_bytes
 from ..logs.call_trace import load_calls

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ...codegen.proof.tubes import Tube, held
+from ...codegen.proof.kernel.sets.tubes import Tube, held
 from ...designer.analysis.frequency_response import closed_loop_maps, grid
 from ...designer.analysis.loop import Loop
 from ...designer.models.closed_loop import MatrixLoop

@@ -16,9 +16,9 @@ from matplotlib.figure import Figure
 
 from ...codegen.emit.environment import fill
 from ...codegen.emit.interface import Interface
-from ...codegen.proof.certificate import BOUNDS, Certificate
-from ...codegen.proof.claims import assumed, of_following, of_recovery
-from ...codegen.proof.error_bounds import SOURCES
+from ...codegen.proof.kernel.certificate import BOUNDS, Certificate
+from ...codegen.proof.kernel.error_bounds import SOURCES
+from ...codegen.proof.text.claims import assumed, of_following, of_recovery
 from ...designer.analysis.loop import Loop
 from ...designer.models.closed_loop import MatrixLoop
 from ...designer.models.controller import Law

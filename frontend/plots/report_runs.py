@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ...codegen.proof.certificate import Certificate, certify_linear
-from ...codegen.proof.envelopes import Envelope
-from ...codegen.proof.tubes import held
+from ...codegen.proof.kernel.certificate import Certificate, certify_linear
+from ...codegen.proof.kernel.sets.tubes import held
+from ...codegen.proof.strategy.envelopes import Envelope
 from ...designer.models.closed_loop import MatrixLoop
 from ...designer.models.loop_model import LoopModel
 from ...designer.plants.matrix_plant import MatrixPlant

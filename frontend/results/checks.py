@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from ...codegen.proof.certificate import Certificate
+from ...codegen.proof.kernel.certificate import Certificate
 from ...codegen.structure.implementation import Program
 from ...designer.analysis.limit_measurement import (
     DELAY_POINTS,

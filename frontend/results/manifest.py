@@ -7,13 +7,13 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ...codegen.proof.certificate import AND, BOUNDS, Certificate, Following
-from ...codegen.proof.recovery import REASONS, Recovery
+from ...codegen.proof.kernel.certificate import AND, BOUNDS, Certificate, Following
+from ...codegen.proof.kernel.recovery import REASONS, Recovery
 from ...codegen.structure.implementation import Implementation, Program
 from ...codegen.structure.releases import FORMAT_VERSION
-from ...designer.methods.structure import Design
 from ...designer.models.controller import EQUATION, Controller, Law
 from ...designer.models.loop_model import LoopModel
+from ...designer.models.structure import Design
 from ...designer.multivariable.design import MatrixDesign
 from ...firmware_sim.checks.result import Check
 

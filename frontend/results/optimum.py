@@ -9,8 +9,8 @@ from ...designer.analysis.least_peak import least_l1, least_peak
 from ...designer.analysis.loop import Loop
 from ...designer.analysis.reference_error import command_error
 from ...designer.errors import SuperstableError
-from ...designer.methods.structure import Design
 from ...designer.models.reference_signal import STEP
+from ...designer.models.structure import Design
 from ...designer.polynomials.poly import Poly
 from ..spec.load import Spec
 from ..spec.reference_signal import read_command

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 
-from ...codegen.proof.certificate import Certificate
+from ...codegen.proof.kernel.certificate import Certificate
 from ...codegen.structure.implementation import Code, Program
 from ...designer.models.controller import Law
 from ...designer.models.loop_model import LoopModel

@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ...codegen.proof.certificate import Certificate, ScenarioClaim
+from ...codegen.proof.kernel.certificate import Certificate, ScenarioClaim
 from ...designer.models.scenario import Scenario, is_lower
 from ...designer.polynomials.rationals import rounded
 from ...firmware_sim.checks.result import Check

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from ...codegen.proof.certificate import AND, UNPROVED, ScenarioClaim
-from ...codegen.proof.recovery import REASONS, Recovery
+from ...codegen.proof.kernel.certificate import AND, UNPROVED, ScenarioClaim
+from ...codegen.proof.kernel.recovery import REASONS, Recovery
 from ...designer.models.loop_model import LoopModel
 from ...designer.models.scenario import extremes, is_lower
 from ...designer.plants.hidden_modes import MERGED_POLE

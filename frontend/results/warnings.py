@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from flint import fmpq
 
-from ...codegen.proof.certificate import Certificate
-from ...codegen.proof.error_bounds import SOURCES
+from ...codegen.proof.kernel.certificate import Certificate
+from ...codegen.proof.kernel.error_bounds import SOURCES
 from ...codegen.structure.implementation import Program
 from ...designer.errors import InfeasibleError
 from ...designer.models.closed_loop import MatrixLoop

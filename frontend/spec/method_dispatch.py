@@ -13,14 +13,14 @@ from ...designer.methods.fixed_poles import fixed_poles, least_orders
 from ...designer.methods.min_peak import TOLERANCE, min_peak
 from ...designer.methods.peak_tracking import peak_tracking
 from ...designer.methods.ratio_program import MARGIN
-from ...designer.methods.robust import free_orders, robust
-from ...designer.methods.structure import Design, Structure, following
 from ...designer.models.loop_model import LoopModel
 from ...designer.models.reference_signal import STEP, Command
+from ...designer.models.structure import Design, Structure, following
 from ...designer.multivariable.design import ONE_ACTUATOR, MatrixDesign, l1_optimal, super_stable
 from ...designer.plants.matrix_plant import MatrixPlant
 from ...designer.polynomials.poly import ONE, Poly, from_poles
 from ...designer.shaping.method import shaped
+from ...designer.shaping.robust import free_orders, robust
 from . import systems
 from .load import Spec, within
 from .reference_signal import read_command

@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 
 from superstable.codegen import Options
 from superstable.codegen.emit.options import TARGETS
-from superstable.codegen.proof.overflow import ranges
+from superstable.codegen.proof.kernel.overflow import ranges
 from superstable.firmware_sim import Simulator
 from superstable.firmware_sim.calls import INIT, PRESET, harness, steps
 from superstable.firmware_sim.checks.agreement import first_mismatch
-from superstable.firmware_sim.checks.open_loop import open_loop_calls
 from superstable.firmware_sim.host.compiler import zig
+from superstable.firmware_sim.open_loop import open_loop_calls
 from superstable.frontend import generate
 
 from random_code import files_for, implementations

@@ -17,7 +17,7 @@ from superstable.firmware_sim.board.runner import Board
 from superstable.firmware_sim.board.serial_link import Link, open_port
 from superstable.firmware_sim.calls import STEP
 from superstable.firmware_sim.checks.agreement import agreement
-from superstable.firmware_sim.checks.open_loop import open_loop_calls
+from superstable.firmware_sim.open_loop import open_loop_calls
 from superstable.frontend import generate, verify
 from superstable.frontend.commands.board import hil, replay
 

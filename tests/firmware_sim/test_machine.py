@@ -17,8 +17,8 @@ import pytest
 
 from superstable.designer import SuperstableError
 from superstable.firmware_sim import FirmwareError, Simulator
-from superstable.firmware_sim.checks.open_loop import open_loop_calls
 from superstable.firmware_sim.host import child_process, compiler
+from superstable.firmware_sim.open_loop import open_loop_calls
 from superstable.frontend.commands import build
 from superstable.frontend.results.manifest_reader import load
 

@@ -6,7 +6,7 @@ import numpy as np
 from hypothesis import strategies as st
 
 from superstable.codegen import Certificate, render
-from superstable.codegen.proof.overflow import ranges
+from superstable.codegen.proof.kernel.overflow import ranges
 from superstable.codegen.quantisation.candidates import candidates
 from superstable.codegen.structure.formats import scale
 from superstable.designer import Controller, Design, Plant, Poly, Problem, Setpoint, Signals

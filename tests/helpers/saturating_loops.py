@@ -3,7 +3,7 @@
 import numpy as np
 
 from superstable.codegen import implement, render
-from superstable.codegen.proof.tubes import held
+from superstable.codegen.proof.kernel.sets.tubes import held
 from superstable.designer import InfeasibleError, InputError, Loop
 from superstable.designer.polynomials.rationals import binary
 from superstable.firmware_sim import Reference, Simulator

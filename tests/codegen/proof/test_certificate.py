@@ -6,8 +6,8 @@ import pytest
 from sampled_oracle import Sampled
 from scipy.signal import lfilter
 
-from superstable.codegen.proof import plant_boxes
-from superstable.codegen.proof.certificate import certify_linear
+from superstable.codegen.proof.kernel import plant_boxes
+from superstable.codegen.proof.kernel.certificate import certify_linear
 from superstable.designer import InfeasibleError
 from superstable.firmware_sim import Reference, Simulator
 from superstable.frontend import build, generate

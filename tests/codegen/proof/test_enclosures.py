@@ -5,11 +5,16 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from superstable.codegen.proof.clamped_loop import clamp_excess
-from superstable.codegen.proof.interval_matrices import IntervalMatrix
-from superstable.codegen.proof.linear_system import Intervals, LinearSystem, Outlook, Responses
-from superstable.codegen.proof.tubes import Kernel, Tube, held, recent_peak
-from superstable.codegen.proof.zonotopes import Merger, Zonotope
+from superstable.codegen.proof.kernel.envelopes.clamped_loop import clamp_excess
+from superstable.codegen.proof.kernel.sets.interval_matrices import IntervalMatrix
+from superstable.codegen.proof.kernel.sets.linear_system import (
+    Intervals,
+    LinearSystem,
+    Outlook,
+    Responses,
+)
+from superstable.codegen.proof.kernel.sets.tubes import Kernel, Tube, held, recent_peak
+from superstable.codegen.proof.kernel.sets.zonotopes import Merger, Zonotope
 from superstable.designer import Poly
 from superstable.designer.polynomials.response_bounds import invert
 

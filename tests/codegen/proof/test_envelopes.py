@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from saturating_loops import clipping_run, try_to_leave
 
-from superstable.codegen.proof.timeline import Timeline
+from superstable.codegen.proof.kernel.envelopes.timeline import Timeline
 from superstable.firmware_sim import Reference
 from superstable.frontend import build, generate
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from superstable.codegen import Options, render
-from superstable.codegen.proof.narrow_sums import LOW_BITS, of_channel, operand_sizes
+from superstable.codegen.proof.kernel.narrow_sums import LOW_BITS, of_channel, operand_sizes
 from superstable.codegen.structure.implementation import FEEDBACK
 from superstable.firmware_sim.targets.costs import check_on_target
 from superstable.frontend import generate

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from superstable.firmware_sim import Simulator
-from superstable.firmware_sim.checks.open_loop import open_loop_calls
+from superstable.firmware_sim.open_loop import open_loop_calls
 from superstable.frontend import generate
 from superstable.frontend.commands.board import replay
 from superstable.frontend.logs import call_trace

@@ -8,7 +8,7 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 
-from superstable.codegen.proof import interval_matrices, linear_system, zonotopes
+from superstable.codegen.proof.kernel.sets import interval_matrices, linear_system, zonotopes
 from superstable.frontend import build, verify
 from superstable.frontend.commands.verify import recheck
 from superstable.frontend.results.manifest_reader import only_manifest

@@ -9,7 +9,7 @@ import pytest
 from flint import fmpz_poly
 from scipy.signal import cont2discrete
 
-from superstable.codegen.proof import tubes
+from superstable.codegen.proof.kernel.sets import tubes
 from superstable.firmware_sim import Reference
 from superstable.firmware_sim.host.compiler import host_compiler
 from superstable.frontend import Spec, build, generate

@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 
 import pytest
 
-from superstable.codegen.proof.c_tokens import difference
+from superstable.codegen.proof.text.c_tokens import difference
 from superstable.firmware_sim.host import child_process
 from superstable.frontend import assert_verified, generate, verify
 

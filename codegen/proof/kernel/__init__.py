@@ -1,0 +1,1 @@
+"""The checks that every claim rests on. Nothing here imports the strategy."""

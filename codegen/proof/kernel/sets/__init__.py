@@ -1,0 +1,1 @@
+"""Sets of signals and states in doubles, with their round-off included."""

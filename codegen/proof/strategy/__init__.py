@@ -1,0 +1,1 @@
+"""The choices that the kernel checks. A fault here can loosen a bound, but not falsify one."""

@@ -1,0 +1,1 @@
+"""The claims in sentences, and the comparison of files with what was proved."""
