@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from .emit.files import render
     from .emit.options import Options
     from .proof.kernel.certificate import Certificate
-    from .proof.strategy.whole_loop import certify
+    from .proof.strategy.prover import certify
     from .quantisation.selection import implement
     from .structure.implementation import Implementation
 

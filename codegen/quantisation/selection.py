@@ -22,8 +22,8 @@ from ...designer.multivariable.design import MatrixDesign
 from ...designer.plants.plant import Plant
 from ...designer.plants.uncertainty import CERTAIN
 from ..emit.options import NARROW_TARGETS
-from ..proof.kernel.certificate import BOUNDS, Certificate, certify_linear
-from ..proof.strategy.whole_loop import completed
+from ..proof.kernel.certificate import BOUNDS, Certificate
+from ..proof.strategy.prover import certify_linear, completed
 from ..structure.formats import Scaling, scale
 from ..structure.implementation import Code, Program
 from .candidates import candidates, fits
@@ -67,7 +67,7 @@ def implement(
         raise InfeasibleError(search.advice(scaling, accumulator or 64))
     if not choice.certificate.failure:
         _refuse_coarse_signals(model, scaling, choice.certificate)
-    certificate = completed(model, choice.implementation.program, choice.certificate)
+    certificate = completed(choice.certificate)
     return replace(choice, certificate=certificate)
 
 

@@ -17,6 +17,7 @@ class Release:
 
     header: str = ""  # the template with its header's comments, where they are not today's
     has_start: bool = True  # whether the C has `_start`
+    finest_boxes: bool = False  # whether even a wide range of dead time was cut finely
     first_tuning: bool = False  # no narrowed words or sums, and other helpers in tuned code
     guards_carry: bool = True  # whether the C refuses every option that reassociates floats
     any_tie: bool = True  # otherwise a setpoint halfway between two counts takes the higher
@@ -35,6 +36,38 @@ _FORMAT_2 = Release(
     scenarios_decide=False,
 )
 _FORMAT_1 = replace(
-    _FORMAT_2, header="released/format1.h", has_start=False, first_tuning=True, every_claim=False
+    _FORMAT_2,
+    header="released/format1.h",
+    has_start=False,
+    finest_boxes=True,
+    first_tuning=True,
+    every_claim=False,
 )
 RELEASES = {1: _FORMAT_1, 2: _FORMAT_2, FORMAT_VERSION: Release()}
+
+# A manifest gives each condition and each reason by its key here, and also in these words. Formats
+# 1 and 2 have only the words, so those never change.
+CONDITIONS = {
+    "u.rest": "{range} excludes the rest value of {name}",
+    "u.range": "{name} may reach the ends of {range}",
+    "u.rate": "{name} may change faster than {rate}",
+    "y.range": "{name} may leave {range}",
+    "y.code_range": "{name} may leave the range that the code accepts",
+    "y.wrap": "y may be half a turn from r, or from its last value",
+}
+UNPROVED = 'the scenario "{}" is not proved'  # a further part of a condition
+AND = "; "  # between the parts
+REASONS = {
+    "proved": "the loop meets the circle criterion",
+    "stability": "the loop is not proved stable",
+    "matrix": "a plant with several inputs or outputs has only the linear theorem",
+    "angle": "the loop is linear only while y is within half a turn of r",
+    "rate": "the circle criterion does not cover u_rate",
+    "room": "the disturbance and noise alone may saturate the actuator, or take y out of y_range",
+    "unstable": "the plant is unstable, so from far enough away no input within u_range can return",
+    "marginal": "the plant integrates or is undamped, where the circle criterion cannot hold",
+    "circle": "the loop does not meet the circle criterion",
+    "clipping": "the controller is itself unstable, so it may never bring y back into y_range",
+    "low_gain": "the loop is unstable at a lower gain, so it may oscillate while the sensor clips",
+    "rounding": "its rounding errors are not bounded over the whole of y_range",
+}

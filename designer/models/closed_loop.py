@@ -7,6 +7,7 @@ from functools import cached_property
 
 from flint import fmpq
 
+from ..blocks.block import ACTUATOR, CONTROLLER, DISTURBANCE, PLANT, READING, SETPOINT, Port
 from ..plants.matrix_plant import MatrixPlant
 from ..plants.plant import Plant
 from ..polynomials.matrix import PolyMatrix
@@ -70,6 +71,19 @@ class MatrixLoop:
     def _ordered(self, readings: PolyMatrix, inputs: PolyMatrix) -> PolyMatrix:
         outputs = self.controller.S.shape[1]
         return PolyMatrix([*readings.rows[:outputs], *inputs.rows, *readings.rows[outputs:]])
+
+    @cached_property
+    def _with_states(self) -> dict[str, PolyMatrix]:
+        """The numerators from each kind of port, with a column for each of its signals."""
+        plant, law = self.numerators(True, states=True), self.numerators(False, states=True)
+        found = {PLANT: plant, ACTUATOR: plant @ self.plant.B, DISTURBANCE: self.disturbed(True)}
+        found |= {CONTROLLER: law, SETPOINT: law @ self.controller.S}
+        return {x.kind: N for x, N in (found | {READING: law @ -self.controller.T}).items()}
+
+    def from_port(self, port: Port) -> list[Poly]:
+        """The numerators from a signal that is added at a port: to each signal, then any states."""
+        column = (row[port.signal] for row in self._with_states[port.kind].rows)
+        return list(column) if port.through is None else [n * port.through for n in column]
 
     @property
     def from_plant(self) -> PolyMatrix:

@@ -8,16 +8,21 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from itertools import product
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from flint import fmpq
 
+from ..blocks.block import ACTUATOR, DEMAND, OUTPUT, READING, Block, BlockError
+from ..blocks.saturation import Clamp, Clip, Slew
 from ..errors import InputError
+from ..plants.family import GainAndDelay, PlantFamily
 from ..plants.matrix_plant import MatrixPlant
 from ..plants.plant import Plant
 from ..plants.uncertainty import CERTAIN, Uncertainty
 from ..polynomials.poly import Floats
+from ..polynomials.rationals import binary
 from .further_inputs import Feedforward, Further, Sensor
 from .limits import NO_LIMITS, Limits
 from .scenario import Metrics, Scenario, extremes
@@ -57,6 +62,7 @@ class LoopModel:
     claims_step: bool = True  # if not, each `step` only gives the size of a typical move
     # Of a single loop: the sensors, then the measured disturbances, which follow its own w.
     further: tuple[Further, ...] = ()
+    added: tuple[Block, ...] = ()  # on `ACTUATOR`, besides the blocks that the signals give
 
     def __post_init__(self) -> None:
         more = self.uncertainty
@@ -69,6 +75,29 @@ class LoopModel:
     def model(self) -> LoopModel:
         """Itself, so that a function can take a `Problem` or a `LoopModel` alike."""
         return self
+
+    @cached_property
+    def family(self) -> PlantFamily:
+        return GainAndDelay(self.plant, self.uncertainty)
+
+    @cached_property
+    def blocks(self) -> tuple[Block, ...]:
+        """All that acts on the linear loop, before it is rounded to a number format."""
+        found = list[Block]()
+        for j, y in enumerate(self.readings):
+            # The range of a measured disturbance is assumed, and an angle's is only a convention.
+            own = not (y.wrap or y in self.feedforward)
+            ranges = (y.within("range", OUTPUT.at(j)),) * own
+            found.append(Clip(y.its("range"), READING.at(j), ranges))
+        for j, u in enumerate(self.inputs):
+            if u.rate:
+                rate = binary(u.rate * self.plant.sample_time)
+                found.append(Slew(f"{u.name}.rate", j, rate, fmpq()))
+            found.append(Clamp(u.within("range", DEMAND.at(j))))
+        for block in self.added:
+            if block.writes != ACTUATOR or self.arrays:
+                raise BlockError(block, "must act on the actuator of a single loop")
+        return *found, *self.added
 
     @property
     def arrays(self) -> bool:
@@ -165,15 +194,5 @@ class LoopModel:
         return min(values), max(values)
 
     def extremes(self) -> Sequence[Plant | MatrixPlant]:
-        """The nominal plant, then plants at the ends of the ranges of gain and dead time.
-
-        With several actuators, the gains are all low, all high, or alternate between the two.
-        """
-        if isinstance(self.plant, Plant):
-            return self.uncertainty.members(self.plant, delays=2)
-        spreads = self.uncertainty.spreads(len(self.inputs))
-        patterns = (
-            tuple(1 + signs[j % 2] * spread for j, spread in enumerate(spreads))
-            for signs in ((0, 0), *product((-1, 1), repeat=2))
-        )
-        return [self.plant.with_gains(gains) for gains in dict.fromkeys(patterns)]
+        """The nominal plant, then plants at the ends of the family's ranges."""
+        return self.family.samples(delays=2)

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
 from flint import fmpq
 
+from ..blocks.block import Port, Within
 from ..errors import InputError
-from ..polynomials.rationals import rational
+from ..polynomials.rationals import Number, rational
 from .setpoint import Setpoint
 
 
@@ -47,6 +49,11 @@ class Signal:
         if self.index is None:
             return f"signals.{self.its(key)}"
         return f"{type(self).__name__.lower()}s{self.at}.{key}"
+
+    def within(self, key: str, port: Port, ends: Sequence[Number] = ()) -> Within:
+        """The condition that it stays between these `ends`, by default those of its range."""
+        low, high = (rational(end) - rational(self.rest) for end in ends or self.range)
+        return Within(f"{self.name}.{key}", port, low, high)
 
     def holds(self, *deviations: fmpq) -> bool:
         """Whether rest plus each deviation lies inside the range."""

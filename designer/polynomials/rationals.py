@@ -12,6 +12,8 @@ from ..errors import InputError
 
 Number: TypeAlias = int | float | fmpq
 
+FEW_ROUNDOFFS = 2.0**-50  # of the operands' sizes: covers a few operations in doubles
+
 
 def binary(value: float) -> fmpq:
     """The exact value of a double."""
@@ -55,6 +57,11 @@ def significant(value: fmpq, bits: int) -> fmpq:
 def upward(value: fmpq) -> fmpq:
     """An upper bound of about 128 bits on a value ≥ 0, which keeps exact fractions short."""
     return significant(value, 64) * (1 + fmpq(1, 2**62))
+
+
+def above(value: fmpq) -> float:
+    """A double that is not below the value, and is zero if that is."""
+    return math.nextafter(float(value), math.inf) if value else 0.0
 
 
 def short(value: fmpq, up: bool = True, digits: int = 7) -> float:

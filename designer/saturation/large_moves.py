@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..analysis.loop import Loop
+from ..blocks.block import ACTUATOR, DEMAND, LIMITS, OUTPUT, through
 from ..models.controller import Controller
 from ..models.limits import OVERSHOOT, first_sample
 from ..models.loop_model import LoopModel
@@ -170,7 +171,7 @@ class LargeMoves:
 
     def _outputs(self, windups: Floats, changes: Floats) -> Floats:
         """y less its rest value, with the axes (sample, case, anti-windup)."""
-        (controller, weights), h, count = self._chain, self._plant.sample_time, self.length
+        (controller, weights), count = self._chain, self.length
         n, m, p = len(controller) - 1, len(self._after), len(self._read)
         inputs = np.zeros((count, 2 + p, len(self._cases), 1))
         limits = np.zeros((count, 2, len(self._cases), 1))
@@ -198,21 +199,25 @@ class LargeMoves:
         x, ring = np.zeros((len(unit), *shape)), np.zeros((self._lag + 1, shape[0] * shape[1]))
         flat, cuts = x.reshape(len(x), -1), np.tile(windups[:, 1:].T, shape[0])
         gains = np.repeat([case.gain for case in self._cases], shape[1])
-        rate, setpoint = self._u.rate and self._u.rate * h, flat[n + m]
-        outputs, u = np.zeros((count, len(gains))), np.zeros(len(gains))
+        outputs, u, setpoint = np.zeros((count, len(gains))), np.zeros(shape), flat[n + m]
+        on_v, on_u = (  # A sensor that may clip is taken not to.
+            [block for block in self._model.blocks if block.writes == port]
+            for port in (DEMAND, ACTUATOR)
+        )
         kicks, varied = np.tile(changes.T, shape[0]), changes.any()
         kicks[1:] += weights[1:, :1] * kicks[0]
         for t in range(count):
             x[n + m : -1] = inputs[t]
             outputs[t], v = read @ flat
+            signals = {OUTPUT: outputs[t].reshape(shape), DEMAND: u, LIMITS: limits[t]}
             if varied:
                 v += kicks[0] * setpoint
-            wanted = np.minimum(np.maximum(v, u - rate), u + rate) if rate else v
-            u = np.minimum(np.maximum(wanted.reshape(shape), limits[t, 0]), limits[t, 1]).ravel()
-            ring[t % len(ring)] = gains * u
+            u = through(on_v, v.reshape(shape), signals)
+            ring[t % len(ring)] = gains * through(on_u, u, signals).ravel()
             flat[-1] = ring[(t + 1) % len(ring)]
             flat[: n + m] = advance @ flat
-            flat[:n] += cuts * (u - v) + kicks[1:] * setpoint if varied else cuts * (u - v)
+            cut = cuts * (u.ravel() - v)
+            flat[:n] += cut + kicks[1:] * setpoint if varied else cut
         return outputs.reshape(count, *shape)
 
     def is_fast(self, windup: Floats) -> bool:

@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...codegen.proof.kernel.certificate import BOUNDS, Certificate, certify_linear
+from ...codegen.proof.kernel.certificate import BOUNDS, Certificate
 from ...codegen.proof.kernel.error_bounds import SOURCES
+from ...codegen.proof.strategy.prover import certify_linear
 from ...codegen.structure.formats import Scaling
 from ...codegen.structure.implementation import Program
 from ...designer.models.loop_model import LoopModel

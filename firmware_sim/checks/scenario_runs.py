@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...codegen.proof.kernel.certificate import Following
+from ...codegen.proof.kernel.envelopes.envelope import Envelope
 from ...codegen.proof.kernel.envelopes.known_inputs import (
     limit_counts,
     roundings,
@@ -21,7 +22,6 @@ from ...codegen.proof.kernel.envelopes.known_inputs import (
     shaped_setpoint,
 )
 from ...codegen.proof.kernel.sets.tubes import held
-from ...codegen.proof.strategy.envelopes import Envelope
 from ...designer.models.closed_loop import MatrixLoop
 from ...designer.models.limits import first_sample
 from ...designer.models.loop_model import LoopModel

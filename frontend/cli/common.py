@@ -64,7 +64,7 @@ def reporting(as_json: bool, junit: Path | None = None, proves: bool = False) ->
             clear_junit(junit)
         with processes(cores(most=4)):  # More would only take memory.
             if proves:
-                prepare("designer.shaping.method", "codegen.proof.strategy.whole_loop")
+                prepare("designer.shaping.method", "codegen.proof.strategy.prover")
             yield
     except (SuperstableError, MemoryError) as caught:
         from ..files.text import printable

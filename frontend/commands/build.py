@@ -92,6 +92,7 @@ def _generated(spec: Spec) -> Result:
         proof_checks(spec, program, certificate, super_stable),
         **manifest.claims(model, program, certificate),
         super_stable=super_stable,
+        choices=certificate.choices,
         spec=spec.to_dict(),
         implementation=model.shaped(map(manifest.coefficients, program.channels)),
     )

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...codegen.proof.strategy.envelopes import Envelope
+from ...codegen.proof.kernel.envelopes.envelope import Envelope
 from ...designer.errors import InputError
 from ...designer.models.closed_loop import MatrixLoop
 from ...designer.models.limits import first_sample

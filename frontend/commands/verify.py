@@ -7,9 +7,9 @@ from pathlib import Path
 
 from ...codegen.emit.files import header_comments
 from ...codegen.emit.options import check_target
-from ...codegen.proof.kernel.certificate import AND, Following, ScenarioClaim, certify_linear
+from ...codegen.proof.kernel.certificate import Following, ScenarioClaim, in_words
 from ...codegen.proof.kernel.recovery import Recovery
-from ...codegen.proof.strategy.whole_loop import completed
+from ...codegen.proof.strategy.prover import replayed
 from ...codegen.proof.text.c_tokens import difference
 from ...codegen.proof.text.header_comments import audit
 from ...firmware_sim.checks.result import Check
@@ -51,10 +51,11 @@ def verify(
 def recheck(stored: Stored) -> tuple[Result, dict[str, bytes]]:
     """Run the checks that need no compiler. Returns the result, and the C files found on disk."""
     spec, program, folder, on_disk = stored.spec, stored.program, stored.path.parent, {}
-    # Format 1 cut every range of plants finely, so its bounds can be the tighter ones.
-    linear = certify_linear(spec.model, program, finest=stored.manifest["format_version"] == 1)
     wanted = wanted_metrics(stored.manifest, spec.model.claims_step)
-    certificate = completed(spec.model, program, linear, wanted)
+    choices = stored.manifest.get("choices")
+    certificate = replayed(
+        spec.model, program, choices if isinstance(choices, dict) else {}, wanted
+    )
     claims = manifest.claims(spec.model, program, certificate)
     result = Result(
         spec,
@@ -99,7 +100,7 @@ def _comments(result: Result, claims: Manifest) -> list[str]:
     stated = replace(
         certificate,
         bounds={name: bounds.get(name) or x for name, x in certificate.bounds.items()},
-        condition=AND.join(limit_conditions(said.get("condition"), model)),
+        condition=in_words(model, limit_conditions(said, model)),
         largest_step=said.get("largest_step"),
         scenarios=tuple(
             ScenarioClaim(*map(entry.get, ScenarioClaim._fields))

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ...codegen.proof.kernel.certificate import Certificate, certify_linear
+from ...codegen.proof.kernel.certificate import Certificate
+from ...codegen.proof.kernel.envelopes.envelope import Envelope
 from ...codegen.proof.kernel.sets.tubes import held
-from ...codegen.proof.strategy.envelopes import Envelope
+from ...codegen.proof.strategy.prover import certify_linear
 from ...designer.models.closed_loop import MatrixLoop
 from ...designer.models.loop_model import LoopModel
 from ...designer.plants.matrix_plant import MatrixPlant

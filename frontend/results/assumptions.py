@@ -10,7 +10,7 @@ import numpy as np
 from flint import fmpq
 
 from ...codegen.proof.kernel.certificate import Certificate
-from ...codegen.proof.strategy.envelopes import Envelope
+from ...codegen.proof.kernel.envelopes.envelope import Envelope
 from ...codegen.structure.implementation import Program
 from ...designer.analysis.loop import Loop
 from ...designer.models.loop_model import LoopModel

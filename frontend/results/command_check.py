@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...codegen.proof.kernel.certificate import certify_linear
+from ...codegen.proof.strategy.prover import certify_linear
 from ...designer.analysis.loop import Loop
 from ...designer.analysis.reference_error import ErrorSignal, command_error
 from ...designer.errors import SolverError, UnstableError

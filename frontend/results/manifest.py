@@ -7,10 +7,10 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ...codegen.proof.kernel.certificate import AND, BOUNDS, Certificate, Following
-from ...codegen.proof.kernel.recovery import REASONS, Recovery
+from ...codegen.proof.kernel.certificate import BOUNDS, Certificate, Following
+from ...codegen.proof.kernel.recovery import Recovery
 from ...codegen.structure.implementation import Implementation, Program
-from ...codegen.structure.releases import FORMAT_VERSION
+from ...codegen.structure.releases import AND, FORMAT_VERSION, REASONS
 from ...designer.models.controller import EQUATION, Controller, Law
 from ...designer.models.loop_model import LoopModel
 from ...designer.models.structure import Design
@@ -43,6 +43,8 @@ def claims(model: LoopModel, program: Program, certificate: Certificate) -> Mani
     """The fields that follow from the spec and the stored coefficients."""
     ys, us = program.scaling.outputs, program.scaling.inputs
     following = certificate.following or Following(None, None)
+    recovery = certificate.recovery or Recovery(False, REASONS["stability"])
+    cause = next((key for key, text in REASONS.items() if text == recovery.reason), "block")
     conditions = dict.fromkeys((certificate.condition, certificate.about_unproved))
     return {
         "implemented": polynomials(program.controller),
@@ -67,10 +69,11 @@ def claims(model: LoopModel, program: Program, certificate: Certificate) -> Mani
         "bounds": {name: certificate.bounds.get(name) for name in BOUNDS}
         | {"following_error": following.error, "following_control": following.control},
         "scenarios": [claim._asdict() for claim in certificate.scenarios],
-        "recovery": (certificate.recovery or Recovery(False, REASONS["stability"]))._asdict(),
+        "recovery": recovery._asdict() | {"cause": cause},
         "certificate": {
             "covers": certificate.covers,
             "condition": AND.join(filter(None, conditions)) or None,
+            "conditions": list(certificate.conditions),
             "largest_step": certificate.largest_step,
             "budget": certificate.budget,
         },

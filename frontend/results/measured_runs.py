@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...codegen.proof.kernel.envelopes.envelope import Envelope
 from ...codegen.proof.kernel.sets.tubes import held
-from ...codegen.proof.strategy.envelopes import Envelope
 from ...designer.models.scenario import Metrics, is_lower
 from ...designer.polynomials.poly import Floats
 from ...firmware_sim.checks.bound_test import PLANT_ROUNDOFF

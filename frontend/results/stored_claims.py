@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from ...codegen.proof.kernel.certificate import AND, UNPROVED, ScenarioClaim
-from ...codegen.proof.kernel.recovery import REASONS, Recovery
+from ...codegen.proof.kernel.certificate import ScenarioClaim, in_words, wordings
+from ...codegen.proof.kernel.recovery import Recovery
+from ...codegen.structure.releases import AND, REASONS, UNPROVED
 from ...designer.models.loop_model import LoopModel
 from ...designer.models.scenario import extremes, is_lower
 from ...designer.plants.hidden_modes import MERGED_POLE
@@ -23,7 +24,7 @@ from .manifest_reader import Stored
 
 _LAST_DIGIT = 2e-6  # of a bound, which the order of a float sum can move
 # What `verify` starts from, or checks although `manifest.claims` does not have it.
-_USED = ("format_version", "name", "spec", "implementation", "super_stable", "verdict")
+_USED = ("format_version", "name", "spec", "implementation", "super_stable", "verdict", "choices")
 _VERDICTS = ("proved", "conditional", "failed")  # from the strongest
 
 
@@ -65,12 +66,12 @@ def _entries(given: Manifest) -> list[dict[str, Any]]:
     return list(map(_table, x if isinstance(x := given.get("scenarios"), list) else []))
 
 
-def limit_conditions(condition: object, model: LoopModel) -> list[str]:
-    """The parts of a manifest's condition that concern a limit, and not an unproved scenario."""
-    text = str(condition or "")
+def limit_conditions(certificate: dict[str, Any], model: LoopModel) -> list[str]:
+    """The keys of the limits that a manifest's `condition` names. Other text stays as it is."""
+    text, keys = str(certificate.get("condition") or ""), {y: x for x, y in wordings(model).items()}
     for name in sorted((x.name for x in model.scenarios), key=len, reverse=True):
         text = text.replace(UNPROVED.format(name), "")
-    return list(filter(None, text.split(AND)))
+    return [keys.get(part, part) for part in text.split(AND) if part]
 
 
 def _table(value: object) -> dict[str, Any]:
@@ -95,8 +96,10 @@ def _differences(stored: Stored, claims: Manifest, verdict: str) -> Iterator[_Di
     for key, old, new in (*facts, ("certificate.covers", proof.get("covers"), proved["covers"])):
         if old != new:
             yield _Difference(f"{key} is {old!r} in the manifest, but the spec gives {new!r}")
-    stated, needed = (limit_conditions(x.get("condition"), model) for x in (proof, proved))
-    yield from _condition(set(stated), needed, complete)
+    stated, needed = limit_conditions(proof, model), proved["conditions"]
+    if proof.get("conditions", stated) != stated:
+        yield _Difference("certificate.conditions are not those of certificate.condition")
+    yield from _condition(model, set(stated), needed, complete)
     if stray := _table(proof.get("budget")).keys() - {x for x in proved["budget"] if bounds.get(x)}:
         yield _Difference(f"the budget of {min(stray)} is not one that the proof gives")
     for name, bound in claims["bounds"].items():
@@ -190,6 +193,8 @@ def _recovery(old: object, new: dict[str, Any]) -> Iterator[_Difference]:
     said, ends = _table(old), _table(old).get("setpoints")
     if said.get("reason") not in tuple(REASONS.values()):
         yield _Difference("recovery.reason is none that a release gives")
+    elif "cause" in said and REASONS.get(str(said["cause"])) != said["reason"]:
+        yield _Difference("recovery.cause is not that of recovery.reason")
     elif bool(said.get("proved")) != (said["reason"] == REASONS["proved"]):
         yield _Difference("recovery.reason contradicts recovery.proved")
     elif said.get("proved") not in (False, new["proved"]):
@@ -210,15 +215,15 @@ def _recovery(old: object, new: dict[str, Any]) -> Iterator[_Difference]:
 
 
 def _condition(
-    stated: set[str], needed: list[str], names_every_limit: bool
+    model: LoopModel, stated: set[str], needed: list[str], names_every_limit: bool
 ) -> Iterator[_Difference]:
-    if missing := [each for each in needed if each not in stated]:
+    if missing := [in_words(model, [each]) for each in needed if each not in stated]:
         if names_every_limit or not stated or not stated <= set(needed):
             yield _Difference(f"the manifest does not say that {' and that '.join(missing)}")
         else:
             yield _Difference(f"it does not name that {missing[0]}", harmless=True)
     elif stated > set(needed):
-        spare = min(stated - set(needed))
+        spare = in_words(model, [min(stated - set(needed))])
         yield _Difference(f'the condition "{spare}" is not needed', harmless=True)
 
 

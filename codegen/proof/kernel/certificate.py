@@ -7,7 +7,7 @@ the inputs inside their clamps then, by induction on time, no clamp ever acts.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,24 +15,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from flint import fmpq
 
+from ....designer.blocks.block import BlockError
 from ....designer.errors import UnstableError
 from ....designer.models.loop_model import LoopModel
-from ....designer.models.problem import Problem
 from ....designer.models.scenario import Metrics, extremes
 from ....designer.polynomials.poly import Floats
 from ....designer.polynomials.rationals import rational, rounded, short, two_to
-from ...structure.formats import Scaling
-from ...structure.implementation import Code
-from ..strategy.envelopes import HALF_A_TURN, Envelope
-from .error_bounds import SOURCES, ErrorBounds, Totals, total
-from .loop_gains import Source, vector
+from ...structure.implementation import Program
+from ...structure.releases import AND, CONDITIONS, UNPROVED
+from .envelopes.envelope import Envelope
+from .error_bounds import SOURCES, ErrorBounds, Totals, rounding_of_u, total
+from .loop_gains import vector
 from .overflow import Ranges, overflows, ranges
-from .plant_boxes import PlantBox, cover, describe
+from .plant_boxes import PlantBox
 from .recovery import Recovery
 
 BOUNDS = ("tracking_error", "steady_error", "control")
-AND = "; "  # between the parts of a condition
-UNPROVED = 'the scenario "{}" is not proved'  # one such part
 
 
 class ScenarioClaim(NamedTuple):
@@ -101,6 +99,8 @@ class Certificate:
     working: ErrorBounds | None = field(default=None, compare=False, repr=False)
     boxes: Sequence[PlantBox] = field(default=(), compare=False, repr=False)
     unproved: tuple[str, ...] = ()  # the scenarios that keep the verdict from "proved"
+    conditions: tuple[str, ...] = ()  # the keys of the limits in `condition`
+    choices: Mapping[str, Any] = field(default_factory=dict, compare=False, repr=False)  # to store
 
     @property
     def linear(self) -> Certificate:
@@ -123,19 +123,11 @@ class Certificate:
         return np.atleast_1d(np.sum(parts, axis=0))
 
 
-def certify_linear(
-    problem: Problem | LoopModel,
-    implementation: Code,
-    boxes: Sequence[PlantBox] = (),
-    finest: bool = False,
+def small_signal(
+    model: LoopModel, program: Program, boxes: Callable[[], Sequence[PlantBox]]
 ) -> Certificate:
-    """The part of `certify` that concerns the loop while no clamp acts.
-
-    `boxes` are those of a certificate for the same plants and control law, which saves time.
-    `finest` is as for `cover`.
-    """
-    model, program = problem.model, implementation.program
-    outcome = partial(Certificate, describe(model))
+    """The certificate of the loop while no limit acts. `boxes` chooses how to cover the plants."""
+    outcome = partial(Certificate, model.family.describe())
     if defect := program.defect():
         return outcome(failure=defect)
     try:
@@ -146,9 +138,9 @@ def certify_linear(
         return outcome(failure=f"stage {stages[0]} may overflow")
     outcome = partial(outcome, inside if model.arrays else inside[0])
     try:
-        bounds = ErrorBounds(model, program, inside, boxes or cover(model, program.law, finest))
+        bounds = ErrorBounds(model, program, inside, boxes())
         totals = bounds.totals(fmpq(1))
-    except UnstableError as error:
+    except (UnstableError, BlockError) as error:
         return outcome(failure=str(error))
 
     def figures(values: Iterable[fmpq]) -> Any:
@@ -157,50 +149,49 @@ def certify_linear(
     budgets = {name: getattr(totals, name) for name in BOUNDS}
     sums = {name: total(budget) for name, budget in budgets.items()}
     sums["control"] += vector(abs(u.value(u.rest)) for u in program.scaling.inputs)
-    condition = AND.join(conditions(model, program.scaling, totals))
+    keys = conditions(bounds, totals)
     return outcome(
         bounds={name: figures(values) for name, values in sums.items()},
         budget={name: {x: figures(budget[x]) for x in SOURCES} for name, budget in budgets.items()},
         output=figures(totals.reading[: len(model.outputs)]),
-        condition=condition,
-        largest_step=_largest_step(model, program.scaling, bounds)
-        if condition and model.claims_step
-        else None,
-        plain_rounding=_plain_rounding(model, program.scaling, bounds),
+        conditions=keys,
+        condition=in_words(model, keys),
+        largest_step=_largest_step(model, bounds) if keys and model.claims_step else None,
+        plain_rounding=_plain_rounding(model, program, bounds),
         working=bounds,
         boxes=bounds.boxes,
     )
 
 
-def conditions(model: LoopModel, scaling: Scaling, totals: Totals) -> Iterator[str]:
-    """Every way in which the loop may stop being linear. Manifests hold these very words."""
-    p, m = len(model.outputs), len(model.inputs)
-    efforts, readings = totals.ends.T[p : p + m], np.delete(totals.ends.T, slice(p, p + m), axis=0)
-    for u, x, ends, rate in zip(model.inputs, scaling.inputs, efforts, totals.rate, strict=True):
-        if not u.holds(fmpq()):
-            yield f"{u.its('range')} excludes the rest value of {u.name}"
-        if not all(x.low <= x.rest + end / x.lsb <= x.high for end in ends):
-            yield f"{u.name} may reach the ends of {u.its('range')}"
-        if x.rate is not None and rate / x.lsb > x.rate - scaling.rate_slack(x):
-            yield f"{u.name} may change faster than {u.its('rate')}"
-    for y, counts, ends in zip(model.readings, scaling.readings, readings, strict=True):
-        name = y.name if counts.name else f"r{y.at} or {y.name}"
-        if y.wrap:
-            if 2 * max(totals.sensed_error[0], totals.turning[0]) >= rational(y.wrap) - counts.unit:
-                yield HALF_A_TURN
-            continue
-        if not (y.holds(*ends) or y in model.feedforward):  # Its range is what is assumed of it.
-            yield f"{name} may leave {y.its('range')}"
-        farthest = max(abs(counts.rest + end / counts.lsb) for end in ends)
-        if farthest >= counts.limit - (not scaling.format.is_float):
-            yield f"{name} may leave the range that the code accepts"
+def wordings(model: LoopModel) -> dict[str, str]:
+    """The sentence for each condition that this loop may have, by its key."""
+    found = {}
+    for x in (*model.inputs, *model.readings):
+        name = f"r{x.at} or {x.name}" if x in model.outputs else x.name
+        for key, text in CONDITIONS.items():
+            if key.startswith(x.letter):
+                words = text.format(name=name, range=x.its("range"), rate=x.its("rate"))
+                found[x.name + key[1:]] = words
+    return found
 
 
-def _largest_step(model: LoopModel, scaling: Scaling, bounds: ErrorBounds) -> Any:
+def in_words(model: LoopModel, keys: Iterable[str]) -> str:
+    words = wordings(model)
+    return AND.join(words.get(key, key) for key in keys)
+
+
+def conditions(bounds: ErrorBounds, totals: Totals) -> tuple[str, ...]:
+    """The key of every way in which the loop may stop being linear."""
+    found = [f"{u.name}.rest" for u in bounds.model.inputs if not u.holds(fmpq())]
+    found += [x.name for block in bounds.blocks for x in block.gain().within if not totals.keep(x)]
+    return tuple(dict.fromkeys([*filter(found.__contains__, wordings(bounds.model)), *found]))
+
+
+def _largest_step(model: LoopModel, bounds: ErrorBounds) -> Any:
     """The spec's steps, scaled down until no condition is left; None if one always is."""
 
     def free(fraction: fmpq) -> bool:
-        return not any(conditions(model, scaling, bounds.totals(fraction)))
+        return not conditions(bounds, bounds.totals(fraction))
 
     if not free(fmpq()):
         return None
@@ -215,11 +206,11 @@ def _largest_step(model: LoopModel, scaling: Scaling, bounds: ErrorBounds) -> An
     return model.shaped(short(rational(y.step) * low, up=False) for y in model.outputs)
 
 
-def _plain_rounding(model: LoopModel, scaling: Scaling, bounds: ErrorBounds) -> tuple[Any, Any]:
+def _plain_rounding(model: LoopModel, program: Program, bounds: ErrorBounds) -> tuple[Any, Any]:
     """A yardstick for choosing among integer implementations; nothing is claimed of it."""
-    if scaling.format.is_float:
+    if (scaling := program.scaling).format.is_float:
         return 0.0, 0.0
     halves, p = vector(u.lsb / 2 for u in scaling.inputs), len(scaling.outputs)
-    gains = [[c.gains[Source("output", i)] for i in range(len(halves))] for c in bounds.corners]
+    gains = [[c.gains[rounding_of_u(x)] for x in program.channels] for c in bounds.corners]
     sizes = (halves @ np.array(gains)).max(axis=0).astype(float).tolist()
     return model.shaped(sizes[:p]), model.shaped(sizes[p : p + len(halves)])

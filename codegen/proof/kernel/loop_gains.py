@@ -1,8 +1,4 @@
-"""How strongly each source of error reaches each signal, at each corner of the set of plants.
-
-A `Vector` of gains has an entry for each y, each u, each further input, each u's change in one
-sample, y's change if it is an angle, and last for the sum of the states of a plant in state space.
-"""
+"""How strongly each source of error reaches each signal, at each corner of the set of plants."""
 
 from __future__ import annotations
 
@@ -10,81 +6,94 @@ import logging
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from flint import fmpq, fmpq_mat
 from numpy.typing import NDArray
 
+from ....designer.blocks.block import (
+    ACTUATOR,
+    CHANGE,
+    DISTURBANCE,
+    OUTPUT,
+    PLANT,
+    SETPOINT,
+    STATES,
+    TURN,
+    Block,
+    BlockError,
+    Port,
+)
+from ....designer.blocks.perturbations import Ball, DelayChord
 from ....designer.errors import UnstableError
 from ....designer.models.loop_model import LoopModel
-from ....designer.polynomials.matrix import PolyMatrix
 from ....designer.polynomials.poly import DIFFERENCE, ZERO, Poly
 from ....designer.polynomials.rationals import rational, upward
 from ....designer.workers import each
-from ...structure.implementation import FEEDBACK, Program
+from ...structure.formats import Scaling
 from .plant_boxes import PlantBox
 from .slow_signals import disturbance_gains, slow_gain, static_gains
 
 _log = logging.getLogger(__name__)
-Vector: TypeAlias = NDArray[Any]  # of exact rationals
+Vector: TypeAlias = NDArray[Any]  # of exact rationals; gains have an entry for each of `signals`
 
 
-class Source(NamedTuple):
-    """Where a bounded signal enters the loop.
-
-    `kind` is "disturbance", "noise" (added to a reading), "load" (added to a u at the plant),
-    "output" (added to a u inside the controller) or "stage" (added to one stage of a channel).
-    """
-
-    kind: str
-    signal: int
-    stage: int = 0
+def vector(values: Iterable[fmpq | float]) -> Vector:
+    return np.array([rational(value) for value in values], object)
 
 
-@dataclass(frozen=True)
-class Perturbation:
-    """A change of the plant, as a signal p with |p| ≤ Σ radius × size over the signals and w."""
+def signals(model: LoopModel) -> list[Port]:
+    """Each y, each u, each further input, each u's change, an angle's change, and the states."""
+    readings = [OUTPUT.at(j) for j in range(len(model.readings))]
+    inputs, outputs = range(len(model.inputs)), len(model.outputs)
+    turns = [TURN for y in model.outputs if y.wrap]
+    own = [*readings[:outputs], *map(ACTUATOR.at, inputs), *readings[outputs:]]
+    return [*own, *map(CHANGE.at, inputs), *turns, STATES]
 
-    gains: Vector  # from p
-    radii: Vector  # on the signals
-    disturbance_radii: Vector
 
-
-class PlantChanges(NamedTuple):
-    """All the perturbations of a box. Their sizes obey p ≤ f + K p with K ≥ 0.
+class Perturbations(NamedTuple):
+    """The blocks that add a signal to the linear loop. Their sizes obey p ≤ f + K p with K ≥ 0.
 
     If (I − K)⁻¹ has no negative entry, the spectral radius of K is below 1, the perturbed loop is
     stable, and p ≤ (I − K)⁻¹f.
     """
 
     inverse: Vector  # (I − K)⁻¹
-    radii: Vector  # f is these times the signals' sizes, plus `from_disturbances`
-    from_disturbances: Vector
-    gains: Vector
+    radii: Vector  # f is these times the signals' sizes, plus `offsets`
+    offsets: Vector
+    gains: Vector  # from each p
+    is_linear: bool  # as in `Gain`, for all that depend on a signal
 
     @classmethod
-    def of(cls, changes: Sequence[Perturbation], model: LoopModel) -> PlantChanges | None:
-        """None without any. Raises `UnstableError` unless the loop is shown to be stable."""
-        if not changes:
-            return None
-        radii, gains = np.array([x.radii for x in changes]), np.array([x.gains for x in changes])
+    def of(cls, blocks: Sequence[Block], gains: Vector, model: LoopModel) -> Perturbations:
+        """Raises `UnstableError` unless the loop is shown to be stable."""
+        ports, bounds = signals(model), [block.gain() for block in blocks]
+        sizes = {DISTURBANCE.at(i): rational(w.size) for i, w in enumerate(model.disturbances)}
+        readable = {x for x in (*ports, *sizes) if x.kind not in (CHANGE.kind, TURN.kind)}
+        for block, gain in zip(blocks, bounds, strict=True):
+            if not gain.radii.keys() <= readable or min([gain.offset, *gain.radii.values()]) < 0:
+                raise BlockError(block, "has a gain that the small-gain theorem cannot take")
+        radii = np.array([vector(x.radii.get(port, 0) for port in ports) for x in bounds])
+        offsets = (sum((x.radii.get(w, 0) * sizes[w] for w in sizes), x.offset) for x in bounds)
         K = radii @ gains.T
+        for j, i in combinations(range(len(K)), 2):
+            K[i, j] += bounds[i].radii.get(blocks[j].writes, 0)  # It reads what j has just added.
         kept = fmpq_mat((np.eye(len(K), dtype=object) - K).tolist())
         if kept.det() == 0 or min((inverse := kept.inv()).entries()) < 0:
             figure = np.abs(np.linalg.eigvals(K.astype(float))).max()
-            what = "l1 ball of plants" if len(model.inputs) == 1 else "range of gains"
             raise UnstableError(
-                f"the {what} is not shown to be stable: its small-gain figure is {figure:.4g}, "
-                "and must be below 1"
+                f"the {blocks[int(np.argmax(np.diag(K)))].name} is not shown to be stable: its "
+                f"small-gain figure is {figure:.4g}, and must be below 1"
             )
-        w = vector(w.size for w in model.disturbances)
-        loads = np.array([x.disturbance_radii for x in changes]) @ w
-        return cls(np.array([list(map(upward, x)) for x in inverse.tolist()]), radii, loads, gains)
+        rows = np.array([list(map(upward, x)) for x in inverse.tolist()])
+        linear = all(x.is_linear or not x.radii for x in bounds)
+        return cls(rows, radii, vector(offsets), gains, linear)
 
     def added(self, sizes: Vector) -> Vector:
         """What they add to each bound, given the sizes of the signals that drive them."""
-        f = self.radii @ sizes + self.from_disturbances
+        f = self.radii @ sizes + self.offsets
         return np.asarray(vector(map(upward, self.inverse @ f)) @ self.gains)
 
 
@@ -102,199 +111,136 @@ class SetpointGains:
 class Corner:
     """The gains at one corner of a box. The lists have an entry for each setpoint's unit step."""
 
-    gains: dict[Source, Vector]  # ℓ1 norms
+    gains: dict[Port, Vector]  # ℓ1 norms
     step_errors: list[Vector]  # peaks, with that of r − y in the place of y
     step_signals: list[Vector]  # peaks
     final_errors: list[Vector]
-    changes: PlantChanges | None
+    perturbations: Perturbations | None
     setpoint: SetpointGains
     # Two rows: how far below and above rest the bounds overstate lopsided measured disturbances.
     unused: Vector
 
 
-def vector(values: Iterable[fmpq | float]) -> Vector:
-    return np.array([rational(value) for value in values], object)
-
-
 @dataclass(frozen=True)
 class _BoxGains:
     model: LoopModel
-    program: Program
+    scaling: Scaling
     box: PlantBox
 
     @cached_property
-    def _into(self) -> dict[bool, list[PolyMatrix]]:
-        """At each corner, the numerators from the plant's rows (True) and the controller's."""
-        return {
-            side: [loop.numerators(side, states=True) for loop in self.box.corners]
-            for side in (True, False)
-        }
-
-    @cached_property
-    def _disturbed(self) -> list[PolyMatrix]:
-        return [loop.disturbed(states=True) for loop in self.box.corners]
-
-    @property
-    def _signals(self) -> int:
-        """The rows of a numerator, before those of the states."""
+    def _own(self) -> int:
+        """The number of readings and actuators, which come first among the `signals`."""
         return len(self.model.readings) + len(self.model.inputs)
 
-    def _numerators(self, source: Source) -> list[PolyMatrix]:
-        """A column at each corner."""
-        column, law = slice(source.signal, source.signal + 1), self.program.law
-        if source.kind == "disturbance":
-            return [N.part(columns=column) for N in self._disturbed]
-        if source.kind == "load":
-            pairs = zip(self._into[True], self.box.corners, strict=True)
-            return [N @ loop.plant.B.part(columns=column) for N, loop in pairs]
-        if source.kind in ("noise", "step"):
-            M = (law.T if source.kind == "noise" else law.S).part(columns=column)
-            return [N @ M for N in self._into[False]]
-        channel = self.program.channels[source.signal]
-        p = channel.basis[source.stage] if source.kind == "stage" else channel.polynomial(FEEDBACK)
-        return [N.part(columns=column) * p for N in self._into[False]]
-
-    def _crude(self, columns: list[PolyMatrix], rows: slice) -> fmpq:
-        """‖1/k‖₁‖n‖₁, summed over some rows. It will do where only sampling errors multiply it."""
-        sums = (sum((p.l1() for row in N.rows[rows] for p in row), fmpq()) for N in columns)
-        return upward(self.box.size * max(sums))
-
-    def _rows(self, columns: list[PolyMatrix]) -> list[list[Poly]]:
-        """The numerators at each corner, for each entry of a `Vector` but the last."""
-        rows = [[N[i, 0] for N in columns] for i in range(self._signals)]
-        for u, row in zip(
-            self.program.scaling.inputs, rows[len(self.model.outputs) :], strict=False
-        ):
+    def _rows(self, port: Port) -> list[Sequence[Poly]]:
+        """For each of the `signals` but the states, the numerator from a port at each corner."""
+        rows: list[Sequence[Poly]] = [*self.box.numerators(port)[: self._own]]
+        for u, row in zip(self.scaling.inputs, rows[len(self.model.outputs) :], strict=False):
             rows.append([ZERO if u.rate is None else n * DIFFERENCE for n in row])
         return rows + [[n * DIFFERENCE for n in rows[0]] for y in self.model.outputs if y.wrap]
 
-    def _table(self, columns: list[PolyMatrix], step: bool = False) -> Vector:
-        """The `Vector` of each corner."""
-        sizes = [
-            [bound.size for bound in self.box.bounds(row, step)] for row in self._rows(columns)
-        ]
-        states = self._crude(columns, slice(self._signals, None))
-        return np.array([*sizes, [states] * len(columns)]).T
+    def _crude(self, rows: Sequence[Sequence[Poly]]) -> fmpq:
+        """‖1/k‖₁‖n‖₁, summed over some rows. It will do where only sampling errors multiply it."""
+        sums = (sum((n.l1() for n in corner), fmpq()) for corner in zip(*rows, strict=True))
+        return upward(self.box.size * max(sums, default=0))
 
-    def _gains(self, source: Source) -> Vector:
+    def _of_states(self, port: Port) -> fmpq:
+        return self._crude(self.box.numerators(port)[self._own :])
+
+    def _table(self, port: Port, step: bool = False) -> Vector:
+        """At each corner, the ℓ1 gain or the step's peak from a port to each signal."""
+        sizes = [[bound.size for bound in self.box.bounds(row, step)] for row in self._rows(port)]
+        return np.array([*sizes, [self._of_states(port)] * len(self.box.corners)]).T
+
+    def _gains(self, port: Port) -> Vector:
         """`_table`, with the smaller gains of a disturbance that changes slowly, or is lopsided."""
-        table = self._table(columns := self._numerators(source))
-        w = self.model.disturbances[source.signal] if source.kind == "disturbance" else None
+        table = self._table(port)
+        w = self.model.disturbances[port.signal] if port.kind == DISTURBANCE.kind else None
         if w and w.rate:
             change = rational(w.rate) * rational(self.model.plant.sample_time)
-            for i, row in enumerate(self._rows(columns)):
+            for i, row in enumerate(self._rows(port)):
                 table[:, i] = disturbance_gains(self.box, row, rational(w.size), change)
         if w and w.ends and w.size:
             radius = (rational(w.ends[1]) - rational(w.ends[0])) / 2
             table[:, :-1] *= radius / rational(w.size)
-            table[:, :-1] += np.abs(self._centres(source.signal)).max(axis=0) / rational(w.size)
+            table[:, :-1] += np.abs(self._centres(port.signal)).max(axis=0) / rational(w.size)
         return table
 
     def _centres(self, disturbance: int) -> Vector:
         """At each corner, the steady state under a w in the middle of its `ends`.
 
-        Those hold 0, so each signal stays within ‖h‖₁ times their radius of that, also at the
-        start.
+        The ends hold 0, so from the start each signal is within ‖h‖₁ times their radius of that.
         """
-        ends = self.model.disturbances[disturbance].ends or ()
-        rows = self._rows(self._numerators(Source("disturbance", disturbance)))
-        centre = sum(map(rational, ends), fmpq()) / 2
+        centre = sum(map(rational, self.model.disturbances[disturbance].ends or ()), fmpq()) / 2
+        rows = self._rows(DISTURBANCE.at(disturbance))
         return np.array([[x * centre for x in static_gains(self.box, row)] for row in rows]).T
 
     def _unused(self) -> Vector:
-        found = np.zeros((2, self._signals), object)
+        found = np.zeros((2, self._own), object)
         for j in (j for j, w in enumerate(self.model.disturbances) if w.ends):
-            centres = self._centres(j)[:, : self._signals]
-            found += np.abs(centres).max(axis=0) + np.array(
-                [centres.min(axis=0), -centres.max(axis=0)]
-            )
+            centres = self._centres(j)[:, : self._own]
+            sides = np.array([centres.min(axis=0), -centres.max(axis=0)])
+            found += np.abs(centres).max(axis=0) + sides
         return found
 
     def _setpoint(self) -> SetpointGains:
         """Without a [setpoint], only the static gains are worked out."""
-        rows, scale = (
-            self._rows(columns := self._numerators(Source("step", 0))),
-            self.program.scaling,
-        )
+        rows, y, counts = self._rows(SETPOINT), self.model.outputs[0], self.scaling.outputs[0]
         static = np.array([static_gains(self.box, row) for row in rows]).T
-        y, slow = self.model.outputs[0], [(fmpq(), fmpq())] * len(rows)
+        slow = [(fmpq(), fmpq())] * len(rows)
         if y.setpoint:
-            lsb, profile = scale.outputs[0].unit, scale.outputs[0].profile
-            changes = [x * lsb for x in profile.changes] if profile else []
+            changes = [x * counts.unit for x in counts.profile.changes] if counts.profile else []
             size = rational(max(abs(end - y.rest) for end in self.model.setpoints))
-            error = profile.error * lsb if profile else fmpq()
+            error = counts.profile.error * counts.unit if counts.profile else fmpq()
             slow = [slow_gain(self.box, row, size, changes, error) for row in rows]
         per_size, fixed = np.array(slow).T
-        return SetpointGains(
-            static, per_size, fixed, self._crude(columns, slice(self._signals, None))
-        )
+        return SetpointGains(static, per_size, fixed, self._of_states(SETPOINT))
 
-    def _perturbations(self) -> Iterator[Perturbation]:
-        """Their gains multiply other gains, so each is the largest over the box."""
-        box, uncertainty, plant = self.box, self.model.uncertainty, self.box.corners[0].plant
-        outputs, inputs, into_plant = len(self.model.outputs), plant.shape[1], self._into[True]
-        angles = sum(bool(y.wrap) for y in self.model.outputs)
-
-        def radii(y: fmpq | int, u: Iterable[fmpq | int], states: fmpq | int = 0) -> Vector:
-            return vector([*[y] * outputs, *u, *[0] * (self._signals - outputs + angles), states])
-
-        # δb·u − δa·y + δc·w is added to each row of the plant.
-        error = box.sampling_error
-        if error or uncertainty.has_ball:
-            num, den = rational(uncertainty.num_l1), rational(uncertainty.den_l1)
-            crude = [self._crude(into_plant, slice(i, i + 1)) for i in range(self._signals)]
-            states = self._crude(into_plant, slice(self._signals, None))
-            changes = (2 * x for x in (*crude[outputs : outputs + inputs], *crude[:angles]))
-            gains = vector([*crude, *changes, states])
-            yield Perturbation(
-                self._table(into_plant).max(axis=0) if uncertainty.has_ball else gains,
-                radii(den + error, [num + error] * inputs, error),
-                vector(error + (0 if j is None else num) for j in plant.adds_to),
+    def _from_block(self, block: Block) -> Vector:
+        """The gains from a block's p. They multiply other gains, so each is the box's largest."""
+        port, rows = block.writes, range(self.box.corners[0].plant.A.shape[0])
+        if port.kind != PLANT.kind:
+            return np.asarray(self._table(port).max(axis=0))
+        ports = [port.at(i, port.through) for i in rows]
+        if isinstance(block, Ball) and block.is_tiny:
+            crude = (
+                [*(self._crude([x]) for x in self._rows(p)), self._of_states(p)] for p in ports
             )
-        if chord := box.chord_error:  # (1 − q)β·(u + w) is added there.
-            columns = (
-                [N.part(columns=slice(i, i + 1)) * DIFFERENCE for N in into_plant]
-                for i in range(len(box.chord_errors))
-            )
-            gains = vector(box.chord_errors) @ [self._table(x).max(axis=0) for x in columns] / chord
-            loads = vector(chord * int(j is not None) for j in plant.adds_to)
-            yield Perturbation(gains, radii(0, [chord]), loads)
-        for j, radius in box.gain_radii.items():  # δ·(u_j + w) is added to u_j.
-            yield Perturbation(
-                self._table(self._numerators(Source("load", j)))[0],
-                radii(0, (radius * int(i == j) for i in range(inputs))),
-                vector(radius * int(i == j) for i in plant.adds_to),
-            )
+            return np.asarray(sum(map(vector, crude)))
+        shares = vector(block.errors if isinstance(block, DelayChord) else [1] * len(rows))
+        return np.asarray(shares @ [self._table(x).max(axis=0) for x in ports] / shares.max())
 
-    def corners(self, sources: Iterable[Source]) -> Iterator[Corner]:
-        gains = {source: self._gains(source) for source in sources}
-        errors, signals, finals, outputs = [], [], [], len(self.model.outputs)
+    def corners(self, ports: Iterable[Port]) -> Iterator[Corner]:
+        gains = {port: self._gains(port) for port in ports}
+        errors, peaks, finals, outputs = [], [], [], len(self.model.outputs)
         for j in range(outputs):
-            columns = self._numerators(Source("step", j))
-            signals.append(self._table(columns, step=True))
-            errors.append(signals[-1].copy())
-            finals.append(signals[-1] * 0)
-            for i in range(outputs):
-                pairs = zip(columns, self.box.corners, strict=True)
-                row = [N[i, 0] - loop.k * int(i == j) for N, loop in pairs]
+            peaks.append(self._table(SETPOINT.at(j), step=True))
+            errors.append(peaks[-1].copy())
+            finals.append(peaks[-1] * 0)
+            for i, numerators in enumerate(self.box.numerators(SETPOINT.at(j))[:outputs]):
+                pairs = zip(numerators, self.box.corners, strict=True)
+                row = [n - loop.k * int(i == j) for n, loop in pairs]
                 errors[-1][:, i], finals[-1][:, i] = zip(*self.box.bounds(row, True), strict=True)
-        changes = PlantChanges.of(list(self._perturbations()), self.model)
-        shared = changes, self._setpoint(), self._unused()
+        every = *self.model.blocks, *self.box.enclosure.rest
+        acting = [x for x in every if x.gain().offset or x.gain().radii]
+        table = np.array(list(map(self._from_block, acting)))
+        perturbations = Perturbations.of(acting, table, self.model) if acting else None
+        shared = perturbations, self._setpoint(), self._unused()
         for i in range(len(self.box.corners)):
-            error, signal, final = ([x[i] for x in rows] for rows in (errors, signals, finals))
-            yield Corner({x: table[i] for x, table in gains.items()}, error, signal, final, *shared)
+            error, peak, final = ([x[i] for x in rows] for rows in (errors, peaks, finals))
+            yield Corner({x: table[i] for x, table in gains.items()}, error, peak, final, *shared)
 
 
-def _of_box(gains: _BoxGains, sources: Sequence[Source]) -> tuple[PlantBox, list[Corner]]:
-    return gains.box, list(gains.corners(sources))
+def _of_box(gains: _BoxGains, ports: Sequence[Port]) -> tuple[PlantBox, list[Corner]]:
+    return gains.box, list(gains.corners(ports))
 
 
 def corners(
-    model: LoopModel, program: Program, boxes: Sequence[PlantBox], sources: Sequence[Source]
+    model: LoopModel, scaling: Scaling, boxes: Sequence[PlantBox], ports: Sequence[Port]
 ) -> tuple[list[PlantBox], list[Corner]]:
-    """The boxes, with what they have worked out, and the gains from `sources` at each corner."""
+    """The boxes, with what they have worked out, and the gains from `ports` at each corner."""
     kept, found = list[PlantBox](), list[Corner]()
-    for box, own in each(_of_box, [(_BoxGains(model, program, x), sources) for x in boxes]):
+    for box, own in each(_of_box, [(_BoxGains(model, scaling, x), ports) for x in boxes]):
         _log.info("proving the linear bounds on part %d of %d", len(kept) + 1, len(boxes))
         kept.append(box)
         found += own

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import lru_cache
+from operator import ge
 
 from flint import fmpq
 
@@ -18,6 +19,7 @@ from ....designer.polynomials.poly import DIFFERENCE
 from ....designer.polynomials.rationals import two_to, upward
 from ....designer.polynomials.response_bounds import invert
 from ...structure.implementation import FEEDBACK, WINDUP, Implementation, Operand, Sizes
+from .induction import confirm
 
 Errors = tuple[fmpq, ...]  # the rounding error that each stage adds in one step, in counts
 
@@ -93,16 +95,16 @@ def ranges(channel: Implementation, sizes: Sizes | None = None) -> Ranges:
         for i, stage in enumerate(channel.stages[1:], start=1):
             dropped.append(two_to(-stage.fraction) if channel.shift(i) else fmpq())
         return _bounded(channel, given, states(tuple(dropped)), tuple(dropped))
-    # Float errors grow with the states. If errors sized for a guess keep the states within that
-    # guess, it holds at every step, by induction.
-    found = states((fmpq(),) * (order + 1))
-    for _ in range(6):
-        guess = [size * fmpq(5, 4) + max(found) * kind.roundoff**2 for size in found]
-        errors = _float_errors(channel, given, guess)
-        found = states(errors)
-        if all(size <= bound for size, bound in zip(found, guess, strict=True)):
-            return _bounded(channel, given, guess, errors)
-    raise UnstableError(f"rounding errors in {kind.name} could grow without bound")
+    found = confirm(  # A float's errors grow with the states.
+        states((fmpq(),) * (order + 1)),
+        lambda sizes, _: [x * fmpq(5, 4) + max(sizes) * kind.roundoff**2 for x in sizes],
+        lambda guess: states(_float_errors(channel, given, guess)),
+        lambda guess, sizes: all(map(ge, guess, sizes)),
+        tries=6,
+    )
+    if not found:
+        raise UnstableError(f"rounding errors in {kind.name} could grow without bound")
+    return _bounded(channel, given, found[0], _float_errors(channel, given, found[0]))
 
 
 def output_error(channel: Implementation, sizes: Sizes) -> fmpq:

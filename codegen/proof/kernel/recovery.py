@@ -10,16 +10,17 @@ from any state, and the linear bounds apply. Otherwise that holds if |d| in the 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from flint import fmpq
 
+from ....designer.blocks.perturbations import Ball, DelayChord
+from ....designer.blocks.saturation import Clamp, Clip, Slew
 from ....designer.errors import UnstableError
 from ....designer.models.controller import Controller
 from ....designer.models.loop_model import LoopModel
-from ....designer.plants.hidden_modes import has_unstable_root
 from ....designer.plants.plant import Plant
 from ....designer.polynomials.poly import DIFFERENCE, ONE, ZERO, Floats, Poly
 from ....designer.polynomials.polynomial_enclosure import (
@@ -33,30 +34,13 @@ from ....designer.polynomials.rationals import binary, rational, rounded, short
 from ....designer.polynomials.response_bounds import invert
 from ....designer.workers import each
 from ...structure.implementation import Program
-from .envelopes.clamped_loop import plant_of
+from ...structure.releases import REASONS
 from .error_bounds import ErrorBounds, total
 from .loop_gains import vector
 from .plant_boxes import PlantBox
 
 _MAX_INTERVALS = 1 << 15
-_ROUNDED_POLE = 1e-4  # how far rounding may move an internal model's poles off the unit circle
 _PARTS = np.linspace(0, 1, 5)[:, None]
-
-# Manifests hold these very words.
-REASONS = {
-    "proved": "the loop meets the circle criterion",
-    "stability": "the loop is not proved stable",
-    "matrix": "a plant with several inputs or outputs has only the linear theorem",
-    "angle": "the loop is linear only while y is within half a turn of r",
-    "rate": "the circle criterion does not cover u_rate",
-    "room": "the disturbance and noise alone may saturate the actuator, or take y out of y_range",
-    "unstable": "the plant is unstable, so from far enough away no input within u_range can return",
-    "marginal": "the plant integrates or is undamped, where the circle criterion cannot hold",
-    "circle": "the loop does not meet the circle criterion",
-    "clipping": "the controller is itself unstable, so it may never bring y back into y_range",
-    "low_gain": "the loop is unstable at a lower gain, so it may oscillate while the sensor clips",
-    "rounding": "its rounding errors are not bounded over the whole of y_range",
-}
 
 
 class Recovery(NamedTuple):
@@ -88,21 +72,35 @@ def _real_part(x: Chord, y: Chord) -> Floats:
     return np.array([least, least - bend - noise])
 
 
-def _shortfall(box: PlantBox, controller: Controller, A: Poly, model: LoopModel) -> float:
+def plants_of(box: PlantBox) -> list[Plant]:
+    """The corners of a single loop's box, from the lowest gain and dead time to the highest."""
+    vertices, (gains,), *_ = box.enclosure
+    plants = [x for x in vertices if isinstance(x, Plant)]
+    return [x.with_gain(gain) for x in plants for gain in dict.fromkeys(gains)]
+
+
+def _ball(box: PlantBox) -> tuple[fmpq, fmpq]:
+    """The radii of δa and δb, with the error of sampling."""
+    balls = [x for x in box.enclosure.rest if isinstance(x, Ball)]
+    return sum((x.den + x.error for x in balls), fmpq()), sum(
+        (x.num + x.error for x in balls), fmpq()
+    )
+
+
+def _shortfall(box: PlantBox, controller: Controller, A: Poly) -> float:
     """A μ ≥ 0 with Re(aA/k) ≥ −μ for every plant of the box and its ℓ1 ball; infinite if none.
 
     |k|² ≥ 2 Re(k₀k̄) − |k₀|², so it is enough that Re(aA·k̄) + μ (2 Re(k₀k̄) − |k₀|²) ≥ 0. That is
     affine in k, so it holds in the box if it does at the corners.
     """
-    short, long, gains = box.short, plant_of(box), box.gains[0]
-    assert isinstance(short, Plant)
-    ends = dict.fromkeys(x.with_gain(gain) for x in (short, long) for gain in gains)
-    ks, ball = list(map(controller.characteristic, ends)), model.uncertainty
+    ends = plants_of(box)
+    ks, short, long = list(map(controller.characteristic, ends)), ends[0], ends[-1]
+    # With further sensors the ball is that of a model in state space, not of these polynomials.
     error = max(x.error for plant in ends for x in (plant, *plant.sensors))
-    den, num = (rational(radius) + error for radius in (ball.den_l1, ball.num_l1))
+    den, num = (radius + error for radius in _ball(box))
     changes = [A * den, controller.R * den]
-    for x, T in zip((short, *short.sensors), controller.feedbacks, strict=False):
-        changes += [T * num, T * DIFFERENCE * x.chord_error(short.delay, long.delay) * gains[1]]
+    for x, T in zip((long, *long.sensors), controller.feedbacks, strict=False):
+        changes += [T * num, T * DIFFERENCE * x.chord_error(short.delay, long.delay)]
     spectrum = Spectrum([long.a * A, sum(ks, ZERO) / len(ks), *changes, *ks])
     points = np.append(0.0, np.geomspace(0.01 / box.length, math.pi, 48))
     low, high, reached, found = points[:-1], points[1:], 0.0, 0.0
@@ -132,7 +130,8 @@ def _shortfall(box: PlantBox, controller: Controller, A: Poly, model: LoopModel)
 
 def _largest_y(box: PlantBox, model: LoopModel) -> fmpq:
     """A bound that |y| keeps to in the end, whatever u does. May raise `UnstableError`."""
-    (u,), loads, ball = model.inputs, vector(w.size for w in model.disturbances), model.uncertainty
+    (u,), loads, (den, num) = model.inputs, vector(w.size for w in model.disturbances), _ball(box)
+    chord = sum(max(x.errors) for x in box.enclosure.rest if isinstance(x, DelayChord))
     inverse = invert(box.corners[0].plant.A[0, 0])
     push = max(abs(rational(end) - rational(u.rest)) for end in u.range) + rational(u.lsb or 0)
     load, gain = loads.sum(), inverse.impulse(ONE).l1
@@ -141,35 +140,10 @@ def _largest_y(box: PlantBox, model: LoopModel) -> fmpq:
         inverse.impulse(x.B[0, 0]).l1 * push + loads @ [inverse.impulse(c).l1 for c in x.C.rows[0]]
         for x in plants
     )
-    size += (
-        gain * (rational(ball.num_l1) + box.sampling_error + 2 * box.chord_error) * (push + load)
-    )
-    if (kept := 1 - gain * (rational(ball.den_l1) + box.sampling_error)) <= 0:
+    size += gain * (num + 2 * chord) * (push + load)
+    if (kept := 1 - gain * den) <= 0:
         raise UnstableError("the l1 ball may hold an unstable plant")
     return fmpq(size / kept) * fmpq(101, 100)
-
-
-def _risk_of_clipping(program: Program, boxes: Sequence[PlantBox]) -> str:
-    """The key of a reason why the loop may not survive a clipping sensor; empty if none is seen.
-
-    Clipping lowers the sensor's gain towards zero. So the controller must be stable but for one
-    integrator, and the Nyquist plot must not cross the real axis to the left of −1.
-    """
-    controller = program.channels[0].controller
-    R = controller.R
-    if not program.release.doubts_clipping:
-        return "clipping" * bool(np.abs(R.poles()).max(initial=0.0) > 1 + _ROUNDED_POLE)
-    if has_unstable_root(R if R(1) else R // DIFFERENCE, "q"):
-        return "clipping"
-    for box in boxes:
-        plant = plant_of(box).with_gain(box.gains[0][1])
-        omega = np.geomspace(0.01 / box.length, math.pi, 400)
-        rest = controller.characteristic(plant) - plant.b * controller.T
-        above, below = Spectrum([plant.b * controller.T, rest]).chords(omega, omega).ends[:, 0]
-        gain = above / below
-        if ((gain.imag[1:] * gain.imag[:-1] < 0) & (gain.real[1:] < -1)).any():
-            return "low_gain"
-    return ""
 
 
 def _holdable(
@@ -208,25 +182,33 @@ def _holdable(
     return None
 
 
-def recovery(model: LoopModel, program: Program, bounds: ErrorBounds) -> Recovery:
-    """Raises `UnstableError` if a float's errors are not bounded over the range of y."""
+def recovery(bounds: ErrorBounds, risk: Callable[[], str]) -> Recovery:
+    """Raises `UnstableError` if a float's errors are not bounded over the range of y.
+
+    `risk` gives the key of any reason why a clipping sensor may keep the loop from recovering.
+    """
+    model, program = bounds.model, bounds.program
     if model.arrays:
         return Recovery(False, REASONS["matrix"])
     (y,), (u,), rest = model.outputs, program.scaling.inputs, rational(model.outputs[0].rest)
     if y.wrap:
         return Recovery(False, REASONS["angle"])
-    if u.rate is not None and u.rate - program.scaling.rate_slack(u) < u.high - u.low:
-        return Recovery(False, REASONS["rate"])
+    for block in (*bounds.blocks, *(x for box in bounds.boxes for x in box.enclosure.rest)):
+        idle = isinstance(block, Slew) and block.rate - block.slack >= (u.high - u.low) * u.lsb
+        if block in model.added or not (
+            idle or isinstance(block, Clamp | Clip | Ball | DelayChord)
+        ):
+            return Recovery(False, f"the circle criterion does not cover {block.name}")
     controller, observer = program.channels[0].controller, program.channels[0].observer
     shortfall = 0.0
-    for found in each(_shortfall, [(box, controller, observer, model) for box in bounds.boxes]):
+    for found in each(_shortfall, [(box, controller, observer) for box in bounds.boxes]):
         if math.isinf(shortfall := max(shortfall, found)):
             break
-    radius = max(abs(plant_of(box).a.poles()).max(initial=0.0) for box in bounds.boxes)
+    radius = max(abs(plants_of(box)[0].a.poles()).max(initial=0.0) for box in bounds.boxes)
     kind = "unstable" if radius > 1 + 1e-9 else "marginal" if radius > 1 - 1e-12 else "circle"
     # The theorem assumes that y comes back into its range. Do not call it proved where that is
     # doubtful: while the sensor clips, some loops oscillate for ever.
-    if not shortfall and (reason := _risk_of_clipping(program, bounds.boxes)):
+    if not shortfall and (reason := risk()):
         room = min(abs(rational(end) - rest) for end in y.range)
         if model.sensors or max(_largest_y(box, model) for box in bounds.boxes) > room:
             return Recovery(False, REASONS[reason])

@@ -1,8 +1,7 @@
-"""Ever tighter tubes for y and u in one scenario.
+"""Choose ever better attempts on one scenario, for one guess of how far y goes.
 
-`LinearEnvelope` gives them for a box in which no clamp can act. For any other, a `Timeline` follows
-the scenario, and the worst cell is halved again and again. Each attempt is a proof by itself, so
-the choices made here affect only how tight the result is.
+A box in which no clamp can act gets a linear envelope. Any other is followed through the clamps,
+and the worst cell is halved again and again.
 """
 
 from __future__ import annotations
@@ -10,33 +9,30 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache, reduce
+from functools import reduce
 from typing import NamedTuple
 
-import numpy as np
-
-from ....designer.polynomials.poly import Floats
 from ....designer.polynomials.rationals import binary
-from ....designer.workers import each
-from ..kernel.envelopes.affine_run import AffineRun
-from ..kernel.envelopes.cell_equations import Cell
-from ..kernel.envelopes.clamped_loop import ClampedLoop, EscapedError, LostError, Signals, plant_of
-from ..kernel.envelopes.linear_envelope import LinearEnvelope
-from ..kernel.envelopes.timeline import Timeline
-from ..kernel.plant_boxes import DELAY, PlantBox
+from ..kernel.envelopes.clamped_loop import ClampedLoop, EscapedError, LoopTubes
+from ..kernel.envelopes.envelope import LINEAR_WORK, Attempt, OutOfWorkError, ScenarioProof
+from ..kernel.plant_boxes import PlantBox
+from ..kernel.sets.tubes import LostError
 from ..kernel.slow_signals import disturbance_gains
+from .pilot import Settings
 
-_LEAST_LEAK = 2.0**-10  # A slower w would outlast the tables of the last block.
-_MOST_STATES = 600
-_LINEAR = 1e5  # the work of a `LinearEnvelope`
+_LEAST_LEAK = 2.0**-10  # A slower w would outlast the tables of the last segment.
+_MOST_STATES = 600  # A sample's cost grows with the square of their number.
+_DEPTHS = (2, 6, 8)  # the most refinements of a cell with no, one or two ranges
+_WORTHWHILE = 0.02, 0.003  # an overshoot that is worth lowering, and a gain that is worth its work
 
 
 class Rank(NamedTuple):
-    """How much some signals need refining; the more, the greater."""
+    """How much some tubes need refining; the more, the greater."""
 
     missed: float  # requirements
     overshoot: float
     shortfall: float = 0.0  # how far it is from the scenario's limits on signals, in their ranges
+    missed_stored: int = 0  # how many of `missed` are stored claims
 
 
 class Work(NamedTuple):
@@ -44,7 +40,7 @@ class Work(NamedTuple):
 
     most: float
     for_tightness: float  # once the requirements are proved
-    rough: bool = False  # whether any bound will do, soon after the last event
+    rough: bool = False  # as in `Settings`
     further: int = 0  # halvings beyond the usual finest cell, while a figure is missed
 
     def for_stored_claims(self) -> Work:
@@ -52,28 +48,16 @@ class Work(NamedTuple):
         return self._replace(most=8 * self.most, further=6)
 
 
-class _OutOfWorkError(Exception):
-    pass
-
-
-class Loops:
-    """What all the scenarios of a loop share."""
-
-    def __init__(self, loop: ClampedLoop, boxes: Sequence[PlantBox]) -> None:
-        self.loop, self.boxes = loop, boxes
-
-    @cached_property
-    def leak(self) -> float:
-        """That of `Slopes`. It is 1 unless the limit on w's change lowers its effect by much."""
-        loop, box = self.loop, self.boxes[0]
-        if not loop.drift < loop.disturbance:
-            return 1.0
-        numerators = [x.disturbed()[0, 0] for x in box.corners]
-        slow, plain = (
-            max(disturbance_gains(box, numerators, binary(loop.disturbance), change))
-            for change in (binary(loop.drift), None)
-        )
-        return max(loop.drift / loop.disturbance, _LEAST_LEAK) if 2 * slow < plain else 1.0
+def _leak(loop: ClampedLoop, box: PlantBox) -> float:
+    """The forgetting factor of a rate-limited w. It is 1 unless the rate lowers its effect much."""
+    if not loop.drift < loop.disturbance:
+        return 1.0
+    numerators = [x.disturbed()[0, 0] for x in box.corners]
+    slow, plain = (
+        max(disturbance_gains(box, numerators, binary(loop.disturbance), change))
+        for change in (binary(loop.drift), None)
+    )
+    return max(loop.drift / loop.disturbance, _LEAST_LEAK) if 2 * slow < plain else 1.0
 
 
 @dataclass(frozen=True)
@@ -82,138 +66,76 @@ class _Part:
 
     box: PlantBox
     depth: int = 0  # of refinement
-    signals: Signals | None = None
+    tubes: LoopTubes | None = None
     rank: Rank = Rank(math.inf, math.inf)  # noqa: RUF009  It is immutable.
     restarts: bool = True
     has_other_way: bool = False  # whether the opposite of `restarts` may give something else
     gain: float = math.inf  # in overshoot, from the last halving
-    exact: bool = False  # whether no clamp acts in it
+    exact: bool = True  # whether no clamp acts in it, as is hoped at first
     stalls: int = 0  # halvings in a row that left more than four fifths of its shortfall
 
     @property
-    def sides(self) -> list[int]:
-        low, high = self.box.gains[0]
-        return [0] * (low != high) + [DELAY] * (self.box.short is not self.box.long)
+    def sides(self) -> tuple[int, ...]:
+        return self.box.enclosure.sides
 
     @property
     def is_coarse(self) -> bool:
         """Whether the terms of second order in the gain add about 2 % or more to its signals."""
-        low, high = self.box.gains[0]
+        low, high = self.box.enclosure.gains[0]
         return not self.exact and 12 * (high - low) > high + low
 
     def is_finest(self, further: int) -> bool:
-        """Whether to stop refining it. `further` is that of `Work`."""
+        """Whether to stop refining it. `further` is as in `Work`."""
         more = further * bool(self.rank.missed)
         depth, stalls = self.depth - more, self.stalls - more
         if self.exact:
             return depth > 2 * len(self.sides) or stalls > 0
-        return depth >= (2, 6, 8)[len(self.sides)] or (stalls > 2 and not self.has_other_way)
+        return depth >= _DEPTHS[len(self.sides)] or (stalls > 2 and not self.has_other_way)
 
 
-class _Outcome(NamedTuple):
-    """What one attempt on a part shows."""
-
-    signals: list[Signals]  # each is proved
-    spent: float
-    exact: bool = False
-    legs: int = 1
-    failure: LostError | None = None
-
-
-_linear = lru_cache(maxsize=8)(LinearEnvelope)  # Scenarios share its responses.
-
-
-@dataclass
-class _Task:
-    """All that an attempt needs, in whichever process it is made."""
-
-    loop: ClampedLoop
-    leak: float
-    known: Floats
-    rough: bool
-    left: float  # of the work; an attempt that takes more is of no use
-
-
-def _attempt(task: _Task, part: _Part, first: bool) -> _Outcome:
-    """The `first` attempt on a box tries whether no clamp acts in it."""
-    loop, known, allowed, spent = task.loop, task.known, task.left, 0.0
-
-    def spend(work: float) -> None:
-        nonlocal spent
-        if (spent := spent + work) > allowed:
-            raise _OutOfWorkError
-
-    if first and (found := _linear(loop, part.box).signals(known)):
-        return _Outcome([found], 0.0, exact=True)
-    if part.exact:
-        found = LinearEnvelope(loop, part.box, timed=True).signals(known)
-        return _Outcome([found] if found else [], _LINEAR, exact=True)
-    if plant_of(part.box).b.degree > _MOST_STATES:
-        cause = "the dead time is too long to follow the loop through the clamp"
-        return _Outcome([], 0.0, failure=LostError(cause))
-    tolerance = 0.1 / (1 + part.depth * (1 if part.sides else 3) / 2)
-    loads = np.abs(known[:, 1 : 2 + len(loop.feeds)]).max(axis=0)
-    run = AffineRun.at_rest(Cell(loop, part.box, task.leak, spend), tolerance, float(loads.sum()))
-    timeline, proved, failure = Timeline(run, known, part.restarts, task.rough), [], None
-    try:
-        proved.append(timeline.signals())
-    except LostError as error:
-        failure = error.with_traceback(None)
-    except _OutOfWorkError:
-        return _Outcome([], spent)
-    if task.leak < 1 and timeline.cut is not None:
-        # In the long run, a leak overstates both w and its rate. The linear loop does not.
-        spent += _LINEAR
-        proved += filter(None, [LinearEnvelope(loop, part.box).signals(known, timeline.cut)])
-    return _Outcome(proved, spent, False, timeline.legs, failure)
-
-
-class Attempts:
-    """`known` has the known inputs at each sample, and its last row holds for ever.
-
-    `allowed` and `spent` are as in `Work`.
-    """
+class Refinement:
+    """`made` lists the attempts that have shown something. `allowed` and `spent` are work."""
 
     def __init__(
-        self, loops: Loops, known: Floats, rank: Callable[[Signals], Rank], work: Work
+        self, proof: ScenarioProof, margin: float, rank: Callable[[LoopTubes], Rank], work: Work
     ) -> None:
-        self._boxes, self._rank, self._further = loops.boxes, rank, work.further
-        self._task = _Task(loops.loop, loops.leak, known, work.rough, work.most)
-        self.allowed, self.spent = work.most, 0.0
+        self._proof, self._margin, self._rank, self._work = proof, margin, rank, work
+        self._leak = _leak(proof.loop(margin), proof.bounds.boxes[0])
+        self.allowed, self.spent, self.made = work.most, 0.0, list[Attempt]()
         self.failure = "following it through the clamp takes too much work"
         self.escaped = False  # whether a loop described for a wider reach might do better
 
-    def refinements(self) -> Iterator[Signals]:
-        if len(self._boxes) * _LINEAR > self.allowed:
+    def __iter__(self) -> Iterator[LoopTubes]:
+        """The tubes over all plants, after each refinement."""
+        if len(boxes := self._proof.bounds.boxes) * LINEAR_WORK > self.allowed:
             self.failure = "following it on each part of the ranges takes too much work"
             return
         try:
-            firsts = self._tried([_Part(box) for box in self._boxes], first=True)
-            parts = [part for first in firsts for part in self._bounded(first)]
+            linear = list(self._tried([_Part(box) for box in boxes]))
+            others = self._tried([replace(x, exact=False) for x in linear if not x.tubes])
+            parts = [part for x in linear for part in self._bounded(x if x.tubes else next(others))]
             while True:
-                yield reduce(Signals.hull, [part.signals for part in parts if part.signals])
+                yield reduce(LoopTubes.hull, [part.tubes for part in parts if part.tubes])
                 worst = max(parts, key=lambda part: part.rank)
-                pays = worst.rank.overshoot > 0.02 and worst.gain > 0.003
-                if worst.is_finest(self._further) or not (
-                    worst.rank.missed or pays or worst.is_coarse
-                ):
+                pays = worst.rank.overshoot > _WORTHWHILE[0] and worst.gain > _WORTHWHILE[1]
+                wanted = worst.rank.missed or pays or worst.is_coarse
+                if worst.is_finest(self._work.further) or not wanted:
                     return
                 parts = [part for part in parts if part is not worst] + self._refined(worst)
-        except (_OutOfWorkError, LostError):
+        except (OutOfWorkError, LostError):
             return
 
     def _bounded(self, whole: _Part) -> list[_Part]:
-        """Parts of it that all have signals. Raises `LostError` if the finest has none."""
+        """Parts of a cell that all have tubes. Raises `LostError` if the finest has none."""
         found, waiting = [], [whole]
         while waiting:
-            if (part := waiting.pop()).signals:
+            if (part := waiting.pop()).tubes:
                 found.append(part)
-            elif (part.is_finest(self._further) and not part.has_other_way) or (
-                part.depth and self._task.rough
-            ):
+                continue
+            finest = part.is_finest(self._work.further) and not part.has_other_way
+            if finest or (part.depth and self._work.rough):
                 raise LostError
-            else:
-                waiting += self._refined(part)
+            waiting += self._refined(part)
         return found
 
     def _refined(self, part: _Part) -> list[_Part]:
@@ -229,22 +151,32 @@ class Attempts:
         pairs = zip(halves, stalled, strict=True)
         return [replace(half, gain=gain, stalls=(part.stalls + 1) * x) for half, x in pairs]
 
-    def _tried(self, parts: Sequence[_Part], first: bool = False) -> Iterator[_Part]:
+    def _attempt(self, part: _Part) -> Attempt:
+        if part.exact:
+            return Attempt(part.box.path, self._margin, timed=part.depth > 0)
+        if part.box.enclosure.corners[-1].B.degree > _MOST_STATES:
+            self.failure = "the dead time is too long to follow the loop through the clamp"
+            raise LostError
+        # A cell without ranges can only be refined by following it more finely.
+        pilot = Settings(part.depth * (1 if part.sides else 3), part.restarts, self._work.rough)
+        return Attempt(part.box.path, self._margin, pilot=pilot, leak=self._leak)
+
+    def _tried(self, parts: Sequence[_Part]) -> Iterator[_Part]:
         """Each part with what one more attempt shows. Their work is counted in this order."""
-        self._task.left = self.allowed - self.spent
-        if self._task.left <= 0:
-            raise _OutOfWorkError
-        outcomes = each(_attempt, [(self._task, replace(x, signals=None), first) for x in parts])
-        for part, outcome in zip(parts, outcomes, strict=True):
-            self.spent += outcome.spent
-            self._task.left = self.allowed - self.spent
-            if self._task.left < 0:
-                raise _OutOfWorkError
-            if error := outcome.failure:
+        if self.spent >= self.allowed:
+            raise OutOfWorkError
+        attempts = list(map(self._attempt, parts))
+        findings = self._proof.tried(attempts, self.allowed - self.spent)
+        for part, attempt, finding in zip(parts, attempts, findings, strict=True):
+            self.spent += finding.spent
+            if self.spent > self.allowed:
+                raise OutOfWorkError
+            if error := finding.failure:
                 self.failure, self.escaped = str(error), isinstance(error, EscapedError)
-            differs = not outcome.exact and (outcome.legs > 1 or not part.restarts)
-            part = replace(part, exact=outcome.exact, has_other_way=differs and part.depth % 3 == 2)
-            if known := [x for x in (part.signals, *outcome.signals) if x]:
-                found = reduce(Signals.intersection, known)
-                part = replace(part, signals=found, rank=self._rank(found))
+            differs = not part.exact and (finding.legs > 1 or not part.restarts)
+            part = replace(part, has_other_way=differs and part.depth % 3 == 2)
+            if finding.tubes:
+                self.made.append(attempt)
+                tubes = finding.tubes.intersection(part.tubes or finding.tubes)
+                part = replace(part, tubes=tubes, rank=self._rank(tubes))
             yield part

@@ -183,6 +183,7 @@ def assumed(name: str, model: LoopModel, program: Program) -> Iterator[str]:
     """Everything that the claims of `proved` need. `name` is the controller's."""
     kind = program.format
     yield f"The plant is linear, does not change, and is as the spec in {name}.json describes it."
+    yield from (f'The block "{block.name}" acts in the loop too.' for block in model.added)
     yield from (f"{text[0].upper()}{text[1:]}." for text in model.assumptions)
     rests = ", ".join(f"r{y.at} = {y.name} = {y.rest:.10g}" for y in model.outputs)
     rests += " and " + ", ".join(f"{u.name} = {u.rest:.10g}" for u in model.inputs)

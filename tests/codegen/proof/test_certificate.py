@@ -6,8 +6,8 @@ import pytest
 from sampled_oracle import Sampled
 from scipy.signal import lfilter
 
-from superstable.codegen.proof.kernel import plant_boxes
-from superstable.codegen.proof.kernel.certificate import certify_linear
+from superstable.codegen.proof.strategy import boxes
+from superstable.codegen.proof.strategy.prover import certify_linear
 from superstable.designer import InfeasibleError
 from superstable.firmware_sim import Reference, Simulator
 from superstable.frontend import build, generate
@@ -54,7 +54,7 @@ def test_wide_boxes_of_dead_time_still_hold_every_plant(monkeypatch, finest):
     }
     code = generate(spec(SIMPLE | tables, signals__disturbance=0)).implementation
     wide = spec(SIMPLE | tables, signals__noise=0, uncertainty={"delay": 1.0, "gain": 0.3})
-    monkeypatch.setattr(plant_boxes, "_MANY", 1)
+    monkeypatch.setattr(boxes, "_MANY", 1)
     found = certify_linear(wide.model, code, finest=finest)
     loop, worst = Sampled([1], [3, 1], np.array([1, -1]), np.array([0.7, -0.5])), 0.0
     for delay, gain in product(np.linspace(1, 3, 17), (0.7, 1, 1.3)):
@@ -62,7 +62,7 @@ def test_wide_boxes_of_dead_time_still_hold_every_plant(monkeypatch, finest):
         k = np.polynomial.polynomial.polyadd(np.convolve(a, loop.R), np.convolve(b, loop.T))
         worst = max(worst, 3 * np.abs(lfilter(np.convolve(b, loop.R), k, np.eye(1, 999))).sum())
     assert worst <= found.bounds["steady_error"] <= worst * (1.08 if finest else 1.7)
-    assert all(8 * box.rho <= 1 for box in found.boxes) == finest
+    assert all(8 * sum(box.rhos) <= 1 for box in found.boxes) == finest
 
 
 def test_the_gain_range_is_covered_tightly():

@@ -8,7 +8,7 @@ import math
 import numpy as np
 import pytest
 
-from superstable.codegen.proof.kernel.certificate import certify_linear
+from superstable.codegen.proof.strategy.prover import certify_linear
 from superstable.firmware_sim import Reference
 from superstable.frontend import generate
 

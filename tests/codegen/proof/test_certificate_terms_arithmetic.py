@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from superstable.codegen import Implementation
-from superstable.codegen.proof.kernel.certificate import certify_linear
+from superstable.codegen.proof.strategy.prover import certify_linear
 from superstable.designer import Controller, InfeasibleError, Poly
 from superstable.firmware_sim import Reference
 from superstable.frontend import generate

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from flint import fmpq
 
-from superstable.codegen.proof.kernel.certificate import certify_linear
+from superstable.codegen.proof.strategy.prover import certify_linear
 from superstable.designer import InfeasibleError, Plant, Poly
 from superstable.designer.polynomials.response import Response
 from superstable.designer.polynomials.response_bounds import invert

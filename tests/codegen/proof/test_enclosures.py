@@ -5,7 +5,6 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from superstable.codegen.proof.kernel.envelopes.clamped_loop import clamp_excess
 from superstable.codegen.proof.kernel.sets.interval_matrices import IntervalMatrix
 from superstable.codegen.proof.kernel.sets.linear_system import (
     Intervals,
@@ -13,9 +12,11 @@ from superstable.codegen.proof.kernel.sets.linear_system import (
     Outlook,
     Responses,
 )
-from superstable.codegen.proof.kernel.sets.tubes import Kernel, Tube, held, recent_peak
-from superstable.codegen.proof.kernel.sets.zonotopes import Merger, Zonotope
+from superstable.codegen.proof.kernel.sets.tubes import Filter, Tube, held, recent_peak
+from superstable.codegen.proof.kernel.sets.zonotopes import Zonotope
+from superstable.codegen.proof.strategy.merging import Merger
 from superstable.designer import Poly
+from superstable.designer.blocks.saturation import clamp_excess
 from superstable.designer.polynomials.response_bounds import invert
 
 
@@ -31,7 +32,7 @@ def test_merged_generators_reach_as_far_in_every_direction(seed, tolerance, most
     scales = 10.0 ** random.uniform(-6, 6, (size, 1))
     values = random.normal(size=(2, size, 600)).cumsum(axis=2) * scales
     given, root = Zonotope(values, scales[:, 0]), random.normal(size=(size, 9 * size)) / scales
-    merged = Merger(root @ root.T).merged(given, tolerance, most)
+    merged = given.merged(lambda rows: Merger(root @ root.T).reduction(rows, tolerance, most))
     directions = random.normal(size=(2000, size)) / scales.T
     before, after = reach(given, directions), reach(merged, directions)
     assert merged.values.shape[2] <= 129 + size + most
@@ -98,7 +99,7 @@ def test_no_last_sample_covers_a_system_that_is_not_stable(pole):
 def test_a_filtered_tube_holds_the_exact_extremes_and_no_more():
     random = np.random.default_rng(0)
     centre, radius = random.normal(size=40), random.uniform(0, 1, 40)
-    kernel = Kernel.of(invert(Poly([1, 0.8])).impulse(Poly([1])))
+    kernel = Filter.of(invert(Poly([1, 0.8])).impulse(Poly([1])))
     found = Tube.around(centre, radius).through(kernel).padded(300)
     c, r = ([Fraction(x) for x in held(each, 300)] for each in (centre, radius))
     middle = spread = Fraction()

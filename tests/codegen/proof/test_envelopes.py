@@ -108,7 +108,7 @@ def test_a_long_saturation_is_followed_in_legs(monkeypatch):
     proved, reached = proved_and_reached(**SPREAD)
     assert 0 <= proved["overshoot"] - reached["overshoot"] < 0.005
     assert 0 <= proved["settling_time"] - reached["settling_time"] <= 3
-    monkeypatch.setattr(Timeline, "_left_limit", lambda self, event: False)
+    monkeypatch.setattr(Timeline, "leave_limit", lambda self, side: False)
     assert (
         generate(spec(LAG, **SPREAD)).manifest["scenarios"][0]["overshoot"]
         > 2 * proved["overshoot"]

@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 import pytest
 
-from superstable.codegen.proof.kernel.certificate import certify_linear
+from superstable.codegen.proof.strategy.prover import certify_linear
 from superstable.designer import InputError, Uncertainty
 from superstable.frontend import Spec, generate
 

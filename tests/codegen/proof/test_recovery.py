@@ -7,8 +7,8 @@ import pytest
 from saturating_loops import saturating_spec
 
 from superstable.codegen import certify, render
-from superstable.codegen.proof.kernel.recovery import REASONS
 from superstable.codegen.structure.implementation import WINDUP
+from superstable.codegen.structure.releases import REASONS
 from superstable.firmware_sim import Simulator
 from superstable.frontend import generate
 

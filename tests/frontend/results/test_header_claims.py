@@ -3,7 +3,7 @@
 import re
 import shutil
 import textwrap
-from unittest.mock import Mock, patch
+from unittest.mock import patch
 
 import pytest
 
@@ -39,9 +39,7 @@ def failures(header, texts):
     certificate = certify(stored.spec.model, stored.program)  # No edit changes what is proved.
     for text in texts:
         header.write_text(text)
-        with patch.multiple(
-            verify_command, certify_linear=Mock(), completed=lambda *_: certificate
-        ):
+        with patch.object(verify_command, "replayed", lambda *_: certificate):
             result = recheck(stored)[0]
         yield failed(result)
 

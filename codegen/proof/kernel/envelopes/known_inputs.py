@@ -15,8 +15,7 @@ from .....designer.polynomials.poly import Floats
 from .....designer.polynomials.rationals import binary, rational
 from ....structure.formats import Scale
 from ....structure.implementation import Program
-from ..sets.tubes import held
-from .clamped_loop import LostError
+from ..sets.tubes import LostError, held
 
 FREE_TIES = 3  # in one scenario; each doubles the work, so more must all follow one rounding rule
 

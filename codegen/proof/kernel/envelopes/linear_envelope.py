@@ -1,8 +1,7 @@
 """The envelope of a scenario in which no clamp acts, from the responses of the linear loop.
 
-The sensor's clipping and the changes of the plant are further inputs. Guess a tube for each. It
-depends only on signals that it does not affect in the same sample. So if the tubes of y and u that
-follow confirm the guess, and keep u inside its limits, they hold at every sample.
+What the other blocks add are further inputs. A tube for each is guessed and confirmed, and the
+tubes of u that follow must leave every block on `DEMAND` idle.
 
 A clamp may act in the first samples, if a tube for its cut u − v is known there. Since
 R u = S r − T y + A(u − v), that is one more input.
@@ -11,7 +10,8 @@ R u = S r − T y + A(u − v), that is one more input.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property, reduce
 from operator import add
@@ -19,20 +19,31 @@ from operator import add
 import numpy as np
 from flint import fmpq
 
-from .....designer.models.closed_loop import MatrixLoop
-from .....designer.polynomials.matrix import PolyMatrix
-from .....designer.polynomials.poly import DIFFERENCE, ONE, Floats, Poly
-from .....designer.polynomials.rationals import binary
+from .....designer.blocks.block import (
+    ACTUATOR,
+    CHANGE,
+    CONTROLLER,
+    DEMAND,
+    DISTURBANCE,
+    LIMITS,
+    OUTPUT,
+    PLANT,
+    READING,
+    SETPOINT,
+    STATES,
+    Port,
+)
+from .....designer.polynomials.poly import DIFFERENCE, Floats, Poly
+from .....designer.polynomials.rationals import FEW_ROUNDOFFS, above, binary
+from ..induction import confirm
 from ..plant_boxes import PlantBox
-from ..sets.tubes import NOTHING, ROUNDOFF, Kernel, Tube, held, recent_peak
+from ..sets.tubes import NOTHING, Filter, Tube, held, recent_peak
 from ..slow_signals import disturbance_gains
-from .clamped_loop import ClampedLoop, Signals, above, chord_window
+from .clamped_loop import ClampedLoop, KnownSignals, LoopTubes, rest_of
 
 _GUESSES = 12
-# "r" or "load"; "w", "plant" or "chord" with the number of a disturbance or of a row of the plant;
-# or the polynomial with which it enters the controller's equation.
-_Input = str | tuple[str, int] | Poly
-_Inputs = dict[_Input, Tube]
+_INFLATION, _GROWTH = 0.02, 1.5  # of a guess's width, and its factor from one guess to the next
+_Inputs = dict[Port, Tube]
 _Y, _U, _CHANGE = 0, 1, -1  # Outputs have the numbers of their rows, but for the change of u.
 
 
@@ -44,60 +55,42 @@ class LinearEnvelope:
     """
 
     def __init__(self, loop: ClampedLoop, box: PlantBox, timed: bool = False) -> None:
-        self._loop, self._box = loop, box
-        self._timed: dict[_Input, float] = {loop.T: loop.noise} if timed else {}
-        self._timed |= {("w", 0): loop.disturbance} if timed and math.isinf(loop.drift) else {}
+        self._loop, self._box, (self._balls, self._chord) = loop, box, rest_of(box.enclosure)
+        self._timed = {READING: loop.noise} if timed else {}
+        self._timed |= {DISTURBANCE: loop.disturbance} if timed and math.isinf(loop.drift) else {}
         self._sensors = range(2, 2 + len(loop.sensors))
-        self._outputs = [_Y, _U, *self._sensors, *[_CHANGE] * (loop.rate < math.inf)]
+        slews = any(CHANGE in block.reads for block in loop.on_demand)
+        self._outputs = [_Y, _U, *self._sensors, *[_CHANGE] * slews]
         self._rows = range(box.corners[0].plant.A.shape[0])
-        self._kernels: dict[tuple[int, _Input], list[Kernel]] = {}
-        self._columns: dict[_Input, list[list[Poly]]] = {}
+        self._filters: dict[tuple[int, Port], list[Filter]] = {}
+        self._columns: dict[Port, list[Sequence[Poly]]] = {}
 
-    def _column(self, corner: MatrixLoop, name: _Input) -> PolyMatrix:
-        """The numerators from an input to each signal, and then to any states."""
-        if name == "r" or isinstance(name, Poly):
-            return corner.numerators(False, True) * (
-                name if isinstance(name, Poly) else self._loop.S
-            )
-        if isinstance(name, str):
-            return corner.numerators(True, True) @ corner.plant.B
-        kind, column = name[0], slice(name[1], name[1] + 1)
-        if kind == "w":
-            return corner.disturbed(True).part(columns=column)
-        return corner.numerators(True, True).part(columns=column) * (
-            DIFFERENCE if kind == "chord" else ONE
-        )
+    def _numerators(self, output: int, port: Port) -> Sequence[Poly]:
+        """From a port to an output, at each corner."""
+        if port not in self._columns:
+            rows = self._box.numerators(port)
+            self._columns[port] = [*rows, [n * DIFFERENCE for n in rows[_U]]]
+        return self._columns[port][output]
 
-    def _numerators(self, output: int, name: _Input) -> list[Poly]:
-        """At each corner."""
-        if name not in self._columns:
-            columns = ([n for (n,) in self._column(x, name).rows] for x in self._box.corners)
-            self._columns[name] = [[*column, column[_U] * DIFFERENCE] for column in columns]
-        return [column[output] for column in self._columns[name]]
-
-    def _crude(self, output: int, name: _Input) -> float:
-        return above(self._box.size * max(n.l1() for n in self._numerators(output, name)))
+    def _crude(self, output: int, port: Port) -> float:
+        return above(self._box.size * max(n.l1() for n in self._numerators(output, port)))
 
     @cached_property
-    def _bounded(self) -> list[tuple[_Input, float, fmpq | None]]:
+    def _bounded(self) -> list[tuple[Port, float, fmpq | None]]:
         """The inputs that are only bounded, with their sizes and any limit on their change."""
         loop = self._loop
         drift = None if math.isinf(loop.drift) else binary(loop.drift)
-        sources: list[tuple[_Input, float, fmpq | None]] = [
-            (loop.T, loop.noise, None),
-            ("load", loop.load, None),
-        ]
-        sources.append((("w", 0), loop.disturbance, drift))
-        sources = [source for source in sources if source[0] not in self._timed]
-        sources += [(p, x, None) for p, x in loop.roundings]
-        return [source for source in sources if source[1]]
+        sources = [(READING, loop.noise, None), (ACTUATOR, loop.load, None)]
+        timeless = [*sources, (DISTURBANCE, loop.disturbance, drift)]
+        timeless += [(CONTROLLER.at(0, p), x, None) for p, x in loop.roundings]
+        return [source for source in timeless if source[1] and source[0] not in self._timed]
 
-    def _states(self, inputs: Iterable[tuple[_Input, Tube]]) -> float:
+    def _states(self, inputs: Iterable[tuple[Port, Tube]]) -> float:
         """With further sensors the plant is in state space: a bound on the sum of its states."""
-        peaks = [(name, tube.peak) for name, tube in inputs] + [x[:2] for x in self._bounded]
+        peaks = [(port, tube.peak) for port, tube in inputs] + [x[:2] for x in self._bounded]
         first = 2 + len(self._loop.sensors) + len(self._loop.feeds)
         rows = self._rows if self._sensors else ()
-        return 2 * sum(self._crude(first + i, name) * x for i in rows for name, x in peaks if x)
+        return 2 * sum(self._crude(first + i, port) * x for i in rows for port, x in peaks if x)
 
     @cached_property
     def _floors(self) -> dict[int, Floats]:
@@ -105,37 +98,36 @@ class LinearEnvelope:
         floors = {}
         for output in self._outputs:
             total = np.full(len(self._box.corners), fmpq())
-            for name, size, change in self._bounded:
-                numerators = self._numerators(output, name)
+            for port, size, change in self._bounded:
+                numerators = self._numerators(output, port)
                 gains = disturbance_gains(self._box, numerators, binary(size), change)
                 total += np.array(gains) * binary(size)
             floors[output] = np.array([above(x) for x in total])
         return floors
 
     @cached_property
-    def _k_change(self) -> Kernel:
+    def _k_change(self) -> Filter:
         """A bound on each sample of |Σ δ_S Δk_S/k₀|."""
-        kernels = list(map(Kernel.of, self._box.k_changes))
-        total = np.zeros(max(len(values) for values, _ in kernels))
-        for values, _ in kernels:
+        filters = list(map(Filter.of, self._box.k_changes))
+        total = np.zeros(max(len(values) for values, _ in filters))
+        for values, _ in filters:
             total[: len(values)] += np.abs(values)
-        return Kernel(total, 2 * sum(error for _, error in kernels))
+        return Filter(total, 2 * sum(error for _, error in filters))
 
-    def _parts(self, output: int, name: _Input, tube: Tube) -> list[Tube]:
+    def _parts(self, output: int, port: Port, tube: Tube) -> list[Tube]:
         """The response of n₀/k₀ + L at each corner, and then that of each term of L."""
         box, count = self._box, len(self._box.corners)
-        crude = self._crude(output, name) * tube.peak
+        crude = self._crude(output, port) * tube.peak
         if crude < 1e-20 * self._loop.reach[1]:  # Such as the error of sampling.
             return [Tube.around(0.0, 2 * crude)] * count + [NOTHING] * (count - 1)
-        if (output, name) not in self._kernels:
-            centre, slopes = box.responses(self._numerators(output, name))
-            self._kernels[output, name] = [
-                *map(Kernel.of, [*box.at_corners(centre, slopes), *slopes])
-            ]
-        return [tube.through(kernel) for kernel in self._kernels[output, name]]
+        if (output, port) not in self._filters:
+            centre, slopes = box.responses(self._numerators(output, port))
+            responses = *box.at_corners(centre, slopes), *slopes
+            self._filters[output, port] = list(map(Filter.of, responses))
+        return [tube.through(each) for each in self._filters[output, port]]
 
     def _summed(self, output: int, inputs: _Inputs, start: list[Tube]) -> list[Tube]:
-        each = [self._parts(output, name, tube) for name, tube in inputs.items() if tube.peak]
+        each = [self._parts(output, port, tube) for port, tube in inputs.items() if tube.peak]
         return [reduce(add, column) for column in zip(start, *each, strict=True)]
 
     def _joined(self, output: int, parts: list[Tube]) -> Tube:
@@ -147,93 +139,99 @@ class LinearEnvelope:
             first = reduce(add, (Tube.around(0.0, part.size) for part in slopes))
             factor = above(self._box.remainder)
             rest = Tube.around(0.0, factor * first.peak)
+            # Each round is a bound by itself; so many leave a thousandth of the first one's excess.
             for _ in range(math.ceil(math.log(1e-3) / math.log(factor / (1 + factor) + 1e-9))):
                 rest = (first + rest).through(self._k_change).cut(len(first))
             whole += rest
         return whole
 
-    def _caused(self, y: Tube, u: Tube, loads: list[Tube], states: float) -> _Inputs:
-        """The inputs that depend on the signals, given tubes for those."""
-        loop, box = self._loop, self._box
-        least, most = loop.misreading(y.low, y.high)
-        w = sum(load.peak for load in loads) + loop.disturbance
-        change = Tube.around(0.0, loop.plant_change(box, y.peak + states, u.peak, w))
-        inputs: _Inputs = {loop.T: Tube(-most, -least)}
-        inputs |= {("plant", i): change for i in self._rows}
-        if box.chord_error:
+    def _caused(self, y: Tube, u: Tube, known: Floats, states: float) -> _Inputs:
+        """What the blocks add, given tubes for the signals."""
+        loop, inputs = self._loop, defaultdict[Port, Tube](lambda: NOTHING)
+        y, u, peaks = y.padded(len(u)), u.padded(len(y)), loop.peaks_of_w(known) | {STATES: states}
+        signals = KnownSignals({OUTPUT: (y.low, y.high)}, peaks | {OUTPUT: 0.0, ACTUATOR: 0.0})
+        for block in loop.on_reading:
+            inputs[READING] += Tube(*np.atleast_1d(*signals.added_by(block))).trimmed_exactly()
+        signals.apply((u.low, u.high), loop.load)
+        for block in loop.on_actuator:
+            inputs[ACTUATOR] += Tube(*np.atleast_1d(*signals.added_by(block))).trimmed_exactly()
+        z = Tube(*signals.known[ACTUATOR])
+        overall = KnownSignals({}, peaks | {OUTPUT: y.peak, ACTUATOR: z.peak})
+        for ball in self._balls:
+            for i in self._rows:
+                inputs[PLANT.at(i)] += Tube(*overall.added_by(ball))
+        if chord := self._chord:
             # With z at the plant's input, (1 − q)βz is βΔ(z's centre) + (1 − q)β(z less that).
-            every = loads[0] + Tube.around(0.0, loop.disturbance), *loads[1:]
-            added = (x for x, j in zip(every, box.corners[0].plant.adds_to, strict=True) if j == 0)
-            z, window = reduce(add, added, u + Tube.around(0.0, loop.load)), chord_window(box)
+            for j in (j for j, actuator in enumerate(chord.loads) if actuator == 0):
+                z += Tube.around(known[:, 1 + j], 0.0 if j else loop.disturbance)
             moves = np.abs(np.diff(z.centre, prepend=0, append=z.centre[-1]))
-            for kind, sizes in (("plant", moves), ("chord", z.width / 2 + ROUNDOFF * z.size)):
-                recent = recent_peak(held(sizes, len(sizes) + window), window)
-                for i, chord in enumerate(map(above, box.chord_errors)):
-                    inputs[kind, i] = inputs.get((kind, i), NOTHING) + Tube.around(
-                        0.0, chord * recent
-                    )
+            for through, sizes in (
+                (None, moves),
+                (DIFFERENCE, z.width / 2 + FEW_ROUNDOFFS * z.size),
+            ):
+                recent = recent_peak(held(sizes, len(sizes) + chord.window), chord.window)
+                for i, error in enumerate(map(above, chord.errors)):
+                    inputs[PLANT.at(i, through)] += Tube.around(0.0, error * recent)
         return inputs
 
     def _is_free(self, out: dict[int, Tube], known: Floats, start: int) -> bool:
-        """Whether no clamp acts on these outputs from `start` on, and y stays in reach."""
-        loop, y, u = self._loop, out[_Y], out[_U] + NOTHING  # A limit is the nearest double.
-        low, high = map(np.atleast_1d, loop.limits_of(known.T))
-        u = u.padded(max(len(low), start + 1))
-        limits = Tube(low, high).padded(len(u))
-        return bool(
-            loop.reach[0] <= y.low.min() <= y.high.max() <= loop.reach[1]
-            and ((limits.low < u.low) & (u.high < limits.high))[start:].all()
-            and out.get(_CHANGE, NOTHING).peak < loop.rate
-        )
+        """Whether y stays in reach, and every block on `DEMAND` is idle from `start` on."""
+        loop, y = self._loop, out[_Y]
+        tubes = {DEMAND: out[_U] + NOTHING, CHANGE: out.get(_CHANGE, NOTHING)}
+        tubes[LIMITS] = Tube(*np.atleast_1d(*loop.limits_of(known.T)))
+        count = max(start + 1, *map(len, tubes.values()))
+        ends = {port: (held(x.low, count), held(x.high, count)) for port, x in tubes.items()}
+        excesses = (KnownSignals(ends, {}).added_by(block) for block in loop.on_demand)
+        inside = loop.reach[0] <= y.low.min() <= y.high.max() <= loop.reach[1]
+        return bool(inside) and not any(end[start:].any() for x in excesses for end in x)
 
-    def signals(self, known: Floats, cut: Tube = NOTHING) -> Signals | None:
+    def tubes(self, known: Floats, cut: Tube = NOTHING) -> LoopTubes | None:
         """The signals for all time, given the known inputs; None if a clamp may act.
 
         `cut` is proved to hold u − v at every sample before its last, which is zero.
         """
-        start = len(cut) - 1
-        r, *loads = map(Tube.around, known.T[: 2 + len(self._loop.feeds)])
-        blank = [NOTHING] * (2 * len(self._box.corners) - 1)
-        inputs: _Inputs = {"r": r}
-        inputs |= {("w", j): load for j, load in enumerate(loads)}
-        for name, size in self._timed.items():
-            inputs[name] = inputs.get(name, NOTHING) + Tube.around(0.0, size)
-        if cut.peak:
-            inputs[self._loop.A] = inputs.get(self._loop.A, NOTHING) + cut
+        loop, start, blank = self._loop, len(cut) - 1, [NOTHING] * (2 * len(self._box.corners) - 1)
+        ports = SETPOINT, *loop.peaks_of_w(known)
+        inputs = dict(zip(ports, map(Tube.around, known.T), strict=False))
+        for port, size in self._timed.items():
+            inputs[port] = inputs.get(port, NOTHING) + Tube.around(0.0, size)
+        inputs[CONTROLLER.at(0, loop.A)] = cut
         given = {_U: self._summed(_U, inputs, blank)}
         if not self._is_free({_Y: NOTHING, _U: given[_U][0]}, known, start):
             return None
         given |= {x: self._summed(x, inputs, blank) for x in self._outputs if x != _U}
         length = max(len(part) for parts in given.values() for part in parts) + 1
-        guess = self._caused(NOTHING, NOTHING, loads, 0.0)
-        for i in self._rows:
-            guess["plant", i] += Tube.around(
-                0.0, self._least_change(loads, 4 * self._states(inputs.items()))
-            )
-        for attempt in range(_GUESSES):
-            short = {name: tube.cut(length) for name, tube in guess.items()}
-            out = {x: self._joined(x, self._summed(x, short, given[x])) for x in self._outputs}
+        guess, out = self._first_guess(known, self._states(inputs.items())), dict[int, Tube]()
+
+        def widened(needed: _Inputs, attempt: int) -> _Inputs:
+            for port, tube in needed.items():
+                if not guess[port].contains(tube):
+                    fraction = _INFLATION * _GROWTH ** (attempt - 1)
+                    guess[port] = guess[port].hull(tube.cut(length).widened(fraction))
+            return guess
+
+        def implied(guess: _Inputs) -> _Inputs | None:
+            short = {port: tube.cut(length) for port, tube in guess.items()}
+            out.update({x: self._joined(x, self._summed(x, short, given[x])) for x in given})
             if not self._is_free(out, known, start):
                 return None
-            needed = self._caused(
-                out[_Y], out[_U], loads, self._states([*inputs.items(), *short.items()])
-            )
-            if all(guess[name].contains(tube) for name, tube in needed.items()):
-                sensors = tuple(out[i] for i in self._sensors)
-                return Signals(out[_Y], out[_U], not needed[self._loop.T].size[-1], sensors)
-            for name, tube in needed.items():
-                if not guess[name].contains(tube):
-                    guess[name] = guess[name].hull(_widened(tube.cut(length), 0.02 * 1.5**attempt))
-        return None
+            states = self._states([*inputs.items(), *short.items()])
+            return self._caused(out[_Y], out[_U], known, states)
 
-    def _least_change(self, loads: list[Tube], states: float) -> float:
-        """What the error of sampling can add to the plant's equation."""
-        loop = replace(self._loop, num_l1=0.0, den_l1=0.0)
-        y, u = (2 * (high - low) for low, high in (loop.reach, loop.limits))
-        w = 2 * (sum(load.peak for load in loads) + loop.disturbance)
-        return float(loop.plant_change(self._box, y + states, u, w))
+        def contains(guess: _Inputs, needed: _Inputs) -> bool:
+            return all(guess[port].contains(tube) for port, tube in needed.items())
 
+        if not (found := confirm(guess.copy(), widened, implied, contains, _GUESSES)):
+            return None
+        sensors = tuple(out[i] for i in self._sensors)
+        return LoopTubes(out[_Y], out[_U], not found[1][READING].size[-1], sensors)
 
-def _widened(tube: Tube, fraction: float) -> Tube:
-    """Wider by a fraction of its width, and by a little of its final width throughout."""
-    return tube + Tube.around(0.0, fraction * (tube.width + tube.width[-1]) / 2)
+    def _first_guess(self, known: Floats, states: float) -> _Inputs:
+        """What the blocks add at rest, and all that the error of sampling can."""
+        loop, guess = self._loop, self._caused(NOTHING, NOTHING, known, 0.0)
+        sizes = {OUTPUT: np.ptp(loop.reach), ACTUATOR: np.ptp(loop.limits), STATES: 2 * states}
+        crude = KnownSignals({}, {x: 2 * y for x, y in (sizes | loop.peaks_of_w(known)).items()})
+        for ball in (replace(x, num=fmpq(), den=fmpq()) for x in self._balls):
+            for i in self._rows:
+                guess[PLANT.at(i)] += Tube(*crude.added_by(ball))
+        return guess

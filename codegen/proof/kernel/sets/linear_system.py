@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .....designer.polynomials.poly import Floats
+from .....designer.polynomials.rationals import FEW_ROUNDOFFS
 from .interval_matrices import UPWARD, IntervalMatrix, product, product_roundoff
-from .tubes import ROUNDOFF
 from .zonotopes import Zonotope
 
 Meter = Callable[[float], None]  # is told of work, in about microseconds
@@ -23,16 +23,21 @@ _FLOPS = 8000  # in a microsecond
 _LAST_LEVEL = 40
 
 
-class Ranges(NamedTuple):
-    """Each has the axes (sample, signal)."""
+class SignalRanges(NamedTuple):
+    """Bounds on some signals, with the axes (sample, signal)."""
 
     low: Floats
     high: Floats
     varying: Floats  # the most that the parameters' terms add
 
-    def hull(self) -> Ranges:
+    def sizes(self, signal: int) -> Floats:
+        return np.maximum(-self.low[:, signal], self.high[:, signal])
+
+    def hull(self) -> SignalRanges:
         """One sample that covers them all."""
-        return Ranges(self.low.min(0)[None], self.high.max(0)[None], self.varying.max(0)[None])
+        return SignalRanges(
+            self.low.min(0)[None], self.high.max(0)[None], self.varying.max(0)[None]
+        )
 
 
 class Intervals(NamedTuple):
@@ -47,7 +52,7 @@ class Intervals(NamedTuple):
 
     @property
     def radius(self) -> Floats:
-        return (self.most - self.least) / 2 + ROUNDOFF * np.maximum(-self.least, self.most)
+        return (self.most - self.least) / 2 + FEW_ROUNDOFFS * np.maximum(-self.least, self.most)
 
     def hull(self) -> Intervals:
         return Intervals(self.least.min(axis=0), self.most.max(axis=0))
@@ -163,14 +168,6 @@ class Responses:
         self.extend(level_of(samples))
         return self._rows[:, : samples * self.count]
 
-    def has_faded(self, level: int) -> bool:
-        """Roughly, whether the responses to a pulse are over by sample 2^level."""
-        self.extend(level)
-        half, whole = (self.sums[0, self.count << x :][:2] for x in (level - 1, level))
-        late = np.abs(self.free[0, self.count << level :][:2]).sum(axis=1)
-        early = np.abs(self.free[0, : self.count << level]).sum(axis=1).reshape(-1, self.count)
-        return bool((half >= 0.95 * whole).all() and (late <= early.max(axis=0)[:2] / 100).all())
-
     def _energy(self, level: int) -> list[IntervalMatrix]:
         """For each signal and term, the W for which xᵀWx is Σ (CFᵗx)² over t < 2^level."""
         if level in self._energies:
@@ -251,7 +248,7 @@ class Outlook:
             self.error += (responses.pulse_errors[rows, i] + errors) * np.abs(signal).max()
         values[..., 0] = 0
         self._spread = _grouped(np.abs(values, out=values) @ np.ones(values.shape[2]))
-        self._spread[1] += self.error + ROUNDOFF * np.abs(self._centre).sum(axis=0)
+        self._spread[1] += self.error + FEW_ROUNDOFFS * np.abs(self._centre).sum(axis=0)
         self._tail: tuple[Floats, Floats, Floats] | None = None
         self.fading = np.zeros(responses.count)  # how far the centre may move after `samples`
 
@@ -274,7 +271,7 @@ class Outlook:
         self.fading = norms[..., len(centre)].sum(axis=0)
         return True
 
-    def ranges(self, inputs: Intervals, samples: int) -> Ranges:
+    def ranges(self, inputs: Intervals, samples: int) -> SignalRanges:
         responses, centre, radius = self._responses, inputs.centre, inputs.radius
         rows, shape = slice(samples * responses.count), (-1, samples, responses.count)
         responses.system.meter(60 + rows.stop / 15)
@@ -287,5 +284,5 @@ class Outlook:
         found = self._centre[:, rows] + responses.steps[:, rows] @ centre
         centre = found.reshape(shape)
         varying = (np.abs(centre[1:]).sum(axis=0) + spread[1]) * UPWARD
-        radius = (spread[0] + varying + ROUNDOFF * np.abs(centre[0])) * UPWARD
-        return Ranges(centre[0] - radius, centre[0] + radius, varying)
+        radius = (spread[0] + varying + FEW_ROUNDOFFS * np.abs(centre[0])) * UPWARD
+        return SignalRanges(centre[0] - radius, centre[0] + radius, varying)

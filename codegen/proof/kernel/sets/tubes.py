@@ -8,26 +8,30 @@ from typing import NamedTuple
 import numpy as np
 
 from .....designer.polynomials.poly import Floats
+from .....designer.polynomials.rationals import FEW_ROUNDOFFS
 from .....designer.polynomials.response import Response
 
-ROUNDOFF = 2.0**-50  # of the operands' sizes: covers a few operations in doubles
 # The error of a convolution, as a fraction of ‖h‖₁‖x‖∞. For a running sum of up to 2^23 terms it
 # is a theorem. For numpy's real FFT it is an assumption: docs/proof.md lists it, and a test
 # measures the margin.
 _CONVOLUTION_ERROR = 2.0**-30
-LONGEST_KERNEL = 1 << 19
+LONGEST_FILTER = 1 << 19
 
 
-class Kernel(NamedTuple):
+class LostError(Exception):
+    """The bounds have grown beyond use. The message says how."""
+
+
+class Filter(NamedTuple):
     """An impulse response, to within `error` in the ℓ1 norm."""
 
     values: Floats
     error: float
 
     @classmethod
-    def of(cls, response: Response) -> Kernel:
+    def of(cls, response: Response) -> Filter:
         """The response without its negligible tail."""
-        count = min(response.lifetime(1e-7), LONGEST_KERNEL)
+        count = min(response.lifetime(1e-7), LONGEST_FILTER)
         error = float(response.after(count).l1) + _CONVOLUTION_ERROR * float(response.l1)
         return cls(response.transient(max(count, 1)), 1.001 * error)
 
@@ -68,7 +72,7 @@ class Tube:
         centre, radius = np.atleast_1d(centre, radius)
         count = max(len(centre), len(radius))
         centre, radius = held(centre, count), held(radius, count)
-        radius = radius + ROUNDOFF * (np.abs(centre) + radius)
+        radius = radius + FEW_ROUNDOFFS * (np.abs(centre) + radius)
         return cls(centre - radius, centre + radius)
 
     def __len__(self) -> int:
@@ -106,7 +110,7 @@ class Tube:
 
     def __add__(self, other: Tube) -> Tube:
         x, y = self._beside(other)
-        error = ROUNDOFF * (x.size + y.size)
+        error = FEW_ROUNDOFFS * (x.size + y.size)
         return Tube(x.low + y.low - error, x.high + y.high + error)
 
     def hull(self, other: Tube) -> Tube:
@@ -127,9 +131,18 @@ class Tube:
         moving = np.flatnonzero(change > self.width[-1] / 500 + 1e-7 * self.peak)
         return self.cut(int(moving.max(initial=-1)) + 2)
 
-    def through(self, kernel: Kernel) -> Tube:
+    def trimmed_exactly(self) -> Tube:
+        """The same tube, without the samples that repeat its last."""
+        moving = np.flatnonzero((self.low != self.low[-1]) | (self.high != self.high[-1]))
+        return self.cut(int(moving.max(initial=-1)) + 2)
+
+    def widened(self, fraction: float) -> Tube:
+        """Wider by a fraction of its width, and by a little of its final width throughout."""
+        return self + Tube.around(0.0, fraction * (self.width + self.width[-1]) / 2)
+
+    def through(self, response: Filter) -> Tube:
         """The output of a filter whose input is in the tube."""
-        h, error = kernel
+        h, error = response
         radius = _convolved(np.abs(h), self.width / 2) + error * self.peak
         return Tube.around(_convolved(h, self.centre), radius)
 

@@ -4,75 +4,77 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import reduce
 
 from ....designer.errors import UnstableError
 from ....designer.models.loop_model import LoopModel
-from ....designer.models.problem import Problem
-from ....designer.models.scenario import extremes, is_lower
+from ....designer.models.scenario import Scenario, extremes, is_lower
 from ....designer.polynomials.rationals import binary, rational, short
-from ...structure.implementation import Code, Program
-from ..kernel.certificate import (
-    AND,
-    Certificate,
-    Following,
-    ScenarioClaim,
-    certify_linear,
-    conditions,
-)
-from ..kernel.error_bounds import ErrorBounds, total
-from ..kernel.recovery import REASONS, Recovery, recovery
-from .envelopes import Envelope, Prover
+from ...structure.implementation import Program
+from ...structure.releases import REASONS
+from .certificate import Certificate, Following, ScenarioClaim, conditions, in_words
+from .envelopes.clamped_loop import LoopTubes
+from .envelopes.envelope import REFUSALS, Attempt, Envelope, ScenarioProof
+from .envelopes.known_inputs import roundings
+from .error_bounds import ErrorBounds, total
+from .recovery import Recovery, recovery
 
 _log = logging.getLogger(__name__)
-Wanted = Mapping[str, Mapping[str, float]]  # scenario → metric → value
+# Makes attempts on a scenario, and returns those to use. It may raise one of `REFUSALS`.
+Plan = Callable[[ScenarioProof], Iterable[Attempt]]
 
 
-def certify(problem: Problem | LoopModel, implementation: Code) -> Certificate:
-    """Prove what can be proved, from the rounded coefficients alone.
-
-    Args:
-        problem: the plants and the sizes of the signals. It needs `signals`.
-        implementation: the controller, as `implement` or a manifest gives it.
-    """
-    return completed(problem.model, implementation.program, certify_linear(problem, implementation))
-
-
-def completed(
-    model: LoopModel, program: Program, linear: Certificate, wanted: Wanted | None = None
-) -> Certificate:
-    """Add to the result of `certify_linear`. Envelopes are refined until they show `wanted`."""
+def complete(linear: Certificate, plan: Plan, risk: Callable[[], str]) -> Certificate:
+    """Add to the result of `small_signal`. `risk` is as for `recovery`."""
     bounds, linear = linear.working, replace(linear, working=None)
     if bounds is None:
         return linear
+    model, program = bounds.model, bounds.program
     _log.info("proving recovery")
     try:
-        found = replace(linear, recovery=recovery(model, program, bounds))
+        found = replace(linear, recovery=recovery(bounds, risk))
     except UnstableError:
         found = replace(linear, recovery=Recovery(False, REASONS["rounding"]))
     if model.arrays:
         return found
     if model.outputs[0].setpoint:
-        found = replace(found, following=_following(model, program, bounds))
-    prover = Prover(model, program, bounds)
+        found = replace(found, following=_following(bounds))
     scenarios, envelopes = model.scenarios or model.steps, []
     for number, each in enumerate(scenarios, 1):
         _log.info("proving envelope %d of %d", number, len(scenarios))
-        envelopes.append(prover.envelope(each, (wanted or {}).get(each.name)))
+        envelopes.append(_envelope(bounds, each, plan))
     stated = [each.widened(model) for each in envelopes]
     tight, whole = (_with_envelopes(model, program, found, each) for each in (envelopes, stated))
     return replace(whole, envelopes=tuple(envelopes), tight=tight)
 
 
-def _following(model: LoopModel, program: Program, bounds: ErrorBounds) -> Following:
-    rest, u = rational(model.outputs[0].rest), program.scaling.inputs[0]
+def _envelope(bounds: ErrorBounds, scenario: Scenario, plan: Plan) -> Envelope:
+    found = []
     try:
-        totals = bounds.following(*(rational(end) - rest for end in model.setpoints))
+        for rounded in roundings(bounds.model, bounds.program, scenario):
+            proof = ScenarioProof(bounds, scenario, rounded)
+            if not (tubes := proof.tubes(plan(proof))):
+                return Envelope(scenario, "the attempts do not cover every plant")
+            if key := proof.misread(tubes):
+                return Envelope(scenario, in_words(bounds.model, [key]))
+            found.append(tubes)
+    except REFUSALS as error:
+        return Envelope(scenario, str(error))
+    return proof.measured(reduce(LoopTubes.hull, found))
+
+
+def _following(bounds: ErrorBounds) -> Following:
+    model, u = bounds.model, bounds.program.scaling.inputs[0]
+    try:
+        totals = bounds.following(
+            *(rational(x) - rational(model.outputs[0].rest) for x in model.setpoints)
+        )
     except UnstableError as error:
         return Following(None, None, str(error))
-    if condition := AND.join(conditions(model, program.scaling, totals)):
-        return Following(None, None, condition)
+    if keys := conditions(bounds, totals):
+        return Following(None, None, in_words(model, keys))
     control = max(abs(u.value(u.rest) + end) for end in totals.ends[:, 1])
     return Following(short(total(totals.tracking_error)[0]), short(control))
 
@@ -119,7 +121,9 @@ def _with_envelopes(
     found = replace(found, scenarios=claims, unproved=unproved)
     if model.claims_step:
         return found
-    own = replace(found, for_step=found, condition=found.about_unproved, largest_step=None)
+    own = replace(
+        found, for_step=found, condition=found.about_unproved, conditions=(), largest_step=None
+    )
     if not all(each.metrics for each in envelopes):
         return replace(own, bounds={}, budget={})
     bounds = {

@@ -1,0 +1,1 @@
+"""What acts on the linear loop: saturation, clipping, rounding and changes of the plant."""
