@@ -1,14 +1,15 @@
-"""Parse a transfer function such as "0.5*exp(-10*s)/(120*s+1)". Nothing is evaluated as code."""
+"""Evaluate an expression such as "0.5*exp(-10*s)/(120*s+1)" to a transfer function."""
 
 from __future__ import annotations
 
-import re
-import sys
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 from flint import fmpq
 
 from ...designer.errors import InputError
+from ...designer.expressions.grammar import parse_tree
+from ...designer.expressions.tree import fold
 from ...designer.plants.hidden_modes import has_unstable_root
 from ...designer.plants.plant import MAX_DISCRETE_ORDER, MAX_ORDER
 from ...designer.plants.transfer import Transfer
@@ -16,11 +17,7 @@ from ...designer.polynomials.poly import ONE, Poly, Q
 from ...designer.polynomials.rationals import magnitude, rational
 from ...designer.polynomials.roots import square_free
 
-_TOKEN = re.compile(r"\s*((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|exp|\*\*|\S)", re.ASCII)
-_TYPESET = str.maketrans(
-    {"−": "-", "–": "-", "·": "*", "×": "*", "²": "^2", "³": "^3", "\xa0": " "}
-)
-_MAX_LENGTH, _MAX_DEPTH, _MAX_BITS = 20_000, 50, 20_000
+_MAX_BITS = 20_000  # of a coefficient; keeps a tower of powers from filling the memory
 _LARGEST = fmpq(10) ** 150  # as for the numbers in a table
 
 
@@ -32,6 +29,7 @@ class _Ratio:
     den: Poly = ONE
     delay: fmpq = field(default_factory=fmpq)
     merged: frozenset[Poly] = frozenset()  # the factors that two denominators had in common
+    divisions: int = 0  # as written, outside any dead time; a negative power counts as two
 
     def __post_init__(self) -> None:
         if not self.den:
@@ -48,18 +46,27 @@ class _Ratio:
             )
         common = self.den.gcd(other.den)
         left, right = other.den // common, self.den // common
-        merged = self.merged | other.merged | {common}
-        return _Ratio(self.num * left + other.num * right, self.den * left, self.delay, merged)
+        num = self.num * left + other.num * right
+        return self._with(other, num, self.den * left, self.delay, common)
 
     def times(self, other: _Ratio) -> _Ratio:
         num, den = self.num * other.num, self.den * other.den
-        return _Ratio(num, den, self.delay + other.delay, self.merged | other.merged)
+        return self._with(other, num, den, self.delay + other.delay)
 
     def over(self, other: _Ratio) -> _Ratio:
         # Only the two denominators cancel. A pole-zero pair is kept: it may be a hidden mode.
         common = self.den.gcd(other.den)
         num, den = self.num * (other.den // common), other.num * (self.den // common)
-        return _Ratio(num, den, self.delay - other.delay, self.merged | other.merged | {common})
+        quotient = self._with(other, num, den, self.delay - other.delay, common)
+        return replace(quotient, divisions=quotient.divisions + 1)
+
+    def _with(self, other: _Ratio, num: Poly, den: Poly, delay: fmpq, *common: Poly) -> _Ratio:
+        """The result of an operation on two values, with what both record of their text."""
+        merged = self.merged.union(other.merged, common)
+        return _Ratio(num, den, delay, merged, self.divisions + other.divisions)
+
+    def negated(self) -> _Ratio:
+        return replace(self, num=-self.num)
 
     def power(self, exponent: _Ratio) -> _Ratio:
         count = exponent.num[0] / exponent.den[0] if exponent.den.degree == 0 else fmpq(1, 2)
@@ -70,98 +77,40 @@ class _Ratio:
         result = _Ratio(ONE)
         for bit in bin(abs(int(count)))[2:]:
             result = result.times(result).times(self if bit == "1" else _Ratio(ONE))
-        return result if count >= 0 else _Ratio(ONE).over(result)
+        result = result if count >= 0 else _Ratio(ONE).over(result)
+        return replace(result, divisions=self.divisions + exponent.divisions + 2 * (count < 0))
+
+    def exp(self) -> _Ratio:
+        if self.num.degree > 1 or self.num[0] or self.den.degree or self.delay:
+            raise InputError("may hold exp only as a dead time, such as exp(-10*s)")
+        return _Ratio(ONE, ONE, -self.num[1] / self.den[0])
 
 
-_MINUS_ONE = _Ratio(-ONE)
+_OPERATIONS: dict[str, Callable[..., _Ratio]] = {
+    "+": _Ratio.plus,
+    "-": lambda x, y: x.plus(y.negated()),
+    "*": _Ratio.times,
+    "/": _Ratio.over,
+    "^": _Ratio.power,
+    "negate": _Ratio.negated,
+    "exp": _Ratio.exp,
+}
 
 
-class _Parser:
-    def __init__(self, text: str) -> None:
-        self._tokens = [*_TOKEN.findall(text.translate(_TYPESET).lower()), ""][::-1]
-        self._depth = 0
-        self.variables: set[str] = set()
-        self.divisions = 0  # outside any dead time; a negative power counts as two
+def _evaluate(text: str) -> tuple[_Ratio, set[str]]:
+    """The value of an expression in either letter case, and which of s, z and q it holds."""
+    variables = set()
 
-    def _take(self, *wanted: str) -> str:
-        return self._tokens.pop() if self._tokens[-1] in wanted else ""
+    def number(value: fmpq) -> _Ratio:
+        """Rounded to a double's digits, so that it equals the same number in a table."""
+        return _Ratio(Poly([rational(int(value.p) / int(value.q))]))
 
-    def _unexpected(self, wanted: str) -> InputError:
-        found = repr(self._tokens[-1]) if self._tokens[-1] else "the end"
-        hint = "; write decimals with a point" if found == "','" else ""
-        return InputError(f"has {found} where {wanted} belongs{hint}")
+    def variable(name: str) -> _Ratio:
+        variables.add(name)
+        return _Ratio(Q)
 
-    def whole(self) -> _Ratio:
-        value = self._sum()
-        if self._tokens[-1]:
-            raise self._unexpected("an operator")
-        return value
-
-    def _sum(self) -> _Ratio:
-        value = self._product()
-        while self._tokens[-1] in ("+", "-"):
-            value = value.plus(self._product())
-        return value
-
-    def _product(self) -> _Ratio:
-        value, divided = self._signed(), False
-        while True:
-            if operator := self._take("*", "/"):
-                divided = operator == "/"
-                self.divisions += divided
-                value = value.over(self._signed()) if divided else value.times(self._signed())
-            elif self._tokens[-1] not in ("(", "s", "z", "q", "exp", "e"):
-                return value
-            elif divided:
-                raise InputError("is ambiguous after '/': put the whole denominator in brackets")
-            else:
-                value = value.times(self._signed())
-
-    def _signed(self) -> _Ratio:
-        self._depth += 1
-        if self._depth > _MAX_DEPTH:
-            raise InputError("is nested too deeply")
-        if sign := self._take("+", "-"):
-            value = self._signed().times(_MINUS_ONE if sign == "-" else _Ratio(ONE))
-        else:
-            value = self._atom()
-            if self._take("^", "**"):
-                exponent = self._signed()
-                self.divisions += 2 * (exponent.num[0] * exponent.den[0] < 0)
-                value = value.power(exponent)
-        self._depth -= 1
-        return value
-
-    def _bracketed(self) -> _Ratio:
-        if not self._take("("):
-            raise self._unexpected("'('")
-        value = self._sum()
-        if not self._take(")"):
-            raise self._unexpected("')'")
-        return value
-
-    def _atom(self) -> _Ratio:
-        if self._tokens[-1] == "(":
-            return self._bracketed()
-        if variable := self._take("s", "z", "q"):
-            self.variables.add(variable)
-            return _Ratio(Q)
-        if self._take("exp") or (self._take("e") and self._take("^", "**")):
-            divisions, power = self.divisions, self._bracketed()
-            self.divisions = divisions
-            if power.num.degree > 1 or power.num[0] or power.den.degree or power.delay:
-                raise InputError("may hold exp only as a dead time, such as exp(-10*s)")
-            return _Ratio(ONE, ONE, -power.num[1] / power.den[0])
-        if not re.match(r"\.?\d", self._tokens[-1], re.ASCII):
-            raise self._unexpected("a number, s, z, q, exp or '('")
-        return _Ratio(Poly([_number(self._tokens.pop())]))
-
-
-def _number(text: str) -> fmpq:
-    is_zero = not text.partition("e")[0].strip("0.")
-    if not (is_zero or sys.float_info.min <= float(text) <= sys.float_info.max):
-        raise InputError(f"holds {text[:30]}, which is beyond 1e±308; choose other units")
-    return rational(float(text))
+    tree = parse_tree(text.lower(), {"exp": 1}, letters="szq")
+    return fold(tree, number, variable, _OPERATIONS), variables
 
 
 def _refuse_extremes(value: _Ratio, variable: str) -> None:
@@ -191,21 +140,17 @@ def _merges_unstable_pole(value: _Ratio, variable: str) -> bool:
 
 def has_plain_denominator(text: str) -> bool:
     """Whether the denominator that `parse` returns is the one that stands written in `text`."""
-    parser = _Parser(text)
-    value = parser.whole()
-    shifted = "s" not in parser.variables and value.num.delay and value.den.delay
-    return parser.divisions <= 1 and not shifted
+    value, variables = _evaluate(text)
+    shifted = "s" not in variables and value.num.delay and value.den.delay
+    return value.divisions <= 1 and not shifted
 
 
 def parse(text: str, variable: str | None = None) -> Transfer:
     """The transfer function in `text`. `variable` is needed only if it has no s, z or q."""
     try:
-        if len(text) > _MAX_LENGTH:
-            raise InputError(f"is longer than {_MAX_LENGTH} characters")
-        parser = _Parser(text)
-        value = parser.whole()
-        _refuse_extremes(value, min(parser.variables, default="q"))
-        variables = parser.variables | ({variable} if variable else set())
+        value, variables = _evaluate(text)
+        _refuse_extremes(value, min(variables, default="q"))
+        variables |= {variable} if variable else set()
         if len(variables) != 1:
             raise InputError("must use one of s, z and q, and the one that `variable` names")
         (variable,) = variables
