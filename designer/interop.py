@@ -10,6 +10,7 @@ import numpy as np
 
 from .analysis.frequency_response import hold_response
 from .errors import InputError, MissingToolError
+from .methods.discretise import discretise
 from .models.controller import Controller
 from .plants.plant import Plant
 from .plants.transfer import Transfer
@@ -93,7 +94,7 @@ def controller_from(
     if method not in ("tustin", "backward", "zoh"):
         raise InputError('must be "tustin", "backward" or "zoh"', "method")
     transfer, seconds = _transfer(system, sample_time)
-    return transfer.controller(seconds, method)
+    return discretise(transfer, seconds, method)
 
 
 def _path(controller: Controller, path: str) -> Poly:

@@ -1,7 +1,5 @@
-"""The public name of `plants.transfer`."""
+"""The released import path of `Transfer`, which here has the method `controller`."""
 
-import sys
+from .methods.discretise import ControllerTransfer as Transfer
 
-from .plants import transfer
-
-sys.modules[__name__] = transfer
+__all__ = ["Transfer"]

@@ -11,22 +11,18 @@ from dataclasses import dataclass
 from flint import fmpq
 
 from ..errors import InputError
+from ..methods.discretise import ControllerTransfer, substituted
 from ..plants.hidden_modes import has_unstable_root
 from ..plants.transfer import Transfer
-from ..polynomials.poly import DIFFERENCE, ONE, ZERO, Poly
+from ..polynomials.poly import DIFFERENCE, ONE, Poly
 from ..polynomials.rationals import Number, rational
 from ..polynomials.roots import is_schur
 
 _SUM = Poly([1, 1])
 
 
-def _substituted(p: Poly, above: Poly, below: Poly, degree: int) -> Poly:
-    """below^degree · p(above/below)."""
-    return sum((above**i * below ** (degree - i) * p[i] for i in range(p.degree + 1)), ZERO)
-
-
 @dataclass(frozen=True)
-class Rational(Transfer):
+class Rational(ControllerTransfer):
     """A `Transfer` in lowest terms, with + − × /. A function of z is held as one of q = 1/z.
 
     Args:
@@ -73,7 +69,7 @@ class Rational(Transfer):
         """The inverse of `on_disc`."""
         if variable == "s":
             order, above, below = max(num.degree, den.degree), Poly([rate, -1]), Poly([rate, 1])
-            num, den = (_substituted(p, above, below, order) for p in (num, den))
+            num, den = (substituted(p, above, below, order) for p in (num, den))
         return cls(variable, num, den)
 
     def on_disc(self, rate: Number = 1) -> tuple[Poly, Poly]:
@@ -83,7 +79,7 @@ class Rational(Transfer):
         if self.variable == "q":
             return self.num, self.den
         scale, above = (2 * rational(rate)) ** self.order, DIFFERENCE * rate
-        num, den = (_substituted(p, above, _SUM, self.order) / scale for p in (self.num, self.den))
+        num, den = (substituted(p, above, _SUM, self.order) / scale for p in (self.num, self.den))
         return num, den
 
     @property

@@ -4,16 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 from flint import fmpq, fmpq_mat
 
 from ..errors import InputError
-from ..models.controller import MAX_ORDER as MAX_CONTROLLER_ORDER
-from ..models.controller import Controller
-from ..polynomials.poly import DIFFERENCE, ONE, ZERO, Poly, PolyLike, from_poles
+from ..polynomials.poly import ONE, Poly, PolyLike, from_poles
 from ..polynomials.rationals import Number, rational
-from .hidden_modes import refuse_bad_sampling
-from .plant import MAX_ORDER, Plant, hold, refuse_extreme_gain
+from .plant import MAX_ORDER, Plant
 
 Matrix = Sequence[Sequence[Number]]
 
@@ -33,9 +31,7 @@ class Transfer:
     shared_pole: bool = field(default=False, compare=False)
 
     @classmethod
-    def from_coefficients(
-        cls, variable: str, num: Sequence[Number], den: Sequence[Number]
-    ) -> Transfer:
+    def from_coefficients(cls, variable: str, num: Sequence[Number], den: Sequence[Number]) -> Self:
         """Powers of s and z descend; powers of q ascend."""
         order = 1 if variable == "q" else -1
         return cls(variable, Poly(list(num)[::order]), Poly(list(den)[::order]))
@@ -43,7 +39,7 @@ class Transfer:
     @classmethod
     def from_roots(
         cls, variable: str, zeros: Iterable[complex], poles: Iterable[complex], gain: float
-    ) -> Transfer:
+    ) -> Self:
         """gain · Π(x − zero)/Π(x − pole)."""
         products = []
         for key, roots in (("zeros", list(zeros)), ("poles", list(poles))):
@@ -60,7 +56,7 @@ class Transfer:
     @classmethod
     def from_state_space(
         cls, variable: str, A: Matrix, B: Sequence[Number], C: Sequence[Number], D: Number = 0
-    ) -> Transfer:
+    ) -> Self:
         """C(xI − A)⁻¹B + D, by det(xI − A + BC) = det(xI − A)(1 + C(xI − A)⁻¹B)."""
         order = len(A)
         if order > MAX_ORDER:
@@ -79,7 +75,7 @@ class Transfer:
         den = Poly(state.charpoly())
         return cls(variable, Poly((state - coupling).charpoly()) + den * (rational(D) - 1), den)
 
-    def delayed(self, seconds: float) -> Transfer:
+    def delayed(self, seconds: float) -> Self:
         return replace(self, delay=float(rational(self.delay) + rational(seconds)))
 
     def _listed(self, p: Poly) -> list[fmpq]:
@@ -90,36 +86,3 @@ class Transfer:
         num, den = self._listed(self.num), self._listed(self.den)
         plant = build(num, den, sample_time, delay=self.delay, disturbance=disturbance)
         return replace(plant, shared_pole=self.shared_pole)
-
-    def controller(self, sample_time: float, method: str = "tustin") -> Controller:
-        """u = (num/den)(r − y). A function of s is sampled by "tustin", "backward" or "zoh"."""
-        found = self._controller(sample_time, method)
-        for key, p in (("den", found.R), ("num", found.T)):
-            if p:
-                refuse_extreme_gain(p, key)
-        return found
-
-    def _controller(self, sample_time: float, method: str) -> Controller:
-        num, den, h = self.num, self.den, rational(sample_time)
-        if self.delay:
-            raise InputError("a controller takes no dead time; put it in [plant]", "tf")
-        if not den:
-            raise InputError("the polynomial is zero; give a coefficient other than 0", "den")
-        if self.variable == "q":
-            return Controller(den, num)
-        order = max(num.degree, den.degree)
-        if num.degree > den.degree and (self.variable, method) != ("s", "backward"):
-            hint = ', or use discretise = "backward"' if self.variable == "s" else ""
-            raise InputError(f"the controller is improper; add a filter pole{hint}", "num")
-        if self.variable == "z":
-            return Controller(den.mirrored(order), num.mirrored(order))
-        if order > MAX_CONTROLLER_ORDER:
-            raise InputError(f"the order is above the limit of {MAX_CONTROLLER_ORDER}", "den")
-        if method == "zoh" and order:
-            refuse_bad_sampling(den, sample_time)
-            sampler = hold(den, h)
-            return Controller(sampler.a, sampler.numerator(num, fmpq())[0])
-        below = Poly([h]) if method == "backward" else Poly([h / 2, h / 2])  # s = (1 − q)/below
-        powers = [DIFFERENCE**i * below ** (order - i) for i in range(order + 1)]
-        R, T = (sum((power * p[i] for i, power in enumerate(powers)), ZERO) for p in (den, num))
-        return Controller(R, T)

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from ...designer.errors import InputError
+from ...designer.methods.discretise import discretise
 from ...designer.models.controller import Controller
 from ...designer.models.further_inputs import Further, Sensor
 from ...designer.plants.further_inputs import with_disturbance
@@ -135,7 +136,7 @@ def controller(
     else:
         system = transfer(table)
         with _keys_of(table):
-            found = system.controller(sample_time, table.discretise or "tustin")
+            found = discretise(system, sample_time, table.discretise or "tustin")
     if not found.T:
         raise InputError("the feedback is zero; give a gain")
     return found
