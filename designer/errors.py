@@ -1,5 +1,8 @@
 """The errors that the tool raises on purpose, each with its exit status."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class SuperstableError(Exception):
     """A failure with a message meant for the user."""
@@ -21,6 +24,15 @@ class InputError(SuperstableError, ValueError):
         super().__init__(f"{key}: {cause}" if key else cause)
         self.cause = cause
         self.key = key
+
+
+@contextmanager
+def under_key(key: str) -> Iterator[None]:
+    """Report an `InputError` that is raised inside under this key, in place of its own."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(error.cause, key) from None
 
 
 class InfeasibleError(SuperstableError, RuntimeError):

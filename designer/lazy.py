@@ -23,7 +23,7 @@ def export_lazily(package: str, file: str) -> None:
         for alias in node.names
     }
 
-    class Package(ModuleType):
+    class LazyPackage(ModuleType):
         def __getattr__(self, name: str) -> object:
             if name not in homes:
                 raise AttributeError(f"module {package!r} has no attribute {name!r}")
@@ -37,4 +37,4 @@ def export_lazily(package: str, file: str) -> None:
         def __dir__(self) -> list[str]:
             return sorted({*super().__dir__(), *homes})
 
-    sys.modules[package].__class__ = Package
+    sys.modules[package].__class__ = LazyPackage

@@ -209,7 +209,7 @@ class Enclosure:
         return self._widths(changes, self._turning_bends, distance)
 
     def widths_for_any_whole(self) -> Floats:
-        """The same for `floors_for_any_whole`."""
+        """How much each side of a box loosens `floors_for_any_whole`; guides splitting."""
         changes = [_change(self.forward, side) for side in _CORNERS]
         changes[OMEGA] += _change(self.back, OMEGA)
         distance = np.maximum(np.abs(self.back).max(axis=_CORNERS), self._reach)

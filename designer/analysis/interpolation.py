@@ -17,6 +17,7 @@ from ..errors import InfeasibleError, InputError, SolverError
 from ..models.reference_signal import STEP, Command
 from ..models.structure import refuse_blocked_command
 from ..polynomials.delta_basis import combine
+from ..polynomials.diophantine import first_terms
 from ..polynomials.poly import ONE, ZERO, Floats, Poly, PolyLike
 from ..polynomials.rationals import binary, rational
 from ..polynomials.response_bounds import invert
@@ -88,7 +89,7 @@ class Interpolation:
         parts = [part for _, part in found if part.side > 0]
         zeros, modulus = product(sections(b, 1)), product(parts)
         delay = num.delay + b.delay
-        fixed, target = _series(num, den, delay), ZERO
+        fixed, target = first_terms(num, den, delay), ZERO
         # Where the first samples are the whole answer, rounded roots must not leave a remainder.
         if parts and (num != den * fixed or sections(poles, 1)):
             whole = num * poles * inverse_modulo(den * poles, zeros) if zeros.degree else ZERO
@@ -138,17 +139,8 @@ class Interpolation:
         return self.size + sum(sorted(_LIFE / math.log(abs(part.z)) for part in self.parts)[-1:])
 
 
-def _series(num: Poly, den: Poly, count: int) -> Poly:
-    """The first terms of num/den."""
-    terms: list[fmpq] = []
-    for t in range(count):
-        recent = (den[i] * terms[t - i] for i in range(1, min(t, den.degree) + 1))
-        terms.append((num[t] - sum(recent, fmpq())) / den[0])
-    return Poly(terms)
-
-
 def _taylor_rows(x: fmpq, y: fmpq, order: int, count: int) -> list[list[fmpq]]:
-    """The real and imaginary parts of that Taylor coefficient of each power of q, at x + iy."""
+    """The real and imaginary parts of Taylor coefficient `order` of each power of q, at x + iy."""
     real, imaginary = [fmpq()] * order, [fmpq()] * order
     u, v = fmpq(1), fmpq()
     for k in range(order, count):
@@ -194,7 +186,7 @@ class Constraints:
 
     def _pairing(self, rho: Poly) -> fmpq:
         """Σ ψ_t (ρ/den)_t, which is the same for every ψ that meets the constraints."""
-        start = _series(rho, self.den, self._count)
+        start = first_terms(rho, self.den, self._count)
         return sum((start[t] * self._target[t] for t in range(self._count)), fmpq())
 
     def lower_bound(self, weights: Floats) -> float:

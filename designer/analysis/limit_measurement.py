@@ -188,7 +188,7 @@ def sampled_loops(
 
 
 def measure_limits(problem: Problem | LoopModel, controller: Law) -> list[Measurement]:
-    """`measure` for a whole problem. A matrix plant has none of these limits."""
+    """The worst value of each of a problem's limits. A matrix plant has none of these limits."""
     plant, uncertainty = problem.plant, problem.uncertainty
     if not (isinstance(plant, Plant) and isinstance(controller, Controller)):
         return []

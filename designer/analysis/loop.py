@@ -18,7 +18,8 @@ from flint import fmpq
 from ..models.controller import Controller
 from ..plants.plant import Plant
 from ..plants.uncertainty import CERTAIN
-from ..polynomials.poly import Complexes, Floats, Poly, PolyLike
+from ..polynomials.diophantine import first_terms
+from ..polynomials.poly import ONE, Complexes, Floats, Poly, PolyLike
 from ..polynomials.response import Response
 from ..polynomials.response_bounds import Inverse, invert, is_stable
 from .crossings import gain_crossovers, phase_crossovers
@@ -65,11 +66,7 @@ def gamma(n: PolyLike, k: PolyLike, steps: int = 0) -> float:
     5.0
     """
     n, k = Poly(n), Poly(k)
-    terms = [1 / k[0]]
-    for t in range(1, steps + 1):
-        recent = (k[i] * terms[t - i] for i in range(1, min(t, k.degree) + 1))
-        terms.append(-sum(recent, fmpq()) / k[0])
-    multiple = Poly(terms)
+    multiple = first_terms(ONE, k, max(steps, 0) + 1)
     return _over_margin((multiple * n).l1(), multiple * k)
 
 
@@ -159,7 +156,7 @@ class Loop:
         return self.noise_gain_of(0)
 
     def noise_gain_of(self, sensor: int) -> Response:
-        """The same for y, which is 0, or a further sensor."""
+        """The impulse response from a sensor's noise to u; y is sensor 0."""
         return self.inverse.impulse(self.plant.a * self.controller.feedbacks[sensor])
 
     @cached_property

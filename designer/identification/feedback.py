@@ -16,13 +16,13 @@ _LAGS = 3
 _MOST_ROWS = 20_000
 
 
-class Feedback(NamedTuple):
+class LoopEvidence(NamedTuple):
     excited: bool  # by a move of the setpoint, a start far from it, or a test signal
     instrument: bool  # whether the logged setpoint moves
 
 
 def _residuals(rows: Vector, target: Vector) -> tuple[Vector, NDArray[np.intp]]:
-    """Of a least-squares fit that leaves out the worst 3 %, and the indices of the others."""
+    """The residuals of a fit that leaves out the worst 3 %, and the indices of the others."""
     kept = np.flatnonzero(np.abs(target) <= np.quantile(np.abs(target), 0.97))
     for _ in range(3):
         left = target - np.linalg.lstsq(rows[:, kept].T, target[kept], rcond=None)[0] @ rows
@@ -49,8 +49,13 @@ def _own_moves(u: Vector, y: Vector, free: Vector) -> Vector | None:
     return left if with_y < without * min(0.7, 1 - 30 / len(kept)) else None
 
 
-def detect(u: Vector, y: Vector, setpoint: Vector | None) -> Feedback | None:
-    """None for an open loop. y has no gaps."""
+def _jump(changes: Vector, least: float) -> float:
+    """The size above which a change of u stands out from the others."""
+    return max(12 * float(np.quantile(changes, 0.9)), least)
+
+
+def detect(u: Vector, y: Vector, setpoint: Vector | None) -> LoopEvidence | None:
+    """What a log without gaps shows of a running controller; None for an open loop."""
     span, changes = np.ptp(u), np.flatnonzero(np.diff(u)) + 1
     free = ((u > u.min() + 1e-3 * span) & (u < u.max() - 1e-3 * span)).astype(float)
     updates = changes[free[changes] > 0]
@@ -63,14 +68,10 @@ def detect(u: Vector, y: Vector, setpoint: Vector | None) -> Feedback | None:
     tracks = setpoint is not None and np.median(np.abs(setpoint - y)) < 0.35 * np.ptp(y)
     if own is None and not tracks:
         return None
-    jumps = own is not None and np.abs(own).max() > max(
-        12 * np.quantile(np.abs(own), 0.9), span / 20
-    )
+    jumps = own is not None and np.abs(own).max() > _jump(np.abs(own), span / 20)
     # A setpoint that is not logged may also saturate u at once, which hides the jump.
     steps = np.abs(np.diff(u))
-    jumps |= steps[(free[1:] == 0) & (free[:-1] > 0)].max(initial=0) > max(
-        12 * np.quantile(steps, 0.9), span / 10
-    )
+    jumps |= steps[(free[1:] == 0) & (free[:-1] > 0)].max(initial=0) > _jump(steps, span / 10)
     late = y[len(y) // 2 :]
     arrives = abs(y[0] - np.median(late)) > max(0.6 * np.ptp(y), 5 * np.ptp(late))
-    return Feedback(bool(moves or jumps or arrives), bool(moves))
+    return LoopEvidence(bool(moves or jumps or arrives), bool(moves))

@@ -17,7 +17,7 @@ from scipy.ndimage import median_filter
 from scipy.optimize import least_squares
 
 from ..errors import InputError
-from .output_error import Dynamics, Mask, Roots, Vector
+from .output_error import Dynamics, Mask, Roots, Vector, factors
 
 _Reals = tuple[float, ...]
 _Pairs = tuple[tuple[float, float], ...]
@@ -56,7 +56,7 @@ class Points:
 
 
 @dataclass(frozen=True)
-class Rational:
+class ResponseModel:
     """gain/den · e^(−delay·s) times each τs + 1 of `zeros` and τ²s² + 2ζτs + 1 of `zero_pairs`."""
 
     gain: float
@@ -64,14 +64,10 @@ class Rational:
     zeros: _Reals = ()
     zero_pairs: _Pairs = ()
 
-    @property
-    def _factors(self) -> list[list[float]]:
-        return [[t, 1] for t in self.zeros] + [[t * t, 2 * z * t, 1] for t, z in self.zero_pairs]
-
-    @property
+    @cached_property
     def num(self) -> Vector:
         """Descending in s."""
-        return reduce(np.convolve, self._factors, np.array([self.gain]))
+        return factors(np.array([self.gain]), self.zeros, self.zero_pairs)
 
     @property
     def size(self) -> int:
@@ -79,12 +75,10 @@ class Rational:
         return form.order - form.integrators + len(self.num) + bool(form.delay)
 
     def response(self, omega: Vector) -> Roots:
-        s, form = 1j * omega, self.dynamics
-        top = np.polyval(self.num, s) * np.exp(-s * form.delay)
-        return np.asarray(top / np.polyval(form.den, s))
+        return self.dynamics.response(self.num, omega)
 
     def errors(self, points: Points) -> Roots:
-        """The logarithm of the measured over the model's."""
+        """The logarithm of the measured response over the model's."""
         return np.asarray(np.log(points.values / self.response(points.omega)))
 
 
@@ -93,8 +87,8 @@ def _time_constants(roots: Roots) -> tuple[_Reals, _Pairs]:
     return reals, tuple((1 / abs(x), -x.real / abs(x)) for x in roots.tolist() if x.imag > 0)
 
 
-def _vector_fit(points: Points, weights: Vector, form: Dynamics) -> Rational:
-    """From the poles of `form`, and with its integrators and dead time."""
+def _vector_fit(points: Points, weights: Vector, form: Dynamics) -> ResponseModel:
+    """Fit by moving the poles of `form`, and keeping its integrators and dead time."""
     middle = np.sqrt(points.omega[0] * points.omega[-1])
     s, unit = 1j * points.omega / middle, 1j * points.omega
     values = points.values * np.exp(unit * form.delay) * unit**form.integrators
@@ -119,19 +113,21 @@ def _vector_fit(points: Points, weights: Vector, form: Dynamics) -> Rational:
     lags, pole_pairs = _time_constants(poles * middle)
     dynamics = replace(form, lags=lags, pairs=pole_pairs)
     gain = num[-1] / np.prod(-poles).real
-    return Rational(float(gain), dynamics, *_time_constants(np.roots(num).astype(complex) * middle))
+    return ResponseModel(
+        float(gain), dynamics, *_time_constants(np.roots(num).astype(complex) * middle)
+    )
 
 
-def _refined(model: Rational, points: Points, weights: Vector) -> Rational:
+def _refined(model: ResponseModel, points: Points, weights: Vector) -> ResponseModel:
     top, form, reals = points.omega[-1], model.dynamics, len(model.zeros)
     count, sizes = len(form.parameters), np.maximum(np.abs(model.zeros), 1 / top)
     periods, zetas = np.reshape(model.zero_pairs, (-1, 2)).T
 
-    def unpack(x: Vector) -> Rational:
+    def unpack(x: Vector) -> ResponseModel:
         poles, (gain,), zeros, pairs = np.split(x, [count, count + 1, count + 1 + reals])
         delay = poles[0] / top * bool(form.delay)
         pairs = pairs.reshape(2, -1)
-        return Rational(
+        return ResponseModel(
             model.gain * float(np.exp(gain)),
             form.with_parameters(np.append(delay, poles[1:])),
             tuple((zeros * sizes).tolist()),
@@ -165,7 +161,7 @@ def _refined(model: Rational, points: Points, weights: Vector) -> Rational:
 
 
 def _fewer(reals: _Reals, pairs: _Pairs) -> Iterator[tuple[float, _Reals, _Pairs]]:
-    """Without the fastest factor, or with one root for a pair; and the lag that is taken out."""
+    """Yield the lag lost and the roots left, when the fastest is dropped or a pair becomes one."""
     if reals:
         fastest, *others = sorted(reals, key=abs)
         yield fastest, tuple(others), pairs
@@ -175,11 +171,13 @@ def _fewer(reals: _Reals, pairs: _Pairs) -> Iterator[tuple[float, _Reals, _Pairs
         yield 0.0, (*reals, 2 * zeta * tau), tuple(slower)
 
 
-def _simpler(model: Rational) -> Iterator[Rational]:
-    """With fewer zeros, with fewer poles but still more than zeros, or without dead time."""
+def _simpler(model: ResponseModel) -> Iterator[ResponseModel]:
+    """Yield the model with fewer zeros, with fewer poles, or without dead time."""
     form = model.dynamics
     for lead, zeros, pairs in _fewer(model.zeros, model.zero_pairs):
-        yield Rational(model.gain, replace(form, delay=max(form.delay - lead, 0.0)), zeros, pairs)
+        yield ResponseModel(
+            model.gain, replace(form, delay=max(form.delay - lead, 0.0)), zeros, pairs
+        )
     for lag, lags, pairs in _fewer(form.lags, form.pairs):
         if (fewer := replace(form, lags=lags, pairs=pairs)).order >= len(model.num):
             yield replace(model, dynamics=replace(fewer, delay=form.delay + lag))
@@ -188,7 +186,7 @@ def _simpler(model: Rational) -> Iterator[Rational]:
 
 
 def _phase_lost(points: Points) -> float:
-    """From the first point to the last. Its slope so far says how many turns a step may hide."""
+    """The phase lost over the sweep. The slope so far says how many turns a step may hide."""
     steps, widths = np.angle(points.values[1:] / points.values[:-1]), np.diff(points.omega)
     for i in range(5, len(steps)):
         expected = min(np.median(steps[i - 5 : i] / widths[i - 5 : i]) * widths[i], 0.0)
@@ -197,7 +195,7 @@ def _phase_lost(points: Points) -> float:
     return float(-steps.sum())
 
 
-def fit_response(measured: Points, most: int = MAX_ORDER) -> Rational:
+def fit_response(measured: Points, most: int = MAX_ORDER) -> ResponseModel:
     """The model of order up to `most` with the least Bayesian information criterion."""
     if len(measured.omega) < MIN_POINTS or measured.clear.sum() < MIN_POINTS:
         raise InputError(f"has fewer than {MIN_POINTS} frequencies with a usable response")
@@ -208,16 +206,16 @@ def fit_response(measured: Points, most: int = MAX_ORDER) -> Rational:
     )
     count = len(points.omega)
 
-    def level(model: Rational) -> float:
+    def level(model: ResponseModel) -> float:
         """The mean square of the error over the scatter, in which outliers count less."""
         squares = np.abs(model.errors(points) * weights) ** 2
         mean = np.mean(18 * (np.sqrt(1 + squares / 9) - 1) + (_EXACT * weights) ** 2)
         return float(mean) if np.isfinite(mean) else np.inf
 
-    def cost(model: Rational) -> float:
+    def cost(model: ResponseModel) -> float:
         return float(2 * count * np.log(level(model)) + model.size * price)
 
-    def pruned(model: Rational) -> Rational:
+    def pruned(model: ResponseModel) -> ResponseModel:
         trials = (_refined(x, points, weights) for x in _simpler(model) if cost(x) < np.inf)
         better = next((x for x in trials if cost(x) < cost(model)), None)
         return pruned(better) if better else model
@@ -225,13 +223,16 @@ def fit_response(measured: Points, most: int = MAX_ORDER) -> Rational:
     price = max(2 * np.log(2 * count), count / 15)  # of a parameter
     lost, start = _phase_lost(few), slice(count // 8 + 3)
     slope = np.polyfit(np.log(points.omega[start]), np.log(np.abs(points.values[start])), 1)[0]
-    found = list[Rational]()
+    found = list[ResponseModel]()
     with np.errstate(all="ignore"):
         for integrators in {0, int(np.clip(round(-slope), 0, 2))}:
-            own: list[Rational] = []
+            own: list[ResponseModel] = []
             for poles in range(not integrators, min(most - integrators, count // 3) + 1):
-                forms = list(_starts(few, lost, integrators, poles, own[-2:-1]))
-                best = min(_vector_fits(few, rough, forms), key=cost, default=None)
+                fits = []
+                for form in _starts(few, lost, integrators, poles, own[-2:-1]):
+                    with suppress(np.linalg.LinAlgError, ZeroDivisionError):
+                        fits.append(_vector_fit(few, rough, form))
+                best = min(fits, key=cost, default=None)
                 if best and cost(best) < np.inf:
                     own.append(_refined(best, points, weights))
                 best = min(own[:-2], key=cost, default=None)
@@ -244,15 +245,13 @@ def fit_response(measured: Points, most: int = MAX_ORDER) -> Rational:
 
 
 def _starts(
-    points: Points, lost: float, integrators: int, count: int, smaller: list[Rational]
+    points: Points, lost: float, integrators: int, count: int, smaller: list[ResponseModel]
 ) -> Iterator[Dynamics]:
     """Poles spread over the band at each likely dead time; and a resonance where `smaller` errs."""
     low, top = points.omega[[0, -1]]
     pairs = tuple((1 / x, 0.05) for x in np.geomspace(low, top, count // 2 + 2)[1:-1])
-    lags, phases = (
-        ((low * top) ** -0.5,) * (count % 2),
-        lost - np.pi / 3 * np.arange(-1, 3 * min(count, 4) + 1),
-    )
+    lags = ((low * top) ** -0.5,) * (count % 2)
+    phases = lost - np.pi / 3 * np.arange(-1, 3 * min(count, 4) + 1)
     for phase in (*phases[phases > 0], 1e-3):
         yield Dynamics(lags, pairs, phase / top, integrators)
     for model in (x for x in smaller if len(x.dynamics.poles) == count - 2):
@@ -261,16 +260,9 @@ def _starts(
             yield replace(form, pairs=(*form.pairs, (1 / worst, 0.03)))
 
 
-def _vector_fits(points: Points, weights: Vector, forms: list[Dynamics]) -> Iterator[Rational]:
-    for form in forms:
-        with suppress(np.linalg.LinAlgError, ZeroDivisionError):
-            yield _vector_fit(points, weights, form)
-
-
-def misfit(model: Rational, measured: Points) -> tuple[float, float]:
+def misfit(model: ResponseModel, measured: Points) -> tuple[float, float]:
     """The rms of the relative error, and its peak beyond the points' scatter."""
     errors = model.errors(measured.part(measured.clear))
     smooth = np.hypot(*(median_filter(x, 5, mode="mirror") for x in (errors.real, errors.imag)))
-    return float(np.sqrt(np.mean(np.abs(errors) ** 2))), float(
-        (smooth - measured.scatter[measured.clear]).max()
-    )
+    beyond = smooth - measured.scatter[measured.clear]
+    return float(np.sqrt(np.mean(np.abs(errors) ** 2))), float(beyond.max())

@@ -9,15 +9,15 @@ import numpy as np
 
 from ..errors import InputError
 from . import feedback, residual, structure_search
-from .output_error import Dynamics, OutputErrorFit, Record, Vector
-from .ranges import Ranges, frequencies, ranges
+from .output_error import Dynamics, EvenLog, OutputErrorFit, Vector
+from .ranges import FitSpread, frequencies, ranges
 from .static_curve import is_static
-from .structure_search import Search
-from .weighted_fit import WeightedFit, two_stage
+from .structure_search import StructureFits
+from .weighted_fit import WeightedFit, best_weighted, two_stage
 
 MIN_SAMPLES = 20
 POOR_FIT = 70.0  # percent
-MOST_GAIN_RANGE = 0.5
+GAIN_RANGES = LEAST_GAIN_RANGE, MOST_GAIN_RANGE = 0.05, 0.5  # what [uncertainty] may be given
 _DOUBTFUL = 0.4  # a relative error of the gain that is warned of
 _ALL_ROWS = 20_000  # up to which the chosen structure is fitted again without averaging
 
@@ -45,7 +45,7 @@ class IdentifiedModel:
     noise: float  # these are peaks
     disturbance: float
     disturbance_rate: float
-    loop: feedback.Feedback | None
+    loop: feedback.LoopEvidence | None
     warnings: list[str]
 
     @property
@@ -71,7 +71,9 @@ def _refuse_empty(u: Vector, y: Vector, before: float | None) -> None:
         raise InputError(f"the output never moves from {y[known][0]:g}; check the sensor")
 
 
-def _weighted_fit(log: Record, progress: Callable[[float], None]) -> tuple[Search, WeightedFit]:
+def _weighted_fit(
+    log: EvenLog, progress: Callable[[float], None]
+) -> tuple[StructureFits, WeightedFit]:
     """The best structure, and the search whose samples it is fitted to."""
     search = structure_search.search(log)
     record, fits = search.record, search.fits
@@ -83,15 +85,15 @@ def _weighted_fit(log: Record, progress: Callable[[float], None]) -> tuple[Searc
     progress(0.4)
     if record.setpoint is not None:
         fits = [*structure_search.simple_fits(two_stage(record, record.setpoint), "steady"), *fits]
-    weighted = WeightedFit.best(fits, record)
+    weighted = best_weighted(fits, record, grow=True)
     progress(0.7)
     if search.lead or search.factor == 1 or len(log.u) > _ALL_ROWS:
         return search, weighted
     fits = [search.at_full_rate(weighted.fit, log)]
-    return Search(log, fits, 1, 0, True), WeightedFit.best(fits, log, grow=False)
+    return StructureFits(log, fits, 1, 0, True), best_weighted(fits, log, grow=False)
 
 
-def _operating_point(fit: OutputErrorFit, log: Record) -> tuple[float, float]:
+def _operating_point(fit: OutputErrorFit, log: EvenLog) -> tuple[float, float]:
     """u in the middle of its range and y there; for an integrator, the u that holds y, and 0."""
     form, (offset, *motions) = fit.dynamics, fit.weights[fit.dynamics.zeros + 1 :]
     first = form.initial_input(log)
@@ -120,7 +122,7 @@ def identify_model(
         sample_time: in seconds.
         progress: called with the fraction of the work done.
         before: the input before the log, if the log starts after a step.
-        setpoint: that of the controller which was running, if it was logged.
+        setpoint: the setpoint of the controller that was running, if it was logged.
         further: measured disturbances.
     """
     _refuse_empty(u, y, before)
@@ -130,7 +132,7 @@ def identify_model(
         raise InputError(_ONLY_FEEDBACK)
     u_span = float(np.ptp(u if before is None else np.append(before, u)))
     y_span, y_mean = float(np.ptp(y[known])), float(y[known].mean())
-    log = Record(
+    log = EvenLog(
         u / u_span,
         np.where(known, y - y_mean, 0) / y_span,
         known,
@@ -139,10 +141,12 @@ def identify_model(
         setpoint if loop and loop.instrument else None,
     )
     search, weighted = _weighted_fit(log, progress)
-    nominal, noise = weighted.fit, residual.noise_peak(search.at_full_rate(weighted.fit, log), log)
+    nominal, fit = weighted.fit, search.at_full_rate(weighted.fit, log)
+    noise = residual.noise_peak(fit, log)
     omega = frequencies(nominal, noise, search.lead / search.factor)
-    nominal = nominal if loop else weighted.blended(omega)
-    fit = search.at_full_rate(nominal, log)
+    if not loop:
+        nominal = weighted.blended(omega)
+        fit = search.at_full_rate(nominal, log)
     if abs(fit.gain) < 1e-30:
         raise InputError("the output does not respond to the input; check the choice of columns")
     spread = ranges(nominal, weighted, omega)
@@ -174,7 +178,7 @@ def identify_model(
         float(y_rest * y_span + y_mean),
         fit.predicted * y_span + y_mean,
         100 * (1 - held_out),
-        min(max(0.05, *spread[:3]), MOST_GAIN_RANGE),
+        min(max(LEAST_GAIN_RANGE, *spread[:3]), MOST_GAIN_RANGE),
         spread.delay * search.factor * sample_time,
         noise * y_span,
         load * u_span,
@@ -185,7 +189,7 @@ def identify_model(
 
 
 def _doubts(
-    fit: OutputErrorFit, log: Record, weighted: WeightedFit, spread: Ranges, validated: float
+    fit: OutputErrorFit, log: EvenLog, weighted: WeightedFit, spread: FitSpread, validated: float
 ) -> Iterator[str]:
     """Why the model may be wrong by more than its ranges."""
     form, percent, most = fit.dynamics, 100 * (1 - fit.error), f"{100 * MOST_GAIN_RANGE:.0f} %"

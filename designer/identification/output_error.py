@@ -6,8 +6,9 @@ offset and initial state enter linearly and are solved for at each step (variabl
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Literal
 
 import numpy as np
@@ -25,7 +26,7 @@ Start = Literal["steady", "off", "moving"]
 
 
 @dataclass(frozen=True)
-class Record:
+class EvenLog:
     """An evenly sampled log. u is held between samples, and y is valid only where `known`."""
 
     u: Vector
@@ -52,7 +53,7 @@ class Record:
         return rows[..., self.known]
 
     def bridged(self, signal: Vector) -> Vector:
-        """With straight lines where y is not known."""
+        """The signal with straight lines where y is not known."""
         time = np.arange(len(signal))
         return np.asarray(np.interp(time, time[self.known], signal[self.known]))
 
@@ -71,6 +72,12 @@ class Record:
     def spread(self) -> float:
         """The weighted ‖y − mean y‖₂, which normalises the fit error."""
         return float(np.linalg.norm(self.weighted(self.y - self.y[self.known].mean()))) or 1.0
+
+
+def factors(first: Vector, reals: Iterable[float], pairs: Iterable[tuple[float, float]]) -> Vector:
+    """`first` times each τs + 1 of `reals` and each τ²s² + 2ζτs + 1 of `pairs`, descending in s."""
+    each = [[t, 1] for t in reals] + [[t * t, 2 * z * t, 1] for t, z in pairs]
+    return reduce(np.convolve, each, first)
 
 
 @dataclass(frozen=True)
@@ -92,7 +99,7 @@ class Dynamics:
     def order(self) -> int:
         return self.integrators + len(self.lags) + 2 * len(self.pairs)
 
-    @property
+    @cached_property
     def poles(self) -> Roots:
         """The poles other than s = 0. Repeated ones are nudged apart for the partial fractions."""
         poles = [complex(-1 / tau) for tau in self.lags]
@@ -109,16 +116,18 @@ class Dynamics:
         """The longest time constant; an integrator does not count."""
         return float(np.max(1 / abs(self.poles), initial=0))
 
-    @property
+    @cached_property
     def den(self) -> Vector:
         """Descending in s."""
-        den = np.array([1.0] + [0.0] * self.integrators)
-        for factor in [[t, 1] for t in self.lags] + [[t * t, 2 * z * t, 1] for t, z in self.pairs]:
-            den = np.convolve(den, factor)
-        return den
+        return factors(np.array([1.0] + [0.0] * self.integrators), self.lags, self.pairs)
+
+    def response(self, num: Vector, omega: Vector) -> Roots:
+        """The frequency response with this numerator, without the hold."""
+        s = 1j * omega
+        return np.asarray(np.polyval(num, s) * np.exp(-s * self.delay) / np.polyval(self.den, s))
 
     def stretched(self, factor: float) -> Dynamics:
-        """The same plant in a unit of time that is `factor` times shorter."""
+        """This plant in a unit of time that is `factor` times shorter."""
         return replace(
             self,
             lags=tuple(tau * factor for tau in self.lags),
@@ -141,10 +150,10 @@ class Dynamics:
         return modes
 
     def feed(self, index: int) -> Dynamics:
-        """From a further input to y."""
+        """The dynamics from a further input to y."""
         return replace(self, lags=(*self.lags, self.feeds[index]), delay=0.0, zeros=1, feeds=())
 
-    def initial_input(self, record: Record) -> float:
+    def initial_input(self, record: EvenLog) -> float:
         """The input before the log began."""
         return (record.before or 0.0) if self.start == "off" else float(record.u[0])
 
@@ -162,7 +171,7 @@ class Dynamics:
                 row[skipped:] += (residue * p**j * state).real
         return rows
 
-    def unforced(self, record: Record) -> Vector:
+    def unforced(self, record: EvenLog) -> Vector:
         """Regressors for the offset; the drift and free response, if moving; each further input."""
         count = len(record.u)
         rows, time = [np.ones(count)], np.arange(count, dtype=float)
@@ -177,7 +186,7 @@ class Dynamics:
             rows += list(self.feed(i).forced(x - x[0]))
         return np.array(rows)
 
-    def regressors(self, record: Record) -> Vector:
+    def regressors(self, record: EvenLog) -> Vector:
         return np.vstack(
             [self.forced(record.u - self.initial_input(record)), self.unforced(record)]
         )
@@ -214,14 +223,16 @@ class OutputErrorFit:
         return self.weights[self.dynamics.zeros :: -1]
 
     def response(self, omega: Vector) -> Roots:
-        """At these radians per sample, without the hold."""
-        s, form = 1j * omega, self.dynamics
-        return np.asarray(
-            np.polyval(self.num, s) / np.polyval(form.den, s) / np.exp(s * form.delay)
-        )
+        """The frequency response at these radians per sample, without the hold."""
+        return self.dynamics.response(self.num, omega)
 
 
-def solve(dynamics: Dynamics, record: Record, num: Vector | None = None) -> OutputErrorFit:
+def closest(fits: Iterable[OutputErrorFit]) -> OutputErrorFit:
+    """The fit with the least error."""
+    return min(fits, key=lambda fit: fit.error)
+
+
+def solve(dynamics: Dynamics, record: EvenLog, num: Vector | None = None) -> OutputErrorFit:
     """Fit the offset, the initial state and, unless it is given, the numerator by least squares."""
     rows, given = dynamics.regressors(record), np.zeros(0) if num is None else num[::-1]
     fixed, seen = np.split(record.weighted(rows), [len(given)])
@@ -234,7 +245,7 @@ def solve(dynamics: Dynamics, record: Record, num: Vector | None = None) -> Outp
     return OutputErrorFit(dynamics, weights, weights @ rows, float(error))
 
 
-def refine(dynamics: Dynamics, record: Record, steps: int = 30) -> OutputErrorFit:
+def refine(dynamics: Dynamics, record: EvenLog, steps: int = 30) -> OutputErrorFit:
     """Optimise the poles and the dead time locally, starting from `dynamics`."""
     unit = max(1.0, min([*dynamics.lags, *(tau for tau, _ in dynamics.pairs)], default=1.0) / 3)
 

@@ -12,11 +12,11 @@ from .weighted_fit import WeightedFit
 _SIGMAS = 2.0
 
 
-class Ranges(NamedTuple):
+class FitSpread(NamedTuple):
     """Relative changes of the gain, and a change of the dead time in samples."""
 
     static: float  # from the fit's standard error, and from the weighted fit's own value
-    crossover: float  # the same, where a loop would cross over
+    crossover: float  # likewise, where a loop would cross over
     levels: float  # between low and high levels of u or y
     delay: float
 
@@ -45,11 +45,11 @@ def _between_levels(weighted: WeightedFit) -> float:
     return max(found)[1]
 
 
-def ranges(nominal: OutputErrorFit, weighted: WeightedFit, omega: Vector) -> Ranges:
-    """At these `frequencies`."""
+def ranges(nominal: OutputErrorFit, weighted: WeightedFit, omega: Vector) -> FitSpread:
+    """The ranges around `nominal` that the weighted fit allows, at the `frequencies` omega."""
     shift, errors = weighted.errors(omega)
     change = np.log(weighted.fit.response(omega) / nominal.response(omega)) + shift
     static, *gains = np.hypot(change.real, _SIGMAS * errors.real)
     phase = np.hypot(change.imag[-1], _SIGMAS * errors.imag[-1])
     delay = min(phase, 1) / omega[-1] * (phase > 0.05)
-    return Ranges(float(static), float(max(gains[:-1])), _between_levels(weighted), float(delay))
+    return FitSpread(float(static), float(max(gains[:-1])), _between_levels(weighted), float(delay))

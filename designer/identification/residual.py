@@ -5,19 +5,19 @@ from __future__ import annotations
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
-from .output_error import OutputErrorFit, Record, Vector
+from .output_error import EvenLog, OutputErrorFit, Vector
 
 _PEAK = 3.5  # standard deviations
 
 
 def _deviation(error: Vector) -> float:
-    """Of the fast part, from second differences without the largest 2 %."""
+    """The standard deviation of the fast part, from all but the largest 2 % of its bends."""
     bends = np.sort(np.diff(error, 2) ** 2)
     return float(np.sqrt(bends[: len(bends) * 49 // 50 + 1].mean() / (6 * 0.87)))
 
 
-def noise_peak(fit: OutputErrorFit, record: Record) -> float:
-    """From the fast part of the residual, and no less than the sensor's resolution gives."""
+def noise_peak(fit: OutputErrorFit, record: EvenLog) -> float:
+    """The peak noise, from the fast part of the residual; at least half the sensor's step."""
     seen, form = record.y[record.known], fit.dynamics
     error = seen - fit.predicted[record.known]
     # A sensor's filter hides its noise from rows that are much closer than a controller's samples.
@@ -26,7 +26,7 @@ def noise_peak(fit: OutputErrorFit, record: Record) -> float:
     return float(max(_PEAK * sigma, np.diff(np.unique(seen)).min() / 2, 1e-4))
 
 
-def disturbance(fit: OutputErrorFit, record: Record, noise: float) -> tuple[float, float]:
+def disturbance(fit: OutputErrorFit, record: EvenLog, noise: float) -> tuple[float, float]:
     """The peaks of w and of its change in a sample, for the smoothest w that leaves only noise."""
     time, form = np.arange(len(record.u)), fit.dynamics
     residual = record.bridged(record.y - fit.predicted)

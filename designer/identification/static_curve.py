@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy.signal import lfilter
 
-from .output_error import Record
+from .output_error import EvenLog
 
 
-def is_static(record: Record, dynamic_error: float) -> bool:
+def is_static(record: EvenLog, dynamic_error: float) -> bool:
     """Whether a curve of the present or the last u fits well, and no dynamic model better."""
     u, levels = record.u, np.unique(record.u)
     knots = levels if len(levels) <= 16 else np.linspace(levels[0], levels[-1], 16)

@@ -8,23 +8,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
-from .output_error import Dynamics, OutputErrorFit, Record, Start, Vector, refine, solve
+from .output_error import Dynamics, EvenLog, OutputErrorFit, Start, Vector, closest, refine, solve
 
 SEARCH_SAMPLES = 2_500  # Models are compared on this many; the best is then fitted to all.
 _FOLDS = 4
 
 
 @dataclass(frozen=True)
-class Search:
+class StructureFits:
     """Fits to `record`, which averages blocks of `factor` samples, with y `lead` samples early."""
 
-    record: Record
+    record: EvenLog
     fits: list[OutputErrorFit]
     factor: int
     lead: int
     from_start: bool  # whether it begins where the log does
 
-    def at_full_rate(self, fit: OutputErrorFit, log: Record) -> OutputErrorFit:
+    def at_full_rate(self, fit: OutputErrorFit, log: EvenLog) -> OutputErrorFit:
         """The model on the whole log, with its offset and its initial state fitted again."""
         dynamics = fit.dynamics.stretched(self.factor)
         dynamics = replace(dynamics, delay=dynamics.delay + self.lead)
@@ -40,24 +40,24 @@ def best_start(fits: list[OutputErrorFit], usual: Start) -> OutputErrorFit:
     return min(fits, key=lambda fit: fit.error + 0.012 * (fit.dynamics.start != usual))
 
 
-def search(log: Record) -> Search:
+def search(log: EvenLog) -> StructureFits:
     factor, lead = -(-len(log.u) // SEARCH_SAMPLES), 0
     while True:
         record, from_start = _decimated(log, factor, lead)
         fits = [fit for start in starts(record) for fit in simple_fits(record, start)]
-        best = min(fits, key=lambda fit: fit.error).dynamics
+        best = closest(fits).dynamics
         if factor == 1 or best.integrators or best.slowest > 8:
             break
         # The plant is too fast for this decimation: use less, with the known dead time removed.
         lead += max(0, int((best.delay - 8) * factor))
         factor = max(1, int(factor * max(best.slowest, 1.5) / 16))
-    if not _is_white(min(fits, key=lambda fit: fit.error), record):
+    if not _is_white(closest(fits), record):
         richer = (refine(dynamics, record, 20) for dynamics in _richer_dynamics(fits))
         fits += [fit for fit in richer if not mimics_drift(fit.dynamics, record)]
-    return Search(record, fits, factor, lead, from_start)
+    return StructureFits(record, fits, factor, lead, from_start)
 
 
-def _decimated(record: Record, factor: int, lead: int) -> tuple[Record, bool]:
+def _decimated(record: EvenLog, factor: int, lead: int) -> tuple[EvenLog, bool]:
     """Average blocks of `factor` samples, with y advanced by `lead` samples.
 
     Returns the `SEARCH_SAMPLES` blocks in which u varies most, and whether they begin with the log.
@@ -84,10 +84,10 @@ def _decimated(record: Record, factor: int, lead: int) -> tuple[Record, bool]:
     known, before = fraction[window] > 0, None if first else record.before
     if first:  # What came before the window needs time to fade.
         known[: np.flatnonzero(known)[known.sum() // 10]] = False
-    return Record(u[window], y[window], known, before, further, r), not first
+    return EvenLog(u[window], y[window], known, before, further, r), not first
 
 
-def starts(record: Record) -> list[Start]:
+def starts(record: EvenLog) -> list[Start]:
     """The initial conditions worth trying for this log."""
     if record.before is not None:
         return ["off"]
@@ -101,7 +101,7 @@ def starts(record: Record) -> list[Start]:
     return [*found, "moving"] if np.ptp(late) > 0.1 * np.ptp(record.u) else found
 
 
-def simple_fits(record: Record, start: Start) -> Iterator[OutputErrorFit]:
+def simple_fits(record: EvenLog, start: Start) -> Iterator[OutputErrorFit]:
     """First and second order, with and without an integrator, each from the best of a grid."""
     taus = np.geomspace(0.4, len(record.u) / 2, 24).tolist()
     for grid in (
@@ -119,12 +119,12 @@ def simple_fits(record: Record, start: Start) -> Iterator[OutputErrorFit]:
         yield from fits[: 1 + (fits[0].gain * fits[-1].gain < 0)]
 
 
-def _delay_penalty(delay: float | Vector, record: Record) -> float | Vector:
+def _delay_penalty(delay: float | Vector, record: EvenLog) -> float | Vector:
     """A cost factor that favours short dead times: a periodic input also fits a period later."""
     return 1 + 2 * delay / len(record.u)
 
 
-def _scan_delays(dynamics: Dynamics, record: Record) -> list[tuple[float, Dynamics]]:
+def _scan_delays(dynamics: Dynamics, record: EvenLog) -> list[tuple[float, Dynamics]]:
     """The cost and dynamics at the best whole-sample dead time, and at the best short one."""
     (x, *others), count = dynamics.regressors(record), record.longest_delay + 1
     basis = np.linalg.qr((np.array(others) * record.known).T)[0].T
@@ -143,13 +143,13 @@ def _scan_delays(dynamics: Dynamics, record: Record) -> list[tuple[float, Dynami
     return [(float(cost[delay]), replace(dynamics, delay=float(delay))) for delay in delays]
 
 
-def _is_white(fit: OutputErrorFit, record: Record) -> bool:
+def _is_white(fit: OutputErrorFit, record: EvenLog) -> bool:
     """Whether the residual is nearly uncorrelated, so that a higher order would not help."""
     residual = (record.y - fit.predicted)[record.known]
     return bool(residual[1:] @ residual[:-1] < 0.05 * (residual @ residual))
 
 
-def mimics_drift(dynamics: Dynamics, record: Record) -> bool:
+def mimics_drift(dynamics: Dynamics, record: EvenLog) -> bool:
     """Whether a very slow pole, with zeros to cancel it, may only be fitting a drifting load."""
     slow = max(-1 / dynamics.poles.real, default=0) > len(record.u) / 4
     return bool(dynamics.zeros and slow)
@@ -173,7 +173,7 @@ def _richer_dynamics(fits: list[OutputErrorFit]) -> Iterator[Dynamics]:
     yield replace(dynamics, lags=(), pairs=((max(dynamics.lags[0], dynamics.delay) / 2, 0.5),))
 
 
-def _folds(best: OutputErrorFit, record: Record) -> Vector:
+def _folds(best: OutputErrorFit, record: EvenLog) -> Vector:
     """Each sample's cross-validation fold. Folds are contiguous, and shorter where y moves fast.
 
     Otherwise one fold would hold the whole transient of a step test. The first samples are in no
@@ -184,7 +184,7 @@ def _folds(best: OutputErrorFit, record: Record) -> Vector:
     return np.asarray(np.floor((fraction - 0.05) / 0.9501 * _FOLDS))
 
 
-def validate(fit: OutputErrorFit, record: Record) -> tuple[float, float]:
+def validate(fit: OutputErrorFit, record: EvenLog) -> tuple[float, float]:
     """Refit without each fold in turn. Returns the error on held-out data and the gain spread."""
     fit = solve(fit.dynamics, record)
     predicted, spread, folds = fit.predicted.copy(), 0.0, _folds(fit, record)

@@ -16,7 +16,16 @@ import numpy as np
 from scipy.optimize import least_squares
 from scipy.signal import lfilter
 
-from .output_error import Dynamics, OutputErrorFit, Record, Roots, Vector, refine, solve
+from .output_error import (
+    Dynamics,
+    EvenLog,
+    OutputErrorFit,
+    Roots,
+    Vector,
+    closest,
+    refine,
+    solve,
+)
 from .structure_search import best_start, mimics_drift, starts
 
 _BLENDS = (3.0, 0.15), (0.6, 0.2)  # the plain error's relative weight, and the change allowed
@@ -46,7 +55,7 @@ def _whitening(error: Vector) -> tuple[Vector, Vector]:
     return polynomials(least_squares(left, start, bounds=(low, high), ftol=1e-3, max_nfev=12).x)
 
 
-def _instruments(record: Record, setpoint: Vector) -> Vector:
+def _instruments(record: EvenLog, setpoint: Vector) -> Vector:
     """Orthonormal rows that span a linear loop's responses to the setpoint and to its start."""
     count = len(setpoint)
     moves, pulse = setpoint - setpoint[0], np.eye(1, count)[0]
@@ -63,7 +72,7 @@ def _instruments(record: Record, setpoint: Vector) -> Vector:
     return np.asarray(basis[strengths > 1e-4])
 
 
-def two_stage(record: Record, setpoint: Vector) -> Record:
+def two_stage(record: EvenLog, setpoint: Vector) -> EvenLog:
     """The parts of u and y that follow from the setpoint. A plain fit to those is unbiased."""
     whole = replace(record, known=np.ones(len(record.u), bool))
     basis = _instruments(whole, setpoint)
@@ -71,7 +80,7 @@ def two_stage(record: Record, setpoint: Vector) -> Record:
     return replace(whole, u=u, y=y)
 
 
-def _reweighted(record: Record, fit: OutputErrorFit) -> Record:
+def _reweighted(record: EvenLog, fit: OutputErrorFit) -> EvenLog:
     error = record.bridged(record.y - fit.predicted)
     white = replace(record, whitening=_whitening(error), instruments=None)
     if record.setpoint is None:
@@ -84,46 +93,21 @@ class WeightedFit:
     """`fit` is the best under the weights that `record` has."""
 
     fit: OutputErrorFit
-    record: Record
-
-    @classmethod
-    def best(cls, fits: Sequence[OutputErrorFit], record: Record, grow: bool = True) -> WeightedFit:
-        """Refine plain fits under the weights, and take the simplest that does about as well.
-
-        With `grow`, a second lag is tried in place of a dead time.
-        """
-        simple = [fit for fit in fits if not fit.dynamics.zeros] or fits
-        first = min(simple, key=lambda fit: fit.error)
-        record = _reweighted(record, solve(first.dynamics, record, first.num))
-        trials = [refine(_best_delay(fit.dynamics, record), record, 7) for fit in fits]
-        trials += [refine(form, record, 12) for form in _with_lag_for_delay(trials) if grow]
-        trials = [x for x in trials if _is_resolved(x.dynamics, record)] or trials
-        found = cls(min(trials, key=lambda fit: fit.error), record)
-        trials.sort(key=found.cost)
-        # The weights favour the fit that they came from, so the plain structures get another turn.
-        plain = [x for x in trials if _is_plain(x.dynamics)]
-        plain = [next((x for x in plain if x.dynamics.order == n), trials[0]) for n in (1, 2)]
-        finalists = list({fit.dynamics: fit for fit in (*trials[:2], *plain)}.values())
-        if record.setpoint is None:
-            own = (cls(fit, record).refitted().refitted() for fit in finalists)
-            return min(own, key=lambda x: (not _is_resolved(x.fit.dynamics, record), x.score))
-        record = _reweighted(record, trials[0])
-        trials = [refine(_best_delay(fit.dynamics, record), record, 15) for fit in finalists]
-        return cls(min(trials, key=cls(min(trials, key=lambda x: x.error), record).cost), record)
+    record: EvenLog
 
     def refitted(self) -> WeightedFit:
-        """With the weights that its own error gives."""
+        """Fit again, with the weights that this fit's error gives."""
         record = _reweighted(self.record, self.fit)
-        return WeightedFit(refine(_best_delay(self.fit.dynamics, record), record, 8), record)
+        return WeightedFit(_refined(self.fit, record, 8), record)
 
     @property
     def score(self) -> float:
-        """As `cost`, but for comparing fits that each have their own weights."""
+        """A cost for comparing fits that each have their own weights."""
         return float(self.record.known.sum() * np.log(self.variance)) + self.cost(self.fit)
 
     @cached_property
     def variance(self) -> float:
-        """Of the whitened error. Its floor keeps exact data from asking for ever more poles."""
+        """The whitened error's variance, with a floor so that exact data asks for no more poles."""
         white = self.record.filtered(self.record.y - self.fit.predicted)
         return float(white @ white / max(len(white) - 8, 1)) + 1e-11
 
@@ -134,7 +118,7 @@ class WeightedFit:
     def cost(self, other: OutputErrorFit) -> float:
         """χ² plus a price per parameter.
 
-        That is low for two lags. It is high for what can mimic a drift or the other sign: an
+        The price is low for two lags. It is high for what can mimic a drift or the other sign: an
         unsteady start, a slow inverse response, and a long dead time.
         """
         count, form = int(self.record.known.sum()), other.dynamics
@@ -146,9 +130,9 @@ class WeightedFit:
         return self.excess(other) + 5 * min(poles, 2) + dear * price + late
 
     def blended(self, omega: Vector) -> OutputErrorFit:
-        """Refitted with the plain error counting too, as far as that changes it little at `omega`.
+        """Refit with the plain error counting too, as far as that changes little at `omega`.
 
-        That error tells more of the slow response, unless drift has misled it.
+        The plain error tells more of the slow response, unless drift has misled it.
         """
         plain, own = replace(self.record, whitening=None), self.fit.dynamics
         left = solve(own, plain, self.fit.num).error * plain.spread + 1e-300
@@ -168,7 +152,7 @@ class WeightedFit:
         return self.fit
 
     def _moved(self, change: Vector) -> OutputErrorFit:
-        """With the nonlinear parameters and then the weights changed by this much."""
+        """The fit with its nonlinear parameters, and then its weights, changed by this much."""
         fit, count = self.fit, len(self.fit.dynamics.parameters)
         dynamics = fit.dynamics.with_parameters(fit.dynamics.parameters + change[:count])
         weights = fit.weights + change[count:]
@@ -208,7 +192,7 @@ class WeightedFit:
         return shift, spread * self.variance**0.5
 
     def coefficient(self, added: Vector) -> tuple[float, float]:
-        """That of a further signal at the plant's input, and its standard error."""
+        """The fitted weight of a further signal at the plant's input, and its standard error."""
         column = self._at_input(added)
         basis = np.linalg.qr(self._slopes.T)[0]
         own = column - basis @ (column @ basis)
@@ -225,20 +209,44 @@ class WeightedFit:
         return self.excess(solve(lag, self.record)) < 9
 
 
-def _best_delay(form: Dynamics, record: Record) -> Dynamics:
-    """Whitening sharpens each step, which gives the error a local minimum at many dead times."""
-    delays = {
-        max(form.delay * x + y, 0.0) for x, y in ((1, 0), (1, -1), (1, 1), (0.7, 0), (0.4, 0))
-    }
-    trials = (solve(replace(form, delay=delay), record) for delay in sorted(delays))
-    return min(trials, key=lambda fit: fit.error).dynamics
+def best_weighted(fits: Sequence[OutputErrorFit], record: EvenLog, grow: bool) -> WeightedFit:
+    """Refine plain fits under the weights, and take the simplest that does about as well.
+
+    With `grow`, a second lag is tried in place of a dead time.
+    """
+    first = closest([fit for fit in fits if not fit.dynamics.zeros] or fits)
+    record = _reweighted(record, solve(first.dynamics, record, first.num))
+    trials = [_refined(fit, record, 7) for fit in fits]
+    trials += [refine(form, record, 12) for form in _with_lag_for_delay(trials) if grow]
+    trials = _ranked([x for x in trials if _is_resolved(x.dynamics, record)] or trials, record)
+    # The weights favour the fit that they came from, so the plain structures get another turn.
+    plain = [x for x in trials if _is_plain(x.dynamics)]
+    plain = [next((x for x in plain if x.dynamics.order == n), trials[0]) for n in (1, 2)]
+    finalists = {fit.dynamics: fit for fit in (*trials[:2], *plain)}.values()
+    if record.setpoint is None:
+        own = (WeightedFit(fit, record).refitted().refitted() for fit in finalists)
+        return min(own, key=lambda x: (not _is_resolved(x.fit.dynamics, record), x.score))
+    record = _reweighted(record, trials[0])
+    return WeightedFit(_ranked([_refined(x, record, 15) for x in finalists], record)[0], record)
+
+
+def _ranked(fits: list[OutputErrorFit], record: EvenLog) -> list[OutputErrorFit]:
+    return sorted(fits, key=WeightedFit(closest(fits), record).cost)
+
+
+def _refined(fit: OutputErrorFit, record: EvenLog, steps: int) -> OutputErrorFit:
+    """Refine from the best of a few dead times, since whitening gives each a local minimum."""
+    form, changes = fit.dynamics, ((1, 0), (1, -1), (1, 1), (0.7, 0), (0.4, 0))
+    delays = sorted({max(form.delay * x + y, 0.0) for x, y in changes})
+    start = closest(solve(replace(form, delay=delay), record) for delay in delays)
+    return refine(start.dynamics, record, steps)
 
 
 def _is_plain(form: Dynamics) -> bool:
     return form.start == "steady" and not (form.zeros or form.integrators)
 
 
-def _is_resolved(form: Dynamics, record: Record) -> bool:
+def _is_resolved(form: Dynamics, record: EvenLog) -> bool:
     """Whether the log can show each pole, and a guessed first step apart from a logged one."""
     moves = np.flatnonzero(np.diff(record.u))
     guessed = form.start == "off" and record.before is None
@@ -252,7 +260,7 @@ def _with_lag_for_delay(fits: Sequence[OutputErrorFit]) -> list[Dynamics]:
     single = [x for x in fits if len(x.dynamics.lags) == x.dynamics.order == 1]
     if not single:
         return []
-    form = min(single, key=lambda fit: fit.error).dynamics
+    form = closest(single).dynamics
     slow, fast = form.lags[0], max(form.delay / 2, 0.5)
     tau = (slow * fast) ** 0.5
     return [replace(form, lags=(), pairs=((tau, (slow + fast) / (2 * tau)),), delay=form.delay / 2)]

@@ -19,7 +19,7 @@ from ..polynomials.rationals import rational
 from ..solvers.linear_program import LinearProgram, l1
 from .ratio_program import (
     MARGIN,
-    Feedback,
+    FeedbackUnknowns,
     Ratios,
     checked_objective,
     minimize_ratio,
@@ -78,8 +78,8 @@ def equalized(
     cases = _cases(plant, uncertainty)
 
     def solve(structure: Structure) -> tuple[Poly, Poly]:
-        def pose(lp: LinearProgram) -> tuple[Ratios, Feedback]:
-            feedback = Feedback.unknown(lp, structure)
+        def pose(lp: LinearProgram) -> tuple[Ratios, FeedbackUnknowns]:
+            feedback = FeedbackUnknowns.unknown(lp, structure)
             R, T = feedback.R, feedback.T
             pairs = []
             for p, cross in cases:

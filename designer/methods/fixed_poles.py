@@ -17,13 +17,21 @@ from ..solvers.linear_program import least_norm
 from ..solvers.reweighted_least_squares import Banded, Columns, Dense, least_l1, least_linf
 from .ratio_program import refuse_blocked_model
 
-_BITS = 160  # kept of each exact coefficient; far more than any implementation holds
+COEFFICIENT_BITS = 160  # kept of each exact coefficient; far more than any implementation holds
 
 
 def least_orders(plant: Plant, model: Poly, k: Poly = ONE) -> tuple[int, int]:
     """The least r_order and t_order that place the poles of k."""
     t_order = max(plant.a.degree + model.degree - 1, 0)
     return max(plant.b.degree - 1 + model.degree, k.degree - plant.a.degree), t_order
+
+
+def checked_characteristic(characteristic: PolyLike) -> Poly:
+    """The wanted closed-loop polynomial with k(0) = 1. Raises `InputError` unless it is stable."""
+    k = Poly(characteristic)
+    if not k or not is_stable(k):
+        raise InputError("every closed-loop pole must lie inside the unit circle", "characteristic")
+    return k / k[0]
 
 
 def fixed_poles(
@@ -45,11 +53,8 @@ def fixed_poles(
     """
     if solver not in ("highs", "iterative"):
         raise InputError(f'must be "highs" or "iterative", not {solver!r}', "solver")
-    k = Poly(characteristic)
-    if not k or not is_stable(k):
-        raise InputError("every closed-loop pole must lie inside the unit circle", "characteristic")
+    k, model = checked_characteristic(characteristic), structure.model
     refuse_blocked_model([plant], structure)
-    k, model = k / k[0], structure.model
     a, b = plant.a * model, plant.b
     f_order = structure.r_order - model.degree
     F, T = diophantine(a, b, k)
@@ -68,7 +73,7 @@ def fixed_poles(
         v, u = plant.c * model * F, plant.c * model * b
         X = _best_free_polynomial(v, u, k, free, kind, solver == "iterative" and kind != "h2")
         F, T = F - b * X, T + a * X
-    R, T = model * F.rounded(_BITS), T.rounded(_BITS)
+    R, T = model * F.rounded(COEFFICIENT_BITS), T.rounded(COEFFICIENT_BITS)
     controller = Controller(R, T, structure.plain_prefilter(plant, R, T))
     objective = norm(plant.c * controller.R, controller.characteristic(plant), kind)
     return Design("fixed-poles", controller, objective, super_stable=contraction(k) < 1)

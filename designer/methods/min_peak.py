@@ -29,13 +29,13 @@ from ..polynomials.rationals import binary, rational
 from ..polynomials.response_bounds import invert
 from ..polynomials.root_split import irreducible, lcm, product, sections
 from ..solvers.linear_program import least_norm
+from .fixed_poles import COEFFICIENT_BITS
 from .ratio_program import refuse_blocked_model
 
 TOLERANCE = 0.01
 _TERMS = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 180)  # of the free polynomial
 _RADII = ((0.0, 0.9, 0.99, 0.999), (0.9999,))  # the slowest tail is a last resort
 _CANCELLED = 0.9999  # stable roots beyond this radius would make the loop too slow to prove
-_BITS = 160
 
 
 def min_peak(
@@ -166,7 +166,7 @@ class _Family:
 
 def _short(p: Poly) -> Poly:
     """Rounded, and without the top terms that only the rounding of a root left there."""
-    floor, values = p.linf() / 2**_BITS, p.rounded(_BITS).coefficients
+    floor, values = p.linf() / 2**COEFFICIENT_BITS, p.rounded(COEFFICIENT_BITS).coefficients
     while values and abs(values[-1]) < floor:
         values.pop()
     return Poly(values)

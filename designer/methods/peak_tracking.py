@@ -17,7 +17,7 @@ from ..polynomials.rationals import rational
 from ..solvers.linear_program import Affine, LinearProgram, linf
 from .ratio_program import (
     MARGIN,
-    Feedback,
+    FeedbackUnknowns,
     Ratios,
     checked_objective,
     minimize_ratio,
@@ -56,8 +56,8 @@ def peak_tracking(
             refuse_blocked_command(p.b, command)
 
     def solve(structure: Structure) -> Controller:
-        def pose(lp: LinearProgram) -> tuple[Ratios, tuple[Feedback, Affine | None]]:
-            feedback = Feedback.unknown(lp, structure)
+        def pose(lp: LinearProgram) -> tuple[Ratios, tuple[FeedbackUnknowns, Affine | None]]:
+            feedback = FeedbackUnknowns.unknown(lp, structure)
             R, V = feedback.R, _prefilter(lp, feedback.T, structure)
             # `own` and `other` are R and T − S, each times the command.
             if command == STEP:

@@ -28,7 +28,7 @@ _Extra = TypeVar("_Extra")
 
 
 @dataclass(frozen=True)
-class Feedback:
+class FeedbackUnknowns:
     """The unknowns of R = model · F and T."""
 
     F: Affine
@@ -36,7 +36,7 @@ class Feedback:
     model: Poly
 
     @classmethod
-    def unknown(cls, lp: LinearProgram, structure: Structure) -> Feedback:
+    def unknown(cls, lp: LinearProgram, structure: Structure) -> FeedbackUnknowns:
         F = lp.unknowns(structure.r_order - structure.model.degree + 1)
         return cls(F, lp.unknowns(structure.t_order + 1), structure.model)
 
@@ -57,7 +57,7 @@ class Feedback:
 
 
 def robust_margin(plant: Plant, R: Poly, T: Poly, uncertainty: Uncertainty) -> float:
-    """The value of `Feedback.margin` for a loop with k(0) = 1, in exact arithmetic."""
+    """The value of `FeedbackUnknowns.margin` for a loop with k(0) = 1, in exact arithmetic."""
     ball = rational(uncertainty.num_l1) * T.l1() + rational(uncertainty.den_l1) * R.l1()
     return float(2 - (plant.a * R + plant.b * T).l1() - ball)
 

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from ..errors import InfeasibleError, InputError, SolverError, UnstableError
+from ..methods.fixed_poles import checked_characteristic
 from ..methods.ratio_program import MARGIN, Ratios, checked_objective, minimize_ratio
 from ..models.closed_loop import MatrixLoop
 from ..models.controller import MatrixController
@@ -20,9 +21,10 @@ from ..polynomials.response_bounds import invert, is_stable
 from ..solvers.linear_program import Affine, LinearProgram, Solution, l1
 
 _Unknowns = list[list[Affine]]
-_Pose = Callable[[LinearProgram, MatrixPlant, "_Feedback", Poly], _Unknowns]
+_Pose = Callable[[LinearProgram, MatrixPlant, "_MatrixUnknowns", Poly], _Unknowns]
 _HIGHEST_ORDER = 24
 _WORTHWHILE = 0.8  # a further order must bring the objective below this fraction of the last
+_TAME = 10  # a ‖R‖₁ above this, or above this multiple of another design's, means huge gains
 _LONGEST = 1_500  # samples of a response in the LP
 ONE_ACTUATOR = (
     "write it as one loop with several sensors: give [plant] only the output that follows r, "
@@ -62,7 +64,7 @@ def _transposed(unknowns: _Unknowns) -> _Unknowns:
     return [list(column) for column in zip(*unknowns, strict=True)]
 
 
-class _Feedback:
+class _MatrixUnknowns:
     """The unknowns of R = model·F and T, with R(0) = scale·I, and K."""
 
     def __init__(self, lp: LinearProgram, plant: MatrixPlant, structure: Structure) -> None:
@@ -162,7 +164,7 @@ def _significant(response: Floats) -> Floats:
 
 
 def _disturbance_column(
-    plant: MatrixPlant, feedback: _Feedback, k: Poly, column: int
+    plant: MatrixPlant, feedback: _MatrixUnknowns, k: Poly, column: int
 ) -> list[Affine]:
     """The impulse response from one disturbance to each output, when K = k·I."""
     B, c = plant.right[1], plant.C.part(columns=slice(column, column + 1))
@@ -194,7 +196,7 @@ def _disturbance_column(
 
 
 def _all_poles_placed(
-    lp: LinearProgram, plant: MatrixPlant, feedback: _Feedback, k: Poly
+    lp: LinearProgram, plant: MatrixPlant, feedback: _MatrixUnknowns, k: Poly
 ) -> _Unknowns:
     """Require K = k·I, and return the responses by disturbance and output."""
     for i, row in enumerate(feedback.K):
@@ -203,9 +205,9 @@ def _all_poles_placed(
 
 
 def _plant_poles_kept(
-    lp: LinearProgram, plant: MatrixPlant, feedback: _Feedback, k: Poly
+    lp: LinearProgram, plant: MatrixPlant, feedback: _MatrixUnknowns, k: Poly
 ) -> _Unknowns:
-    """As `_all_poles_placed`, for K = k·A_R. Then T = X·A and R = k·I − X·B, so u = −X·C w/k."""
+    """Require K = k·A_R, and return the responses. T = X·A and R = k·I − X·B, so u = −X·C w/k."""
     outputs, inputs = plant.shape
     X = [[lp.unknowns(len(feedback.T[0][0])) for _ in range(outputs)] for _ in range(inputs)]
     for i, (XA, XB) in enumerate(zip(_times(X, plant.A), _times(X, plant.B), strict=True)):
@@ -251,14 +253,11 @@ def l1_optimal(
         characteristic: k, ascending in q.
         free: raise the order while each step lowers the objective by more than 20 %.
     """
-    k, plant = Poly(characteristic), plant.left
-    if not k or not is_stable(k):
-        raise InputError("every closed-loop pole must lie inside the unit circle", "characteristic")
-    k /= k[0]
+    k, plant = checked_characteristic(characteristic), plant.left
 
     def solve(pose: _Pose, structure: Structure) -> MatrixDesign:
         lp = LinearProgram()
-        feedback = _Feedback(lp, plant, structure)
+        feedback = _MatrixUnknowns(lp, plant, structure)
         rows, worst = _transposed(pose(lp, plant, feedback, k)), lp.unknowns(1)
         lp.require(*(_total(list(map(l1, row))) <= worst for row in rows))
         controller = feedback.solved(lp.minimize(worst))
@@ -274,11 +273,11 @@ def l1_optimal(
             found.append(_with_advice(partial(solve, pose), plant, start, free))
         except (InfeasibleError, UnstableError) as error:
             refusals.append(error)
-        if found and found[0].controller.R.l1() < 10:
+        if found and found[0].controller.R.l1() < _TAME:
             break
     if not found:
         raise refusals[0]
-    tame = 10 * min(design.controller.R.l1() for design in found)
+    tame = _TAME * min(design.controller.R.l1() for design in found)
     return min(found, key=lambda design: (design.controller.R.l1() > tame, design.objective))
 
 
@@ -301,8 +300,8 @@ def super_stable(
     A, B = plant.right
 
     def solve(structure: Structure) -> MatrixDesign:
-        def pose(lp: LinearProgram) -> tuple[Ratios, _Feedback]:
-            feedback = _Feedback(lp, plant, structure)
+        def pose(lp: LinearProgram) -> tuple[Ratios, _MatrixUnknowns]:
+            feedback = _MatrixUnknowns(lp, plant, structure)
             size, mu = lp.unknowns(1), lp.unknowns(1)
             for r, k in zip(feedback.R, feedback.K, strict=True):
                 lp.require(_total(list(map(l1, r))) <= size, _total([l1(x.tail) for x in k]) <= mu)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from flint import fmpq
+
 from ..errors import InfeasibleError
 from .poly import Poly
 
@@ -16,3 +18,12 @@ def diophantine(a: Poly, b: Poly, k: Poly) -> tuple[Poly, Poly]:
         )
     T = (inverse * (k // common)) % (a // common)
     return (k - b * T) // a, T
+
+
+def first_terms(num: Poly, den: Poly, count: int) -> Poly:
+    """The first `count` terms of the series of num/den, exactly."""
+    terms: list[fmpq] = []
+    for t in range(count):
+        recent = (den[i] * terms[t - i] for i in range(1, min(t, den.degree) + 1))
+        terms.append((num[t] - sum(recent, fmpq())) / den[0])
+    return Poly(terms)

@@ -29,6 +29,8 @@ _MAX_ORDER, _MAX_SIMULATED_ORDER, _MAX_PLANT_ORDER = 24, 8, 40
 _PRODUCT = 0.006  # a product in every step is worth this fraction of Σ|r − y|
 _TRIED = 40  # candidates in one round of the search
 _SAMPLES = 16_000  # of all rounds together
+_LAST_SPREAD = 0.05  # the random changes shrink from 1 to this over the rounds
+_SLOWER, _NOISIER = 0.6, 1.5  # the most that an A may lose against back-calculation, as factors
 
 
 class Prefilters(NamedTuple):
@@ -39,7 +41,7 @@ class Prefilters(NamedTuple):
     allowed: Callable[[Floats], Mask]  # which rows keep the limits on the linear loop
 
 
-class Tuned(NamedTuple):
+class TunedWindup(NamedTuple):
     missed: float  # as `LargeMoves.judged` gives it
     controller: Controller
     observer: Poly  # A
@@ -56,12 +58,12 @@ class WindupSearch:
         self._inside = self._circle.inside(first) if all(map(is_stable_plant, plants)) else None
         self._first = self._pulled(first[None])[0]
         gains = self._circle.noise_gain(np.array([first, self._first]))
-        self._gap = max(0.6 * self._gaps(np.array([first, self._first])).min(), 1e-7)
-        self._noise_gain, self.moves = 1.5 * max(*gains, self._circle.loop_noise_gain), None
+        self._gap = max(_SLOWER * self._gaps(np.array([first, self._first])).min(), 1e-7)
+        self._noise_gain = _NOISIER * max(*gains, self._circle.loop_noise_gain)
+        self.moves = None
         if order <= _MAX_SIMULATED_ORDER and plants[0].a.degree <= _MAX_PLANT_ORDER:
-            moves = LargeMoves(
-                model, controller, self._basis, self._first - self._row(controller.R)
-            )
+            W = self._first - self._row(controller.R)
+            moves = LargeMoves(model, controller, self._basis, W)
             self.moves = moves if moves.length else None
 
     @classmethod
@@ -81,7 +83,7 @@ class WindupSearch:
 
     @staticmethod
     def _gaps(rows: Floats) -> Floats:
-        """How far inside the unit circle each A has its poles. Those less 1 are its row's roots."""
+        """How far inside the unit circle each A has its poles: its row's roots, plus 1."""
         order = rows.shape[1] - 1
         companions = np.tile(np.eye(order, k=-1), (len(rows), 1, 1))
         companions[:, 0] = -rows[:, 1:]
@@ -89,9 +91,8 @@ class WindupSearch:
 
     def _allowed(self, rows: Floats) -> Mask:
         """Whether each A is fast enough and quiet enough."""
-        allowed: Mask = (self._gaps(rows) > self._gap) & (
-            self._circle.noise_gain(rows) <= self._noise_gain
-        )
+        quiet = self._circle.noise_gain(rows) <= self._noise_gain
+        allowed: Mask = quiet & (self._gaps(rows) > self._gap)
         return allowed if self._inside is None else allowed & self._circle.holds(rows)
 
     def _judged(self, rows: Floats, directions: Sequence[Poly] = ()) -> tuple[Floats, Floats]:
@@ -101,14 +102,11 @@ class WindupSearch:
         changes = weights @ np.reshape(list(map(self._row, directions)), (-1, len(self._basis)))
         return self.moves.judged(A - self._row(self._controller.R), changes)
 
-    def tuned(self, prefilters: Prefilters | None = None, start: Poly | None = None) -> Tuned:
+    def tuned(self, prefilters: Prefilters | None = None, start: Poly | None = None) -> TunedWindup:
         """Begin with slower and faster observers, then vary the best so far ever less."""
         controller, random, count = self._controller, np.random.default_rng(0), len(self._basis)
-        directions, starts, keeps_limits = prefilters or (
-            [],
-            np.zeros((1, 0)),
-            lambda x: np.ones(len(x), bool),
-        )
+        fixed = Prefilters([], np.zeros((1, 0)), lambda x: np.ones(len(x), bool))
+        directions, starts, keeps_limits = prefilters or fixed
         rates = np.minimum(tracking_rate(controller) * 2.0 ** np.arange(-3, 4.1, 0.5), 1)
         observers = [from_poles(observer_poles(controller.R, rate)) for rate in np.unique(rates)]
         observers += [p / p[0] for p in (controller.S, controller.T) if p[0]]
@@ -120,11 +118,8 @@ class WindupSearch:
         for i in range(rounds):
             parents, shape = leaders if i else seeds, (6 * _TRIED, seeds.shape[1])
             one, two, three = (parents[random.integers(len(parents), size=shape[0])] for _ in "123")
-            noise = (
-                0.05 ** (i / rounds)
-                * 10 ** random.uniform(-1, 0, (shape[0], 1))
-                * random.normal(size=shape)
-            )
+            sizes = _LAST_SPREAD ** (i / rounds) * 10 ** random.uniform(-1, 0, (shape[0], 1))
+            noise = sizes * random.normal(size=shape)
             rows = np.hstack([one[:, :count] * np.exp(noise[:, :count]), (one + noise)[:, count:]])
             rows += (two - three) * random.uniform(0, 1.0 * bool(i), (shape[0], 1))
             rows = np.concatenate([seeds[: len(seeds) * (not i)], rows])
@@ -139,7 +134,7 @@ class WindupSearch:
                 break
         A, weights = (map(binary, part) for part in np.split(leaders[0], [count]))
         S = controller.S + combine(weights, directions)
-        return Tuned(missed, replace(controller, S=S), combine(A, self._basis))
+        return TunedWindup(missed, replace(controller, S=S), combine(A, self._basis))
 
     def is_fast(self, observer: Poly) -> bool:
         return not self.moves or self.moves.is_fast(self._row(observer - self._controller.R))
@@ -163,13 +158,12 @@ class WindupSearch:
         costs += missed > missed.min()  # No product is saved at the cost of a requirement.
         costs += [_PRODUCT * sum(map(bool, expand(W, bases[i]))) for i, W in options]
         ranked = [options[j] for j in np.argsort(costs.round(3), kind="stable")]
-        return [
-            next(
-                (W for j, W in ranked if j == i and is_stable(R + W)),
-                back_calculation(self._controller, basis),
-            )
-            for i, basis in enumerate(bases)
-        ]
+
+        def first_stable(form: int) -> Poly:
+            stable = (W for i, W in ranked if i == form and is_stable(R + W))
+            return next(stable, back_calculation(self._controller, bases[form]))
+
+        return list(map(first_stable, range(len(bases))))
 
 
 def windups(
@@ -181,17 +175,10 @@ def windups(
     """
     # The choice does not depend on the signals' counts and labels.
     blank: dict[str, Any] = {"lsb": None, "offset": 0.0, "unit": ""}
-    outputs, inputs = (
-        (replace(model.outputs[0], **blank),),
-        (replace(model.inputs[0], **blank, safe=None),),
-    )
+    y, u = replace(model.outputs[0], **blank), replace(model.inputs[0], **blank, safe=None)
     further = tuple(replace(each, **blank) for each in model.further)
-    return _windups(
-        replace(model, outputs=outputs, inputs=inputs, further=further),
-        controller,
-        observer,
-        tuple(forms),
-    )
+    plain = replace(model, outputs=(y,), inputs=(u,), further=further)
+    return _windups(plain, controller, observer, tuple(forms))
 
 
 @lru_cache(maxsize=16)

@@ -1,6 +1,6 @@
 """The observer polynomials A = R + W with which a loop on a stable plant recovers from saturation.
 
-That is so if Re(aA/k) > 0 on the unit circle, which is linear in A. Here it is tried on a grid of
+It recovers if Re(aA/k) > 0 on the unit circle, which is linear in A. Here it is tried on a grid of
 frequencies and plants; `codegen.proof.kernel.recovery` proves it. An A is a row of its
 coefficients in the delta basis.
 """

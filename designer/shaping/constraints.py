@@ -6,7 +6,7 @@ A constraint's metrics are at most zero when it is met, and 0.01 is a violation 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,13 +15,14 @@ from ..analysis.frequency_response import evaluate, log_changes
 from ..models.limits import Band
 from ..plants.plant import Plant
 from ..polynomials.poly import Complexes, Floats
-from .linearisation import Indices, Metric, PeakTerm, local_maxima
+from .linearisation import TINY, Indices, L1Term, Metric, PeakTerm, local_maxima
 from .parameters import LoopValues, summed
 from .responses import Candidate
 
-Metrics = Callable[[Candidate], Sequence[Metric]]
-_TIME_SCALE = 0.2  # an excess error of this fraction of the step is a violation of 100 %
+Metrics = Callable[[Candidate], Iterable[Metric]]
+TIME_SCALE = 0.2  # an excess error of this fraction of the step is a violation of 100 %
 _GUARD = 0.3  # so a little dead time can raise the sensitivity 1/0.3 times at most
+_BELOW_ONE = 0.01  # a resonance that avoids a crossover keeps its log gain this far below 0
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ def _k_slopes(
 
 
 def _log_size(values: Complexes) -> Floats:
-    return np.log(values.real**2 + values.imag**2 + 1e-300) / 2
+    return np.log(values.real**2 + values.imag**2 + TINY) / 2
 
 
 def band(given: Band, sample_time: float, spreads: dict[int, float]) -> Metrics:
@@ -67,17 +68,14 @@ def band(given: Band, sample_time: float, spreads: dict[int, float]) -> Metrics:
         k, gain = values.k[plant, part], np.ones(stop - start)
         if spread:  # k is a straight line in the gain; take its point nearest to zero.
             forward = values.forward(plant, part)
-            nearest = -(k * forward.conj()).real / (np.abs(forward) ** 2 + 1e-300)
+            nearest = -(k * forward.conj()).real / (np.abs(forward) ** 2 + TINY)
             gain += nearest.clip(-spread, spread)
             k = k + (gain - 1) * forward
 
         def slopes(rows: Indices) -> Floats:
             where = rows + start
-            change = (
-                columns[:, where] / own[where]
-                - _k_slopes(values, plant, where, gain[rows]) / k[rows]
-            )
-            return np.asarray(change.real.T)
+            through_k = _k_slopes(values, plant, where, gain[rows]) / k[rows]
+            return np.asarray((columns[:, where] / own[where] - through_k).real.T)
 
         return Metric(PeakTerm(_log_size(at.a[plant, part] * own[part] / (k * limit)), slopes))
 
@@ -103,7 +101,7 @@ def _shifted(peak: PeakTerm, offset: float) -> Metric:
 
 def envelope(name: str, limit: float, start: int = 0, sides: Sequence[int] = (1, -1)) -> Metrics:
     """Constrain a time response to ±`limit` from sample `start` on, for every plant."""
-    scale = max(limit, _TIME_SCALE) if name == "error" else limit
+    scale = max(limit, TIME_SCALE) if name == "error" else limit
     return lambda candidate: [
         _shifted(_peak_in_time(candidate, name, plant, scale, start, side), -limit / scale)
         for plant in _plants(candidate)
@@ -114,57 +112,50 @@ def envelope(name: str, limit: float, start: int = 0, sides: Sequence[int] = (1,
 def rejection(fraction: float, start: int) -> Metrics:
     """Constrain the load response to a fraction of its own peak from sample `start` on."""
 
-    def metrics(candidate: Candidate) -> Iterator[Metric]:
-        for plant in _plants(candidate):
-            series = candidate.series("load", plant)
-            top = int(np.argmax(np.abs(series)))
-            relative = candidate.since("load", plant, start)[0] / series[top]
-            for side in (1, -1):
+    def metric(candidate: Candidate, plant: int, side: int) -> Metric:
+        y, (later, changes) = candidate.series("load", plant), candidate.since("load", plant, start)
+        top = int(np.argmax(np.abs(y)))
 
-                def slopes(
-                    rows: Indices, plant: int = plant, top: int = top, side: int = side
-                ) -> Floats:
-                    y, change = candidate.series("load", plant), candidate.slopes("load", plant)
-                    later, changes = candidate.since("load", plant, start)
-                    ratio = changes(rows) - change[:, [top]] * later[rows] / y[top]
-                    return np.asarray(side * ratio.T / (y[top] * _TIME_SCALE))
+        def slopes(rows: Indices) -> Floats:
+            ratio = changes(rows) - candidate.slopes("load", plant)[:, [top]] * later[rows] / y[top]
+            return np.asarray(side * ratio.T / (y[top] * TIME_SCALE))
 
-                yield Metric(PeakTerm((side * relative - fraction) / _TIME_SCALE, slopes))
+        return Metric(PeakTerm((side * (later / y[top]) - fraction) / TIME_SCALE, slopes))
 
-    return lambda candidate: list(metrics(candidate))
+    return lambda x: [metric(x, plant, side) for plant in _plants(x) for side in (1, -1)]
 
 
-def _weighted(candidate: Candidate, plant: int, weights: dict[str, float], step: float) -> Metric:
-    sums = tuple(candidate.l1(name, plant, weight) for name, weight in weights.items() if weight)
-    return Metric(_peak_in_time(candidate, "error", plant, 1 / step) if step else None, sums)
+def _sums(
+    candidate: Candidate, plant: int, weights: dict[str, float], limit: float
+) -> tuple[L1Term, ...]:
+    return tuple(candidate.l1(name, plant, x / limit) for name, x in weights.items() if x)
 
 
 def norms(weights: dict[str, float], limit: float, step: float = 0.0) -> Metrics:
     """Constrain a weighted sum of ℓ1 norms, plus `step` times the peak error, on every plant."""
 
-    def metrics(candidate: Candidate) -> list[Metric]:
-        scaled = {name: weight / limit for name, weight in weights.items()}
-        found = (_weighted(candidate, plant, scaled, step / limit) for plant in _plants(candidate))
-        return [Metric(metric.peak, metric.sums, -1.0) for metric in found]
+    def metrics(candidate: Candidate) -> Iterator[Metric]:
+        for plant in _plants(candidate):
+            peak = _peak_in_time(candidate, "error", plant, 1 / (step / limit)) if step else None
+            yield Metric(peak, _sums(candidate, plant, weights, limit), -1.0)
 
     return metrics
 
 
 def within(weights: dict[str, float], limit: float, name: str, size: float, start: int) -> Metrics:
-    """Constrain such a sum, plus `size` times a step response from sample `start` on.
+    """Constrain a weighted sum of ℓ1 norms, plus `size` times a step response from `start` on.
 
     Beside a step response the sum is taken as a constant, which keeps the LP small.
     """
 
-    def metric(candidate: Candidate, plant: int) -> Metric:
-        sums = _weighted(candidate, plant, {x: w / limit for x, w in weights.items()}, 0.0).sums
-        if not size:
-            return Metric(None, sums, -1.0)
+    def metrics(candidate: Candidate) -> Iterator[Metric]:
         first, side = min(start, candidate.grid.length - 1), int(np.sign(size))
-        peak = _peak_in_time(candidate, name, plant, limit / abs(size), first, side)
-        return _shifted(peak, sum(term.value for term in sums) - 1)
+        for plant in _plants(candidate):
+            sums = _sums(candidate, plant, weights, limit)
+            peak = _peak_in_time(candidate, name, plant, limit / abs(size), first, side)
+            yield _shifted(peak, sum(term.value for term in sums) - 1)
 
-    return lambda candidate: [metric(candidate, plant) for plant in _plants(candidate)]
+    return metrics if size else norms(weights, limit)
 
 
 def _numerators(plant: Plant, omega: Floats) -> Complexes:
@@ -172,38 +163,38 @@ def _numerators(plant: Plant, omega: Floats) -> Complexes:
 
 
 def dead_time_guard(plants: Sequence[Plant]) -> Metrics:
-    """Constrain Re k′/k to stay well above 0, where k′ is that of a plant with another dead time.
+    """Constrain Re k′/k to stay well above 0, where k′ is k at a slightly different dead time.
 
     Then k′ is stable too. The plants differ from the nominal one only in b.
     """
-    known: dict[str, tuple[Floats, list[Complexes]]] = {}
+    omega, changes = np.zeros(0), list[Complexes]()  # of b, at the last frequencies used
 
-    def metrics(candidate: Candidate) -> Iterator[Metric]:
-        values, at = candidate.circle, candidate.grid.circle
-        if "last" not in known or known["last"][0] is not at.omega:
-            nominal = np.array([b[0] for b in at.numerators])
-            known["last"] = at.omega, [_numerators(plant, at.omega) - nominal for plant in plants]
-        for change in known["last"][1]:
-            factors = change / values.k[0]
-            ratio = summed(list(factors), values.feedbacks)
+    def metric(values: LoopValues, change: Complexes) -> Metric:
+        factors = change / values.k[0]
+        ratio = summed(list(factors), values.feedbacks)
 
-            def slopes(
-                rows: Indices, factors: Complexes = factors, ratio: Complexes = ratio
-            ) -> Floats:
-                direct = summed(list(factors[:, rows]), [T[:, rows] for T in at.feedbacks])
-                through_k = ratio[rows] * _k_slopes(values, 0, rows) / values.k[0, rows]
-                return np.asarray((through_k - direct).real.T)
+        def slopes(rows: Indices) -> Floats:
+            direct = summed(list(factors[:, rows]), [T[:, rows] for T in values.at.feedbacks])
+            through_k = ratio[rows] * _k_slopes(values, 0, rows) / values.k[0, rows]
+            return np.asarray((through_k - direct).real.T)
 
-            yield Metric(PeakTerm(_GUARD - 1 - ratio.real, slopes))
+        return Metric(PeakTerm(_GUARD - 1 - ratio.real, slopes))
 
-    return lambda candidate: list(metrics(candidate))
+    def metrics(candidate: Candidate) -> list[Metric]:
+        nonlocal omega, changes
+        if omega is not (at := candidate.grid.circle).omega:
+            omega, nominal = at.omega, np.array([b[0] for b in at.numerators])
+            changes = [_numerators(plant, omega) - nominal for plant in plants]
+        return [metric(candidate.circle, change) for change in changes]
+
+    return metrics
 
 
 def objective(name: str) -> Metrics:
     """The ℓ1 norm of a response of the nominal loop; for "peak", the peak of its step error."""
     if name == "peak":
-        return lambda candidate: [_weighted(candidate, 0, {}, 1.0)]
-    return lambda candidate: [_weighted(candidate, 0, {name: 1.0}, 0.0)]
+        return lambda candidate: [Metric(_peak_in_time(candidate, "error", 0, 1.0))]
+    return lambda candidate: [Metric(None, (candidate.l1(name, 0, 1.0),))]
 
 
 def decay(of: str) -> Metrics:
@@ -221,15 +212,12 @@ def decay(of: str) -> Metrics:
             first, second = (
                 v.at.F[:, rows] if plant is None else _k_slopes(v, plant, rows) for v in both
             )
-            return np.asarray(
-                -2 * ((first - second * inner[rows] / outer[rows]) / outer[rows]).real.T
-            )
+            change = (first - second * inner[rows] / outer[rows]) / outer[rows]
+            return np.asarray(-2 * change.real.T)
 
         return Metric(PeakTerm(1 - 2 * (inner / outer).real, slopes))
 
-    return lambda candidate: [
-        metric(candidate, i) for i in (_plants(candidate) if of == "k" else [None])
-    ]
+    return lambda x: [metric(x, plant) for plant in (_plants(x) if of == "k" else [None])]
 
 
 def pole_proximity(of: Sequence[str]) -> Metrics:
@@ -257,7 +245,7 @@ def delay_margin(samples: float, delayed: Sequence[tuple[Plant, float]] = ()) ->
     def metric(candidate: Candidate, a: Complexes, b: Complexes) -> Metric:
         values, at = candidate.circle, candidate.grid.circle
         forward = summed(list(b), values.feedbacks)
-        gain = forward / (a * values.R + 1e-300) + 1e-300
+        gain = forward / (a * values.R + TINY) + TINY
         size, turn, omega = _log_size(gain), log_changes(gain), at.omega
         lag = np.angle(-gain) % (2 * math.pi)
         crossings = np.flatnonzero(np.diff(size > 0))
@@ -271,12 +259,11 @@ def delay_margin(samples: float, delayed: Sequence[tuple[Plant, float]] = ()) ->
             hump = humps[n + int(size[i + 1] > 0)]
             top = int(hump[np.argmax(size[hump])])
             by_phase = shortfall, [int(i), int(i) + 1], [factor * (1 - fraction), factor * fraction]
-            found.append(
-                by_phase if shortfall < size[top] + 0.01 else (size[top] + 0.01, [top], [1 + 0j])
-            )
+            by_gain = size[top] + _BELOW_ONE, [top], [1 + 0j]
+            found.append(by_phase if shortfall < by_gain[0] else by_gain)
         for top in local_maxima(size):
             if -1 < size[top] <= 0 and lag[top] < samples * omega[top] + 0.1:
-                found.append((size[top] + 0.01, [top], [1 + 0j]))
+                found.append((size[top] + _BELOW_ONE, [top], [1 + 0j]))
 
         def of_log_gain(rows: list[int]) -> Complexes:
             above = summed(list(b[:, rows]), [T[:, rows] for T in at.feedbacks]) / forward[rows]

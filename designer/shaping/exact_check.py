@@ -11,16 +11,14 @@ from ..analysis.loop import Loop
 from ..models.controller import Controller
 from ..polynomials.poly import Poly
 from . import scenario_limits
+from .constraints import TIME_SCALE
 from .requirements import BALL, BALL_CEILING, ON_REFERENCE, Requirements
+from .scenario_limits import AFTER_MOVES
 
-_IN_TIME = (
-    "overshoot",
-    "settling_time",
-    "rejection_time",
-    "control_peak",
-    "tracking_error",
-    "steady_error",
-)
+_IN_TIME = (ON_REFERENCE - {AFTER_MOVES}) | {"rejection_time", "steady_error"}
+_MOST_SHORTFALL = 10.0  # keeps ranks comparable where a value is infinite
+# The proof's bounds are about this much above the estimates here, with and without ranges.
+_SLACK_OVER_RANGES, _SLACK, _LESS_ON_PEAK = 1.03, 1.01, 0.009
 
 
 @dataclass(frozen=True)
@@ -34,14 +32,8 @@ class Evaluation:
 
     def missed(self, defaults: bool | None = None) -> list[Measurement]:
         """The limits not met: the user's if `defaults` is False, the defaults if True, else all."""
-        return [
-            m
-            for m in self.measurements
-            if not m.met and defaults in (None, m.name in self.defaults)
-        ]
-
-    def value(self, name: str) -> float:
-        return next(m.value for m in self.measurements if m.name == name)
+        missed = (m for m in self.measurements if not m.met)
+        return [m for m in missed if defaults in (None, m.name in self.defaults)]
 
     @property
     def rank(self) -> tuple[float, float, float]:
@@ -51,18 +43,15 @@ class Evaluation:
 
 
 def shortfall(measurement: Measurement) -> float:
-    """The violation as a fraction of the limit, capped at 10; negative if there is room."""
-    scale = max(measurement.limit, 0.2) if measurement.name == "overshoot" else measurement.limit
-    return min(measurement.excess / scale, 10.0)
+    """The violation as a fraction of the limit; negative if there is room."""
+    least = TIME_SCALE if measurement.name == "overshoot" else 0.0
+    return min(measurement.excess / max(measurement.limit, least), _MOST_SHORTFALL)
 
 
 def _ball_and_errors(requirements: Requirements, loop: Loop) -> Iterator[Measurement]:
     """Estimate the small-gain and error bounds that the proof will give after quantisation."""
-    uncertainty, signals, limits = (
-        requirements.problem.uncertainty,
-        requirements.problem.signals,
-        requirements.limits,
-    )
+    problem, limits = requirements.problem, requirements.limits
+    uncertainty, signals = problem.uncertainty, problem.signals
     plant, R, T = loop.plant, loop.controller.R, loop.controller.T
 
     def gain(n: Poly) -> float:
@@ -78,10 +67,10 @@ def _ball_and_errors(requirements: Requirements, loop: Loop) -> Iterator[Measure
     sensor, w = (signals.y_lsb or 0) / 2, signals.disturbance
     y = w * gain(plant.c * R) + (signals.noise + sensor) * gain(plant.b * T) + sensor
     y += (signals.u_lsb or 0) * 0.5 * gain(plant.b * R)
-    for other, own in zip(requirements.problem.sensors, loop.controller.further, strict=False):
+    for other, own in zip(problem.sensors, loop.controller.further, strict=False):
         y += (other.noise + (other.lsb or 0) / 2) * gain(plant.b * own)
     u = w * gain(plant.c * T) + (signals.noise + sensor) * gain(plant.a * T) + w
-    slack = 1.03 if uncertainty.gain or uncertainty.delay else 1.01
+    slack = _SLACK_OVER_RANGES if uncertainty.gain or uncertainty.delay else _SLACK
     for name, step in (("steady_error", 0.0), ("tracking_error", signals.step + sensor)):
         if (limit := getattr(limits, name)) is not None:
             peak = step * float(loop.error.peak)
@@ -89,7 +78,7 @@ def _ball_and_errors(requirements: Requirements, loop: Loop) -> Iterator[Measure
             changed += uncertainty.den_l1 * (y + step * float(1 - loop.error.lowest))
             changed *= to_y / (1 - small_gain) if small_gain < 1 else math.inf
             final = abs(float(loop.error.final)) * signals.step
-            bound = slack * (y + changed) + max(peak * (slack - 0.009), final)
+            bound = slack * (y + changed) + max(peak * (slack - _LESS_ON_PEAK), final)
             yield Measurement(name, bound, limit)
 
 

@@ -15,9 +15,10 @@ from ..plants.plant import Plant
 from ..polynomials.diophantine import diophantine
 from ..polynomials.poly import ONE, Complexes, Floats, Poly, from_poles
 from . import constraints
+from .linearisation import TINY
 from .parameters import all_poles_inside, pole_distance
 from .responses import Candidate, SearchGrid
-from .trust_region import Goal, Iterate, descend
+from .trust_region import Effort, Goal, Iterate, descend
 
 # Corner frequencies as multiples of the crossover, or 0 for none: the zeros paired with the
 # internal model (a PI zero), a lead zero, and a filter pole.
@@ -32,6 +33,14 @@ _SHAPES = (
     (0.08, 0.25, 12),
     (1.0, 2.0, 12),
 )
+_FASTEST, _PER_E = 2.0, 2.2  # the scan's top crossover in rad/sample, and its points per factor e
+_PENALTY = 6  # in the scan, 1 % above a peak limit costs as much as 6 % of load response
+_ON_CIRCLE = 1e-9  # the decay per sample below which a pole of the plant has to be moved
+_PLACED, _FITTED = (0.3, 1, 3), (0.3, 0.6, 1.2, 3)  # speeds tried, relative to the unstable poles
+_SHRINKS = (0.7, 0.3, 0.1, 0.0)  # fractions of the gap to the nearest pole, tried in this order
+_ROUNDS, _PATIENCE = 200, 12  # of shrinking the circle; it gives up after so many gain under 2 %
+_MARGINAL = 5000  # a pole this many times slower than the crossover is as good as unstable
+_BANDWIDTH = 0.7  # the sensitivity at the crossover: −3 dB
 
 
 def _shapes(grid: SearchGrid, crossover: float) -> Iterator[tuple[list[complex], list[complex]]]:
@@ -70,14 +79,16 @@ def scan(grid: SearchGrid, sensitivity: float, noise_gain: float, count: int) ->
     load = at.c[0] * (at.summing if space.structure.integrators else 1)
     found = []
     lowest = at.omega[1] * 10
-    for crossover in np.geomspace(lowest, 2.0, math.ceil(2.2 * math.log(2.0 / lowest))):
+    for crossover in np.geomspace(
+        lowest, _FASTEST, math.ceil(_PER_E * math.log(_FASTEST / lowest))
+    ):
         shapes = list(_shapes(grid, crossover))
         if not shapes:
             break
         R = np.array([model * _factors(poles, q) for _, poles in shapes])
         T = np.array([_factors(zeros, q) for zeros, _ in shapes])
         i = np.searchsorted(at.omega, crossover)
-        sizes = np.abs(at.a[0, i] * R[:, i]) / (np.abs(at.b[0, i] * T[:, i]) + 1e-300)
+        sizes = np.abs(at.a[0, i] * R[:, i]) / (np.abs(at.b[0, i] * T[:, i]) + TINY)
         for sign, j in product((1, -1), range(len(shapes))):
             if np.any((at.a[:, 0] * R[j, 0] + sign * sizes[j] * at.b[:, 0] * T[j, 0]).real <= 0):
                 continue  # k(1) must be positive.
@@ -88,7 +99,7 @@ def scan(grid: SearchGrid, sensitivity: float, noise_gain: float, count: int) ->
             inverse = np.abs(at.a / k).max(axis=0)
             peaks = (inverse * np.abs(R[j])).max(), (inverse * np.abs(T[j])).max() * sizes[j]
             excess = np.log(np.maximum(np.divide(peaks, (sensitivity, noise_gain)), 1)).sum()
-            score = math.log(np.abs(load * R[j] / k[0]).max()) + 6 * excess
+            score = math.log(np.abs(load * R[j] / k[0]).max()) + _PENALTY * excess
             found.append((score, sign * sizes[j], *shapes[j]))
     found.sort(key=lambda entry: entry[0])
     return [
@@ -123,12 +134,11 @@ def placed(grid: SearchGrid) -> Iterator[Floats]:
     if r_order > structure.r_order or t_order > structure.t_order or a.gcd(plant.b).degree:
         return
     own = np.log(plant.a.poles())
-    base = max(np.abs(own[own.real > -1e-9]).max(initial=0.0), 100 * grid.omega[1])
-    for speed in base * np.array([0.3, 1, 3]):
+    base = max(np.abs(own[own.real > -_ON_CIRCLE]).max(initial=0.0), 100 * grid.omega[1])
+    for speed in base * np.array(_PLACED):
         # A slow pole beside a zero takes a huge gain to move, so stable ones stay.
-        poles = np.exp(
-            np.where(own.real < -1e-9, own.real, -np.maximum(own.real, speed)) + 1j * own.imag
-        )
+        decays = np.where(own.real < -_ON_CIRCLE, own.real, -np.maximum(own.real, speed))
+        poles = np.exp(decays + 1j * own.imag)
         rest = Poly([1, -math.exp(-speed)]) ** structure.model.degree
         rest *= Poly([1, -math.exp(-3 * speed)]) ** max(t_order - structure.model.degree, 0)
         negative = np.abs(poles.imag) < 1e-12 * np.abs(poles)
@@ -138,13 +148,13 @@ def placed(grid: SearchGrid) -> Iterator[Floats]:
 
 
 def _fitted(grid: SearchGrid) -> Iterator[Floats]:
-    """`placed` for several sensors, at any order: k is fitted on the circle by least squares."""
+    """Yield θ that place the poles with several sensors: k is fitted by least squares."""
     space, at, structure = grid.space, grid.circle, grid.space.structure
     own, q = np.log(space.plants[0].a.poles()), np.exp(-1j * at.omega)
-    sizes = np.abs(own[(own.real > -1e-9) & (np.abs(own) > 1e-9)])
+    sizes = np.abs(own[(own.real > -_ON_CIRCLE) & (np.abs(own) > _ON_CIRCLE)])
     base = sizes.max() if len(sizes) else max(np.median(np.abs(own)), 100 * grid.omega[1])
     columns = (at.a[0] * at.R + at.forward(0))[: space.feedback]
-    for speed in base * np.array([0.3, 0.6, 1.2, 3]):
+    for speed in base * np.array(_FITTED):
         poles = [*np.exp(-np.maximum(np.abs(own.real), speed) + 1j * own.imag)]
         poles += [math.exp(-speed)] * structure.model.degree
         poles += [math.exp(-8 * speed)] * (structure.r_order - structure.model.degree)
@@ -165,34 +175,27 @@ def stabilise(grid: SearchGrid, stable_controller: bool) -> Floats | None:
     growth = max(map(_instability, space.plants))
     growth = 1.5 * growth + 1 / (2 * max(p.b.degree for p in space.plants) + 4) / 8
     theta = space.theta(Controller(space.structure.model, Poly()))
-    pole_proximity = constraints.pole_proximity(["k", "F"] if stable_controller else ["k"])
-    goal = Goal(
-        (constraints.Criterion("nearness", pole_proximity),),
-        (),
-        stable_controller,
-        stabilising=True,
-    )
+    nearness = constraints.pole_proximity(["k", "F"] if stable_controller else ["k"])
+    objectives = (constraints.Criterion("nearness", nearness),)
+    goal = Goal(objectives, (), stable_controller, stabilising=True)
     iterate = _on_circle(Iterate(goal, Candidate(grid, theta)), growth, grid.omega)
     history = [growth]
-    for _ in range(200):
-        iterate = descend(iterate, steps=3, tolerance=1e-3, radius=0.2)
+    for _ in range(_ROUNDS):
+        iterate = descend(iterate, Effort(steps=3, tolerance=1e-3, radius=0.2))
         room = pole_distance(iterate.must_be_stable(), iterate.candidate.grid.omega)
-        for fraction in (0.7, 0.3, 0.1, 0.0):
+        for fraction in _SHRINKS:
             growth = max(history[-1] - fraction * room, 0.0)
             closer = _on_circle(iterate, growth, grid.omega)
             if all_poles_inside(closer.must_be_stable()):
                 break
         iterate = closer
         if growth == 0:
-            candidate = descend(iterate, steps=4, tolerance=1e-3).candidate
+            candidate = descend(iterate, Effort(steps=4, tolerance=1e-3)).candidate
             # Where the order is too low, the poles can creep just inside and no further.
-            marginal = (
-                pole_distance(candidate.circle.k, candidate.grid.omega)
-                < crossover(candidate) / 5000
-            )
-            return None if marginal else candidate.theta
+            nearest = pole_distance(candidate.circle.k, candidate.grid.omega)
+            return None if nearest < crossover(candidate) / _MARGINAL else candidate.theta
         history.append(growth)
-        if len(history) > 12 and growth > 0.98 * history[-12]:
+        if len(history) > _PATIENCE and growth > 0.98 * history[-_PATIENCE]:
             break
     return None
 
@@ -200,14 +203,14 @@ def stabilise(grid: SearchGrid, stable_controller: bool) -> Floats | None:
 def _on_circle(iterate: Iterate, growth: float, omega: Floats) -> Iterate:
     grid = iterate.candidate.grid
     moved = replace(grid, omega=omega, growth=growth, decay=grid.decay or 1e-5 * growth)
-    return Iterate(iterate.goal, Candidate(moved, iterate.candidate.theta)).resolved()
+    return iterate.on(moved).resolved()
 
 
 def crossover(candidate: Candidate) -> float:
     """The bandwidth in rad/sample: where |aR/k| first crosses 0.7, or a faster unstable pole."""
     values, grid = candidate.circle, candidate.grid
     sensitivity = np.abs(grid.circle.a[0] * values.R / values.k[0])
-    passes = np.flatnonzero(np.diff(sensitivity > 0.7))
+    passes = np.flatnonzero(np.diff(sensitivity > _BANDWIDTH))
     own = grid.omega[passes[0] + 1] if len(passes) else pole_distance(values.k, grid.omega)
     return float(max(own, min(_instability(grid.space.plants[0]), 1.0)))
 

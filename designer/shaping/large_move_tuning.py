@@ -17,19 +17,20 @@ from ..models.limits import OVERSHOOT, first_sample
 from ..polynomials.delta_basis import combine, delta_basis
 from ..polynomials.poly import DIFFERENCE, Floats, Poly
 from ..polynomials.rationals import binary
-from ..saturation.anti_windup import Prefilters, Tuned, WindupSearch
+from ..saturation.anti_windup import Prefilters, TunedWindup, WindupSearch
 from ..saturation.large_moves import persistent_error
 from ..workers import each
 from .exact_check import evaluate_exactly
-from .order_search import Search, SearchResult
+from .order_search import OrderSearch, SearchResult
 from .scenario_limits import AFTER_MOVES, USED
 
-_BOLDNESS = (0.6, 0.3, 0.0)
+_BOLDNESS = (0.6, 0.3, 0.0)  # of the gentler prefilters from which the search also starts
+_INSIDE, _INSIDE_BAND = 0.99, 0.98  # of a limit, since only some of the samples are compared
 _COMPARED = 4_000  # samples of each linear response
 
 
-def tuned(search: Search, found: SearchResult) -> Tuned | None:
-    """`found` has the boldest prefilter. None if its loop is beyond the anti-windup's search."""
+def tuned(search: OrderSearch, found: SearchResult) -> TunedWindup | None:
+    """Tune the anti-windup, and S from its boldest value in `found`; None if they cannot be."""
     requirements, structure = found.requirements, search.structure
     if (windups := WindupSearch.of(requirements.problem.model, found.controller)) is None:
         return None
@@ -50,7 +51,7 @@ def _unbounded(found: SearchResult, boldness: float = 1.0) -> SearchResult:
     return replace(found, requirements=requirements)
 
 
-def _prefilters(search: Search, found: SearchResult) -> Prefilters | None:
+def _prefilters(search: OrderSearch, found: SearchResult) -> Prefilters | None:
     structure, controller = search.structure, found.controller
     problem, factor = found.requirements.problem, structure.followed
     factor = factor if factor.degree else DIFFERENCE
@@ -74,19 +75,19 @@ def _prefilters(search: Search, found: SearchResult) -> Prefilters | None:
     mixes *= 0.1 / np.abs(mixes @ slopes[:, 0]).max(axis=1, keepdims=True)
     slopes = np.tensordot(mixes, slopes, axes=1)
     tasks = [(search, _unbounded(found, x)) for x in _BOLDNESS]
-    gentler = [result.controller.S for result, _ in each(Search.prefiltered, tasks)]
+    gentler = [result.controller.S for result, _ in each(OrderSearch.prefiltered, tasks)]
     targets = np.array([response(loops[0], S - controller.S) for S in (controller.S, *gentler)])
     starts = np.linalg.lstsq(slopes[:, 0].T, targets.T, rcond=None)[0].T
     # Each is a factor on r − y, the sample from which it counts, and the most that it may give.
     limits, h = problem.limits, problem.plant.sample_time
     overshoot = OVERSHOOT if limits.overshoot is None else max(limits.overshoot, LEAST_OVERSHOOT)
-    rows = [(-1.0, 0, 0.99 * overshoot)]
+    rows = [(-1.0, 0, _INSIDE * overshoot)]
     if limits.settling_time is not None:
         due = first_sample(limits.settling_time, h)
-        rows += [(side, due, 0.98 * limits.settling_band) for side in (1.0, -1.0)]
+        rows += [(side, due, _INSIDE_BAND * limits.settling_band) for side in (1.0, -1.0)]
     margin = max(persistent_error(problem.model, loop) for loop in loops)
     for name, size, room, start in found.requirements.demands.get(AFTER_MOVES, ()):
-        rows += [(size, start, 0.99 * USED[AFTER_MOVES] * room - margin)] * (name == "error")
+        rows += [(size, start, _INSIDE * USED[AFTER_MOVES] * room - margin)] * (name == "error")
 
     def peaks(weights: Floats) -> Floats:
         each = errors + np.tensordot(weights, slopes, axes=1)

@@ -17,9 +17,16 @@ from ..polynomials.poly import Floats
 from ..solvers.linear_program import Affine, l1
 
 Indices: TypeAlias = NDArray[np.intp]
-_ROWS = 48  # LP rows for one peak, besides those at its local maxima
-_BLOCKS = 24
-_FRACTIONS = np.linspace(0, 1, 14)
+TINY = 1e-300  # keeps a quotient or a logarithm finite, and changes no other value
+
+# An LP with a row for every sample would be far too slow, so it sees a selection. A poor one only
+# slows the descent, since each step is judged on the true values.
+_ROWS = 48  # evenly spread LP rows for one peak, besides those at its local maxima
+_TOPS, _FLANKED = 16, 6  # local maxima with a row; maxima and sign changes with rows beside them
+_FLANKS = [-4, -2, -1, 1, 2, 4]  # where a step may move a maximum to
+_BLOCKS, _CROSSINGS = 24, 400  # even blocks of an ℓ1 norm; changes of sign that end a block
+_NEGLIGIBLE = 1e-4  # the fraction of an ℓ1 norm in the tail that gets no blocks of its own
+_FRACTIONS = np.linspace(0, 1, 14)  # powers of the length: responses change fastest at their start
 
 
 def local_maxima(values: Floats) -> Indices:
@@ -43,11 +50,10 @@ class PeakTerm:
         """Values and gradients at and beside local maxima, and at a sample of other high points."""
         near = self.values > min(self.value, 0) - max(1, self.value / 4)
         tops = local_maxima(self.values)
-        tops = tops[np.argsort(-self.values[tops], kind="stable")[:16]]
+        tops = tops[np.argsort(-self.values[tops], kind="stable")[:_TOPS]]
         tops = tops[near[tops]]
-        flanks = (tops[:6, None] + [-4, -2, -1, 1, 2, 4]).clip(0, len(self.values) - 1)
+        flanks = (tops[:_FLANKED, None] + _FLANKS).clip(0, len(self.values) - 1)
         others = np.flatnonzero(near)
-        # Responses in time change fastest at their start.
         early = (len(others) ** _FRACTIONS).astype(int) - 1
         spread = [*others[:: len(others) // _ROWS + 1], *others[early]]
         rows = np.unique(np.concatenate([tops, flanks.ravel(), spread]))
@@ -80,9 +86,9 @@ class L1Term:
     def _linear(self) -> tuple[Floats, Floats]:
         """Sums and gradients over blocks of constant sign, which are short near a zero crossing."""
         count, size = len(self.series), np.abs(self.series)
-        live = int(np.searchsorted(np.cumsum(size), size.sum() * (1 - 1e-4))) + 2
-        crossings = np.flatnonzero(np.diff(self.series[:live] > 0))[:400] + 1
-        first = crossings[:6]
+        live = int(np.searchsorted(np.cumsum(size), size.sum() * (1 - _NEGLIGIBLE))) + 2
+        crossings = np.flatnonzero(np.diff(self.series[:live] > 0))[:_CROSSINGS] + 1
+        first = crossings[:_FLANKED]
         width = np.maximum(np.diff(first, prepend=0)[:, None] * [0.04, 0.15], [1, 2])
         flanks = np.concatenate([first[:, None] - width, first[:, None] + width]).ravel()
         even = min(2 * live, count) * np.arange(_BLOCKS) / _BLOCKS
@@ -121,9 +127,8 @@ class Metric:
         """LP rows whose maximum is the metric to first order; None if it stays below `floor`."""
         rows = None
         if self.peak:
-            rows = self.peak.linearised(
-                z, directions, radius, -np.inf if self.sums else floor - self.offset
-            )
+            own = -np.inf if self.sums else floor - self.offset
+            rows = self.peak.linearised(z, directions, radius, own)
         if self.sums:
             parts = [term.linearised(z, directions, radius) for term in self.sums]
             total = sum(parts[1:], parts[0])

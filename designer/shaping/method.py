@@ -21,16 +21,22 @@ from ..plants.plant import MAX_DELAY_SAMPLES
 from ..workers import each
 from .exact_check import shortfall
 from .large_move_tuning import tuned
-from .order_search import Search, SearchResult, better, has_stable_controller
+from .linearisation import TINY
+from .order_search import OrderSearch, SearchResult, better, has_stable_controller
 from .requirements import BALL, BALL_CEILING, OBJECTIVES, Requirements, default_limits
 from .scenario_limits import demands
 
 _log = logging.getLogger(__name__)
 _ORDER_TOLERANCE = 1.05  # a lower order is preferred if its objective is within this factor
+_SOFT_TOLERANCE = 0.05  # or, where defaults are missed, if it adds no more than this to the miss
 _NEAR = 1.25  # orders with an objective within this factor are searched ahead, on other cores
 _OUTCLASSED = 30.0  # the lowest order is passed over if the next has this many times its bandwidth
 _STALL, _MOST_ORDERS = 4, 24  # orders that may gain nothing, and that are searched at all
 _MAX_DEAD_TIME = 5_000  # samples; the time and memory of a build grow in proportion
+_HURRIES = (1.0, 0.5, 0.25)  # fractions of a settling time left to the linear loop, tried in turn
+_WORTH_HURRYING = 0.8  # more hurry must bring the miss below this fraction of the last
+_ROOM, _NOISE_ROOM = 1.1, 1.5  # a missed default becomes this multiple of the value reached
+_BINDING = 0.01  # a limit with less room than this fraction is named as part of a conflict
 _PEAK = "peak-error"
 _ON_CIRCLE = 1e-9  # the growth per sample of a pole that counts as on the unit circle
 _MAX_GROWTH = 10.0  # of an unstable mode over the delay margin, as a power of e
@@ -84,7 +90,7 @@ def shaped(
     _refuse_hopeless_margin(requirements, structure)
     best: _Ranked | None = None
     # What saturation costs in time is not known beforehand, so a miss is tried again in more hurry.
-    for hurry in (1.0, 0.5, 0.25):
+    for hurry in _HURRIES:
         if (wanted := demands(problem, hurry)) == requirements.demands and best:
             break
         requirements = replace(requirements, demands=wanted)
@@ -96,7 +102,7 @@ def shaped(
             # The limits come first. The proof then says how far the scenarios are missed.
             best = best or _best_design(replace(requirements, demands={}), structure, up_to)
             break
-        if best and found.missed > 0.8 * best.missed:
+        if best and found.missed > _WORTH_HURRYING * best.missed:
             break
         if not (best := found).missed:
             break
@@ -115,7 +121,7 @@ def _best_design(requirements: Requirements, structure: Structure, up_to: bool) 
             for result in results
             if result.found and _nearly_as_good(result.found, best)
         )
-    search = Search(best.requirements, structure, _is_joint(requirements, structure))
+    search = OrderSearch(best.requirements, structure, _is_joint(requirements, structure))
     if best.evaluation.missed(defaults=True):
         best = _with_defaults_relaxed(search, best)
     if any(m.name not in requirements.demands for m in best.evaluation.missed()):
@@ -131,9 +137,8 @@ def _refuse_hopeless_margin(requirements: Requirements, structure: Structure) ->
     """Refuse a delay margin far out of reach: the slower the loop, the longer each step takes."""
     problem, wanted = requirements.problem, requirements.limits.delay_margin or 0.0
     samples = wanted / problem.plant.sample_time
-    growth = max(
-        math.log(max(abs(plant.a.poles()), default=0) or 1e-300) for plant in requirements.plants
-    )
+    radius = max(max(abs(plant.a.poles()), default=0) for plant in requirements.plants)
+    growth = math.log(radius or TINY)
     if growth > _ON_CIRCLE and growth * samples > _MAX_GROWTH:
         raise InfeasibleError(
             f"limits.delay_margin: in {wanted:g} s the plant's unstable pole grows by "
@@ -159,34 +164,35 @@ def _search_orders(requirements: Requirements, target: Structure) -> list[_Order
     results = list(_feedbacks(requirements, target))
     if target.dof == 1 or not _is_joint(requirements, target):
         return results
-    # Limits on the setpoint response can only worsen a feedback. So the costly joint search goes
-    # down from the highest order, for as long as the feedback alone is good enough to be chosen.
-    own: dict[int, SearchResult] = {}
-    tasks = [(x.found, x.structure, x is results[-1]) for x in reversed(results) if x.found]
-    likely = sum(
-        x.evaluation.objective < _NEAR * tasks[0][0].evaluation.objective for x, *_ in tasks
-    )
-    searches = chain(
-        each(_with_prefilter, tasks[:likely]), starmap(_with_prefilter, tasks[likely:])
-    )
-    for i, (structure, feedback) in reversed([*enumerate(results)]):
-        if not feedback or not _may_be_chosen(feedback, reduce(better, own.values(), None)):
-            break
-        _log.info("searching order %d for the response to setpoints", structure.r_order)
-        own[i] = next(searches)
-    whole = None
+    own, whole = _joint_results(results), None
     for i, (structure, _) in enumerate(results):
         found, last = own.get(i), i == len(results) - 1
-        if (
-            whole
-            and found
-            and (better(whole, found) is whole or (last and found.evaluation.missed(False)))
-        ):
-            search = Search(found.requirements, structure, joint=True)
+        missed = last and found and found.evaluation.missed(defaults=False)
+        if whole and found and (missed or better(whole, found) is whole):
+            search = OrderSearch(found.requirements, structure, joint=True)
             found = better(search.best([whole], last, afresh=False), found)
         whole = better(found, whole)
         results[i] = _OrderResult(structure, whole)
     return results
+
+
+def _joint_results(feedbacks: list[_OrderResult]) -> dict[int, SearchResult]:
+    """Add the limits on the setpoint response to the feedbacks, by their place in the list.
+
+    Those limits can only worsen a feedback. So this costly search goes down from the highest
+    order, for as long as the feedback alone is good enough to be chosen.
+    """
+    own: dict[int, SearchResult] = {}
+    tasks = [(x.found, x.structure, x is feedbacks[-1]) for x in reversed(feedbacks) if x.found]
+    objectives = [found.evaluation.objective for found, *_ in tasks]
+    ahead = sum(x < _NEAR * objectives[0] for x in objectives)
+    searches = chain(each(_with_prefilter, tasks[:ahead]), starmap(_with_prefilter, tasks[ahead:]))
+    for i, (structure, feedback) in reversed([*enumerate(feedbacks)]):
+        if not feedback or not _may_be_chosen(feedback, reduce(better, own.values(), None)):
+            break
+        _log.info("searching order %d for the response to setpoints", structure.r_order)
+        own[i] = next(searches)
+    return own
 
 
 def _may_be_chosen(feedback: SearchResult, best: SearchResult | None) -> bool:
@@ -211,12 +217,14 @@ def _feedbacks(requirements: Requirements, target: Structure) -> Iterator[_Order
 
     # A PI barely holds a double integrator, and its slow loop would take most of the search's time.
     if first == target.model.degree < top:
-        low, high = (Search(requirements, of_order(first + i), False).first_speed() for i in (0, 1))
+        low, high = (
+            OrderSearch(requirements, of_order(first + i), False).first_speed() for i in (0, 1)
+        )
         first += 0 < low < high / _OUTCLASSED
     for order in range(first, top + 1):
         _log.info("searching order %d of %d", order, top)
         known = feedback.requirements if feedback else requirements
-        search = Search(known, of_order(order), joint=target.dof == 1)
+        search = OrderSearch(known, of_order(order), joint=target.dof == 1)
         feedback = better(search.best([feedback] if feedback else [], order == top), feedback)
         yield _OrderResult(search.structure, feedback)
         ranks.append(feedback.evaluation.rank if feedback else None)
@@ -233,7 +241,7 @@ def _stalled(ranks: list[tuple[float, float, float] | None]) -> bool:
 def _with_prefilter(feedback: SearchResult, structure: Structure, last: bool) -> SearchResult:
     """Add the best prefilter; redesign R and T too if a limit is missed or the peak could fall."""
     requirements = feedback.requirements.within_actuator(feedback.controller)
-    search = Search(requirements, structure, joint=True)
+    search = OrderSearch(requirements, structure, joint=True)
     alone = search.prefiltered(replace(feedback, requirements=requirements))[0]
     # No controller has a peak error below 1.
     beatable = requirements.objective == _PEAK and alone.evaluation.objective > 1 + 1e-6
@@ -250,26 +258,27 @@ def _is_joint(requirements: Requirements, structure: Structure) -> bool:
 
 
 def _nearly_as_good(found: SearchResult, best: SearchResult) -> bool:
-    (hard, soft, objective), (best_hard, best_soft, best_objective) = (
-        x.evaluation.rank for x in (found, best)
-    )
+    hard, soft, objective = found.evaluation.rank
+    best_hard, best_soft, best_objective = best.evaluation.rank
     if best_soft:
-        return hard <= best_hard and soft <= best_soft + 0.05
+        return hard <= best_hard and soft <= best_soft + _SOFT_TOLERANCE
     return hard <= best_hard and not soft and objective <= _ORDER_TOLERANCE * best_objective
 
 
-def _with_defaults_relaxed(search: Search, found: SearchResult) -> SearchResult:
+def _with_defaults_relaxed(search: OrderSearch, found: SearchResult) -> SearchResult:
     """Loosen each missed default beyond the value reached, and optimise again with that room."""
     defaults = dict(found.requirements.defaults)
     for missed in found.evaluation.missed(defaults=True):
-        defaults[missed.name] = missed.value * (1.5 if "noise_gain" in missed.name else 1.1)
+        defaults[missed.name] = missed.value * (
+            _NOISE_ROOM if "noise_gain" in missed.name else _ROOM
+        )
     if defaults.get(BALL, 0) > BALL_CEILING:
         del defaults[BALL]  # BALL_CEILING then applies as a hard limit.
     relaxed = replace(found.requirements, defaults=defaults)
     return replace(search, requirements=relaxed).resumed(found) or found
 
 
-def _design(search: Search, found: SearchResult, chose_order: bool) -> _Ranked:
+def _design(search: OrderSearch, found: SearchResult, chose_order: bool) -> _Ranked:
     """The final design, with its prefilter, the defaults that were used, and notes."""
     _log.info("tuning the response to setpoints")
     structure, defaults = search.structure, dict(found.requirements.defaults)
@@ -280,22 +289,20 @@ def _design(search: Search, found: SearchResult, chose_order: bool) -> _Ranked:
             defaults["control_peak"] = allowed
         if found.requirements.problem.limits == NO_LIMITS:
             defaults["overshoot"] = OVERSHOOT
+    requirements, controller = found.requirements, found.controller
     if chose_order:
         defaults["order"] = structure.r_order
     notes = [
         f"the default {name} of {wanted:.4g} was not reached, so it was raised"
-        for name, wanted in default_limits(found.requirements.problem).items()
+        for name, wanted in default_limits(requirements.problem).items()
         if defaults.get(name) != wanted
     ]
-    if not has_stable_controller(found.controller, structure):
+    if not has_stable_controller(controller, structure):
         notes.append(
             "no controller was found that is stable apart from its integrators and does as well"
         )
-    design = Design(
-        "shaped", found.controller, found.evaluation.objective, False, tuple(notes), defaults
-    )
-    requirements = found.requirements
-    saturates = requirements.saturates(Loop(requirements.problem.plant, found.controller))
+    design = Design("shaped", controller, found.evaluation.objective, False, tuple(notes), defaults)
+    saturates = requirements.saturates(Loop(requirements.problem.plant, controller))
     if saturates and (large := tuned(search, found)):
         design = replace(design, controller=large.controller, observer=large.observer)
         return _Ranked(design, large.missed)
@@ -325,13 +332,13 @@ def _no_start(requirements: Requirements, structure: Structure) -> str:
     )
 
 
-def _conflict(search: Search, found: SearchResult) -> str:
+def _conflict(search: OrderSearch, found: SearchResult) -> str:
     """The error message for missed limits: which conflict, and what value each could reach."""
     _log.info("finding the nearest limits that can be met")
     evaluation = found.evaluation
     own = [m for m in evaluation.measurements if m.name not in evaluation.defaults]
     missed = [m for m in own if not m.met]
-    binding = [m for m in own if m.met and shortfall(m) > -0.01]
+    binding = [m for m in own if m.met and shortfall(m) > -_BINDING]
     lines = [
         f"no controller of {_orders(search.structure)} was found that meets the limits. The search "
         "is local, so this does not prove that none exists.",
@@ -347,13 +354,10 @@ def _conflict(search: Search, found: SearchResult) -> str:
     return "\n".join([*lines, "  Relax a limit, or raise the order."])
 
 
-def _reachable_value(search: Search, found: SearchResult, limit: Measurement) -> str:
-    """ "name = value" for what `limit` reaches with the others met; empty if none was found."""
+def _reachable_value(search: OrderSearch, found: SearchResult, limit: Measurement) -> str:
+    """What `limit` reaches with the others met, as "name = value"; empty if none was found."""
     if [m.name for m in found.evaluation.missed()] != [limit.name]:
-        requirements = search.requirements.prioritised()
-        requirements = replace(
-            requirements, priorities={**requirements.priorities, limit.name: 13.0}
-        )
+        requirements = search.requirements.prioritised(yielding=limit.name)
         found = replace(search, requirements=requirements).resumed(found) or found
     missed = found.evaluation.missed(defaults=False)
     if [m.name for m in missed] != [limit.name] or missed[0].value == float("inf"):

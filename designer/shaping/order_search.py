@@ -20,14 +20,25 @@ from ..polynomials.poly import Floats, Poly
 from . import initial_guesses
 from .exact_check import Evaluation, evaluate_exactly, shortfall
 from .parameters import ControllerSpace, all_poles_inside, pole_distance
-from .requirements import Requirements
+from .requirements import HARD_WEIGHT, Requirements
 from .responses import Candidate, SearchGrid
-from .trust_region import Goal, Iterate, descend
+from .trust_region import FEASIBLE, Effort, Goal, Iterate, descend
 
 _NEW_POLES = (1.0, 8.0)  # corner frequencies, in crossovers, of the pole-zero pair that is added
 _SLOWEST = 100  # closed-loop poles are kept faster than about crossover/_SLOWEST
 _SLIGHT = 2e-3  # a small violation, as a fraction of the limit
 _MAX_REPAIRS = 12  # a wide range of dead time can have a new worst plant after each repair
+_SAMPLE_LATE, _MOST_TIGHTENING = 0.003, 0.5  # what one repair adds: for a time; at most otherwise
+_BELOW_SLOWEST = 1000  # the grid starts this many times below the slowest pole or crossover
+# An unstable controller must cut the miss of the user's limits to this fraction, or that of the
+# defaults by this amount.
+_UNSTABLE_HARD, _UNSTABLE_SOFT = 0.95, 0.2
+
+# Every start gets a rough descent, and only the best is polished.
+_ROUGH = Effort(steps=120, tolerance=2e-3)
+_POLISHES = Effort(25, 5e-4, radius=0.02), Effort(25, 2e-4, radius=0.004)
+_REPAIR = Effort(60, 5e-4, radius=0.05)
+_PREFILTER = Effort(60, 1e-4, radius=0.5)  # the responses are linear in S, so steps can be long
 
 
 @dataclass(frozen=True)
@@ -53,23 +64,27 @@ def better(new: SearchResult | None, old: SearchResult | None) -> SearchResult |
 def _clearly_better(new: Evaluation, old: Evaluation) -> bool:
     """Whether `new` misses the limits by enough less to justify an unstable controller."""
     if old.missed(defaults=False):
-        return new.rank[0] < 0.95 * old.rank[0]
-    return not new.missed(defaults=False) and new.rank[1] < old.rank[1] - 0.2
+        return new.rank[0] < _UNSTABLE_HARD * old.rank[0]
+    return not new.missed(defaults=False) and new.rank[1] < old.rank[1] - _UNSTABLE_SOFT
+
+
+def _radii(controller: Controller, structure: Structure) -> Floats:
+    """The sizes of the controller's poles, apart from those of its internal model."""
+    return np.abs((controller.R // structure.model).poles())
 
 
 def has_stable_controller(controller: Controller, structure: Structure) -> bool:
     """Whether the controller is stable apart from its internal model."""
-    return bool((np.abs((controller.R // structure.model).poles()) < 1).all())
+    return bool((_radii(controller, structure) < 1).all())
 
 
 def _held_back(found: SearchResult, structure: Structure) -> bool:
     """Whether a pole of the controller, apart from its model, is near the unit circle."""
-    poles = np.abs((found.controller.R // structure.model).poles())
-    return bool((1 - poles < 10 * found.crossover / _SLOWEST).any())
+    return bool((1 - _radii(found.controller, structure) < 10 * found.crossover / _SLOWEST).any())
 
 
 @dataclass(frozen=True)
-class Search:
+class OrderSearch:
     """The search at one order. With `joint`, the setpoint response is optimised too."""
 
     requirements: Requirements
@@ -85,18 +100,16 @@ class Search:
         order, where more initial guesses are tried. Without `afresh`, there are only the seeds.
         """
         model = self.structure.model
-        possible = not any(
-            initial_guesses.needs_unstable_controller(p, model) for p in self.requirements.plants
-        )
+        plants = self.requirements.plants
+        possible = not any(initial_guesses.needs_unstable_controller(p, model) for p in plants)
         found = self._best(seeds, last, afresh, stable=True) if possible else None
         free = self.structure.r_order > model.degree
         # A default that the setpoint response alone breaks is relaxed instead.
         if free and (not found or found.evaluation.missed(False if self._has_prefilter else None)):
             # If no pole of the controller was held back, the same seeds would end alike.
             again = [] if found and not _held_back(found, self.structure) else seeds
-            other = self._best(
-                [*again, *filter(None, [found])], last, afresh, stable=False, beaten=bool(found)
-            )
+            seeds = [*again, found] if found else again
+            other = self._best(seeds, last, afresh, stable=False, beaten=bool(found))
             if other and (found is None or _clearly_better(other.evaluation, found.evaluation)):
                 return other
         return found
@@ -104,20 +117,16 @@ class Search:
     def first_speed(self) -> float:
         """The crossover of the best PID-like initial guess; 0 if none is stable."""
         grid = self._grid(self.requirements, [])
-        return max(
-            (initial_guesses.crossover(Candidate(grid, x)) for x in self._scanned(grid, 1)),
-            default=0.0,
-        )
+        best = self._scanned(grid, 1)
+        return initial_guesses.crossover(Candidate(grid, best[0])) if best else 0.0
 
     @property
     def _has_prefilter(self) -> bool:
         return self.joint and self.structure.dof == 2
 
     def _scanned(self, grid: SearchGrid, count: int) -> list[Floats]:
-        limits = self.requirements.limits
-        return initial_guesses.scan(
-            grid, limits.sensitivity or math.inf, limits.noise_gain or math.inf, count
-        )
+        peaks = self.requirements.limits.sensitivity, self.requirements.limits.noise_gain
+        return initial_guesses.scan(grid, peaks[0] or math.inf, peaks[1] or math.inf, count)
 
     def _best(
         self,
@@ -140,9 +149,8 @@ class Search:
             scanned = self._scanned(grid, 1 + ((last or not simple) and not self._has_prefilter))
             iterates += self._descents(goal, grid, scanned, iterates)
         stuck = afresh and not stable and not any(iterate.feasible for iterate in iterates)
-        if (stuck or not iterates) and (
-            last or self.structure.t_order > self.structure.model.degree
-        ):
+        has_zero = self.structure.t_order > self.structure.model.degree
+        if (stuck or not iterates) and (last or has_zero):
             fresh = self._descents(goal, grid, list(initial_guesses.placed(grid)), iterates)
             if not fresh and (theta := initial_guesses.stabilise(grid, stable)) is not None:
                 fresh = self._descents(goal, grid, [theta])
@@ -155,9 +163,8 @@ class Search:
                     return found
             except UnstableMemberError as error:
                 if wider := _with_plant(self.requirements, error.plant):
-                    return replace(self, requirements=wider)._best(
-                        seeds, last, afresh, stable, beaten
-                    )
+                    search = replace(self, requirements=wider)
+                    return search._best(seeds, last, afresh, stable, beaten)
         return None
 
     def _grid(self, requirements: Requirements, seeds: list[SearchResult]) -> SearchGrid:
@@ -168,12 +175,11 @@ class Search:
         ]
         speeds = [abs(np.log(z)) for plant in plants for z in plant.a.poles() if abs(z - 1) > 1e-9]
         slowest = min([0.01, 1 / max(plant.b.degree for plant in plants), *speeds])
-        lowest = min([slowest / 1000, *(seed.crossover / 1000 for seed in seeds)])
-        if seeds and not any(seed.evaluation.missed() for seed in seeds):
-            lowest = min(seed.crossover for seed in seeds) / 1000
-        shortest = 1 << (4 * max(plant.b.degree for plant in plants) + 64).bit_length()
-        length = max([shortest, *(seed.length for seed in seeds)])
+        crossovers = [seed.crossover for seed in seeds]
+        trusted = seeds and not any(seed.evaluation.missed() for seed in seeds)
+        lowest = min(crossovers if trusted else [slowest, *crossovers]) / _BELOW_SLOWEST
         space = ControllerSpace(plants, self.structure, self.joint)
+        length = max([1 << space.shortest.bit_length(), *(seed.length for seed in seeds)])
         return SearchGrid(space, first_grid(plants, max(lowest, 1e-9), edges), length, decay=0.0)
 
     def _lifted(
@@ -192,34 +198,28 @@ class Search:
         self, goal: Goal, grid: SearchGrid, thetas: list[Floats], known: Sequence[Iterate] = ()
     ) -> list[Iterate]:
         ends: list[Iterate] = []
+        only_poles = replace(goal, objectives=(), limits=())
         for theta in thetas:
-            start = Iterate(
-                replace(goal, objectives=(), limits=()), Candidate(grid, theta)
-            ).resolved()
+            start = Iterate(only_poles, Candidate(grid, theta)).resolved()
             if all_poles_inside(start.must_be_stable()):
-                ends.append(_converged(goal, start.candidate, 2e-3, [*known, *ends]))
+                ends.append(_converged(goal, start.candidate, [*known, *ends]))
         return ends
 
-    def finished(
-        self, iterate: Iterate, requirements: Requirements | None = None
-    ) -> SearchResult | None:
+    def finished(self, iterate: Iterate) -> SearchResult | None:
         """Refine a descent's result, measure it exactly, and repair any violation that shows.
 
         Returns the best result measured. A descent needs a stable start, so this raises
         `UnstableMemberError` if the first result is unstable on a plant outside the search's set.
         """
-        requirements, stable = requirements or self.requirements, iterate.goal.stable_controller
+        requirements, stable = self.requirements, iterate.goal.stable_controller
         found = safe = None
         for _ in range(_MAX_REPAIRS):
             if not iterate.feasible and not requirements.priorities:
                 requirements = requirements.prioritised()
-                iterate = _converged(
-                    requirements.goal(self.structure, stable, self.joint),
-                    iterate.candidate,
-                    tolerance=2e-3,
-                )
-            for tolerance, radius in ((5e-4, 0.02), (2e-4, 0.004)):
-                iterate = descend(iterate.sharpened(), 25, tolerance, radius, polishing=True)
+                goal = requirements.goal(self.structure, stable, self.joint)
+                iterate = _converged(goal, iterate.candidate)
+            for effort in _POLISHES:
+                iterate = descend(iterate.sharpened(), effort, polishing=True)
             candidate = iterate.candidate
             controller = candidate.grid.space.controller(candidate.theta)
             try:
@@ -234,35 +234,22 @@ class Search:
                 break
             else:
                 learnt = replace(requirements, priorities={})
-                found = better(
-                    SearchResult(
-                        evaluation,
-                        learnt,
-                        initial_guesses.crossover(candidate),
-                        candidate.grid.length,
-                    ),
-                    found,
-                )
+                speed, length = initial_guesses.crossover(candidate), candidate.grid.length
+                found = better(SearchResult(evaluation, learnt, speed, length), found)
                 if not iterate.feasible or not evaluation.missed():
                     break
                 requirements, safe = _repaired(requirements, evaluation), candidate
-            grid = replace(
-                candidate.grid,
-                space=ControllerSpace(requirements.plants, self.structure, self.joint),
-            )
-            iterate = Iterate(
-                requirements.goal(self.structure, stable, self.joint),
-                Candidate(grid, candidate.theta),
-            )
-            iterate = descend(iterate, 60, 5e-4, radius=0.05)
+            space = ControllerSpace(requirements.plants, self.structure, self.joint)
+            start = Candidate(replace(candidate.grid, space=space), candidate.theta)
+            goal = requirements.goal(self.structure, stable, self.joint)
+            iterate = descend(Iterate(goal, start), _REPAIR)
         return found
 
     def resumed(self, found: SearchResult) -> SearchResult | None:
         """Optimise again from `found`, under this search's requirements."""
         grid = self._grid(self.requirements, [found])
-        goal = self.requirements.goal(
-            self.structure, has_stable_controller(found.controller, self.structure), self.joint
-        )
+        stable = has_stable_controller(found.controller, self.structure)
+        goal = self.requirements.goal(self.structure, stable, self.joint)
         iterates = self._descents(goal, grid, [grid.space.theta(found.controller)])
         try:
             return next((self.finished(iterate) for iterate in iterates), None)
@@ -277,29 +264,26 @@ class Search:
             grid = replace(self, joint=True)._grid(requirements, [found])
             iterate = Iterate(goal, Candidate(grid, grid.space.theta(controller)))
             if grid.space.size > grid.space.feedback:
-                iterate = descend(iterate, 60, 1e-4, radius=0.5)
+                iterate = descend(iterate, _PREFILTER)
                 # Only S is taken over, so that R and T stay exactly as they were measured.
                 moved = grid.space.controller(iterate.candidate.theta)
                 old, new = map(grid.space.plain_prefilter, (controller, moved))
                 controller = replace(controller, S=moved.S - new + old)
             evaluation = evaluate_exactly(requirements, controller, with_reference=True)
             pairs = zip(goal.limits, iterate.excesses, strict=True)
-            met = all(excess < 2e-4 for criterion, excess in pairs if criterion.weight > 100)
+            met = all(excess < FEASIBLE for limit, excess in pairs if limit.weight == HARD_WEIGHT)
             if not met or len(evaluation.missed()) <= len(found.evaluation.missed()):
                 break
             requirements = _repaired(requirements, evaluation)
         return replace(found, evaluation=evaluation, requirements=requirements), allowed
 
 
-def _converged(
-    goal: Goal, candidate: Candidate, tolerance: float, known: Sequence[Iterate] = ()
-) -> Iterate:
+def _converged(goal: Goal, candidate: Candidate, known: Sequence[Iterate] = ()) -> Iterate:
     """Descend, and repeat with a looser `decay` constraint while that binds and can be eased."""
     previous = math.inf
     # A further sensor can reject a load by itself, so the objective would let y's own mode stall.
-    rounds, slowest = (
-        (1, _SLOWEST / 10) if candidate.grid.space.plants[0].sensors else (8, _SLOWEST)
-    )
+    sensors = candidate.grid.space.plants[0].sensors
+    rounds, slowest = (1, _SLOWEST / 10) if sensors else (8, _SLOWEST)
     for _ in range(rounds):
         decay = initial_guesses.crossover(candidate) / slowest
         nearest = pole_distance(Iterate(goal, candidate).must_be_stable(), candidate.grid.omega)
@@ -307,12 +291,8 @@ def _converged(
         decay = decay if nearest > 1.2 * decay else nearest / 6
         if decay > previous / 1.5:
             break
-        iterate = descend(
-            Iterate(goal, Candidate(replace(candidate.grid, decay=decay), candidate.theta)),
-            120,
-            tolerance,
-            known=known,
-        )
+        start = Candidate(replace(candidate.grid, decay=decay), candidate.theta)
+        iterate = descend(Iterate(goal, start), _ROUGH, known)
         if any(iterate is end for end in known):
             break
         candidate, previous = iterate.candidate, decay
@@ -350,7 +330,7 @@ def _repaired(requirements: Requirements, evaluation: Evaluation) -> Requirement
         # A continuous range always has a slightly worse plant, so adding plants may never end.
         if not new or shortfall(measurement) < _SLIGHT:
             timed = name in ("settling_time", "rejection_time")
-            more = 0.003 if timed else min(1.1 * shortfall(measurement), 0.5) + 2e-4
-            tightening[name] = tightening.get(name, 0.0) + more
+            more = min(1.1 * shortfall(measurement), _MOST_TIGHTENING) + FEASIBLE
+            tightening[name] = tightening.get(name, 0.0) + (_SAMPLE_LATE if timed else more)
     plants = (*requirements.extra_plants, *extra.values())
     return replace(requirements, extra_plants=plants, delayed_plants=delayed, tightening=tightening)

@@ -24,7 +24,7 @@ from .time_axis import TimeAxis
 
 
 def summed(numerators: Sequence[Complexes], feedbacks: Sequence[Complexes]) -> Complexes:
-    """Σ bT."""
+    """The sum of b·T over the sensors."""
     return np.asarray(reduce(np.add, map(np.multiply, numerators, feedbacks)))
 
 
@@ -81,6 +81,7 @@ class ControllerSpace:
         self._splits = sizes[:-1]
         units = (self._polynomials(row) for row in np.eye(self.size))
         self._columns = list(zip(*units, strict=True))
+        self.shortest = 4 * max(plant.b.degree for plant in plants) + 64  # holds any dead time
         self._even: dict[TimeAxis, BasisValues] = {}
 
     def _polynomials(self, theta: Floats) -> tuple[Poly, ...]:

@@ -25,39 +25,53 @@ from ..saturation.large_moves import compensation, sensor_errors
 from . import constraints, scenario_limits
 from .constraints import Criterion, Metrics
 from .scenario_limits import AFTER_MOVES, Demand
-from .trust_region import Goal
+from .trust_region import FEASIBLE, Goal
 
 OBJECTIVES = {"load": "load", "persistent": "disturbance", "peak-error": "peak"}
 BALL = "l1_small_gain"  # num_l1·‖T/k‖₁ + den_l1·‖R/k‖₁; the loop is robustly stable below 1
 BALL_CEILING = 0.96  # leaves room below 1 for the proof's conservatism
 ON_REFERENCE = {"overshoot", "settling_time", "control_peak", "tracking_error", AFTER_MOVES}
 
-_WEIGHT = 12.0  # penalty weight; above the usual Lagrange multiplier of a constraint
+# The defaults.
+_SENSITIVITY = 1.6  # gives a gain margin of 2.6 and a phase margin of 36°
+_NOISE_GAIN = 20  # noise may use 1/20 of u's range; without signals, 20 over the plant's gain
+_BALL = 0.8
+
+# Penalty weights. All but the last are above the usual Lagrange multiplier of a constraint.
+_WEIGHT, HARD_WEIGHT = 12.0, 300.0  # of any limit; of the user's, once not all can be met
+_SOFT = {"sensitivity": 40.0, BALL: 40.0, "control_peak": 20.0}  # of the defaults then
+_YIELDING = 13.0  # of the limit that is to give way first
+_SAFEGUARD = 3.0  # of the constraints that only keep the search away from fragile loops
+
 _INSIDE = 5e-4  # room for the gaps between frequencies, and for rounding the coefficients
+_INSIDE_BAND = 0.99  # of a band in time; a response that grazes it would settle much later
+_OF_RANGE = 0.93  # of u's range; leaves room for rounding
+_OF_SENSOR = 0.8  # of a further sensor's range, for the setpoint step
+_PROOF_SLACK = 1.03  # the proof's conservatism over many plants
 
 
 def default_limits(problem: Problem) -> dict[str, float]:
     """Default values for limits that the user did not set. They are relaxed if out of reach."""
     limits, signals, found = problem.limits, problem.signals, {}
     if limits.sensitivity is None:
-        found["sensitivity"] = 1.6
+        found["sensitivity"] = _SENSITIVITY
     if limits.noise_gain is None and signals:
         found["noise_gain"] = default_noise_gain(problem, signals.y)
     elif limits.noise_gain is None:
-        found["noise_gain"] = 20 / _typical_gain(problem.plant)
+        found["noise_gain"] = _NOISE_GAIN / _typical_gain(problem.plant)
     for band in _sensor_bands(problem, {}):
         found[band.name] = band.max
     if problem.uncertainty.has_ball:
-        found[BALL] = 0.8
+        found[BALL] = _BALL
     return found
 
 
 def default_noise_gain(problem: Problem, y: Output) -> float:
-    """The sensor's noise may use a twentieth of the actuator's range."""
+    """The noise gain at which a sensor's noise uses a small part of the actuator's range."""
     (u,), noise = problem.model.inputs, (y.noise or y.span / 1000) + (y.lsb or 0) / 2
     if u.rate and problem.scenarios:  # It must not keep u at its rate limit.
-        return min(u.span / 20 / noise, u.rate * problem.plant.sample_time / 6 / noise)
-    return u.span / 20 / noise
+        return min(u.span / _NOISE_GAIN / noise, u.rate * problem.plant.sample_time / 6 / noise)
+    return u.span / _NOISE_GAIN / noise
 
 
 def _sensor_bands(problem: Problem, defaults: Mapping[str, float]) -> Iterator[Band]:
@@ -129,12 +143,11 @@ class Requirements:
         peak = self._available(Loop(self.problem.plant, controller))
         return replace(self, defaults={**self.defaults, "control_peak": peak})
 
-    def prioritised(self) -> Requirements:
-        """A copy weighted to put the user's limits first, then the defaults, then the objective."""
-        soft = {"sensitivity": 40.0, BALL: 40.0, "control_peak": 20.0}
+    def prioritised(self, yielding: str = "") -> Requirements:
+        """A copy that puts the user's limits first, the defaults next, and `yielding` last."""
         names = (criterion.name for criterion in self._limits(with_reference=True))
-        weights = {name: soft.get(name, 13.0) if name in self.defaults else 300.0 for name in names}
-        return replace(self, priorities=weights)
+        weights = {x: _SOFT.get(x, _YIELDING) if x in self.defaults else HARD_WEIGHT for x in names}
+        return replace(self, priorities=weights | ({yielding: _YIELDING} if yielding else {}))
 
     def goal(self, structure: Structure, stable_controller: bool, with_reference: bool) -> Goal:
         """The goal for the feedback. `with_reference` adds the limits on the setpoint response."""
@@ -146,36 +159,30 @@ class Requirements:
         if structure.model.degree > 1:
             # A step barely excites the model's other modes, so they need their own term to decay.
             objectives.append(Criterion("modes", constraints.objective("modes"), 0.1))
-        limits = [*self._limits(with_reference), Criterion("decay", constraints.decay("k"), 3.0)]
-        if stable_controller:
-            limits.append(Criterion("decay", constraints.decay("F"), 3.0))
+        limits = list(self._limits(with_reference))
+        for of in ["k", "F"] if stable_controller else ["k"]:
+            limits.append(Criterion("decay", constraints.decay(of), _SAFEGUARD))
         if others := nearby_delays(self.problem.plant):
-            limits.append(Criterion("dead time", constraints.dead_time_guard(others), 3.0))
+            limits.append(Criterion("dead time", constraints.dead_time_guard(others), _SAFEGUARD))
         noise_gain = self.limits.noise_gain or math.inf
         further = sorted((x for x in self.limits.bands if x.sensor[0]), key=lambda x: x.sensor)
         effort = (self.limits.control_peak or math.inf) / (self.problem.step or 1.0)
-        return Goal(
-            tuple(objectives),
-            tuple(limits),
-            stable_controller,
-            noise_gains=(noise_gain, *(band.max for band in further)),
-            effort=min(effort, noise_gain),
-        )
+        gains, effort = (noise_gain, *(band.max for band in further)), min(effort, noise_gain)
+        return Goal(tuple(objectives), tuple(limits), stable_controller, gains, effort)
 
     def prefilter_goal(self, loop: Loop) -> tuple[Goal, float]:
         """The goal for optimising S alone, and the control peak that it allows."""
         step, signals = self.problem.step or 1.0, self.problem.signals
         limits = [
-            replace(criterion, weight=_WEIGHT if criterion.name in self.defaults else 300.0)
+            replace(criterion, weight=_WEIGHT if criterion.name in self.defaults else HARD_WEIGHT)
             for criterion in self._limits(with_reference=True)
             if criterion.name in ON_REFERENCE
         ]
         peak = self.limits.control_peak
         if peak is None:
             peak = self._available(loop)
-            limits.append(
-                Criterion("actuator", constraints.envelope("effort", peak / step), _WEIGHT)
-            )
+            inside = constraints.envelope("effort", peak / step)
+            limits.append(Criterion("actuator", inside, _WEIGHT))
         if self.problem.limits == NO_LIMITS:
             modest = constraints.envelope("error", OVERSHOOT, sides=[-1])
             limits.append(Criterion("modest", modest, _WEIGHT / 4))
@@ -186,7 +193,7 @@ class Requirements:
             limits.append(Criterion("rate", constraints.envelope("effort change", rate), _WEIGHT))
         for j, sensor in enumerate(self.problem.sensors, start=1):  # It must stay in its range.
             room = min(abs(end - sensor.rest) for end in sensor.range) or sensor.span
-            inside = constraints.envelope(f"sensor#{j}", 0.8 * room / step)
+            inside = constraints.envelope(f"sensor#{j}", _OF_SENSOR * room / step)
             limits += [Criterion("sensor", inside, _WEIGHT)] * (not self.problem.setpoint)
         objectives = [Criterion("tracking", constraints.objective("error"))]
         if self.objective == "peak-error":
@@ -195,10 +202,9 @@ class Requirements:
         return goal, peak
 
     def _steady(self) -> float:
-        plant = self.problem.plant
-        return (
-            abs(float(plant.a(1) / plant.b(1))) * (self.problem.step or 1.0) if plant.b(1) else 0.0
-        )
+        """How far u must move to hold y after the setpoint step."""
+        plant, step = self.problem.plant, self.problem.step or 1.0
+        return abs(float(plant.a(1) / plant.b(1))) * step if plant.b(1) else 0.0
 
     def _free(self, loop: Loop) -> float:
         """How far the step may move u, if the loop is to be proved free of saturation."""
@@ -212,8 +218,7 @@ class Requirements:
             used = max(used, own + sum(x * float(other.noise_gain_of(j).l1) for j, x in noises))
         measured = [w.size for w in self.problem.model.disturbances[1:]]
         used += float(np.abs(compensation(self.problem.model)) @ measured)
-        # The factors leave room for rounding, and for the proof's conservatism over many plants.
-        return 0.93 * signals.headroom - 1.03 * used
+        return _OF_RANGE * signals.headroom - _PROOF_SLACK * used
 
     def saturates(self, loop: Loop) -> bool:
         """Whether u may saturate, since no proof that it does not is wanted, or to be had."""
@@ -235,7 +240,7 @@ class Requirements:
             return bold if (self.problem.setpoint or Setpoint()).rate else self._free(loop)
         low, high = signals.u_range
         one_way = max(high - signals.u_rest, signals.u_rest - low)
-        gentle = max(min(0.93 * one_way, signals.u_span), 1.5 * self._steady())
+        gentle = max(min(_OF_RANGE * one_way, signals.u_span), 1.5 * self._steady())
         return float(gentle * max(bold / gentle, 1.0) ** self.boldness)
 
     def _limits(self, with_reference: bool) -> Iterator[Criterion]:
@@ -255,18 +260,12 @@ class Requirements:
             yield band.name, constraints.band(band, h, spreads), _INSIDE
         if limits.rejection_time is not None:
             start = first_sample(limits.rejection_time, h)
-            yield (
-                "rejection_time",
-                constraints.rejection(limits.rejection_band * 0.99, start),
-                _INSIDE,
-            )
+            rejection = constraints.rejection(limits.rejection_band * _INSIDE_BAND, start)
+            yield "rejection_time", rejection, _INSIDE
         if limits.delay_margin is not None:
             samples = min(limits.delay_margin / h, MAX_TERMS)
-            yield (
-                "delay_margin",
-                constraints.delay_margin(samples, self.delayed_plants),
-                4 * _INSIDE,
-            )
+            margin = constraints.delay_margin(samples, self.delayed_plants)
+            yield "delay_margin", margin, 4 * _INSIDE
         if uncertainty.has_ball:
             weights = {"T": uncertainty.num_l1, "R": uncertainty.den_l1}
             yield BALL, constraints.norms(weights, self.defaults.get(BALL, BALL_CEILING)), _INSIDE
@@ -278,17 +277,14 @@ class Requirements:
             return
         if limits.overshoot is not None:
             allowed = max(limits.overshoot * 0.995, LEAST_OVERSHOOT * 0.7)
-            yield "overshoot", constraints.envelope("error", allowed, sides=[-1]), 2e-4
+            yield "overshoot", constraints.envelope("error", allowed, sides=[-1]), FEASIBLE
         if limits.settling_time is not None:
             start = first_sample(limits.settling_time, h)
-            within = constraints.envelope("error", limits.settling_band * 0.99, start)
+            within = constraints.envelope("error", limits.settling_band * _INSIDE_BAND, start)
             yield "settling_time", within, _INSIDE
         if limits.control_peak is not None and step:
-            yield (
-                "control_peak",
-                constraints.envelope("effort", limits.control_peak / step),
-                2 * _INSIDE,
-            )
+            within = constraints.envelope("effort", limits.control_peak / step)
+            yield "control_peak", within, 2 * _INSIDE
 
     def _error_metrics(self, with_reference: bool) -> Iterator[tuple[str, Metrics, float]]:
         signals, limits = self.problem.signals, self.limits

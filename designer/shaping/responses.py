@@ -10,11 +10,14 @@ from functools import cached_property
 import numpy as np
 
 from ..polynomials.poly import Complexes, Floats
-from .linearisation import Indices, L1Term
+from .linearisation import TINY, Indices, L1Term
 from .parameters import BasisValues, ControllerSpace, LoopValues
 from .time_axis import TimeAxis, time_axis
 
 MAX_LENGTH = 1 << 21
+# A grid grows when it misses the first fraction of a response, and shrinks when its later part
+# holds less than the second. The gap between them keeps it from going back and forth.
+_GROW, _SHRINK = 3e-4, 1e-4
 
 # Numerators over k. Each is linear in R, T and S, so it serves for values and for derivatives.
 # They take the plants, the number of one, the controller, and the number of a sensor. That follows
@@ -48,13 +51,8 @@ class SearchGrid:
     dense: int = 0  # the least `TimeAxis.short` that the responses have been found to need
 
     @cached_property
-    def shortest(self) -> int:
-        """Samples that hold the dead time several times."""
-        return 4 * max(plant.b.degree for plant in self.space.plants) + 64
-
-    @cached_property
     def axis(self) -> TimeAxis:
-        return time_axis(self.length, max(self.dense, 2 * self.shortest))
+        return time_axis(self.length, max(self.dense, 2 * self.space.shortest))
 
     @cached_property
     def circle(self) -> BasisValues:
@@ -113,7 +111,7 @@ class Candidate:
         return self._slopes.setdefault((name, plant), self._in_time(name, spectra)[0])
 
     def sloped_as(self, near: Candidate) -> Candidate:
-        """A copy that takes its `slopes` from `near`, where that has them."""
+        """A copy that reuses the `slopes` which `near` has already computed."""
         other = copy(self)
         vars(other)["_slopes"] = dict(near._slopes)
         return other
@@ -161,12 +159,12 @@ class Candidate:
             lasts = name == "effort" or name.startswith("sensor")
             lasts |= name == "error" and not grid.space.structure.integrators
             sums = np.add.reduceat(np.abs(series - series[-1] * lasts) * axis.weights, marks)
-            total = sums.sum() * (0.1 if name == "error" else 1) + 1e-300
+            total = sums.sum() * (0.1 if name == "error" else 1) + TINY
             late, early = max(late, sums[2] / total), max(early, sums[1:].sum() / total)
             missed = max(missed, self._missed[name, plant] / total)
-        if missed > 3e-4:
+        if missed > _GROW:
             return grid.length, 2 * axis.short
-        if late > 3e-4:
+        if late > _GROW:
             return min(2 * grid.length, MAX_LENGTH), grid.dense
-        halve = early < 1e-4 and grid.length >= 2 * grid.shortest
+        halve = early < _SHRINK and grid.length >= 2 * grid.space.shortest
         return grid.length // 2 if halve else grid.length, grid.dense

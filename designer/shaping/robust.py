@@ -12,6 +12,7 @@ import numpy as np
 from ..analysis.coprime_margin import coprime_norm, frequencies, widest_margin
 from ..analysis.frequency_response import evaluate
 from ..errors import InfeasibleError, InputError, SolverError
+from ..methods.fixed_poles import COEFFICIENT_BITS, least_orders
 from ..methods.ratio_program import refuse_blocked_model
 from ..models.controller import MAX_ORDER, Controller
 from ..models.problem import Problem
@@ -21,15 +22,14 @@ from ..polynomials.delta_basis import combine, delta_basis
 from ..polynomials.poly import ONE, ZERO, Complexes, Floats, Poly, from_poles
 from ..polynomials.response_bounds import is_stable
 from ..solvers.linear_program import LinearProgram
+from .linearisation import TINY
 from .method import shaped
 
-_BITS = 160  # kept of each exact coefficient; far more than any implementation holds
+_NOTICEABLE = 1e-4  # a γ this fraction above the optimum gets a note
+_CENTRES, _STEPS, _HALVINGS = 6, 25, 6  # the most tries to stabilise; steps; halvings of a step
+_SETTLED = 1e-5  # the descent ends at a step that gains less than this fraction
+_TRUSTED = 0.3  # the least Re k/k₀ within one step, which keeps k stable
 _Pair = tuple[Poly, Poly]  # F and T, where R = model · F
-
-
-def free_orders(plant: Plant, model: Poly) -> tuple[int, int]:
-    """The r_order and t_order above which the margin grows no more."""
-    return plant.b.degree - 1 + model.degree, max(plant.a.degree + model.degree - 1, 0)
 
 
 def robust(plant: Plant, structure: Structure | None = None) -> Design:
@@ -39,14 +39,14 @@ def robust(plant: Plant, structure: Structure | None = None) -> Design:
 
     Args:
         plant: the nominal plant.
-        structure: by default, `free_orders` and one integrator. From those orders up the result is
+        structure: by default, `least_orders` and one integrator. From those orders up the result is
             the optimum; below, it is the best that a local search finds.
 
     >>> round(robust(Plant.from_z([1], [1, -1]), Structure(0, 0, integrators=0)).objective, 6)
     1.414214
     """
     model = (structure or Structure(1, 0)).model
-    enough = free_orders(plant, model)
+    enough = least_orders(plant, model)
     if max(enough) > MAX_ORDER:
         raise InputError(
             f"the optimum, from which every order starts, has order {max(enough)}, above the limit "
@@ -61,11 +61,10 @@ def robust(plant: Plant, structure: Structure | None = None) -> Design:
     if F.degree + model.degree > structure.r_order or T.degree > structure.t_order:
         least = coprime_norm(a, b, F, T)
         F, T = _at_fixed_order(plant, structure, a * F + b * T)
-        if coprime_norm(a, b, F, T) > least * (1 + 1e-4):
-            notes = (
-                f"this is the best found at this order; order = {max(enough)} gives {least:.6g}",
-            )
-    F, T = F.rounded(_BITS), T.rounded(_BITS)
+        if coprime_norm(a, b, F, T) > least * (1 + _NOTICEABLE):
+            hint = f"order = {max(enough)} gives {least:.6g}"
+            notes = (f"this is the best found at this order; {hint}",)
+    F, T = F.rounded(COEFFICIENT_BITS), T.rounded(COEFFICIENT_BITS)
     R = model * F
     controller = Controller(R, T, structure.plain_prefilter(plant, R, T))
     if not is_stable(controller.characteristic(plant)):
@@ -80,10 +79,10 @@ def _at_fixed_order(plant: Plant, structure: Structure, ideal: Poly) -> _Pair:
     """Raise the order a degree at a time and keep the best, so that a higher one is never worse."""
     model = structure.model
     a, b = plant.a * model, plant.b
-    top_r, top_t = map(min, (structure.r_order, structure.t_order), free_orders(plant, model))
+    top_r, top_t = map(min, (structure.r_order, structure.t_order), least_orders(plant, model))
     best: list[_Pair] = []
     for order in range(model.degree, max(top_r, top_t) + 1):
-        search = _Search(a, b, min(order, top_r) - model.degree, min(order, top_t))
+        search = _MarginSearch(a, b, min(order, top_r) - model.degree, min(order, top_t))
         starts = best + [pair for centre in (ideal, ONE) if (pair := search.stabilise(centre))]
         best = sorted(map(search.descend, starts), key=search.norm)[:1]
     if not best:
@@ -93,13 +92,13 @@ def _at_fixed_order(plant: Plant, structure: Structure, ideal: Poly) -> _Pair:
     if not best:
         raise InfeasibleError(
             f"no stabilising controller was found with r_order = {structure.r_order} and t_order "
-            f"= {structure.t_order}; order = {max(free_orders(plant, model))} would do"
+            f"= {structure.t_order}; order = {max(least_orders(plant, model))} would do"
         )
     return best[0]
 
 
 @dataclass(frozen=True)
-class _Search:
+class _MarginSearch:
     """F and T of fixed degrees, with F(0) = 1. If k₀ is stable and Re k/k₀ > 0, k is stable."""
 
     a: Poly
@@ -136,7 +135,7 @@ class _Search:
         If k is still unstable, its poles are reflected into the circle to give the next centre.
         """
         pair = delta_basis(self.f_order, min(self.f_order, self.a.degree))[0], ZERO
-        for _ in range(6):
+        for _ in range(_CENTRES):
             k = self._responses(pair, centre)[2].real
             orthonormal, triangle = np.linalg.qr(k[:, 1:])
             nearest = orthonormal.T @ (1 - k[:, 0])
@@ -153,24 +152,24 @@ class _Search:
             poles = self._k(pair).poles()
             radius = np.abs(poles)
             inside = np.where(radius < 1, radius, 1 / np.maximum(radius, 1)) ** 1.5
-            centre = from_poles(poles / np.maximum(radius, 1e-300) * np.minimum(inside, 1 - 1e-6))
+            centre = from_poles(poles / np.maximum(radius, TINY) * np.minimum(inside, 1 - 1e-6))
         return None
 
     def descend(self, pair: _Pair) -> _Pair:
         value = self.norm(pair)
-        for _ in range(25):
+        for _ in range(_STEPS):
             step = self._step(pair, value)
-            trials = (self._moved(pair, step * 0.5**i) for i in range(6))
+            trials = (self._moved(pair, step * 0.5**i) for i in range(_HALVINGS))
             better = next(((v, p) for p in trials if (v := self.norm(p)) < value), None)
             if better is None:
                 break
             previous, (value, pair) = value, better
-            if value > previous * (1 - 1e-5):
+            if value > previous * (1 - _SETTLED):
                 break
         return pair
 
     def _step(self, pair: _Pair, value: float) -> Floats:
-        """Maximise the margin m with |k| ≥ m·|[F; T]| on a grid, keeping Re k/k₀ above 0.3."""
+        """Maximise the margin m with |k| ≥ m·|[F; T]| on a grid, keeping Re k/k₀ well above 0."""
         from scipy.optimize import minimize
 
         F, T, k = self._responses(pair, self._k(pair))
@@ -182,13 +181,13 @@ class _Search:
 
         def slack(x: Floats) -> Floats:
             f, t, loop = start + slopes @ x[1:]
-            return np.append(abs(loop) - x[0] * np.hypot(abs(f), abs(t)), loop.real - 0.3)
+            return np.append(abs(loop) - x[0] * np.hypot(abs(f), abs(t)), loop.real - _TRUSTED)
 
         def jacobian(x: Floats) -> Floats:
             now = start + slopes @ x[1:]
             f, t, loop = (now.conj()[:, :, None] * slopes).real
-            size = np.hypot(abs(now[0]), abs(now[1]))[:, None] + 1e-300
-            margin = loop / (abs(now[2])[:, None] + 1e-300) - x[0] * (f + t) / size
+            size = np.hypot(abs(now[0]), abs(now[1]))[:, None] + TINY
+            margin = loop / (abs(now[2])[:, None] + TINY) - x[0] * (f + t) / size
             return np.block([[-size, margin], [np.zeros_like(size), slopes[2].real]])
 
         def cost(x: Floats) -> tuple[float, Floats]:

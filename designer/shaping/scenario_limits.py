@@ -1,7 +1,6 @@
 """The scenarios' requirements as limits on the linear loop, with room for disturbance and noise.
 
-They are what a scenario needs if nothing saturates. What saturation adds is left to the
-anti-windup.
+The limits hold while nothing saturates. What saturation adds is left to the anti-windup.
 """
 
 from __future__ import annotations
@@ -29,9 +28,7 @@ _OF_SENSOR = 0.85  # of a further sensor's room; the rest is for disturbance and
 class Demand(NamedTuple):
     """From sample `start` on, `size` times a step response, plus `persistent_error`, ≤ `room`."""
 
-    response: (
-        str  # "error" or "load"; or that of a further sensor, which gets no `persistent_error`
-    )
+    response: str  # "error", "load" or "sensor#j"; the last gets no `persistent_error`
     size: float
     room: float
     start: int = 0
@@ -64,7 +61,7 @@ def _of_scenario(problem: Problem, scenario: Scenario, hurry: float) -> Iterator
 
 
 def demands(problem: Problem, hurry: float) -> dict[str, list[Demand]]:
-    """Those on the feedback alone, and those on the response to r, by the name of their limit.
+    """Turn the scenarios into demands on the feedback (AT_REST) and on the setpoint response.
 
     Each settling time is cut to the fraction `hurry`, which leaves the rest for saturation.
     """
@@ -93,11 +90,11 @@ def metrics(problem: Problem, name: str, wanted: Sequence[Demand]) -> Metrics:
             own = {} if "#" in response else weights
             yield from constraints.within(own, room * USED[name], response, size, start)(candidate)
 
-    return lambda candidate: list(found(candidate))
+    return found
 
 
 def used(problem: Problem, name: str, wanted: Sequence[Demand], loop: Loop) -> float:
-    """The largest of those fractions, for one loop."""
+    """The largest fraction of its room that any demand uses in one loop."""
     margin, fractions = persistent_error(problem.model, loop), []
     for response, size, room, start in wanted:
         step, sensor = loop.error if response == "error" else loop.load, response.partition("#")[2]

@@ -43,7 +43,7 @@ class TimeAxis:
 
     @cached_property
     def omega(self) -> Floats:
-        """The frequencies at which it needs a response. The first stands for 0."""
+        """The frequencies at which a response is needed. The first stands for 0."""
         high = np.linspace(0, math.pi, self.short // 2 + 1)
         return np.asarray(np.append(self._low, high).clip(NEAR_ZERO))
 
@@ -94,6 +94,6 @@ class TimeAxis:
 
 @lru_cache(maxsize=16)
 def time_axis(length: int, least: int) -> TimeAxis:
-    """The cheapest one whose `short` is at least `least`."""
+    """The cheapest axis of this length whose `short` is at least `least`."""
     short = 1 << (max(least, 512, 6 * math.isqrt(length)) - 1).bit_length()
     return TimeAxis(length, short if 4 * short <= length else length)

@@ -10,6 +10,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,12 +19,27 @@ from ..errors import InfeasibleError
 from ..polynomials.poly import Complexes, Floats
 from ..solvers.linear_program import LinearProgram
 from .constraints import Criterion
-from .linearisation import Metric, local_maxima
+from .linearisation import TINY, Metric, local_maxima
 from .parameters import LoopValues
-from .responses import Candidate
+from .responses import Candidate, SearchGrid
 
 FEASIBLE = 2e-4  # a violation this small is within the constraints' safety margins
 _SAME = 0.25  # the relative difference within which two descents are taken to end alike
+# A step's true gain over its predicted gain: below the first the region shrinks, and above the
+# second it grows. Below the second, a correcting step is tried.
+_POOR, _GOOD = 0.2, 0.6
+_LEAST_RADIUS, _MOST_RADIUS = 1e-6, 0.5  # k changes by about the radius, and must stay clear of 0
+_PREFILTER_RADIUS = 30.0  # the most where only S moves, which cannot affect stability
+_SCALING_POINTS = 160  # frequencies that suffice to scale the directions
+_BLUNT, _SHARPENED = 4e-4, 8  # a peak's second difference in log gain; how many get more points
+
+
+class Effort(NamedTuple):
+    """How far a descent goes: `steps` at most, or until five together gain under `tolerance`."""
+
+    steps: int
+    tolerance: float
+    radius: float = 0.1  # of the first trust region
 
 
 @dataclass(frozen=True)
@@ -33,10 +49,10 @@ class Goal:
     objectives: tuple[Criterion, ...]
     limits: tuple[Criterion, ...] = ()
     stable_controller: bool = False
-    prefilter_only: bool = False
-    stabilising: bool = False  # only the poles matter
     noise_gains: tuple[float, ...] = ()  # by sensor; these and `effort` scale the steps in T and S
     effort: float = math.inf
+    prefilter_only: bool = False
+    stabilising: bool = False  # only the poles matter
 
 
 @dataclass(frozen=True)
@@ -48,12 +64,10 @@ class Iterate:
 
     @cached_property
     def _metrics(self) -> tuple[list[list[Metric]], list[list[Metric]]]:
-        goal = self.goal
+        """The metrics of each objective, and of each limit."""
         with np.errstate(all="ignore"):
-            return (
-                [list(criterion.metrics(self.candidate)) for criterion in goal.objectives],
-                [list(criterion.metrics(self.candidate)) for criterion in goal.limits],
-            )
+            objectives = [list(x.metrics(self.candidate)) for x in self.goal.objectives]
+            return objectives, [list(x.metrics(self.candidate)) for x in self.goal.limits]
 
     @cached_property
     def sizes(self) -> list[float]:
@@ -79,7 +93,7 @@ class Iterate:
 
     @cached_property
     def merit(self) -> float:
-        logs = np.log(np.array(self.sizes) + 1e-300)
+        logs = np.log(np.array(self.sizes) + TINY)
         pairs = zip(self.goal.objectives, logs, strict=True)
         merit = sum(criterion.weight * float(size) for criterion, size in pairs) + self.penalty
         return merit if math.isfinite(merit) else math.inf
@@ -94,7 +108,7 @@ class Iterate:
         """Columns in θ, scaled so that a unit step along one changes the loop by about 100 %."""
         goal, candidate = self.goal, self.candidate
         values, at, space = candidate.circle, candidate.grid.circle, candidate.grid.space
-        rows = slice(None, None, len(at.omega) // 160 + 1)
+        rows = slice(None, None, len(at.omega) // _SCALING_POINTS + 1)
         R, S = at.R[:, rows], at.S[:, rows]
         # Each frequency is weighed for the plant whose k is relatively smallest there.
         back = at.a[:, rows] * values.R[rows]
@@ -108,9 +122,8 @@ class Iterate:
         forward = at.forward(*pick) / values.k[pick]
         blocks = [a * R + forward, (a * R - forward) / fragility]
         blocks += [] if goal.stabilising else [load * R / np.abs(load * values.R[rows]).max()]
-        for limit, own, columns in zip(
-            goal.noise_gains, values.feedbacks, at.feedbacks, strict=False
-        ):
+        sensors = zip(goal.noise_gains, values.feedbacks, at.feedbacks, strict=False)
+        for limit, own, columns in sensors:
             if (noise_gain := max(limit, np.abs(a * own[rows]).max())) < math.inf:
                 blocks.append(a * columns[:, rows] / noise_gain)
         blocks += [at.F[:, rows] / values.F[rows]] if goal.stable_controller else []
@@ -156,7 +169,7 @@ class Iterate:
         return iterate, now - float(solution[cost][0]), float(np.abs(step).max()) / radius
 
     def sloped_as(self, near: Iterate) -> Iterate:
-        """The same controller with the costly derivatives of a nearby one on the same grid."""
+        """A copy that reuses the costly derivatives of a nearby iterate on the same grid."""
         iterate = Iterate(self.goal, self.candidate.sloped_as(near.candidate))
         vars(iterate)["_directions"] = near._directions
         return iterate
@@ -170,83 +183,71 @@ class Iterate:
         """Whether `other` is better, and has nearly the same poles and gains."""
         if other.merit > self.merit:
             return False
-        mine, theirs = (
-            self.candidate.circle,
-            LoopValues(self.candidate.grid.circle, other.candidate.theta),
-        )
+        mine = self.candidate.circle
+        theirs = LoopValues(mine.at, other.candidate.theta)
         ratio = mine.k[0] / theirs.k[0]
         pairs = zip((mine.R, *mine.feedbacks), (theirs.R, *theirs.feedbacks), strict=True)
-        changes = [ratio / ratio[0] - 1, *(x / (y * ratio + 1e-300) - 1 for x, y in pairs)]
+        changes = [ratio / ratio[0] - 1, *(x / (y * ratio + TINY) - 1 for x, y in pairs)]
         return bool(np.abs(changes).max() < _SAME)
 
+    def on(self, grid: SearchGrid) -> Iterate:
+        """This controller and goal on another grid."""
+        return Iterate(self.goal, Candidate(grid, self.candidate.theta))
+
     def resolved(self) -> Iterate:
-        """The same controller, on a grid fine and long enough to evaluate it accurately."""
+        """This controller on a grid that is fine and long enough to evaluate it accurately."""
         iterate = self
         for _ in range(40):
             grid = iterate.candidate.grid
             if len(extra := missing_points(grid.omega, iterate.must_be_stable())):
-                grid = replace(grid, omega=np.union1d(grid.omega, extra))
-            elif iterate.merit < math.inf and (lengths := iterate.candidate.wanted_lengths()) != (
-                grid.length,
-                grid.dense,
-            ):
-                grid = grid.with_length(*lengths)
-            else:
+                iterate = self.on(replace(grid, omega=np.union1d(grid.omega, extra)))
+                continue
+            now = grid.length, grid.dense
+            if iterate.merit == math.inf or (wanted := iterate.candidate.wanted_lengths()) == now:
                 break
-            iterate = Iterate(self.goal, Candidate(grid, self.candidate.theta))
+            iterate = self.on(grid.with_length(*wanted))
         return iterate
 
     def thinned(self) -> Iterate:
-        """The same, without the dense samples that an earlier controller may have needed."""
+        """This controller without the dense samples that an earlier one may have needed."""
         if not (grid := self.candidate.grid).dense or grid.length < 4096:
             return self
-        thin = grid.with_length(grid.length, grid.dense // 4 * (grid.dense > 2048))
-        return Iterate(self.goal, Candidate(thin, self.candidate.theta))
+        return self.on(grid.with_length(grid.length, grid.dense // 4 * (grid.dense > 2048)))
 
     def sharpened(self) -> Iterate:
-        """The same controller, with more frequencies at the sensitivity and noise-gain peaks."""
+        """This controller with more frequencies at the sensitivity and noise-gain peaks."""
         grid, extra = self.candidate.grid, []
         omega, values = grid.omega, self.candidate.circle
-        gains = (
-            np.abs(grid.circle.a * x) / np.abs(values.k) for x in (values.R, *values.feedbacks)
-        )
-        for size in np.log(np.vstack(list(gains)) + 1e-300):
+        gains = [np.abs(values.at.a * x) / np.abs(values.k) for x in (values.R, *values.feedbacks)]
+        for size in np.log(np.vstack(gains) + TINY):
             tops = local_maxima(size)
             tops = tops[(tops > 0) & (tops < len(size) - 1)]
-            blunt = 2 * size[tops] - size[tops - 1] - size[tops + 1] > 4e-4
-            tops = tops[blunt][np.argsort(-size[tops][blunt], kind="stable")[:8]]
+            blunt = 2 * size[tops] - size[tops - 1] - size[tops + 1] > _BLUNT
+            tops = tops[blunt][np.argsort(-size[tops][blunt], kind="stable")[:_SHARPENED]]
             extra += [*tops, *(tops - 1)]
         where = np.unique(np.array(extra, dtype=int))
         points = omega[where] + np.array([[0.25], [0.5], [0.75]]) * np.diff(omega)[where]
-        if not points.size:
-            return self
-        finer = replace(grid, omega=np.union1d(omega, points))
-        return Iterate(self.goal, Candidate(finer, self.candidate.theta))
+        return self.on(replace(grid, omega=np.union1d(omega, points))) if points.size else self
 
 
 def descend(
-    iterate: Iterate,
-    steps: int,
-    tolerance: float,
-    radius: float = 0.1,
-    known: Sequence[Iterate] = (),
-    polishing: bool = False,
+    iterate: Iterate, effort: Effort, known: Sequence[Iterate] = (), polishing: bool = False
 ) -> Iterate:
-    """Return the iterate after `steps` steps, or once five together gain less than `tolerance`.
+    """Return the best iterate that this effort reaches from a stable one.
 
     `known` are the ends of other descents. If this one is about to join one, that is returned, and
     it gives up once it is far too slow to catch up with them. `polishing` also ends at the first
-    feasible iterate from which a step promises less than `tolerance`.
+    feasible iterate from which a step promises less than the tolerance.
     """
     iterate, best = iterate.thinned().resolved(), min((x.merit for x in known), default=math.inf)
-    gains: list[float] = []
+    (steps, tolerance, radius), gains = effort, list[float]()
     for _ in range(steps):
         try:
             proposed, predicted, length = iterate.proposal(radius)
             if predicted < tolerance / (1 if polishing and iterate.feasible else 25):
                 break
             gain = iterate.merit - proposed.merit if iterate.stays_stable(proposed) else -math.inf
-            if -math.inf < gain < 0.6 * predicted:
+            if -math.inf < gain < _GOOD * predicted:
                 # Constraints are curved, so a good step overshoots them; a short one corrects it.
                 second = proposed.sloped_as(iterate).proposal(radius / 3)[0]
                 if second.merit < proposed.merit and iterate.stays_stable(second):
@@ -258,14 +259,14 @@ def descend(
             iterate = (proposed if len(gains) % 10 else proposed.thinned()).resolved()
             if joined := next(filter(iterate.approaches, known), None):
                 return joined
-        if gain < 0.2 * predicted:
+        if gain < _POOR * predicted:
             radius *= 0.4 * max(length, 0.25)
-        elif gain > 0.6 * predicted and length > 0.9:
-            radius = min(2 * radius, 30.0 if iterate.goal.prefilter_only else 0.5)
+        elif gain > _GOOD * predicted and length > 0.9:
+            most = _PREFILTER_RADIUS if iterate.goal.prefilter_only else _MOST_RADIUS
+            radius = min(2 * radius, most)
         # A limit that stays missed needs to be approached only roughly.
-        if radius < 1e-6 or (
-            len(gains) >= 5 and sum(gains[-5:]) < tolerance + iterate.penalty / 100
-        ):
+        stalled = len(gains) >= 5 and sum(gains[-5:]) < tolerance + iterate.penalty / 100
+        if stalled or radius < _LEAST_RADIUS:
             break
         if len(gains) >= 8 and iterate.merit - 4 * sum(gains[-8:]) > best:
             break

@@ -59,11 +59,6 @@ class Affine:
     def tail(self) -> Affine:
         return self[1:]
 
-    @property
-    def free(self) -> Affine:
-        """The coefficients that depend on an unknown."""
-        return self[np.flatnonzero(sum(np.abs(m).sum(axis=1) for m in self.blocks.values()))]
-
     def running_sum(self) -> Affine:
         """The series of p/(1 − q), up to the degree of p. Its last term is p(1)."""
         blocks = {start: np.cumsum(matrix, axis=0) for start, matrix in self.blocks.items()}

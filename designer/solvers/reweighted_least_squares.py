@@ -7,7 +7,6 @@ run has converged only when the norm that it reached meets that bound.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
@@ -19,18 +18,6 @@ MAX_STEPS = 5_000
 _REACH = 2 / 3  # the step, as a fraction of the way to the boundary; longer may not converge
 _JAMMED = 1e-11  # this near to ±1, 1 − |α| has few digits left
 _ROUNDOFF = 1e-13  # a residual this small beside v is an exact fit
-
-
-class Columns(Protocol):
-    """The matrix U."""
-
-    @property
-    def rows(self) -> int: ...
-
-    def times(self, x: Floats) -> Floats: ...
-
-    def solve(self, v: Floats, spread: Floats) -> tuple[Floats, Floats]:
-        """The x that minimises ‖(v − Ux)/spread‖₂, and λ = (v − Ux)/spread²."""
 
 
 class Banded:
@@ -60,6 +47,7 @@ class Banded:
         return np.asarray(np.convolve(self._u, x), dtype=float)
 
     def solve(self, v: Floats, spread: Floats) -> tuple[Floats, Floats]:
+        """The x that minimises ‖(v − Ux)/spread‖₂, and λ = (v − Ux)/spread²."""
         from scipy.linalg import solve_banded
 
         typical = float(np.median(spread)) ** 2
@@ -81,6 +69,7 @@ class Dense:
         return self._matrix @ x
 
     def solve(self, v: Floats, spread: Floats) -> tuple[Floats, Floats]:
+        """The x that minimises ‖(v − Ux)/spread‖₂, and λ = (v − Ux)/spread²."""
         from scipy.linalg import qr, solve_triangular
 
         # Householder QR is accurate under very unequal weights only with the heavy rows first.
@@ -96,6 +85,9 @@ class Dense:
         return x, dual - self._range @ (self._range.T @ dual)
 
 
+Columns = Banded | Dense  # the matrix U
+
+
 @dataclass(frozen=True)
 class IterationResult:
     """The best x of a run. The optimum lies between `lower` and `value` = ‖v − Ux‖."""
@@ -107,7 +99,7 @@ class IterationResult:
     converged: bool
 
 
-class _Run:
+class _Iteration:
     """The state of an iteration: its best solution and best bound, from a least-squares start."""
 
     def __init__(self, v: Floats, U: Columns, order: float, tolerance: float, most: int) -> None:
@@ -169,7 +161,7 @@ def least_l1(
     >>> round(least_l1(np.array([1.0, 1.0]), Banded(np.array([1.0, 2.0]), 1)).value, 6)
     0.5
     """
-    run = _Run(v, U, 1, tolerance, max_steps)
+    run = _Iteration(v, U, 1, tolerance, max_steps)
     alpha = np.zeros(U.rows)
     while run.unfinished:
         _, direction = run.solve(0.0, 1 / (1 - np.abs(alpha)))
@@ -193,7 +185,7 @@ def least_linf(
     With s = γ − |ξ|, x minimises ‖e/s‖₂ for e = v − ξ − Ux, and ξ moves along e as in `least_l1`.
     Each γ is midway between the best norm and the lower bound, so the search is a bisection.
     """
-    run = _Run(v, U, np.inf, tolerance, max_steps)
+    run = _Iteration(v, U, np.inf, tolerance, max_steps)
     run.bound(run.v)
     while run.unfinished:
         gap = run.value - run.lower

@@ -13,7 +13,7 @@ from ...designer.errors import InputError
 from ...designer.identification.frequency_fit import Points
 from ...designer.interop import response_from
 from ..files.write import write_one
-from ..identification import spec_text as write_identified
+from ..identification import spec_text
 from ..identification.result import Identified, from_log, from_responses
 from ..logs import bode_table, column_roles, events, experiment
 from ..logs.column_roles import ColumnKey
@@ -133,7 +133,7 @@ def identify(
         *(f"Note: {note}." for note in found.notes),
         *(f"Warning: {warning}." for warning in found.warnings),
     ]
-    text = write_identified.dumps(found.tables, comments, found.remarks)
+    text = spec_text.dumps(found.tables, comments, found.remarks)
     if plot is not None:
         from ..plots.style import save_figure
 
@@ -148,7 +148,7 @@ def _from_logs(
     read: Callable[..., experiment.ExperimentLog],
     progress: Callable[[float], None],
 ) -> Identified:
-    """The first gives the spec, and each other one a further plant."""
+    """Fit each log. The first gives the spec, and each other one a further plant."""
     found = list[Identified]()
 
     def part(start: float, share: float) -> Callable[[float], None]:
@@ -217,7 +217,7 @@ def _check_destinations(
             raise InputError(f"{path}: the log, the spec and the plot must be different files")
         taken.add(path.resolve())
     if spec is not None and not force:
-        write_identified.check_replaceable(Path(spec))
+        spec_text.check_replaceable(Path(spec))
     if plot is not None:
         from ..plots.style import figure_format
 

@@ -10,15 +10,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...designer.errors import InputError
-from ...designer.identification.frequency_fit import Points, Rational, fit_response, misfit
+from ...designer.identification.frequency_fit import Points, ResponseModel, fit_response, misfit
 from ...designer.identification.model_selection import POOR_FIT, IdentifiedModel, identify_model
 from ...designer.identification.output_error import Dynamics, Vector
 from ...designer.workers import each
 from ..logs.experiment import ExperimentLog
 from ..spec.load import in_file
-from . import tables as identified_tables
 from .spec_text import LOG_REMARKS, RESPONSE_REMARKS
-from .tables import Tables
+from .tables import Tables, of_log, of_responses
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -67,7 +66,7 @@ def _facts(num: Vector, form: Dynamics, fit: float) -> dict[str, Any]:
 def _log_remarks(
     data: ExperimentLog, model: IdentifiedModel, tables: Tables
 ) -> tuple[list[str], list[str]]:
-    """The notes and the warnings."""
+    """The notes and the warnings on a model that was fitted to a log."""
     notes, warnings, form = list(data.notes), [*data.warnings, *model.warnings], model.dynamics
     if tables["sample_time"] > 1.1 * data.period:
         notes.append(
@@ -103,25 +102,20 @@ def from_log(path: Path, data: ExperimentLog, progress: Callable[[float], None])
     (grid, u, y), route = data.on_grid(), f"{data.labels['input']} → {data.labels['output']}"
     further = {role: data.held_on_grid(x) for role, x in data.others.items()}
     setpoint = further.pop("setpoint", None)
+    feeds = list(further.values())
     if still := [data.labels[role] for role, x in further.items() if not np.ptp(x)]:
         raise InputError(
             f"{path}: --feedforward: {still[0]} never moves, so the log cannot show what it does"
         )
     try:
         model = identify_model(
-            u,
-            y,
-            data.period,
-            progress,
-            before=data.before,
-            setpoint=setpoint,
-            further=[*further.values()],
+            u, y, data.period, progress, before=data.before, setpoint=setpoint, further=feeds
         )
     except InputError as error:
         raise InputError(f"{path}: {route}: {error}") from None
     predicted = np.interp(data.time, grid, model.predicted)
     left = np.nansum((data.y - predicted) ** 2) / np.nansum((data.y - np.nanmean(data.y)) ** 2)
-    fit, tables = float(100 * (1 - np.sqrt(left))), identified_tables.of_log(path, data, model)
+    fit, tables = float(100 * (1 - np.sqrt(left))), of_log(path, data, model)
     facts = _facts(model.num, model.dynamics, fit)
     facts["model"] += f"; the log starts {_STARTS[model.dynamics.start].format(data.before or 0)}"
     facts |= {"validated_fit": model.validated_fit, "closed_loop": model.loop is not None}
@@ -138,19 +132,20 @@ def from_log(path: Path, data: ExperimentLog, progress: Callable[[float], None])
     )
 
 
-def _fitted(name: str, points: Points) -> Rational:
+def _fitted(name: str, points: Points) -> ResponseModel:
     with in_file(name):
         return fit_response(points)
 
 
-def _response_warnings(points: Points, model: Rational) -> Iterator[str]:
-    (typical, worst), form = misfit(model, points), model.dynamics
+def _response_warnings(
+    points: Points, model: ResponseModel, typical: float, worst: float
+) -> Iterator[str]:
     if 100 * (1 - typical) < POOR_FIT or worst > _POOR_RESPONSE:
         yield (
             f"poor fit: the model is off by up to {100 * worst:.0f} %. Look at the plot, and check "
             "the units and that a lag is a negative phase; an unstable plant cannot be fitted"
         )
-    if form.slowest * points.omega[points.clear][0] > 1.5:
+    if model.dynamics.slowest * points.omega[points.clear][0] > 1.5:
         yield "the sweep starts above the slowest pole, so the static gain is a guess; start lower"
 
 
@@ -161,17 +156,14 @@ def from_responses(
     notes: list[str],
     sample_time: float | None,
 ) -> Identified:
-    """The first is the nominal plant. `path` names the spec."""
+    """Fit each response; the first is the nominal plant. `path` names the spec."""
     models = list(each(_fitted, responses.items()))
-    pairs, warnings = list(zip(responses.items(), models, strict=True)), list[str]()
-    errors = [misfit(model, points) for (_, points), model in pairs]
-    tables = identified_tables.of_responses(
-        path, responses, models, max(x for _, x in errors), sample_time
-    )
+    errors, warnings = list(map(misfit, models, responses.values())), list[str]()
+    tables = of_responses(path, responses, models, max(x for _, x in errors), sample_time)
     notes, h = list(dict.fromkeys(notes)), tables["sample_time"]
-    for (name, points), model in pairs:
-        which, top = f"{name}: " * (len(pairs) > 1), points.omega[points.clear][-1]
-        warnings += [which + text for text in _response_warnings(points, model)]
+    for (name, points), model, error in zip(responses.items(), models, errors, strict=True):
+        which, top = f"{name}: " * (len(models) > 1), points.omega[points.clear][-1]
+        warnings += [which + text for text in _response_warnings(points, model, *error)]
         if noisy := int((~points.clear).sum()):
             notes.append(f"{which}{noisy} points are mostly noise, and were left out")
         if top * h < 1:
@@ -187,13 +179,8 @@ def from_responses(
     )
     rows = len(next(iter(responses.values())).omega)
     facts = _facts(models[0].num, models[0].dynamics, 100 * (1 - errors[0][0]))
-    facts |= {
-        "validated_fit": None,
-        "closed_loop": False,
-        "columns": labels,
-        "rows": rows,
-        "period": None,
-    }
+    facts |= {"validated_fit": None, "closed_loop": False}
+    facts |= {"columns": labels, "rows": rows, "period": None}
 
     def figure() -> Figure:
         from ..plots.fit_figures import response_figure

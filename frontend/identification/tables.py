@@ -13,8 +13,8 @@ import numpy as np
 
 from ...codegen.emit.options import check_name
 from ...designer.errors import InputError
-from ...designer.identification.frequency_fit import Points, Rational
-from ...designer.identification.model_selection import MOST_GAIN_RANGE, IdentifiedModel
+from ...designer.identification.frequency_fit import Points, ResponseModel
+from ...designer.identification.model_selection import GAIN_RANGES, IdentifiedModel
 from ...designer.identification.output_error import Dynamics, Vector
 from ..files.text import printable
 from ..logs.column_roles import unit_of
@@ -53,7 +53,7 @@ def _name(path: Path) -> str:
 
 
 def _one_two_five(seconds: float) -> float:
-    """The longest such time that is not above this."""
+    """The longest time of 1, 2 or 5 times a power of ten that is not above `seconds`."""
     decade = 10.0 ** math.floor(math.log10(seconds))
     return _significant(max((m for m in (2, 5) if m * decade <= seconds), default=1) * decade)
 
@@ -176,11 +176,11 @@ def _measured(name: str, points: Points) -> Tables:
 def of_responses(
     path: Path,
     responses: dict[str, Points],
-    models: Sequence[Rational],
+    models: Sequence[ResponseModel],
     misfit: float,
     sample_time: float | None,
 ) -> Tables:
-    """The first is [plant]. The signals are not measured, so they are sized from its gain."""
+    """The spec for frequency responses. The first is [plant], whose gain sizes the signals."""
     top = min(x.omega[x.clear][-1] for x in responses.values())
     first, form = next(iter(responses.values())), models[0].dynamics
     enough = min(
@@ -195,7 +195,7 @@ def of_responses(
         "name": _name(path),
         "sample_time": h,
         "plant": plant,
-        "uncertainty": {"gain": _round_up(min(max(misfit, 0.05), MOST_GAIN_RANGE))}
+        "uncertainty": {"gain": _round_up(float(np.clip(misfit, *GAIN_RANGES)))}
         | ({"plants": others} if others else {}),
         "signals": {
             "y_range": [-_round_up(reach), _round_up(reach)],

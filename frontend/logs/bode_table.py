@@ -104,11 +104,8 @@ def _readings(
 ) -> Iterator[tuple[str, str]]:
     """The units that the two columns may be in."""
     reach = np.abs(second).max()
-    gains = (
-        [gain]
-        if gain
-        else ["db"] * bool(np.abs(first).max() < 300) + ["ratio"] * bool(first.min() > 0)
-    )
+    possible = ["db"] * bool(np.abs(first).max() < 300) + ["ratio"] * bool(first.min() > 0)
+    gains = [gain] if gain else possible
     phases = [phase] if phase else ["deg"] * bool(reach > 3.2) + ["rad"] * bool(reach < 100)
     yield from product((x for x in gains if x != "complex"), phases)
     if gain == "complex" or not (gain or phase or named):
@@ -146,7 +143,7 @@ def _unexplained(points: Points) -> float:
 
 
 def read_sweeps(table: LogTable, columns: list[int], units: str | None) -> Sweeps:
-    """Units that are not stated are taken as those in which the response is that of a plant."""
+    """Read the responses. Units that are not stated are those in which a plant fits best."""
     rows = [x for x in table.rows if len(x[1]) > max(columns) and is_value(x[1][columns[0]])]
     names = [column_roles.label(table, i) for i in columns]
     try:

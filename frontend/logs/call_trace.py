@@ -41,7 +41,7 @@ def _codes(scaling: Scaling) -> dict[str, int]:
 
 
 def dumps(calls: Calls, answers: Answers, scaling: Scaling) -> str:
-    """Column u is the output of a step, and the argument of a preset.
+    """The calls as CSV. Column u is the output of a step, and the argument of a preset.
 
     A call to set_range has its limits under r and y.
     """
@@ -105,16 +105,10 @@ def load_log(path: Path, scaling: Scaling, physical: bool = False) -> Log:
         row: list[float] = [what]
         if len(given := [name for name in limits if name in cells]) == 1:
             raise InputError(f"{path}: has a column {given[0]}; give both u_min and u_max")
-        for name, x in zip(
-            names + given, chain(scales * (what != RANGE), repeat(scales[-1])), strict=False
-        ):
-            lsb = float(x.lsb) if physical else None
+        own = chain(scales * (what != RANGE), repeat(scales[-1]))
+        for name, scale in zip(names + given, own, strict=False):
             try:
-                row.append(
-                    _count(
-                        cells[name], kind, lsb, float(x.offset) * physical, getattr(x, "turn", 0)
-                    )
-                )
+                row.append(_count(cells[name], kind, scale, physical))
             except ValueError as error:
                 raise InputError(f"{path}: line {line}: {name} = {cells[name]!r} {error}") from None
         rows.append(row)
@@ -131,25 +125,22 @@ def load_log(path: Path, scaling: Scaling, physical: bool = False) -> Log:
     return Log(calls, Answers(outputs), lines)
 
 
-def _count(text: str, kind: Format, lsb: float | None, offset: float, turn: int) -> float:
-    """A cell in counts. With `lsb` it is in physical units, and goes to the nearest count."""
+def _count(text: str, kind: Format, scale: Scale, physical: bool) -> float:
+    """A cell in counts. One in physical units goes to the nearest count."""
     try:
         value = float(text)
     except ValueError:
         raise ValueError("is not a number") from None
     if kind.is_float:
         return value
-    count = (value - offset) / (lsb or 1)
-    if (
-        turn and math.isfinite(count) and abs(count) >= 2 ** (kind.bits - 1) - 1
-    ):  # An angle, as an unsigned counter has it.
-        count -= int(turn) * math.floor((count + 0.5) / int(turn) + 0.5)
-    if not (
-        math.isfinite(count) and -(2 ** (kind.bits - 1)) <= round(count) < 2 ** (kind.bits - 1)
-    ):
-        hint = "; if the log is in counts, leave out --physical" if lsb else ""
+    count = (value - float(scale.offset)) / float(scale.lsb) if physical else value
+    turn, half = int(getattr(scale, "turn", 0) or 0), 2 ** (kind.bits - 1)
+    if turn and math.isfinite(count) and abs(count) >= half - 1:
+        count -= turn * math.floor((count + 0.5) / turn + 0.5)  # An angle from an unsigned counter.
+    if not (math.isfinite(count) and -half <= round(count) < half):
+        hint = "; if the log is in counts, leave out --physical" if physical else ""
         raise ValueError(f"does not fit {kind.name}{hint}")
-    if lsb is None and not count.is_integer():
+    if not (physical or count.is_integer()):
         raise ValueError("is not a whole count; if the log is in physical units, add --physical")
     return round(count)
 

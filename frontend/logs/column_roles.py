@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Mapping
+from statistics import median_high
 
 import numpy as np
 
@@ -86,7 +87,7 @@ def _bare(name: str) -> str:
 
 
 def _key(name: str) -> str:
-    """Without its section, as "temp" of "extruder.temp"."""
+    """A name without its section, as "temp" of "extruder.temp"."""
     return _bare(_BRACKETS.sub("", name).rpartition(".")[2])
 
 
@@ -133,14 +134,9 @@ def _is_clock(table: LogTable, column: int) -> bool:
         return True
     steps = _steps(table, column)
     moves = steps[steps != 0]
-    return (
-        len(moves) > 1 + len(steps) / 50
-        and np.mean(abs(moves / _upper_median(moves) - 1) < 0.6) > 0.8
-    )
-
-
-def _upper_median(values: Vector) -> float:
-    return float(np.sort(values)[len(values) // 2])
+    if len(moves) <= 1 + len(steps) / 50:
+        return False
+    return bool(np.mean(abs(moves / median_high(moves) - 1) < 0.6) > 0.8)
 
 
 def _is_counter(table: LogTable, column: int) -> bool:
@@ -165,11 +161,8 @@ def _guess_time(table: LogTable, free: list[int], warnings: list[str]) -> int | 
     if found or (first := int(_is_counter(table, 0))) not in clocks or table.period:
         return next(iter(found), None)
     # A swept quantity rises too. One with a unit, or that stands still for some rows, is no clock.
-    if (
-        unit_of(names[first])
-        or _OTHER_UNITS & set(words(names[first]))
-        or not _steps(table, first).all()
-    ):
+    has_unit = unit_of(names[first]) or _OTHER_UNITS & set(words(names[first]))
+    if has_unit or not _steps(table, first).all():
         return None
     warnings.append(
         f"{names[first]} is taken as time only because it rises evenly. If the log is a sweep of "
@@ -184,13 +177,13 @@ def filled(table: LogTable) -> list[int]:
 
 
 def time_column(table: LogTable, free: list[int], warnings: list[str]) -> int | None:
-    """None if there is none, or it only counts rows whose period the file states."""
+    """The column of time; None if there is none, or it only counts rows of a stated period."""
     found = _guess_time(table, free, warnings)
     return None if table.period and found is not None and _is_counter(table, found) else found
 
 
 def signal_columns(table: LogTable) -> list[int]:
-    """Those that are neither time nor the row's number."""
+    """The columns that hold neither time nor the row's number."""
     if len(filled(table)) == 1:
         return filled(table)
     time = time_column(table, filled(table), [])

@@ -47,16 +47,14 @@ def _joined(path: Path, time_name: str, events: Iterable[_Event], mark: str | No
     except CellError as error:
         raise InputError(f"{path}: line {found[error.index][0]}: the time {error}") from None
     ordered = [found[i] for i in np.argsort(keys, kind="stable")]
-    for (_, earlier), (_, later), same in zip(
-        ordered, ordered[1:], np.diff(np.sort(keys)) == 0, strict=False
-    ):
-        if same:  # One time, written in two ways
-            later.update(earlier | later)
+    for i in np.flatnonzero(np.diff(np.sort(keys)) == 0):  # One time, written in two ways
+        (_, earlier), (_, later) = ordered[i : i + 2]
+        later.update(earlier | later)
     return LogTable.of(path, [time_name, *list(places)[1:]], ordered)
 
 
 def event_table(path: Path, lines: list[str]) -> LogTable | None:
-    """Of lines `time value` and `name: time value`, as Klipper's PID_CALIBRATE writes; or None."""
+    """Read lines `time value` and `name: time value` (Klipper's PID_CALIBRATE); else None."""
     tried = [line for line in lines[:: len(lines) // 200 + 1] if line.strip()]
     if 2 * sum(bool(_LINE.fullmatch(line)) for line in tried) <= len(tried):
         return None
@@ -67,7 +65,7 @@ def event_table(path: Path, lines: list[str]) -> LogTable | None:
 
 
 def widened(table: LogTable) -> LogTable:
-    """If its columns are a time, a signal's name and a value: with a column for each name."""
+    """Give each signal a column, if the table's columns are a time, a name and a value."""
 
     def is_name(cell: str) -> bool:
         return not (is_value(cell) or is_missing(cell) or cell.lower() in SWITCHES)
@@ -95,20 +93,17 @@ def widened(table: LogTable) -> LogTable:
 
 def merged(tables: Sequence[LogTable]) -> LogTable:
     """One table of files that each hold one channel. The first is the input unless names tell."""
-    columns = [column_roles.signal_columns(table)[0] for table in tables]
-    times = [
-        column_roles.time_column(table, [x for x in column_roles.filled(table) if x != i], [])
-        for table, i in zip(tables, columns, strict=True)
-    ]
-    names = [
-        table.names[i] if table.names else "" for table, i in zip(tables, columns, strict=True)
-    ]
+    columns, times, names, clocks = [], [], [], set[float | str | None]()
+    for table in tables:
+        i = column_roles.signal_columns(table)[0]
+        others = [x for x in column_roles.filled(table) if x != i]
+        time = column_roles.time_column(table, others, [])
+        columns.append(i)
+        times.append(time)
+        names.append(table.names[i] if table.names else "")
+        clocks.add(table.period if time is None else column_roles.label(table, time))
     for other in ([table.path.stem for table in tables], [str(table.path) for table in tables]):
         names = names if all(names) and len(set(names)) == len(names) else other
-    clocks = {
-        table.period if time is None else column_roles.label(table, time)
-        for table, time in zip(tables, times, strict=True)
-    }
     if len(clocks) > 1:
         raise InputError(f"{tables[1].path}: states its time otherwise than {tables[0].path} does")
 

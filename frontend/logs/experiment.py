@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...designer.errors import InputError
-from . import column_roles, numbers_and_times
+from . import column_roles
 from .column_roles import ColumnKey
 from .log_table import LogTable
-from .numbers_and_times import Vector
+from .numbers_and_times import CellError, Vector, is_missing, is_value, numbers
 from .time_column import Lines, in_order, mean_period, seconds
 
 
@@ -104,8 +104,8 @@ def read_experiment(
             if role == "time":
                 values[role] = seconds(column, mark, labels[role], time_unit, notes, warnings)
             else:
-                values[role] = numbers_and_times.numbers(column, mark)
-        except numbers_and_times.CellError as error:
+                values[role] = numbers(column, mark)
+        except CellError as error:
             if role == "setpoint" and setpoint is None:  # It was only a guess.
                 del labels[role]
                 continue
@@ -129,16 +129,13 @@ def read_experiment(
     t, (y, *held) = in_order(t[keep], signals[:, keep], lines[keep], path, notes)
     if np.isfinite(y).sum() < 3:
         raise InputError(f"{path}: has fewer than 3 different times with a value for the output")
-    others, period = (
-        dict(zip(values, held, strict=True)),
-        mean_period(t, np.isfinite(y), path, warnings),
-    )
-    u = others.pop("input")
+    others = dict(zip(values, held, strict=True))
+    u, period = others.pop("input"), mean_period(t, np.isfinite(y), path, warnings)
     return ExperimentLog(t, u, y, period, labels, others, input_before, notes, warnings)
 
 
 def _held(x: Vector) -> Vector:
-    """With the last value in each row that has none."""
+    """The signal with its last value in each row that has none."""
     return x[np.maximum.accumulate(np.where(np.isnan(x), np.argmax(np.isfinite(x)), range(len(x))))]
 
 
@@ -153,8 +150,8 @@ def _collect(
     lead, needed = min(places.values()), max(places.values()) + 1
     shortest = max(needed, min(map(len, table.sample)))
     for count, (line, row) in enumerate(table.rows):
-        if len(row) > table.width and any(map(numbers_and_times.is_value, row[table.width :])):
-            if numbers_and_times.is_value(row[lead]):
+        if len(row) > table.width and any(map(is_value, row[table.width :])):
+            if is_value(row[lead]):
                 raise InputError(
                     f"{table.path}: line {line}: has {len(row)} cells where the table has "
                     f"{table.width} columns; look for a missing name or line end, or for decimal "
@@ -187,9 +184,7 @@ def _collect(
 
 def _is_text_row(row: list[str], lead: int, table: LogTable) -> bool:
     """Whether a row is a message or a total: a word where the other rows have a value."""
-    return numbers_and_times.is_value(table.sample[0][lead]) and not (
-        numbers_and_times.is_value(row[lead]) or numbers_and_times.is_missing(row[lead])
-    )
+    return is_value(table.sample[0][lead]) and not (is_value(row[lead]) or is_missing(row[lead]))
 
 
 def _is_cut_off(column: list[str], mark: str | None) -> bool:
@@ -197,7 +192,7 @@ def _is_cut_off(column: list[str], mark: str | None) -> bool:
     if len(column) < 3 or len(column[-1]) >= len(column[-2]):
         return False
     try:
-        jumps = np.abs(np.diff(numbers_and_times.numbers(column[-500:], mark)))
-    except numbers_and_times.CellError:
+        jumps = np.abs(np.diff(numbers(column[-500:], mark)))
+    except CellError:
         return True
     return not jumps[-1] <= np.nan_to_num(jumps[:-1]).max()

@@ -62,7 +62,7 @@ def monitor_stamps(lines: list[str]) -> tuple[list[str], list[str]]:
 
 
 def stamped(rows: Iterator[Row], stamps: list[str]) -> Iterator[Row]:
-    """With the stamps as a first column, if there are any."""
+    """The rows with the stamps as a first column, if there are any."""
     if not stamps:
         return rows
     return (

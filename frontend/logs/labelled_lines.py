@@ -23,7 +23,7 @@ _PLAIN = re.compile(r"[-+.\deE]+[\s,;|]+[-+.\d]")  # A row that starts with two 
 
 
 def _pairs(line: str) -> dict[str, str]:
-    """By name. A key after `section:` is named section.key, and a time before them all is ""."""
+    """A line's values by name: section.key after `section:`, and "" for a leading time."""
     found, section, end = dict[str, str](), "", 0
     for pair in _PAIR.finditer(line):
         between = line[end : pair.start()]
@@ -40,7 +40,7 @@ def _pairs(line: str) -> dict[str, str]:
 
 
 def labelled_table(path: Path, lines: list[str]) -> LogTable | None:
-    """None unless more lines are labelled than are plain rows. Other lines are left out."""
+    """The table of the labelled lines; None unless they outnumber the plain rows."""
     # The stride is odd, so that it does not stay in step with labels that take turns.
     tried = lines[:: len(lines) // (4 * LOOK_AHEAD) | 1]
     plain = sum(bool(_PLAIN.match(line.strip()[:200])) for line in tried)

@@ -37,7 +37,7 @@ class LogTable:
     def of(
         cls, path: Path, names: Sequence[str], lines: Sequence[tuple[int, dict[int, str]]]
     ) -> LogTable:
-        """From each line's number and the cells that it has, by column."""
+        """Make a table from each line's number and the cells that it has, by column."""
         if len(names) > MAX_COLUMNS:
             raise too_wide(path)
         latest = {i: cell for _, cells in reversed(lines) for i, cell in cells.items()}

@@ -39,7 +39,7 @@ _UNIT = re.compile(
 
 
 def read_table(path: Path, sheet: str | None = None, decimal: str | None = None) -> LogTable:
-    """`decimal` is "comma" or "point", if it is not to be taken from the file."""
+    """Read a log of any kind. `decimal` is "comma" or "point"; by default the file tells."""
     if decimal not in (None, "comma", "point"):
         raise InputError(f"{decimal!r} is neither comma nor point", "--decimal")
     table = _read(path, sheet)

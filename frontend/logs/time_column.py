@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...designer.errors import InputError
-from . import column_roles, numbers_and_times
+from . import column_roles
 from .log_table import MAX_ROWS
-from .numbers_and_times import Vector
+from .numbers_and_times import CellError, Vector, is_timestamp, numbers, timestamps
 
 Lines = NDArray[np.int64]
 
@@ -26,9 +26,9 @@ def seconds(
 ) -> Vector:
     """The time column in seconds. An assumed unit is reported in `notes` or `warnings`."""
     size = column_roles.seconds_per(unit or name)
-    if any(map(numbers_and_times.is_timestamp, column[:20])):
-        return numbers_and_times.timestamps(column, column_roles.seconds_per(unit or ""))
-    time = numbers_and_times.numbers(column, mark)
+    if any(map(is_timestamp, column[:20])):
+        return timestamps(column, column_roles.seconds_per(unit or ""))
+    time = numbers(column, mark)
     time[np.isinf(time)] = np.nan
     seen = time[np.isfinite(time)]
     if size or len(seen) < 2:
@@ -38,12 +38,9 @@ def seconds(
         if 1e9 < seen[0] * size < 3e9 and (size < 1 or step < 500):
             notes.append(f"{name} is taken as Unix time in {word}; --time-unit overrides that")
             return np.asarray((time - seen[0]) * size)
-    if (
-        36_000 < seen[0] < 66_000
-        and step < 0.05
-        and not math.isclose(step, round(step, 4), rel_tol=1e-5)
-    ):
-        raise numbers_and_times.CellError(
+    is_date = 36_000 < seen[0] < 66_000 and step < 0.05  # days from 1900, for 1998 to 2080
+    if is_date and not math.isclose(step, round(step, 4), rel_tol=1e-5):
+        raise CellError(
             int(np.argmax(np.isfinite(time))),
             "may be a spreadsheet's date, which counts days; add --time-unit d or --time-unit s",
         )

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ...designer.identification.frequency_fit import Points, Rational
+from ...designer.identification.frequency_fit import Points, ResponseModel
 from ..logs.experiment import ExperimentLog
 from ..logs.numbers_and_times import Vector
 from .figures import legend, thinned
@@ -31,7 +31,7 @@ def log_figure(data: ExperimentLog, predicted: Vector, fit: float) -> Figure:
 
 
 @styled()
-def response_figure(responses: Mapping[str, Points], models: Sequence[Rational]) -> Figure:
+def response_figure(responses: Mapping[str, Points], models: Sequence[ResponseModel]) -> Figure:
     figure, (size, phase) = new_figure(2)
     for (name, points), model, colour in zip(responses.items(), models, cycle(COLOURS)):
         omega = np.union1d(np.geomspace(points.omega[0], points.omega[-1], 2000), points.omega)

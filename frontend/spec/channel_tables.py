@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
-from ...designer.errors import InputError
+from ...designer.errors import InputError, under_key
 from ...designer.models.limits import Limits
 from ...designer.models.loop_model import Disturbance, LoopModel
 from ...designer.models.signals import Input, Output
@@ -33,20 +33,13 @@ def is_matrix(tables: SpecFile) -> bool:
 def read_channels(tables: SpecFile) -> LoopModel:
     """The loop of a spec for which `is_matrix` holds."""
     _refuse_single_loop_keys(tables)
-    loads: list[tuple[Disturbance, _Column]] = [
-        (Disturbance(table.disturbance, f"On input {j}"), j)
-        for j, table in enumerate(tables.inputs)
-    ]
-    variable = _variable(tables)
-    columns: list[tuple[Disturbance, _Column]] = [
-        (
-            Disturbance(w.size, f"Through disturbances[{i}]"),
-            _transfers(w.tf, variable, f"disturbances[{i}].tf"),
-        )
-        for i, w in enumerate(tables.disturbances)
-    ]
+    loads = [(Disturbance(u.disturbance, f"On input {j}"), j) for j, u in enumerate(tables.inputs)]
+    variable, columns = _variable(tables), list[tuple[Disturbance, _Column]]()
+    for i, w in enumerate(tables.disturbances):
+        paths = _transfers(w.tf, variable, f"disturbances[{i}].tf")
+        columns.append((Disturbance(w.size, f"Through disturbances[{i}]"), paths))
     # With no disturbance given, design for one on each input.
-    columns = columns + [each for each in loads if each[0].size] or loads
+    columns = columns + [each for each in loads if each[0].size] or [*loads]
     read = _from_transfers if isinstance(tables.plant.tf, list) else _from_state_space
     plant = read(tables, variable, [column for _, column in columns])
     gain = tables.uncertainty.gain
@@ -69,29 +62,27 @@ def _keys(table: ChannelTable, index: int) -> dict[str, Any]:
     return table.model_dump(exclude={"disturbance"}) | {"range": tuple(table.range), "index": index}
 
 
-def _has_one_actuator(tables: SpecFile) -> bool:
-    """Whether the plant has one input and several outputs."""
-    plant = tables.plant
-    if isinstance(plant.tf, list):
-        return len(plant.tf) > 1 and all(len(row) == 1 for row in plant.tf)
-    return bool(
-        plant.B and plant.C and isinstance(plant.C[0], list) and not isinstance(plant.B[0], list)
-    )
+def _hint(tables: SpecFile) -> str:
+    """The advice to add to an error if the plant has one input and several outputs."""
+    tf, B, C = tables.plant.tf, tables.plant.B, tables.plant.C
+    if isinstance(tf, list):
+        one_actuator = len(tf) > 1 and all(len(row) == 1 for row in tf)
+    else:
+        one_actuator = bool(B and C and isinstance(C[0], list) and not isinstance(B[0], list))
+    return f". Or {ONE_ACTUATOR}" * one_actuator
 
 
 def _refuse_single_loop_keys(tables: SpecFile) -> None:
     """A limit or an uncertainty that is passed over would look proved."""
-    hint = f". Or {ONE_ACTUATOR}" * _has_one_actuator(tables)
+    hint = _hint(tables)
     if tables.signals:
         raise InputError(f"{_SINGLE_ONLY}; use [[outputs]] and [[inputs]]{hint}", "signals")
     given = [x for x in ("setpoint", "scenarios", "sensors", "feedforward") if getattr(tables, x)]
     if given := given + ["code.variable_range"] * tables.code.variable_range:
         raise InputError(f"{_SINGLE_ONLY}; remove it{hint}", given[0])
+    form = ["tf"] if isinstance(tables.plant.tf, list) else [*"ABCD", "delay"]
     allowed = {
-        "plant": {
-            "variable",
-            *(["tf"] if isinstance(tables.plant.tf, list) else [*"ABCD", "delay"]),
-        },
+        "plant": {"variable", *form},
         "uncertainty": {"gain"},
         "limits": {"tracking_error", "steady_error"},
         "controller": set(),
@@ -104,16 +95,14 @@ def _refuse_single_loop_keys(tables: SpecFile) -> None:
 
 
 def _require_tables(tables: SpecFile, outputs: int, inputs: int) -> None:
-    hint = f". Or {ONE_ACTUATOR}" * _has_one_actuator(tables)
     for key, count in (("outputs", outputs), ("inputs", inputs)):
         if len(getattr(tables, key)) != count:
-            raise InputError(
-                f"give {count} tables [[{key}]], one for each of the plant's{hint}", key
-            )
+            cause = f"give {count} tables [[{key}]], one for each of the plant's"
+            raise InputError(cause + _hint(tables), key)
 
 
 def _variable(tables: SpecFile) -> str:
-    """The spec's, or that of the first entry which shows one."""
+    """The plant's s, z or q: as the spec states it, or as the first entry that has one."""
     rows = tables.plant.tf if isinstance(tables.plant.tf, list) else []
     for entry in (entry for row in rows for entry in row):
         try:
@@ -126,10 +115,8 @@ def _variable(tables: SpecFile) -> str:
 def _transfers(entries: Sequence[str | float], variable: str, key: str) -> list[Transfer]:
     found = []
     for i, entry in enumerate(entries):
-        try:
+        with under_key(f"{key}[{i}]"):
             found.append(parse(str(entry), variable))
-        except InputError as error:
-            raise InputError(error.cause, f"{key}[{i}]") from None
     return found
 
 
@@ -141,10 +128,13 @@ def _from_transfers(tables: SpecFile, variable: str, columns: list[_Column]) -> 
         if len(table.tf) != len(rows):
             raise InputError("needs one entry for each output", f"disturbances[{i}].tf")
     _require_tables(tables, len(rows), len(rows[0]) if rows else 0)
-    try:
+    with under_key("plant.tf"):
         return MatrixPlant.from_transfers(entries, tables.sample_time, columns)
-    except InputError as error:
-        raise InputError(error.cause, "plant.tf") from None
+
+
+def _rows(M: list[Any], is_row: bool) -> list[list[float]]:
+    """A matrix as rows, where a single row or column has been read as a plain list."""
+    return M if isinstance(M[0], list) else [M] if is_row else [[x] for x in M]
 
 
 def _from_state_space(tables: SpecFile, variable: str, columns: list[_Column]) -> MatrixPlant:
@@ -159,13 +149,7 @@ def _from_state_space(tables: SpecFile, variable: str, columns: list[_Column]) -
         raise InputError(
             "needs a matrix as plant.tf; here use disturbance in [[inputs]]", "disturbances"
         )
-    # A single row or column has been read as a plain list. With one state it lies the other way.
-    B, C = (
-        M if isinstance(M[0], list) else [M] if is_row else [[x] for x in M]
-        for M, is_row in cast(
-            "list[tuple[Any, bool]]", [(plant.B, len(plant.A) == 1), (plant.C, len(plant.A) > 1)]
-        )
-    )
+    B, C = _rows(plant.B, len(plant.A) == 1), _rows(plant.C, len(plant.A) > 1)
     _require_tables(tables, len(C), len(B[0]))
     try:
         return from_state_space(variable, plant.A, B, C, tables.sample_time, plant.delay, loads)

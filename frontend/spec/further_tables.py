@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
-from ...designer.errors import InputError
+from ...designer.errors import InputError, under_key
 from ...designer.models.further_inputs import Feedforward, Sensor
 from ...designer.models.limits import Band
 from ...designer.plants.further_inputs import with_sensors
@@ -70,10 +70,8 @@ def sensed_plant(tables: SpecFile, table: DelayedTable, where: str) -> Plant:
             system = systems.path(own[i] if own else sensor.tf or "", main, keys[-1])
             found.append(system.delayed(table.delay))
             continue
-        try:
+        with under_key(keys[-1]):
             found.append(systems.delayed(table.model_copy(update={"C": sensor.C, "D": None})))
-        except InputError as error:
-            raise InputError(error.cause, keys[-1]) from None
     try:
         return with_sensors(found, tables.sample_time, one_system=rows)
     except InputError as error:

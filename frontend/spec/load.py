@@ -207,17 +207,15 @@ def _problem(tables: SpecFile) -> Problem | LoopModel:
     return Problem(plant, uncertainty, signals, limits, scenarios, setpoint, claims_step, *inputs)
 
 
+def _frozen(events: list[list[float]]) -> tuple[tuple[float, ...], ...]:
+    return tuple(map(tuple, events))
+
+
 def _scenario(tables: SpecFile, index: int) -> Scenario:
     given = tables.scenarios[index].model_dump(exclude_none=True)
-    defaults: dict[str, Any] = {
-        "name": f"scenario {index + 1}",
-        "settling_band": tables.limits.settling_band,
-    }
-    events: dict[str, Any] = {
-        key: tuple(map(tuple, given[key])) for key in ("setpoint", "load", "u_range")
-    }
-    events["feedforward"] = tuple(
-        (name, tuple(map(tuple, x))) for name, x in given["feedforward"].items()
-    )
+    given.setdefault("name", f"scenario {index + 1}")
+    given.setdefault("settling_band", tables.limits.settling_band)
+    events: dict[str, Any] = {key: _frozen(given[key]) for key in ("setpoint", "load", "u_range")}
+    events["feedforward"] = tuple((name, _frozen(x)) for name, x in given["feedforward"].items())
     events["sensors"] = tuple((name, *ends) for name, ends in given["sensors"].items())
-    return Scenario(**defaults | given | events)
+    return Scenario(**given | events)

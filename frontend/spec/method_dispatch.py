@@ -20,7 +20,7 @@ from ...designer.multivariable.design import ONE_ACTUATOR, MatrixDesign, l1_opti
 from ...designer.plants.matrix_plant import MatrixPlant
 from ...designer.polynomials.poly import ONE, Poly, from_poles
 from ...designer.shaping.method import shaped
-from ...designer.shaping.robust import free_orders, robust
+from ...designer.shaping.robust import robust
 from . import systems
 from .load import Spec, within
 from .reference_signal import read_command
@@ -106,8 +106,7 @@ def _fixed_poles(spec: Spec) -> Design:
 
 
 def _robust(spec: Spec) -> Design:
-    plant = spec.problem.plant
-    return robust(plant, _structure(spec, lambda model: free_orders(plant, model)))
+    return robust(spec.problem.plant, _full_order(spec))
 
 
 def _given(spec: Spec) -> Design:

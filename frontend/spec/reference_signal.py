@@ -4,17 +4,12 @@ from __future__ import annotations
 
 import re
 
-from ...designer.errors import InputError
+from ...designer.errors import InputError, under_key
 from ...designer.models.reference_signal import STEP, Command
 from .expression import parse
 from .load import Spec
 
-_KEY = "design.command"
-
-
 _SINE = re.compile(r"sin(?:e|usoid)?\s*((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{1,2})?)\s*(k?)hz")
-
-
 _USAGE = 'write "step", "ramp", "sine 5 Hz", or a transform in z or q such as "z/(z-0.9)"'
 
 
@@ -22,7 +17,7 @@ def read_command(spec: Spec) -> Command:
     """The spec's reference signal at unit size: a ramp of 1 per second, a sine of amplitude 1."""
     written, h = spec.tables.design.command.strip(), spec.tables.sample_time
     text = written.lower()
-    try:
+    with under_key("design.command"):
         if text in ("step", "ramp"):
             return STEP if text == "step" else Command.ramp(h)
         # In lower case, millihertz and megahertz would look the same; neither is accepted.
@@ -36,5 +31,3 @@ def read_command(spec: Spec) -> Command:
         if transform.variable == "z":
             num, den = num.mirrored(order), den.mirrored(order)
         return Command(num, den)
-    except InputError as error:
-        raise InputError(error.cause, _KEY) from None

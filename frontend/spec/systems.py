@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
-from ...designer.errors import InputError
+from ...designer.errors import InputError, under_key
 from ...designer.methods.discretise import discretise
 from ...designer.models.controller import Controller
 from ...designer.models.further_inputs import Further, Sensor
@@ -88,13 +88,10 @@ def plant(table: DelayedTable, sample_time: float) -> Plant:
 
 def path(text: str, plant: Transfer, key: str) -> Transfer:
     """An expression in any variable; a constant is taken to be in the plant's."""
-    try:
-        try:
+    with under_key(key):
+        with suppress(InputError):
             return parse(text, None)
-        except InputError:
-            return parse(text, plant.variable)
-    except InputError as error:
-        raise InputError(error.cause, key) from None
+        return parse(text, plant.variable)
 
 
 def controller(
@@ -164,7 +161,5 @@ def _rst(table: ControllerTable, further: list[list[float]]) -> Controller:
                 "must be of the highest degree, or u would need future samples", keys[0]
             )
         T, S, *further = ([0.0] * (len(R) - len(p)) + p for p in (T, S, *further))
-    try:
+    with under_key(keys[0]):
         return Controller(R, T, S, further)
-    except InputError as error:
-        raise InputError(error.cause, keys[0]) from None

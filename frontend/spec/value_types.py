@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from decimal import Decimal
+from functools import partial
 from typing import Annotated, Any, TypeVar
 
 from pydantic import (
@@ -120,24 +121,22 @@ def _roots(value: object) -> object:
     return entries
 
 
-def _events(value: object) -> object:
-    """[time, value] pairs with the time in seconds. One pair, or a value from time 0, will do."""
+def _timed(value: object, width: int, usage: str) -> object:
+    """Rows of `width` entries, of which the first is a time in seconds. One row will do."""
     given: list[Any] = value if isinstance(value, list) else [0, value]
-    pairs = [given] if given and not any(isinstance(x, list) for x in given) else given
-    if not all(isinstance(pair, list) and len(pair) == 2 for pair in pairs):
-        raise ValueError('must be a list of [time, value], such as [[0, 210], ["5 min", 180]]')
-    return [[seconds(time), level] for time, level in pairs]
+    rows = [given] if given and not any(isinstance(x, list) for x in given) else given
+    if not all(isinstance(row, list) and len(row) == width for row in rows):
+        raise ValueError(f"must be a list of {usage}")
+    return [[seconds(time), *values] for time, *values in rows]
+
+
+def _events(value: object) -> object:
+    """[time, value] pairs. A plain value holds from time 0."""
+    return _timed(value, 2, '[time, value], such as [[0, 210], ["5 min", 180]]')
 
 
 def _range_events(value: object) -> object:
-    """[time, low, high] triples with the time in seconds. One triple will do."""
-    given: list[Any] = value if isinstance(value, list) else [value]
-    triples = [given] if given and not any(isinstance(x, list) for x in given) else given
-    if not all(isinstance(each, list) and len(each) == 3 for each in triples):
-        raise ValueError(
-            'must be a list of [time, low, high], such as [[0, -9, 9], ["5 ms", -13, 13]]'
-        )
-    return [[seconds(time), *ends] for time, *ends in triples]
+    return _timed(value, 3, '[time, low, high], such as [[0, -9, 9], ["5 ms", -13, 13]]')
 
 
 Keyword = Annotated[_T, BeforeValidator(_lower)]
@@ -152,12 +151,8 @@ CostLimit = Annotated[int, Field(ge=0), BeforeValidator(_whole)] | None
 
 Delay = Annotated[NonNegative, BeforeValidator(seconds, json_schema_input_type=NonNegative | str)]
 Duration = Annotated[Positive, BeforeValidator(seconds, json_schema_input_type=Positive | str)]
-Period = Annotated[
-    Positive,
-    BeforeValidator(
-        lambda value: seconds(value, rates=True), json_schema_input_type=Positive | str
-    ),
-]
+_period = partial(seconds, rates=True)
+Period = Annotated[Positive, BeforeValidator(_period, json_schema_input_type=Positive | str)]
 
 _Entries = list[float | list[float]]
 _Two = Annotated[list[float], Field(min_length=2, max_length=2)]
@@ -199,9 +194,7 @@ Matrix = Annotated[
 VectorOrMatrix = Annotated[
     list[Real] | list[list[Real]],
     Field(min_length=1),
-    BeforeValidator(
-        _vector_or_matrix, json_schema_input_type=list[float | list[float]] | str | float
-    ),
+    BeforeValidator(_vector_or_matrix, json_schema_input_type=_Entries | str | float),
 ]
 Roots = Annotated[
     list[Annotated[list[Real], Field(min_length=2, max_length=2), BeforeValidator(_complex)]],
