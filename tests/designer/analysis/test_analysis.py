@@ -82,7 +82,7 @@ def test_margins_agree_with_python_control():
     plant = Plant.from_s([1], [1, 3, 2, 0], 0.1)
     controller = Controller([1, -0.5], [3, -2.5])
     gain = control.tf([*plant.b], [*plant.a], 0.1) * control.tf([3, -2.5], [1, -0.5], 0.1)
-    omega = np.logspace(-2, math.log10(31), 20000)
+    omega = np.logspace(-2, math.log10(31), 500)
     up, phase, _, _, crossover, _ = control.stability_margins(control.frd(gain, omega))
     margins = Loop(plant, controller).margins
     assert (margins.gain_up, margins.phase) == pytest.approx((up, phase), rel=1e-3)

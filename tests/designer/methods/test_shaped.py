@@ -1,6 +1,7 @@
 """The shaped method. Limits are measured here again, by plain recursion and a dense FFT."""
 
 import re
+from functools import cache
 
 import numpy as np
 import pytest
@@ -39,9 +40,12 @@ class Measured:
         self.l1 = lambda n: np.abs(series(n, k, count)).sum()
 
 
+shared = cache(shaped)
+
+
 def design(plant, order, limits=USUAL, uncertainty=None, signals=None, objective=None, **structure):
     problem = Problem(plant, uncertainty or Uncertainty(), signals, limits)
-    return shaped(problem, Structure(order, order, **structure), objective)
+    return shared(problem, Structure(order, order, **structure), objective)
 
 
 # The load errors of a PID tuned by differential evolution, and of an independent order-4 design.
@@ -88,7 +92,7 @@ def test_raising_the_order_never_hurts_and_runs_repeat():
     found = [design(HEATER, order) for order in range(1, 7)]
     objectives = [x.objective for x in found]
     assert objectives == sorted(objectives, reverse=True)
-    assert design(HEATER, 3) == found[2]
+    assert shaped(Problem(HEATER, limits=USUAL), Structure(3, 3)) == found[2]
 
 
 def test_units_and_sign_do_not_matter():
@@ -156,7 +160,7 @@ def test_feedback_is_redesigned_where_the_prefilter_cannot_meet_a_limit():
 
 
 def test_each_objective_is_best_at_its_own_metric():
-    load, persistent = (design(HEATER, 3, objective=name) for name in ("load", "persistent"))
+    load, persistent = design(HEATER, 3), design(HEATER, 3, objective="persistent")
     loops = [Measured(HEATER, x.controller) for x in (load, persistent)]
     assert persistent.objective == pytest.approx(loops[1].l1(HEATER.c * persistent.controller.R))
     assert persistent.objective < loops[0].l1(HEATER.c * load.controller.R)

@@ -5,8 +5,10 @@ import pytest
 from flint import arb, ctx, fmpq
 from scipy import signal
 
-from superstable.designer import InputError, Plant, Poly
+from superstable.designer import Controller, InputError, Plant, Poly
+from superstable.designer.algebra import Rational
 from superstable.designer.polynomials.poly import DIFFERENCE
+from superstable.designer.transfer import Transfer
 
 from support import series
 
@@ -91,3 +93,9 @@ def test_decimals_mean_what_was_written():
 def test_refusals(build, cause):
     with pytest.raises(InputError, match=cause):
         build()
+
+
+def test_the_released_transfer_can_be_a_controller():
+    PI = Transfer.from_coefficients("s", [2, 1], [1, 0]).delayed(0)
+    assert PI.controller(0.1) == Controller([1, -1], [2.05, -1.95])  # Tustin's rule
+    assert isinstance(Rational.of(PI), Transfer)

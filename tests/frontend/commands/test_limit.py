@@ -73,7 +73,8 @@ def test_designs_report_their_distance_from_the_optimum():
 
 @pytest.mark.parametrize(("objective", "key"), [("peak-error", "nu"), ("persistent", "l1")])
 def test_shaped_reports_its_distance_too(objective, key):
-    found = design(spec(controller=None, design={"objective": objective, "order": 2})).manifest
+    table = {"objective": objective, "order": 2}
+    found = design(spec(controller=None, signals=None, design=table)).manifest
     assert found["optimum"][key] <= found["optimum"]["nominal"] * (1 + 1e-6)
     assert found["optimum"]["nominal"] == pytest.approx(found["objective"], rel=1e-3)
 

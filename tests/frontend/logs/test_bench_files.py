@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from shared_work import share
 
 from support import cli_json
 
@@ -32,7 +33,9 @@ def identified(command, status=0):
         ("bode.csv", 1, 1 / (200 * np.pi), 0),
     ],
 )
-def test_the_plant_is_found(command, gain, lag, delay):
+def test_the_plant_is_found(monkeypatch, command, gain, lag, delay):
+    fit = "superstable.frontend.identification.result.identify_model"
+    share(monkeypatch, fit, lambda u, y, h, _, **options: (u.tobytes(), y.tobytes(), h, options))
     found = identified(command)
     assert found["gain"] == pytest.approx(gain, rel=min(found["uncertainty"]["gain"], 0.1))
     assert found["plant"]["den"] == pytest.approx([lag, 1], rel=0.05)

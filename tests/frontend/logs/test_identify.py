@@ -5,6 +5,7 @@ import tomllib
 import numpy as np
 import pytest
 from scipy.signal import lfilter
+from shared_work import share
 from simulated_logs import simulated
 
 from superstable.designer.identification import model_selection
@@ -35,7 +36,8 @@ def test_the_example_is_identified_plotted_and_proved(tmp_path):
     assert cli_json("build", spec, "-o", tmp_path / "out")["verdict"] == "proved"
 
 
-def test_only_its_own_unedited_spec_is_replaced(tmp_path):
+def test_only_its_own_unedited_spec_is_replaced(tmp_path, monkeypatch):
+    share(monkeypatch, "superstable.frontend.commands.identify.from_log", lambda path, *_: path)
     spec = tmp_path / "spec.toml"
     for _ in range(2):
         assert "estimates from one log" in cli("identify", *HEATER, "-o", spec).stdout

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from shared_work import share
 
 from superstable.firmware_sim import Simulator
 from superstable.firmware_sim.open_loop import open_loop_calls
@@ -33,6 +34,11 @@ class Recording:
         path = self.folder / "log.csv"
         np.savetxt(path, rows, digits, ",", header="r,y,u", comments="")
         return replay(self.folder, path, **options)
+
+
+@pytest.fixture(autouse=True)
+def one_proof_for_each_folder(monkeypatch):
+    share(monkeypatch, "superstable.frontend.commands.board.recheck", lambda stored: stored.path)
 
 
 @pytest.fixture(scope="module", params=CASES)

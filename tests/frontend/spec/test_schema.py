@@ -8,8 +8,13 @@ from superstable.designer import InputError
 from support import cli_json, spec, tables
 
 
-def test_the_schema_has_only_keywords_of_its_dialect():
-    schema, dialect = cli_json("schema"), jsonschema.Draft202012Validator
+@pytest.fixture(scope="module")
+def schema():
+    return cli_json("schema")
+
+
+def test_the_schema_has_only_keywords_of_its_dialect(schema):
+    dialect = jsonschema.Draft202012Validator
     dialect.check_schema(schema)
     known = {*dialect.VALIDATORS, "$schema", "$defs", "title", "description", "default"}
 
@@ -38,8 +43,8 @@ def test_the_schema_has_only_keywords_of_its_dialect():
         ("code__max_ram_bytes", [0], [-1]),
     ],
 )
-def test_the_schema_and_the_tool_agree(key, good, bad):
-    validator = jsonschema.Draft202012Validator(cli_json("schema"))
+def test_the_schema_and_the_tool_agree(schema, key, good, bad):
+    validator = jsonschema.Draft202012Validator(schema)
     for value in good:
         validator.validate(tables(**{key: value}))
         spec(**{key: value})

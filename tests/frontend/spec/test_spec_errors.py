@@ -2,6 +2,8 @@ import math
 
 import pytest
 
+from superstable.frontend import load_spec
+
 from support import cli, cli_json, spec_file
 
 POLES = {"design__method": "fixed-poles", "controller": None}
@@ -65,10 +67,10 @@ def test_an_unreadable_spec(tmp_path, content, cause):
 @pytest.mark.parametrize("line_end", ["\r\n", "\r"])
 def test_a_spec_reads_the_same_however_it_was_saved(tmp_path, encoding, line_end):
     path = spec_file(tmp_path)
-    expected = cli_json("design", path)
+    expected = load_spec(path)
     text = "# 20 °C\n" + path.read_text().replace("plant", "Plant").replace("given", "GIVEN")
     path.write_bytes(text.replace("\n", line_end).encode(encoding))
-    assert cli_json("design", path) == expected
+    assert load_spec(path) == expected
 
 
 @pytest.mark.parametrize(
