@@ -6,26 +6,64 @@ import importlib
 import re
 import shutil
 import sysconfig
+from collections import Counter, defaultdict
+from graphlib import TopologicalSorter
+from pathlib import Path
 
 import pytest
 
 from support import ROOT, python, run
 
-MAY_IMPORT = {
-    "designer": set(),
-    "codegen": {"designer"},
-    "firmware_sim": {"designer", "codegen"},
-    "frontend": {"designer", "codegen", "firmware_sim"},
-}
-SOURCES = sorted(path for package in MAY_IMPORT for path in (ROOT / package).rglob("*.py"))
+PACKAGES = "designer", "codegen", "firmware_sim", "frontend"  # each may import the earlier ones
+SOURCES = sorted(path for package in PACKAGES for path in (ROOT / package).rglob("*.py"))
+TREES = {path.relative_to(ROOT): ast.parse(path.read_text(encoding="utf-8")) for path in SOURCES}
 
 
-def test_imports_run_one_way():
-    for path in SOURCES:
-        parts = path.relative_to(ROOT).parts
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                assert node.module.split(".")[0] in MAY_IMPORT[parts[0]], path
+def imported_by(path):
+    """The files of ours that a module imports, anywhere in it. A package's own names aside."""
+    for node in ast.walk(TREES[path]) if path.name != "__init__.py" else ():
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+            files = (x.with_suffix(".py") for x in (base, *(base / x.name for x in node.names)))
+            yield from (file for file in files if file in TREES)
+
+
+def test_imports_run_one_way_between_modules_and_between_sub_packages():
+    def unit(path):
+        """A module directly in a package stands alone, and the kernel's folders are one."""
+        if "kernel" in path.parts:
+            return Path("codegen/proof/kernel")
+        return path if len(path.parts) == 2 else path.parent
+
+    modules = {path: set(imported_by(path)) for path in TREES}
+    units = defaultdict(set)
+    for path, files in modules.items():
+        units[unit(path)] |= set(map(unit, files)) - {unit(path)}
+        assert all(PACKAGES.index(x.parts[0]) <= PACKAGES.index(path.parts[0]) for x in files), path
+    for graph in (modules, units):
+        assert len(list(TopologicalSorter(graph).static_order())) >= len(graph)  # Else it raises.
+    assert Path("codegen/proof/kernel") in units[Path("codegen/proof/strategy")]
+
+
+def test_no_folder_is_crowded_and_no_class_name_is_used_twice():
+    assert max(Counter(path.parent for path in TREES if path.name[:2] != "__").values()) <= 15
+    classes = (x for tree in TREES.values() for x in tree.body if isinstance(x, ast.ClassDef))
+    assert [
+        x for x, count in Counter(x.name.lstrip("_") for x in classes).items() if count > 1
+    ] == []
+
+
+def test_the_manual_names_every_file_that_the_kernel_imports_and_no_other():
+    needed = {path for path in TREES if "kernel" in path.parts and path.name[:2] != "__"}
+    while more := {file for path in needed for file in imported_by(path)} - needed:
+        needed |= more
+    manual = (
+        (ROOT / "docs/proof.md").read_text(encoding="utf-8").split("## What must be trusted")[1]
+    )
+    rows = re.findall(r"^\| `(\S+/)` \|(.*)", manual, re.MULTILINE)
+    assert {Path(x, name) for x, row in rows for name in re.findall(r"`(\w+\.py)`", row)} == needed
+    loaded = loaded_by("codegen.proof.kernel.whole_loop")
+    assert not {"highspy", "jinja2", "cffi", "pydantic"} & set(loaded)
 
 
 def loaded_by(module):

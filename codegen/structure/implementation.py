@@ -219,7 +219,7 @@ class Implementation:
         return {term: combine(self.column(term), self.basis) for term in self.terms}
 
     def with_coefficients(self, value: Callable[[int, Operand], fmpq]) -> Implementation:
-        """The same structure with `value(stage, operand)` as its weights."""
+        """A channel of this structure with `value(stage, operand)` as its weights."""
         stages = (
             Stage(tuple(value(i, operand) for operand in self.terms), stage.fraction)
             for i, stage in enumerate(self.stages)

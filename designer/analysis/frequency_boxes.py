@@ -144,7 +144,7 @@ def _ends(boxes: Floats, side: int) -> Floats:
     return np.expand_dims(ends, tuple(axis for axis in _CORNERS if axis != side))
 
 
-class Enclosure:
+class LoopEnclosure:
     """Bounds on k over some boxes. Values at the corners are arrays [ω, λ, g, n, box]."""
 
     def __init__(self, loops: SpanLoops, boxes: Floats) -> None:

@@ -29,7 +29,7 @@ from .frequency_boxes import (
     GAIN,
     OMEGA,
     WHOLE,
-    Enclosure,
+    LoopEnclosure,
     Span,
     SpanLoops,
     halved,
@@ -105,7 +105,7 @@ def _peak(
     while len(keys) and used < _MAX_BOXES:
         batch, boxes, keys = _next_batch(boxes, keys, _BATCH)
         used += batch.shape[-1]
-        enclosure = Enclosure(loops, batch)
+        enclosure = LoopEnclosure(loops, batch)
         ends, bend, noise = (part[row] for part in enclosure.chords)
         top, size = np.abs(ends)[:, None, None, None], np.abs(enclosure.k)
         values = np.nan_to_num(top / size)
@@ -149,7 +149,7 @@ def _advanced(loops: SpanLoops, boxes: Floats) -> tuple[Floats, Floats]:
     Each box holds one n and stands for all later ones. Where k is clear of zero, n advances as far
     as is safe. A box in which the loop gain cannot have size 1 is dropped.
     """
-    enclosure, stepped = Enclosure(loops, boxes), loops.span.stepped
+    enclosure, stepped = LoopEnclosure(loops, boxes), loops.span.stepped
     below, above = (_least(floor) > 0 for floor in enclosure.floors_for_any_whole)
     room, distance = _least(enclosure.floor), _least(np.abs(enclosure.k))
     step = room / enclosure.speed * (1 - 1e-3)

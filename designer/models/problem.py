@@ -121,7 +121,7 @@ class Problem:
 
     @cached_property
     def model(self) -> LoopModel:
-        """The same loop for generating code. Raises `InputError` if it has no `signals`."""
+        """The loop as code is generated for it. Raises `InputError` if it has no `signals`."""
         if (signals := self.signals) is None:
             raise InputError(
                 "generating code needs this table, with y_range and u_range", "signals"

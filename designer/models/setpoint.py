@@ -59,7 +59,7 @@ class Setpoint:
 
 
 def short_way(distance: int, period: int) -> int:
-    """The same angle within half a period of 0; exactly half counts as negative."""
+    """An angle, moved to within half a period of 0; exactly half counts as negative."""
     return (distance + period // 2) % period - period // 2
 
 

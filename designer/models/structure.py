@@ -107,7 +107,7 @@ class Design:
 
 
 @dataclass(frozen=True)
-class _Following(Structure):
+class _CommandModel(Structure):
     poles: Poly = ONE
 
     @cached_property
@@ -131,7 +131,7 @@ def _keys(structure: Structure) -> dict[str, Any]:
 
 def following(structure: Structure, command: Command) -> Structure:
     """The structure with the poles of a command other than the step in its internal model."""
-    return structure if command == STEP else _Following(**_keys(structure), poles=command.den)
+    return structure if command == STEP else _CommandModel(**_keys(structure), poles=command.den)
 
 
 def refuse_blocked_command(b: Poly, command: Command) -> None:

@@ -158,7 +158,7 @@ def with_feeds(
 
 
 def _with_poles(plant: Plant, more: Poly) -> Plant:
-    """The same plant over a longer denominator."""
+    """The plant with its numerators and its denominator multiplied by `more`."""
     if not more.degree:
         return plant
     if not plant.continuous:

@@ -148,7 +148,7 @@ class Hold:
         return ctx.workprec(self._precision)
 
     def _per_sample(self, p: Poly) -> Poly:
-        """The same polynomial with time counted in samples, over the leading coefficient."""
+        """A polynomial in s with time counted in samples, over the leading coefficient."""
         return Poly(x / self._sample_time**i for i, x in enumerate(p.coefficients)) / self._lead
 
     @staticmethod

@@ -65,7 +65,7 @@ class PolyMatrix:
         return max(sum((p.l1() for p in row), fmpq()) for row in self.rows)
 
     def constants(self) -> Floats:
-        """Its value at q = 0, in doubles."""
+        """The matrix at q = 0, in doubles."""
         return np.array([[float(p[0]) for p in row] for row in self.rows])
 
     def tolist(self) -> list[list[list[float]]]:

@@ -105,7 +105,7 @@ class Response:
         return np.asarray(np.interp(times, self._times, self.knots, right=0.0))
 
     def transient(self, count: int) -> Floats:
-        """Its first samples, to within a few round-offs of the knots around each."""
+        """The transient's first samples, to within a few round-offs of the knots around each."""
         if self.times is not None:
             return self._at(np.arange(count, dtype=float))
         samples = np.zeros(count)
@@ -116,7 +116,7 @@ class Response:
         return (self.values if count is None else self.transient(count)) + float(self.final)
 
     def after(self, start: int) -> Response:
-        """The same from sample `start` on."""
+        """The response from sample `start` on."""
         if self.times is None or start >= self.length:
             return replace(self, knots=self.knots[start:], times=None)
         first = int(np.searchsorted(self.times, start, "right"))

@@ -72,7 +72,7 @@ class Inverse(ABC):
 
     @abstractmethod
     def squared(self) -> Inverse:
-        """The same for k², since (1 + E)² − 1 = 2E + E²."""
+        """The proof for k², since (1 + E)² − 1 = 2E + E²."""
 
     @abstractmethod
     def impulse(self, n: Poly) -> Response:

@@ -52,7 +52,7 @@ def narrow_sums(channel: Implementation, stage: int, sizes: dict[Operand, int]) 
 
 
 def of_channel(channel: Implementation, found: Ranges) -> list[list[NarrowSum]] | None:
-    """Those of each stage; None unless every partial total of them is sure to fit in 64 bits."""
+    """The 32-bit sums of each stage; None unless every partial total is sure to fit in 64 bits."""
     sizes = operand_sizes(channel, found)
     if channel.accumulator_bits != 64 or sum(sizes.values()) >= LARGEST_OPERAND:
         return None

@@ -18,7 +18,7 @@ from ..kernel.envelopes.envelope import LINEAR_WORK, Attempt, OutOfWorkError, Sc
 from ..kernel.plant_boxes import PlantBox
 from ..kernel.sets.tubes import LostError
 from ..kernel.slow_signals import disturbance_gains
-from .pilot import Settings
+from .pilot import PilotSettings
 
 _LEAST_LEAK = 2.0**-10  # A slower w would outlast the tables of the last segment.
 _MOST_STATES = 600  # A sample's cost grows with the square of their number.
@@ -40,7 +40,7 @@ class Work(NamedTuple):
 
     most: float
     for_tightness: float  # once the requirements are proved
-    rough: bool = False  # as in `Settings`
+    rough: bool = False  # as in `PilotSettings`
     further: int = 0  # halvings beyond the usual finest cell, while a figure is missed
 
     def for_stored_claims(self) -> Work:
@@ -158,7 +158,9 @@ class Refinement:
             self.failure = "the dead time is too long to follow the loop through the clamp"
             raise LostError
         # A cell without ranges can only be refined by following it more finely.
-        pilot = Settings(part.depth * (1 if part.sides else 3), part.restarts, self._work.rough)
+        pilot = PilotSettings(
+            part.depth * (1 if part.sides else 3), part.restarts, self._work.rough
+        )
         return Attempt(part.box.path, self._margin, pilot=pilot, leak=self._leak)
 
     def _tried(self, parts: Sequence[_Part]) -> Iterator[_Part]:

@@ -16,7 +16,7 @@ from typing import Any
 
 from ..kernel.envelopes.envelope import Attempt
 from ..kernel.plant_boxes import Path
-from .pilot import Settings
+from .pilot import PilotSettings
 
 Entry = str | Mapping[str, Any]
 _PATH = r"\d{1,6}(?:\.\d{1,2}){0,40}"
@@ -34,7 +34,7 @@ def read_paths(text: object) -> list[Path]:
 
 def written_entry(attempts: Sequence[Attempt]) -> Entry:
     def method(attempt: Attempt) -> str:
-        if not isinstance(pilot := attempt.pilot, Settings):
+        if not isinstance(pilot := attempt.pilot, PilotSettings):
             return "timed" if attempt.timed else "linear"
         return f"{'legs' if pilot.restarts else 'whole'}{pilot.fineness}{'rough' * pilot.rough}"
 
@@ -52,7 +52,7 @@ def read_entry(entry: object) -> list[Attempt]:
     for match in filter(None, map(_ATTEMPT.fullmatch, str(entry.get("attempts")).split())):
         attempt = Attempt(read_paths(match[1])[0], margin, timed=match[2] == "timed")
         if match[3]:
-            pilot = Settings(int(match[4]), match[3] == "legs", bool(match[5]))
+            pilot = PilotSettings(int(match[4]), match[3] == "legs", bool(match[5]))
             attempt = attempt._replace(pilot=pilot, leak=leak)
         found.append(attempt)
     return list(dict.fromkeys(found))

@@ -21,7 +21,7 @@ from .merging import Merger, peak_metric
 
 
 @dataclass(frozen=True)
-class Settings:
+class PilotSettings:
     """How finely to follow a cell. A manifest stores the first three."""
 
     fineness: int = 0  # the higher, the shorter the segments and the milder the merges
@@ -45,7 +45,7 @@ class Settings:
 class CellPilot:
     """The kernel's `Pilot` for one cell."""
 
-    def __init__(self, cell: Cell, settings: Settings) -> None:
+    def __init__(self, cell: Cell, settings: PilotSettings) -> None:
         self._cell, self._settings, self._span = cell, settings, float(np.ptp(cell.loop.limits))
         self._glanced: tuple[AffineRun, Slopes, Intervals] | None = None
 

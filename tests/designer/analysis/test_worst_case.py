@@ -21,7 +21,7 @@ from superstable.designer import (
 )
 from superstable.designer.analysis import worst_case
 from superstable.designer.analysis.crossings import gain_crossovers, phase_crossovers
-from superstable.designer.analysis.frequency_boxes import Enclosure, SpanLoops, spans
+from superstable.designer.analysis.frequency_boxes import LoopEnclosure, SpanLoops, spans
 from superstable.designer.models.limits import Band
 from superstable.designer.polynomials.polynomial_enclosure import Spectrum
 
@@ -196,7 +196,7 @@ def test_every_floor_lies_below_k_inside_its_box(loop):
         fraction = (random.integers(parts) + np.arange(2)) / parts
         whole = random.integers(1, 20) + np.array([0, random.choice([0, 0, 2])])
         gain = 10 ** random.uniform(-0.3, 0.8) * np.array([1, 1.02])
-        enclosure = Enclosure(loops, np.array([omega, fraction, gain, whole])[..., None])
+        enclosure = LoopEnclosure(loops, np.array([omega, fraction, gain, whole])[..., None])
         floor = max(x.min() for x in (enclosure.floor, *enclosure.floors_for_any_whole))
         positive += floor > 0
         inside = np.linspace(*omega, 41)

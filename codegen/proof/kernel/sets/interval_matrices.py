@@ -49,7 +49,7 @@ class IntervalMatrix:
 
     @property
     def size(self) -> Floats:
-        """Its absolute values at most, to within a round-off."""
+        """Bounds on the sizes of the entries, to within a round-off."""
         return np.abs(self.mid) + self.radius
 
     def rearranged(self, how: Callable[[Floats], Floats]) -> IntervalMatrix:

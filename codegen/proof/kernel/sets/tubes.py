@@ -132,7 +132,7 @@ class Tube:
         return self.cut(int(moving.max(initial=-1)) + 2)
 
     def trimmed_exactly(self) -> Tube:
-        """The same tube, without the samples that repeat its last."""
+        """The tube without the samples that repeat its last."""
         moving = np.flatnonzero((self.low != self.low[-1]) | (self.high != self.high[-1]))
         return self.cut(int(moving.max(initial=-1)) + 2)
 
