@@ -112,9 +112,10 @@ class _Parser:
         if function := self._take(*self._functions):
             return Call(function, self._bracketed(self._functions[function]))
         if self._letters and self._take("e"):
-            if self._take("^", "**"):
-                return Call("exp", self._bracketed(1))
-        elif re.fullmatch(self._word, self.next):
+            if not self._take("^", "**"):  # As in "1.5 e3", which must not read as 1.5·3.
+                raise self.unexpected("'^' after e, or an exponent without a space,")
+            return Call("exp", self._bracketed(1))
+        if re.fullmatch(self._word, self.next):
             return self._tokens.pop()
         if not re.fullmatch(_NUMBER, self.next, re.ASCII):
             names = [*self._letters, *self._functions] if self._letters else ["a name"]
