@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -22,6 +22,7 @@ Values: TypeAlias = NDArray[Any]  # in the signal type
 # Rows of (one of the five above, each r, each y and further input, each u), in that type. RANGE has
 # its limits in the places of r and y.
 Calls: TypeAlias = NDArray[Any]
+Call = Callable[[int, list[Any]], Sequence[Any]]  # makes the call of one row, and returns each u
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,12 @@ def floats(scales: Iterable[Scale], field: str) -> Floats:
     """One field of each signal's scale. A rate that has no limit is infinite."""
     values = (getattr(each, field) for each in scales)
     return np.array([math.inf if value is None else float(value) for value in values])
+
+
+def effort(program: Program, u: Values) -> Floats:
+    """A single loop's u in physical units, from its counts."""
+    (scale,) = program.scaling.inputs
+    return np.array(u, np.float64).ravel() * float(scale.lsb) + float(scale.offset)
 
 
 def state_type(program: Program) -> np.dtype[Any]:

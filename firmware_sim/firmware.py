@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 from ..codegen.structure.implementation import Code
 from ..designer.errors import InputError
 from ..designer.polynomials.rationals import rational
-from .calls import INIT, PRESET, RANGE, START, STEP
-from .host.closed_loop import sensors
-
-Call = Callable[[int, list[Any]], Sequence[Any]]  # as `Reference.call`
+from .calls import INIT, PRESET, RANGE, STEP, Call
+from .host.python_loop import power_up, sensors
 
 
 class Firmware:
@@ -48,20 +45,14 @@ class Firmware:
 
     def start(self, y: Any, /, **further: float) -> None:
         """Power up from wherever the plant is."""
-        readings = self._readings(y, y, further) + self._no_u
-        if self.implementation.program.has_start:
-            self._call(START, readings)
-        else:
-            safe = (float(u.value(u.safe)) for u in self._scaling.inputs)
-            self.init()
-            self.preset(y, y, self._shaped(list(safe)), **further)
+        readings = self._readings(y, y, further)[len(self._scaling.outputs) :]
+        power_up(self.implementation.program, self._call, readings)
 
     def preset(self, r: Any, y: Any, u: Any, /, **further: float) -> None:
         """Take over from a running actuator."""
         efforts = self._listed(u, len(self._actuators), "u")
-        self._call(
-            PRESET, self._readings(r, y, further) + list(map(self._effort, efforts, range(8)))
-        )
+        counts = [self._effort(x, i) for i, x in enumerate(efforts)]
+        self._call(PRESET, self._readings(r, y, further) + counts)
 
     def set_range(self, low: float, high: float) -> None:
         """Change the actuator's limits."""

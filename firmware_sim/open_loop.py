@@ -18,10 +18,8 @@ def open_loop_calls(implementation: Code, length: int = 64, seed: int = 0) -> Ca
     program, random = implementation.program, np.random.default_rng(seed)
     scaling, kind = program.scaling, program.format
     low, high = (floats(scaling.inputs, end) for end in ("low", "high"))
-    limit, rest = (
-        floats(scaling.readings, "limit"),
-        np.array([float(scaling.resting(x)) for x in scaling.readings]),
-    )
+    limit = floats(scaling.readings, "limit")
+    rest = np.array([float(scaling.resting(x)) for x in scaling.readings])
     outputs, p, m, middle = len(scaling.outputs), len(limit), len(low), (low + high) / 2
     top = float(np.finfo(kind.name).max) if kind.is_float else 2.0 ** (kind.bits - 1) - 1
     bottom = -top - (not kind.is_float)

@@ -1,4 +1,8 @@
-"""The controller in Python, worked out from R, S, T and the word formats. It sees no template."""
+"""The controller in Python, worked out from R, S, T and the word formats. It sees no template.
+
+For the setpoint profile and for angles it calls the Python that the prover calls. The C is written
+apart from that, so agreement shows that the prover's model of both is what the C does.
+"""
 
 from __future__ import annotations
 
@@ -52,7 +56,7 @@ class _Channel:
         self.unclamped: Any = 0  # v of the last step
 
     def clamp(self, u: Any) -> Any:
-        return min(max(u, self.limits[0]), self.limits[1])
+        return _within(u, *self.limits)
 
     def settle(self, drives: Sequence[Any], u: Any) -> None:
         """Take the state that holds u still."""
@@ -69,18 +73,21 @@ class _Channel:
             self._fed_back = _round(self._fed_back, self._point - self._extra)
             self.unclamped = _round(self._fed_back, self._extra)
         return self.clamp(
-            min(max(self.unclamped, self.output - self._rate), self.output + self._rate)
+            _within(self.unclamped, self.output - self._rate, self.output + self._rate)
         )
 
     def advance(self, drives: Sequence[Any], u: Any) -> None:
         """The second half: update the state."""
         self.output, x = u, [*self.state, 0]
         operands = (*drives[: len(self._rows[0]) - 2], -self._fed_back, u - self.unclamped)
-        self.state = [
-            self._keep[i] * x[i - 1]
-            + ((x[i] >> self._drop[i] if self._exact else x[i]) + sum(map(mul, row, operands)))
-            for i, row in enumerate(self._rows[1:], start=1)
-        ]
+        for i in range(1, len(x)):
+            ahead = x[i] >> self._drop[i] if self._exact else x[i]
+            x[i - 1] = self._keep[i] * x[i - 1] + (ahead + sum(map(mul, self._rows[i], operands)))
+        self.state = x[:-1]
+
+
+def _within(value: Any, low: Any, high: Any) -> Any:
+    return low if value < low else high if value > high else value
 
 
 def _round(value: int, bits: int) -> int:
@@ -193,7 +200,7 @@ class Reference:
         if any(map(math.isnan, limits)):
             self.faults += 1
             return
-        low, high = (min(max(x, channel.whole[0]), channel.whole[1]) for x in limits)
+        low, high = (_within(x, *channel.whole) for x in limits)
         between = min(max(self._safe[0], high), low)
         channel.limits = (between, between) if low > high else (low, high)
 
@@ -201,7 +208,7 @@ class Reference:
         """Each r − y, r and further input; None if a float is faulty. Only a preset has a u."""
         pairs = zip(readings, self._limits, strict=True)
         if self._exact:
-            readings = [min(max(x, -limit), limit - 1) for x, limit in pairs]
+            readings = [_within(x, -limit, limit - 1) for x, limit in pairs]
         elif not (all(abs(x) < limit for x, limit in pairs) and all(map(math.isfinite, u or ()))):
             return None
         p, phase = self._outputs, self._phase

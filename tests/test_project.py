@@ -25,7 +25,8 @@ def test_imports_run_one_way():
         parts = path.relative_to(ROOT).parts
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                assert node.module.split(".")[0] in MAY_IMPORT[parts[0]], path
+                package = (node.module or node.names[0].name).split(".")[0]
+                assert package in {parts[0], *MAY_IMPORT[parts[0]]}, path
 
 
 def loaded_by(module):

@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
+import sys
 import textwrap
 import unicodedata
+import zlib
 from collections.abc import Mapping
 from functools import cache
+from importlib.util import cache_from_source
+from pathlib import Path
 from typing import Any
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
+import jinja2
+from jinja2 import Environment, FileSystemBytecodeCache, PackageLoader, StrictUndefined
+from jinja2.bccache import Bucket
 
 from ...designer.models.controller import EQUATION
 from ...designer.polynomials.poly import Poly
@@ -56,10 +63,33 @@ def _polynomial(p: Poly) -> str:
     return "[" + ", ".join(f"{x:.10g}" for x in p) + "]"
 
 
+class _CompiledTemplates(FileSystemBytecodeCache):
+    """Keeps compiled templates with Python's own bytecode, and on the same terms.
+
+    Jinja compiles one again if its text has changed. A file's name stands for all else that counts.
+    """
+
+    def __init__(self) -> None:
+        settings = zlib.crc32(Path(__file__).read_bytes() + jinja2.__version__.encode())
+        own = Path(cache_from_source(__file__))
+        super().__init__(str(own.parent), f"%s.{settings:x}.{sys.implementation.cache_tag}.jinja")
+
+    def load_bytecode(self, bucket: Bucket) -> None:
+        with contextlib.suppress(Exception):  # A damaged file is replaced.
+            super().load_bytecode(bucket)
+
+    def dump_bytecode(self, bucket: Bucket) -> None:
+        if not sys.dont_write_bytecode:
+            with contextlib.suppress(OSError):  # The folder may be read-only or full.
+                super().dump_bytecode(bucket)
+
+
 @cache
 def templates() -> Environment:
     environment = Environment(
         loader=PackageLoader("superstable.templates", "."),
+        bytecode_cache=_CompiledTemplates(),
+        auto_reload=False,
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,

@@ -42,10 +42,10 @@ class Product(NamedTuple):
     constant: str
     variable: str
     operand: Operand
-    piece: Piece
+    piece: WeightPart
 
 
-class Piece(NamedTuple):
+class WeightPart(NamedTuple):
     """A weight, or with narrow sums a part of it."""
 
     suffix: str  # of its name
@@ -57,7 +57,7 @@ class Piece(NamedTuple):
 
 @dataclass(frozen=True)
 class Expressions(Interface):
-    """The methods that take `stages` look only at those."""
+    """One controller's types, names and sums. A method that takes `stages` looks only at those."""
 
     ranges: tuple[Ranges, ...]
     options: Options
@@ -159,17 +159,17 @@ class Expressions(Interface):
         )
         return f"{self.macro}_{channel.index}_{letters}_{stage}"
 
-    def _pieces(self, channel: Implementation, operand: Operand, stage: int) -> list[Piece]:
+    def _pieces(self, channel: Implementation, operand: Operand, stage: int) -> list[WeightPart]:
         if not (channel.weight(stage, operand) and (stage or operand != FEEDBACK)):
             return []
         if not self.narrow:
-            return [Piece("", channel.stored(stage, operand))]
-        pieces: list[Piece] = []
+            return [WeightPart("", channel.stored(stage, operand))]
+        pieces: list[WeightPart] = []
         for number, (shift, weights) in enumerate(self.narrow[channel.index][stage]):
             for (_, part), weight in (x for x in weights.items() if x[0].operand == operand):
                 rest = sum(piece.part == part for piece in pieces)
                 suffix = f"_{part.upper()}" * bool(part) + f"_REST{rest}" * bool(rest)
-                pieces.append(Piece(suffix, fmpq(weight), number, shift, part))
+                pieces.append(WeightPart(suffix, fmpq(weight), number, shift, part))
         return pieces
 
     def splits(self) -> bool:

@@ -86,7 +86,7 @@ class Interface:
         return str(signal) if self.arrays else ""
 
     def suffix(self, reading: int) -> str:
-        """The same for one of all the readings; a further input has its name."""
+        """What tells one reading's names from another's: its number, or a further input's name."""
         name = self.program.scaling.readings[reading].name
         return f"_{name}" if name else self.number(reading)
 

@@ -20,7 +20,7 @@ class Statement(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Source(Expressions):
+class PortableSource(Expressions):
     """The bodies of the functions, in portable C."""
 
     def load_table(self, stages: slice) -> list[Statement]:
@@ -94,11 +94,9 @@ class Source(Expressions):
 
     def _angles(self, kinds: set[str], setpoint: str, moving: bool) -> Iterator[Statement]:
         assert self._phase
-        word, start, wrap = (
-            f"int{self._phase.bits}_t",
-            f"const {self.input_word}",
-            f"{self.name}_wrap",
-        )
+        word = f"int{self._phase.bits}_t"
+        start = f"const {self.input_word}"
+        wrap = f"{self.name}_wrap"
         yield Statement(f"const {word} y_phase =", [self._reading("y", 0)])
         yield Statement(f"const {word} e_phase =", [f"{wrap}({setpoint} - y_phase)"])
         error = Statement(f"{start} e =", [self.cast(self.input_word, word, "e_phase")])

@@ -1,4 +1,4 @@
-"""The same controller, written as multiply-accumulates on a table of coefficients.
+"""A controller tuned for a processor, written as multiply-accumulates on a table of coefficients.
 
 A compiler that sees a constant factor builds the product from shifts and adds, which on these cores
 takes more instructions than a load and a multiply. So the coefficients go in a table that it cannot
@@ -18,7 +18,7 @@ from ..proof.kernel.overflow import Ranges
 from ..structure.implementation import FEEDBACK, Program
 from .expressions import Product
 from .options import NARROW_TARGETS, Options
-from .statements import Source, Statement
+from .statements import PortableSource, Statement
 
 # (target, format of the sums) → the part of target_tuning.c.j2 to use
 _TUNINGS = {
@@ -32,11 +32,12 @@ _TUNINGS = {
     ("rv32imc", "int64_t"): "table",
     ("rv32imc", "float"): "soft float",
 }
+_WIDE_PRODUCT = 24  # instructions of a 64-bit product, which narrow sums must beat
 _LONGEST_TABLE = {"vmla": 28, "pairs": 256}  # the FPU's registers from s4 up; the reach of LDRD
 
 
 @dataclass(frozen=True)
-class Tuned(Source):
+class TunedSource(PortableSource):
     tuning: str
 
     @property
@@ -114,19 +115,21 @@ class Tuned(Source):
         return Statement(f"{state} =", self.total([state, *bases], products))
 
 
-def _narrowed(plain: Source) -> Source:
+def _narrowed(plain: PortableSource) -> PortableSource:
     """With 32-bit sums of products, if they take fewer instructions than 64-bit products."""
     if plain.options.target not in NARROW_TARGETS or plain.program.release.first_tuning:
         return plain
     channels = list(filter(None, map(of_channel, plain.program.channels, plain.ranges)))
     cost = sum(instructions(stage) for channel in channels for stage in channel)
-    gains = len(channels) == len(plain.ranges) and 0 < cost < 24 * len(plain.used())
+    gains = len(channels) == len(plain.ranges) and 0 < cost < _WIDE_PRODUCT * len(plain.used())
     return replace(plain, narrow=channels) if gains else plain
 
 
-def source_for(name: str, program: Program, inside: tuple[Ranges, ...], options: Options) -> Source:
+def source_for(
+    name: str, program: Program, inside: tuple[Ranges, ...], options: Options
+) -> PortableSource:
     """Tuned code where the target gains by it and every factor has 32 bits; else portable code."""
-    plain = _narrowed(Source(name, program, inside, options))
+    plain = _narrowed(PortableSource(name, program, inside, options))
     tuning = _TUNINGS.get((options.target or "", plain.product_sum))
     weights = (
         channel.stored(i, each.operand)
@@ -140,5 +143,5 @@ def source_for(name: str, program: Program, inside: tuple[Ranges, ...], options:
     short &= program.format.is_float or all(x.limit < 2**31 for x in program.scaling.further)
     if not (tuning and short and plain.used()):
         return plain
-    tuned = Tuned(name, program, inside, options, tuning, narrow=plain.narrow)
+    tuned = TunedSource(name, program, inside, options, tuning, narrow=plain.narrow)
     return plain if len(tuned.table) > _LONGEST_TABLE.get(tuning, math.inf) else tuned

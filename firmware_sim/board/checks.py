@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from ...codegen.proof.kernel.certificate import Certificate
 from ...codegen.structure.implementation import Program
 from ...designer.models.loop_model import LoopModel
+from ..calls import STEP
 from ..checks.agreement import agreement
 from ..checks.bound_test import BoundTest
 from ..checks.result import Check
@@ -46,25 +47,28 @@ def run_board_checks(
     total = len(calls) + steps
     board = Board(link, program, lambda made: progress(min(made / total, 1.0)))
     looped, reached = [], dict[str, float]()
+
+    def in_loop() -> int:
+        return sum(int(call[0] == STEP) for call in board.history(len(calls))[0])
+
     try:
         board.run(calls)
         if not certificate.failure:
             test = BoundTest.within_limits(model, program, certificate)
-            found = test.run(board, _lasting(test, steps))
-            (check,), reached = found.checks, found.reached
+            check, reached, _ = test.run(board, _lasting(test, steps))
             needed = sum(len(case.reference) for case in test.cases())
             if not check.failing and steps < needed:
                 check = replace(check, detail=f"{check.detail}; all runs take --steps {needed}")
             looped.append(check)
         detail = (
-            f"{link.calls} calls were each made once ({board.steps} in closed loop), with "
+            f"{link.calls} calls were each made once ({in_loop()} in closed loop), with "
             f"{link.retries} retries and {link.corrupt} corrupt replies"
         )
         carried = Check("link", True, detail)
     except LinkError as error:
         carried = Check("link", False, str(error))
     agreed = [agreement("reference", program, *board.history())] if link.calls else []
-    return BoardFindings([greeted, carried, *agreed, *looped], reached, board.steps)
+    return BoardFindings([greeted, carried, *agreed, *looped], reached, in_loop())
 
 
 def _lasting(test: BoundTest, steps: int) -> Iterator[Stimulus]:
@@ -73,12 +77,8 @@ def _lasting(test: BoundTest, steps: int) -> Iterator[Stimulus]:
     The bounds hold at every sample, so they hold for a run that is cut short.
     """
     for case in itertools.chain.from_iterable(map(test.cases, itertools.count())):
-        yield replace(
-            case,
-            reference=case.reference[:steps],
-            disturbance=case.disturbance[:steps],
-            noise=case.noise[:steps],
-        )
+        r, w, noise = case.reference[:steps], case.disturbance[:steps], case.noise[:steps]
+        yield replace(case, reference=r, disturbance=w, noise=noise)
         steps -= len(case.reference)
         if steps <= 0:
             return

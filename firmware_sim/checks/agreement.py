@@ -88,22 +88,18 @@ def first_mismatch(implementation: Code, calls: Calls, answers: Answers) -> Mism
     allowed = (tolerances(program, calls, outputs) if is_float else 0 * outputs).tolist()
     faults = None if answers.faults is None else answers.faults.tolist()
     states = None if answers.states is None or is_float else answers.states.tolist()
-    for t, ((what, *values), found) in enumerate(
-        zip(calls.tolist(), outputs.tolist(), strict=True)
-    ):
-        expected = reference.call(what, values, found if is_float else None)
-        if what == STEP and (wrong := wrong_output(scaling, found, expected, allowed[t])):
-            return Mismatch(t, wrong)
-        if what == STEP and any(
-            c.clamp(u) != u for c, u in zip(reference.channels, found, strict=True)
-        ):
-            return Mismatch(t, "u is outside its range")
+    for t, (call, found) in enumerate(zip(calls.tolist(), outputs.tolist(), strict=True)):
+        expected = reference.call(call[0], call[1:], found if is_float else None)
+        if call[0] == STEP and found != expected:  # The reference's own u is inside its range.
+            if wrong := wrong_output(scaling, found, expected, allowed[t]):
+                return Mismatch(t, wrong)
+            if any(c.clamp(u) != u for c, u in zip(reference.channels, found, strict=True)):
+                return Mismatch(t, "u is outside its range")
         if faults and faults[t] != reference.faults:
             return Mismatch(t, f"{faults[t]} faults where the reference has {reference.faults}")
         if states and states[t] != reference.state:
-            return Mismatch(
-                t, f"the state is {states[t]} where the reference has {reference.state}"
-            )
+            detail = f"the state is {states[t]} where the reference has {reference.state}"
+            return Mismatch(t, detail)
     return None
 
 
@@ -117,5 +113,6 @@ def agreement(name: str, implementation: Code, calls: Calls, answers: Answers) -
 
 
 def agreed(count: int, kind: Format) -> str:
+    """The detail of a check in which this many calls agree."""
     how = "within the proved rounding error" if kind.is_float else "bit for bit"
     return f"{count} calls agree with the reference, {how}"

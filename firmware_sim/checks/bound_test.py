@@ -13,12 +13,14 @@ from ...codegen.structure.formats import Scaling
 from ...codegen.structure.implementation import Program
 from ...designer.models.loop_model import LoopModel
 from ...designer.polynomials.poly import Floats
-from ..calls import floats, rows
+from ..calls import Calls, floats, rows
 from ..host.closed_loop import Runner, Trace
-from .result import Check, Findings
+from .result import Check
 from .worst_cases import Stimulus, worst_cases
 
-_COMPARED = 4_000  # closed-loop samples that are also given to the Python reference
+# The first calls of the first runs are also given to the Python reference, which is slow.
+_COMPARED_RUNS, _COMPARED_CALLS = 5, 800
+_ROOM_USED = 0.7  # by scaled-down signals; the rest is for rounding, which does not scale
 _IDLE = 1e-4  # of y_range: a loop whose y is proved to move less has no signal to test with
 PLANT_ROUNDOFF = 1e-9  # of the signals' size: the simulated plant runs in doubles
 
@@ -56,7 +58,7 @@ class BoundTest:
     def within_limits(
         cls, model: LoopModel, program: Program, certificate: Certificate
     ) -> BoundTest:
-        """A run that saturates tests no bound, so under a condition go where none can occur."""
+        """The spec's loop; or, as a run that saturates tests no bound, one with smaller signals."""
         certificate = certificate.linear
         spans = np.array([y.span for y in model.outputs])
         if program.format.is_float and (certificate.output < _IDLE * spans).all():
@@ -90,7 +92,7 @@ class BoundTest:
         fraction = min(
             float(room) / (swing or 1.0) for room, swing in zip(rooms, swings, strict=True)
         )
-        scale = float(f"{min(1.0, 0.7 * fraction) or 1.0:.2g}")
+        scale = float(f"{min(1.0, _ROOM_USED * fraction) or 1.0:.2g}")
         smaller = replace(model, inputs=inputs).scaled(scale, scale)
         proof = certify_linear(smaller, moved, certificate.boxes)
         return (
@@ -100,13 +102,13 @@ class BoundTest:
     def cases(self, seed: int = 0) -> Iterator[Stimulus]:
         return worst_cases(self.model, self.program, seed)
 
-    def run(self, runner: Runner, cases: Iterable[Stimulus]) -> Findings:
+    def run(
+        self, runner: Runner, cases: Iterable[Stimulus]
+    ) -> tuple[Check, dict[str, float], Calls]:
         """The check "simulation", the fraction of each bound reached, and a sample of the calls."""
         scaling, bounds = self.program.scaling, {x: self.certificate.each(x) for x in BOUNDS}
-        y_size = (
-            np.abs(floats(scaling.outputs, "rest") * floats(scaling.outputs, "lsb"))
-            + self.certificate.output
-        )
+        y_rest = floats(scaling.outputs, "rest") * floats(scaling.outputs, "lsb")
+        y_size = np.abs(y_rest) + self.certificate.output
         reached, calls, runs, samples, tested = dict.fromkeys(BOUNDS, 0.0), [], 0, 0, False
         for case in cases:
             trace = runner.loop(
@@ -114,24 +116,21 @@ class BoundTest:
                 initial=case.initial, start=scaling, rest=operating_point(self.model),
             )  # fmt: skip
             free = unclamped(scaling, trace) if self.certificate.condition or case.initial else None
-            if runs < 5:
-                calls.append(trace.calls[: _COMPARED // 5])
+            if runs < _COMPARED_RUNS:
+                calls.append(trace.calls[:_COMPARED_CALLS])
             runs, samples = runs + 1, samples + len(trace.u[:free])
             tested |= bool(trace.output[:free].any() or case.reference[:free].any())
             for name, peaks in self._peaks(case, trace, free).items():
                 bound = bounds[name]
-                if not (
-                    within := peaks
-                    <= bound + PLANT_ROUNDOFF * (bound if name == "control" else y_size)
-                ).all():
+                slack = PLANT_ROUNDOFF * (bound if name == "control" else y_size)
+                if not (within := peaks <= bound + slack).all():
                     i = int(np.argmin(within))
                     at = f"[{i}]" * scaling.arrays
                     detail = f"{case.name} reaches {peaks[i]:.7g}, above {name}{at} = {bound[i]:g}"
                     failure = Check("simulation", False, detail, (trace.calls, trace.answers))
-                    return Findings([failure], calls=np.concatenate(calls))
-                reached[name] = max(
-                    reached[name], min(float((peaks / (bound + 1e-300)).max()), 1.0)
-                )
+                    return failure, {}, np.concatenate(calls)
+                fraction = float((peaks / (bound + 1e-300)).max())
+                reached[name] = max(reached[name], min(fraction, 1.0))
         fractions = ", ".join(f"{100 * x:.0f} % of {bound}" for bound, x in reached.items())
         detail = f"{runs} closed-loop runs ({samples} unclamped samples) reach {fractions}"
         if self.scale is not None:
@@ -143,13 +142,11 @@ class BoundTest:
                 "signal moves; move the operating point inside the ranges, or lower the gains"
             )
         rounded = {bound: round(x, 3) for bound, x in reached.items()}
-        return Findings([Check("simulation", tested, detail)], rounded, np.concatenate(calls))
+        return Check("simulation", tested, detail), rounded, np.concatenate(calls)
 
     def _peaks(self, case: Stimulus, trace: Trace, free: int | None) -> dict[str, Floats]:
-        inputs, error = (
-            self.program.scaling.inputs,
-            np.abs(case.reference - rows(trace.output))[:free],
-        )
+        inputs = self.program.scaling.inputs
+        error = np.abs(case.reference - rows(trace.output))[:free]
         u = np.abs(rows(trace.u)[:free] * floats(inputs, "lsb") + floats(inputs, "offset"))
         allowed = np.broadcast_to(case.allowance, error.shape[1] + len(inputs))
         return {

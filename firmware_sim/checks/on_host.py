@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -17,9 +18,17 @@ from ..host.simulator import Simulator
 from ..open_loop import open_loop_calls
 from .agreement import agreement
 from .bound_test import BoundTest
-from .result import Check, Findings
+from .result import Check
 from .saturation import at_full_size
 from .scenario_runs import Worst, following_check, worst_runs
+
+
+@dataclass(frozen=True)
+class Findings:
+    checks: list[Check]
+    reached: dict[str, float] = field(default_factory=dict)  # bound → fraction that a run reached
+    calls: Calls | None = None  # those that were compared with the reference
+    scenarios: list[Worst] = field(default_factory=list)  # for each of the certificate's
 
 
 def run_checks(
@@ -34,24 +43,23 @@ def run_checks(
 
     `first` are further calls to make, before the usual ones.
     """
-    model, program, found = problem.model, implementation.program, Findings([])
+    model, program = problem.model, implementation.program
+    looped, reached, worst = list[Check](), dict[str, float](), list[Worst]()
     calls = np.concatenate([x for x in (first, open_loop_calls(program)) if x is not None])
     try:
         with Simulator(name, files, program) as simulator:
             if not certificate.failure:
                 test = BoundTest.within_limits(model, program, certificate)
-                found = test.run(simulator, test.cases())
-                calls = np.concatenate([x for x in (calls, found.calls) if x is not None])
-                found.scenarios.extend(
-                    worst_runs(simulator, model, x) for x in certificate.envelopes
-                )
-                found.checks.extend(_large_signals(simulator, model, certificate, found.scenarios))
+                bounds, reached, sample = test.run(simulator, test.cases())
+                calls = np.concatenate([calls, sample])
+                worst = [worst_runs(simulator, model, x) for x in certificate.envelopes]
+                looped = [bounds, *_large_signals(simulator, model, certificate, worst)]
             same = agreement("reference", program, calls, simulator.run(calls))
     except FirmwareError as error:
         failing = calls, Answers(np.zeros_like(arguments(calls, program.scaling)[2]))
         return Findings([Check("runs", False, str(error), failing)])
     runs = Check("runs", True, "the C compiles, and neither crashes nor hangs")
-    return Findings([runs, same, *found.checks], found.reached, calls, found.scenarios)
+    return Findings([runs, same, *looped], reached, calls, worst)
 
 
 def _large_signals(

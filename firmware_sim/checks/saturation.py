@@ -20,10 +20,14 @@ from ..calls import floats, rows
 from ..host.closed_loop import Runner
 from .bound_test import PLANT_ROUNDOFF, operating_point
 from .result import Check
-from .worst_cases import lifetime, plant_name
+from .run_length import lifetime
+from .worst_cases import plant_name
 
-_SHORTEST, _LONG, _LONGEST = 256, 1 << 18, 1 << 22  # samples
+# Samples: the fewest in a run, and the least and most to which an undecided run grows.
+_SHORTEST, _LONG, _LONGEST = 256, 1 << 18, 1 << 22
 _RUNAWAY = 1e6  # spans of y
+_GROWING = 1.1  # times the error of the run's second quarter; a steady drift doubles it
+_UNDAMPED = 0.7  # of the second quarter's swing; an oscillation that keeps this much is a cycle
 
 
 def at_full_size(runner: Runner, model: LoopModel, certificate: Certificate) -> Check:
@@ -60,9 +64,9 @@ class _Runs:
     def __init__(
         self, runner: Runner, model: LoopModel, certificate: Certificate, plant: Plant | MatrixPlant
     ) -> None:
-        loop, p = MatrixLoop.of(plant, runner.implementation.program.law), len(model.outputs)
+        loop, p = MatrixLoop.of(plant, runner.program.law), len(model.outputs)
         self._run = partial(runner.loop, plant, rest=operating_point(model))
-        self._inputs = runner.implementation.scaling.inputs
+        self._inputs = runner.program.scaling.inputs
         self._count = max(
             4 * lifetime(loop.steps[:p], loop.loads[:p], loop.disturbance[:p]), _SHORTEST
         )
@@ -104,9 +108,9 @@ class _Runs:
         worst = int(np.argmax(np.where(moving | away | drifting, swing / spans, -1)))
         before, parts = early[:, worst], np.array_split(late[:, worst], 8)
         if max(map(np.ptp, parts)) <= swing[worst] / 2:  # A drift: no part holds a whole swing.
-            if size[worst] > 1.1 * np.abs(before).max():
+            if size[worst] > _GROWING * np.abs(before).max():
                 return False, f"diverges: y drifts {size[worst]:.3g} from r in {count} samples"
-        elif moving[worst] and swing[worst] > 0.7 * np.ptp(before):
+        elif moving[worst] and swing[worst] > _UNDAMPED * np.ptp(before):
             return False, (
                 f"keeps oscillating, by {swing[worst]:.3g} from peak to peak; ask less of the loop "
                 "or a smaller step, or allow the actuator more"

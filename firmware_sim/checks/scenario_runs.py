@@ -6,10 +6,10 @@ broken from one that is only not proved.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from ...codegen.proof.kernel.envelopes.known_inputs import (
     setpoint_counts,
     shaped_setpoint,
 )
-from ...codegen.proof.kernel.sets.tubes import held
+from ...codegen.proof.kernel.sets.tubes import Tube, held
 from ...codegen.proof.strategy.envelopes import Envelope
 from ...designer.models.closed_loop import MatrixLoop
 from ...designer.models.limits import first_sample
@@ -28,17 +28,22 @@ from ...designer.models.loop_model import LoopModel
 from ...designer.models.scenario import Metrics, Scenario
 from ...designer.plants.plant import Plant
 from ...designer.polynomials.poly import Floats
+from ..calls import effort
 from ..host.closed_loop import Runner, Trace
 from .bound_test import PLANT_ROUNDOFF, operating_point
 from .result import Check
-from .worst_cases import lifetime, plant_name, slowed, within_ends
+from .run_length import LONGEST, lifetime, scenario_length
+from .worst_cases import plant_name, slowed, within_ends
 
-_LONGEST = 1 << 19  # samples after the last event
 _DIVERGED = 100  # spans of y_range from rest
-_SHOWN = 24  # plants, where the ranges have more corners
+_MOST_PLANTS = 24  # of a grid over the ranges; beyond that, only the corners are run
+_MOST_TARGETS = 16  # samples that get a worst-case input of their own, which bounds the time
+_STILL_LEAVING = 1.2  # times the distance in the first half of a run; a drift doubles it
+# Random setpoints: how many, the most samples to hold one, and the samples to hold other inputs.
+_SETPOINTS, _LONGEST_HOLD, _INPUT_HOLD = 24, 8000, 16
 
 
-class Run(NamedTuple):
+class ScenarioRun(NamedTuple):
     """One run in physical units, with its plant and inputs in words."""
 
     name: str
@@ -54,77 +59,57 @@ class Worst:
 
     runs: int = 0
     metrics: Metrics | None = None
-    breaking: dict[str, tuple[float, Run]] = field(default_factory=dict)  # by requirement
+    breaking: dict[str, tuple[float, ScenarioRun]] = field(default_factory=dict)  # by requirement
     outside: Check | None = None  # the failure, if a run left the envelope
-    diverging: Run | None = None  # only looked for where there is no envelope
+    diverging: ScenarioRun | None = None  # only looked for where there is no envelope
 
 
-def run_scenario(
-    runner: Runner,
-    model: LoopModel,
-    scenario: Scenario,
-    plant: Plant,
-    count: int,
-    w: Floats | float = 0.0,
-    noise: Floats | float = 0.0,
-    name: str = "",
-) -> Run:
-    """`count` samples of a scenario, with this disturbance on top of its known ones.
+def scenario_runner(
+    runner: Runner, model: LoopModel, scenario: Scenario, plant: Plant, count: int, **options: Any
+) -> Callable[..., ScenarioRun]:
+    """A function that runs `count` samples of a scenario, as often as it is called.
 
-    `w` and `noise` are as `Runner.loop` takes them.
+    `w` comes on top of the known disturbances. `w`, `noise` and `options` are for `Runner.loop`.
     """
-    program, y = runner.implementation.program, model.outputs[0]
-    (counts,), (u,) = program.scaling.outputs, program.scaling.inputs
-    r, loads, limits = (x[np.minimum(np.arange(count), len(x) - 1)] for x in model.known(scenario))
-    r = np.array(setpoint_counts(model, program, r)) * float(counts.lsb) + float(counts.offset)
-    loads += runner.columns(w, loads.shape[1])
-    ends = limit_counts(program, limits) if u.variable else None
-    trace = runner.loop(plant, r - y.rest, loads, noise, rest=operating_point(model), limits=ends)
-    sensors = [
-        values + x.rest for x, values in zip(model.sensors, trace.further_outputs.T, strict=False)
-    ]
-    return Run(
-        name, trace.output + y.rest, trace.u * float(u.lsb) + float(u.offset), trace, sensors
-    )
+    program, (y,), rest = runner.program, model.outputs, operating_point(model)
+    r, loads, limits = model.known(scenario)
+    counts, row = program.scaling.outputs[0], np.arange(count).clip(max=len(r) - 1)
+    r = np.array(setpoint_counts(model, program, r))[row] * float(counts.lsb) + float(counts.offset)
+    r, loads = r - y.rest, loads[row]
+    ends = limit_counts(program, limits)[row] if program.scaling.variable else None
 
+    def run(w: Floats | float = 0.0, noise: Floats | float = 0.0, name: str = "") -> ScenarioRun:
+        w = loads + runner.columns(w, loads.shape[1])
+        trace = runner.loop(plant, r, w, noise, rest=rest, limits=ends, **options)
+        sensors = [x.rest + trace.further_outputs[:, j] for j, x in enumerate(model.sensors)]
+        return ScenarioRun(name, trace.output + y.rest, effort(program, trace.u), trace, sensors)
 
-def duration(model: LoopModel, envelope: Envelope, loop: MatrixLoop) -> int:
-    """Samples that show the scenario come to rest."""
-    events = len(envelope.scenario.inputs(0.0, model.plant.sample_time)[0])
-    wanted = first_sample(envelope.scenario.settling_time or 0.0, model.plant.sample_time)
-    after = 8 * lifetime(loop.steps[:1], loop.loads[:1]) + 256
-    if envelope.metrics:
-        y = envelope.y
-        distance = np.abs(y.low - y.low[-1]) + np.abs(y.high - y.high[-1])
-        moving = np.flatnonzero(distance > distance.max() / 500 + y.width[-1] / 50)
-        after = max(int(moving.max(initial=0)) - events, 0) + lifetime(loop.loads[:1]) // 2 + 16
-    return events + min(max(after, wanted + 2), _LONGEST)
+    return run
 
 
 def _plants(model: LoopModel, many: bool) -> list[Plant]:
     assert isinstance(model.plant, Plant)
     members = model.uncertainty.members(model.plant, 2 + 3 * many, 2 + many)
-    return members if len(members) <= _SHOWN else model.uncertainty.members(model.plant, 2, 2)
+    return members if len(members) <= _MOST_PLANTS else model.uncertainty.members(model.plant, 2, 2)
 
 
 def _runs(
     runner: Runner, model: LoopModel, envelope: Envelope, index: int, plant: Plant
-) -> Iterator[Run]:
+) -> Iterator[ScenarioRun]:
     """Constant inputs, then those that the linear loop finds worst for the samples that matter."""
-    scenario, (y,), w, h = (
-        envelope.scenario,
-        model.outputs,
-        model.disturbances[0],
-        plant.sample_time,
-    )
-    loop, actuator = MatrixLoop.of(plant, runner.implementation.program.law), model.inputs[0]
-    count, where = duration(model, envelope, loop), plant_name(index)
+    scenario = envelope.scenario
+    (y,) = model.outputs
+    w = model.disturbances[0]
+    h = plant.sample_time
+    loop, actuator = MatrixLoop.of(plant, runner.program.law), model.inputs[0]
+    count, where = scenario_length(model, envelope, loop), plant_name(index)
     sizes = np.array([w.size, *(x.noise for x in model.readings)])
 
-    def run(what: str, signs: Floats, scenario: Scenario = scenario) -> Run:
+    usual = scenario_runner(runner, model, scenario, plant, count)
+
+    def run(what: str, signs: Floats, make: Callable[..., ScenarioRun] = usual) -> ScenarioRun:
         """`signs` has a row for w, and one for each reading's noise."""
-        inputs = slowed(w.size * signs[0], w, h), signs[1:].T * sizes[1:]
-        return run_scenario(runner, model, scenario, plant, count, *inputs, f"{what} on {where}")
+        return make(slowed(w.size * signs[0], w, h), signs[1:].T * sizes[1:], f"{what} on {where}")
 
     def responses(row: int) -> Floats:
         return np.array([x.samples(count) for x in (loop.disturbance[row][0], *loop.noise[row])])
@@ -135,9 +120,12 @@ def _runs(
         return signs
 
     yield (quiet := run("a run without disturbance or noise", np.zeros((len(sizes), count))))
-    if len(ways := roundings(model, runner.implementation.program, scenario)) > 1:
+    if len(ways := roundings(model, runner.program, scenario)) > 1:
         for way in ways:
-            yield run("a run with a tie rounded another way", np.zeros((len(sizes), count)), way)
+            rounded = scenario_runner(runner, model, way, plant, count)
+            yield run(
+                "a run with a tie rounded another way", np.zeros((len(sizes), count)), rounded
+            )
     if not sizes.any():
         return
     for i, (sensor, values) in enumerate(zip(model.sensors, quiet.sensors, strict=True)):
@@ -162,11 +150,9 @@ def _runs(
     clamped = np.flatnonzero(
         (quiet.u < actuator.range[0] + margin) | (quiet.u > actuator.range[1] - margin)
     )
-    for sample, side in sorted(targets)[-16:]:
-        signs, name = (
-            worst_at(sample, side, pulses),
-            f"the worst-case input for t = {sample * h:.6g} s",
-        )
+    for sample, side in sorted(targets)[-_MOST_TARGETS:]:
+        signs = worst_at(sample, side, pulses)
+        name = f"the worst-case input for t = {sample * h:.6g} s"
         yield run(name, signs)
         # While u is clamped the linear loop says nothing, so try both constants there.
         for early in (1, -1) if (free := int(clamped[clamped < sample].max(initial=0))) else ():
@@ -174,21 +160,23 @@ def _runs(
             yield run(name, signs)
 
 
-def _left(model: LoopModel, envelope: Envelope, run: Run) -> Check | None:
-    signals, tubes = (
-        (*model.outputs, *model.inputs, *model.sensors),
-        (envelope.y, envelope.u, *envelope.sensors),
-    )
+def first_outside(tube: Tube, values: Floats, slack: float) -> tuple[int, float, float] | None:
+    """The first sample at which `values` leave a tube by more than `slack`, and its ends there."""
+    low, high = (held(x, len(values))[: len(values)] for x in (tube.low, tube.high))
+    outside = np.flatnonzero(~((low - slack <= values) & (values <= high + slack)))
+    return (t := int(outside[0]), low[t], high[t]) if len(outside) else None
+
+
+def _left(model: LoopModel, envelope: Envelope, run: ScenarioRun) -> Check | None:
+    signals = *model.outputs, *model.inputs, *model.sensors
+    tubes = envelope.y, envelope.u, *envelope.sensors
     for signal, tube, values in zip(signals, tubes, (run.y, run.u, *run.sensors), strict=True):
-        low, high = (held(x, len(values))[: len(values)] for x in (tube.low, tube.high))
-        slack = PLANT_ROUNDOFF * (
-            abs(signal.rest) + signal.span if signal.letter == "y" else tube.peak
-        )
-        if len(outside := np.flatnonzero(~((low - slack <= values) & (values <= high + slack)))):
-            t = outside[0]
+        size = abs(signal.rest) + signal.span if signal.letter == "y" else tube.peak
+        if outside := first_outside(tube, values, PLANT_ROUNDOFF * size):
+            t, low, high = outside
             detail = (
                 f'in "{envelope.scenario.name}", {run.name} has {signal.name} = {values[t]:.7g} at '
-                f"sample {t}, outside the proved {low[t]:.7g} to {high[t]:.7g}"
+                f"sample {t}, outside the proved {low:.7g} to {high:.7g}"
             )
             return Check("envelopes", False, detail, (run.trace.calls, run.trace.answers))
     return None
@@ -213,24 +201,24 @@ def worst_runs(runner: Runner, model: LoopModel, envelope: Envelope) -> Worst:
 
 def _diverging(
     runner: Runner, model: LoopModel, envelope: Envelope, index: int, plant: Plant
-) -> Run | None:
+) -> ScenarioRun | None:
     """A run under a constant disturbance in which y runs away, up to where that is plain.
 
     A plant that integrates only drifts away, so a run that is still leaving is made longer.
     """
     y, w = model.outputs[0], model.disturbances[0]
-    usual = duration(model, envelope, MatrixLoop.of(plant, runner.implementation.program.law))
+    usual = scenario_length(model, envelope, MatrixLoop.of(plant, runner.program.law))
     for load in dict.fromkeys((0.0, w.size, -w.size)):
         name = f"a run {f'under a disturbance of {load:g}' if load else 'without disturbance'}"
-        scenario = partial(run_scenario, runner, model, envelope.scenario, plant)
+        scenario = partial(scenario_runner, runner, model, envelope.scenario, plant)
         count = usual
-        while count <= usual + 8 * _LONGEST:
+        while count <= usual + 8 * LONGEST:
             loads = slowed(np.full(count, load), w, plant.sample_time)
-            distance = np.abs(scenario(count, loads).y - y.rest)
+            distance = np.abs(scenario(count)(loads).y - y.rest)
             if len(beyond := np.flatnonzero(~(distance <= _DIVERGED * y.span))):
                 end = int(beyond[0]) + 1
-                return scenario(end, loads[:end], name=f"{name} on {plant_name(index)}")
-            if not distance[-1] > 1.2 * distance[: count // 2].max():
+                return scenario(end)(loads[:end], name=f"{name} on {plant_name(index)}")
+            if not distance[-1] > _STILL_LEAVING * distance[: count // 2].max():
                 break
             count *= 4
     return None
@@ -238,12 +226,10 @@ def _diverging(
 
 def following_check(runner: Runner, model: LoopModel, following: Following) -> Check:
     """The check "following": random setpoints, held for short and long times, keep the bounds."""
-    program, random, (y,) = runner.implementation.program, np.random.default_rng(0), model.outputs
-    (low, high), counts, reached = (
-        y.range if model.turns else model.setpoints,
-        program.scaling.outputs[0],
-        0.0,
-    )
+    program, random, (y,) = runner.program, np.random.default_rng(0), model.outputs
+    (low, high) = y.range if model.turns else model.setpoints
+    counts = program.scaling.outputs[0]
+    reached = 0.0
     assert following.error is not None
     assert following.control is not None
     for index, plant in enumerate(_plants(model, many=False)):
@@ -252,25 +238,23 @@ def following_check(runner: Runner, model: LoopModel, following: Following) -> C
         longest += (
             counts.profile.duration((high - low) / float(counts.unit)) if counts.profile else 0
         )
-        starts = np.cumsum([0, *np.ceil(min(longest, 8000) ** random.uniform(0.3, 1, 23))])
-        values = np.clip(random.uniform(1.5 * low - high / 2, 1.5 * high - low / 2, 24), low, high)
-        scenario = Scenario("", tuple(zip((starts * h).tolist(), values.tolist(), strict=True)))
-        count, sizes = (
-            int(starts[-1]) + 1,
-            [*(w.size for w in model.disturbances), *(x.noise for x in model.readings)],
-        )
-        inputs = (
-            sizes
-            * np.repeat(random.choice([-1.0, 1.0], (len(sizes), count)), 16, axis=1)[:, :count].T
-        )
+        holds = min(longest, _LONGEST_HOLD) ** random.uniform(0.3, 1, _SETPOINTS - 1)
+        starts = np.cumsum([0, *np.ceil(holds)])
+        # Drawn from twice the range, so that half of them lie at its ends.
+        values = random.uniform(1.5 * low - high / 2, 1.5 * high - low / 2, _SETPOINTS)
+        events = zip((starts * h).tolist(), values.clip(low, high).tolist(), strict=True)
+        scenario, count = Scenario("", tuple(events)), int(starts[-1]) + 1
+        sizes = [*(w.size for w in model.disturbances), *(x.noise for x in model.readings)]
+        signs = random.choice([-1.0, 1.0], (len(sizes), count))
+        inputs = sizes * signs[:, np.arange(count) // _INPUT_HOLD].T
         w, noise = np.split(inputs, [len(model.disturbances)], axis=1)
         w[:, 0] = slowed(w[:, 0], model.disturbances[0], h)
-        run = run_scenario(runner, model, scenario, plant, count, within_ends(w, model), noise)
+        run = scenario_runner(runner, model, scenario, plant, count)(within_ends(w, model), noise)
         r = shaped_setpoint(model, program, held(model.known(scenario).r, count)[:count])
         error = np.abs(r + float(counts.value(counts.rest)) - run.y).max()
-        reached, effort = max(reached, error / following.error), np.abs(run.u).max()
-        if not max(reached, effort / following.control) <= 1 + PLANT_ROUNDOFF:
-            detail = f"{plant_name(index)} reaches an error of {error:.7g} and |u| = {effort:.7g}"
+        reached, peak = max(reached, error / following.error), np.abs(run.u).max()
+        if not max(reached, peak / following.control) <= 1 + PLANT_ROUNDOFF:
+            detail = f"{plant_name(index)} reaches an error of {error:.7g} and |u| = {peak:.7g}"
             return Check("following", False, detail, (run.trace.calls, run.trace.answers))
     return Check(
         "following", True, f"random setpoints reach {100 * reached:.0f} % of following_error"

@@ -17,7 +17,7 @@ from ..reference import Reference
 from .agreement import tolerances
 
 
-class _Outcome(NamedTuple):
+class _ReferenceCall(NamedTuple):
     """What the reference did in one call. Arrays have an entry for each u."""
 
     before: Floats
@@ -58,7 +58,7 @@ def selftest_files(name: str, implementation: Code) -> dict[str, str]:
     }
 
 
-def _trace(program: Program, calls: Calls) -> Iterator[_Outcome]:
+def _trace(program: Program, calls: Calls) -> Iterator[_ReferenceCall]:
     reference = Reference(program)
     for what, *values in calls.tolist():
         before, faults, waiting = np.ravel(reference.output), reference.faults, reference.waiting
@@ -66,18 +66,11 @@ def _trace(program: Program, calls: Calls) -> Iterator[_Outcome]:
         ignored = reference.faults > faults or what == RANGE
         limits = np.transpose([channel.limits for channel in reference.channels])
         restarted = what == START or ((what != STEP or waiting) and not ignored)
-        yield _Outcome(
-            before,
-            np.ravel(reference.unclamped),
-            output,
-            limits,
-            reference.faults,
-            ignored,
-            restarted,
-        )
+        v = np.ravel(reference.unclamped)
+        yield _ReferenceCall(before, v, output, limits, reference.faults, ignored, restarted)
 
 
-def _widths(program: Program, calls: Calls, trace: list[_Outcome]) -> Floats:
+def _widths(program: Program, calls: Calls, trace: list[_ReferenceCall]) -> Floats:
     """How far each right float u can be from a reference that never sees it.
 
     Since the last preset, δv = ε + (W/A) δu, and likewise from the other actuators, with |ε| within
@@ -125,10 +118,8 @@ def _words(kind: Format, values: Values) -> str:
     """A float goes by its bits, since C has no constant for NaN without <math.h>."""
     if kind.is_float:
         bits = values.astype(kind.name).view(f"uint{kind.bits}").tolist()
-        return "{" + ", ".join(f"0x{x:0{kind.bits // 4}x}u" for x in bits) + "}"
-    least = -(2 ** (kind.bits - 1))
-    return (
-        "{"
-        + ", ".join(f"INT{kind.bits}_MIN" if x == least else str(x) for x in values.tolist())
-        + "}"
-    )
+        words = [f"0x{x:0{kind.bits // 4}x}u" for x in bits]
+    else:
+        least = -(2 ** (kind.bits - 1))
+        words = [f"INT{kind.bits}_MIN" if x == least else str(x) for x in values.tolist()]
+    return "{" + ", ".join(words) + "}"

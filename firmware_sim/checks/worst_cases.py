@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate
 
 import numpy as np
 
@@ -17,8 +16,7 @@ from ...designer.plants.plant import Plant
 from ...designer.polynomials.poly import Floats, Poly
 from ...designer.polynomials.response import Response
 from ..host.plant_model import plant_model
-
-_MAX_SAMPLES = 1_000_000
+from .run_length import LONGEST, lifetime
 
 
 @dataclass(frozen=True)
@@ -36,19 +34,15 @@ class Stimulus:
     allowance: Floats | float = 0.0  # what `initial` can add to each y and each u
 
 
-def lifetime(*tables: Iterable[Iterable[Response]]) -> int:
-    """Samples until each response has spent all but 0.01 % of its ℓ1 norm."""
-    lengths = (each.lifetime(1e-4) for table in tables for row in table for each in row)
-    return min(max([8, *lengths]) + 1, _MAX_SAMPLES // 2)
-
-
 def slowed(wanted: Floats, w: Disturbance, sample_time: float) -> Floats:
     """A disturbance that heads for the `wanted` one as fast as its rate allows, from 0."""
     if not w.rate:
         return wanted
-    most = w.rate * sample_time * (1 - 1e-9)
-    path = accumulate(wanted.tolist(), lambda x, to: min(max(to, x - most), x + most), initial=0.0)
-    return np.array(list(path)[1:])
+    most, level, path = w.rate * sample_time * (1 - 1e-9), 0.0, []
+    for target in wanted.tolist():
+        low, high = level - most, level + most
+        path.append(level := low if target < low else high if target > high else target)
+    return np.array(path)
 
 
 def within_ends(wanted: Floats, model: LoopModel) -> Floats:
@@ -68,7 +62,7 @@ def _plants(
     members, uncertainty = model.extremes(), model.uncertainty
     for i, member in enumerate(members):
         yield plant_name(i), member
-    for i in range(4 if uncertainty.has_ball else 0):  # Vertices of the ℓ1 ball.
+    for i in range(4 if uncertainty.has_ball else 0):  # A vertex for each pair of signs.
         plant = members[int(random.integers(len(members)))]
         assert isinstance(plant, Plant)
         signs = (-1) ** i, (-1) ** (i // 2)
@@ -114,7 +108,7 @@ def _on_plant(
     """`ramp` is the number of samples that the setpoint profile may take."""
     loop, p = MatrixLoop.of(plant, law), len(model.outputs)
     settled = lifetime(loop.steps[:p], loop.loads[:p], loop.disturbance, loop.noise)
-    count, steps = 2 * settled + min(ramp, _MAX_SAMPLES), np.array([y.step for y in model.outputs])
+    count, steps = 2 * settled + min(ramp, 2 * LONGEST), np.array([y.step for y in model.outputs])
     sizes = (
         np.array([w.size for w in model.disturbances]),
         np.array([y.noise for y in model.readings]),
@@ -167,14 +161,5 @@ def _from_initial_state(
         + _leftover(loop.loads[:p], settled) @ offsets
     )
     r, w = np.zeros((2 * settled, p)), np.zeros((1, len(model.disturbances)))
-    return Stimulus(
-        "a start away from rest",
-        model.plant,
-        r,
-        w,
-        np.zeros((1, len(model.readings))),
-        settled,
-        leftover,
-        initial,
-        peaks * initial,
-    )
+    name, noise = "a start away from rest", np.zeros((1, len(model.readings)))
+    return Stimulus(name, model.plant, r, w, noise, settled, leftover, initial, peaks * initial)

@@ -22,6 +22,7 @@ from ...designer.errors import MachineError
 from ..calls import Values
 from . import compiler, machine
 from .compiler import FirmwareError
+from .python_loop import LoopInputs
 
 _PATIENCE = 10.0  # seconds until a call counts as hung, plus 1 µs per byte of its output
 _GRACE = 2.0  # seconds for the worker to end by itself
@@ -33,6 +34,8 @@ class ControllerProcess:
     `hosted` are the compiler's arguments for a user's own C, to link as well. `printed` is the file
     descriptor that receives what the C prints.
     """
+
+    _patience = 0.0  # seconds for a call, where `_PATIENCE` is too short
 
     def __init__(
         self,
@@ -46,12 +49,11 @@ class ControllerProcess:
             folder = Path(stack.enter_context(machine.scratch_folder()))
             self._folder, self._memory = folder, mmap.mmap(-1, 1)
             stack.callback(lambda: self._memory.close())
-            self._source, self._files, self._hosted = f"{name}.c", files, hosted
+            self._name, self._files, self._hosted, self._printed = name, files, hosted, printed
             machine.write(folder, {"progress": bytes(4)})
-            self._library = self._built(driver)
-            self._printed = printed
-            self._start()
+            self._start()  # The worker gets ready while the C is compiled.
             stack.callback(self._stop)
+            self._library = self._built(driver)
             self._cleanup = stack.pop_all()
 
     def __enter__(self) -> Self:
@@ -67,18 +69,30 @@ class ControllerProcess:
 
     def _built(self, driver: str, fast: bool = False) -> str:
         """The path of a new library of the controller and a driver. A `fast` one includes it."""
+        library = compiler.library(self._name, self._files, driver, self._hosted, fast)
         with machine.writing_scratch():
             folder = Path(tempfile.mkdtemp(dir=self._folder))
-        machine.write(folder, {**self._files, "harness-0.c": driver})
-        sources = [*[self._source] * (not fast), "harness-0.c", *self._hosted]
-        return str(compiler.build_library(folder, sources, bool(self._hosted), fast))
+        machine.write(folder, {compiler.LIBRARY: library})
+        return str(folder / compiler.LIBRARY)
+
+    def _loop(
+        self, inputs: LoopInputs, option: int, plant: Values, memory: Values, library: str = ""
+    ) -> list[Values]:
+        """Run harness/closed_loop.c.j2, with a result like that of `close_loop`."""
+        signals = inputs.reference, inputs.disturbance, inputs.noise, inputs.limits
+        (p, loads, n, _), count = (x.shape[1] for x in signals), inputs.count
+        sizes = np.array([count, inputs.begin, option, loads, *map(len, signals)], np.uint32)
+        counts = ((inputs.start.dtype, count * x) for x in (p, n, len(inputs.rest) - n))
+        arrays = sizes, plant, memory, inputs.start, inputs.rest, *signals
+        outputs = (np.dtype(float), count * n), *counts
+        found = self._call("superstable_run_loop", arrays, outputs, library)
+        return [x.reshape(count, -1) for x in found]
 
     def _call(
         self,
         function: str,
         inputs: Sequence[Values],
         outputs: Sequence[tuple[np.dtype[Any], int]],
-        patience: float = 0.0,
         library: str = "",
     ) -> list[Values]:
         sizes = [kind.itemsize * count for kind, count in outputs]
@@ -86,7 +100,7 @@ class ControllerProcess:
         *offsets, end = accumulate(spaces, initial=0)
         memory = self._shared(end + 1)
         request = library or self._library, function, f"shared-{len(memory)}", offsets
-        seconds = (patience or _PATIENCE) + 1e-6 * sum(sizes)
+        seconds = (self._patience or _PATIENCE) + 1e-6 * sum(sizes)
         # The controller's calls can be repeated, but a user's C may keep a state between them.
         for last in [True] if self._hosted else [False, True]:
             for x, offset in zip(inputs, offsets, strict=False):
@@ -143,7 +157,7 @@ class ControllerProcess:
 
     def _start(self) -> None:
         worker = Path(__file__).with_name("worker.py")
-        command = [sys.executable, "-P", str(worker), str(self._folder)]
+        command = [sys.executable, "-P", "-S", str(worker), str(self._folder)]
         try:
             self._child = subprocess.Popen(
                 command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=self._printed

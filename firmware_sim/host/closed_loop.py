@@ -1,10 +1,9 @@
-"""What every way of closing the loop shares: its inputs, its sensor and its trace."""
+"""Run a controller in closed loop with a linear plant, wherever its C runs."""
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -12,14 +11,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...codegen.structure.formats import OutputScale, Scaling
-from ...codegen.structure.implementation import Code
+from ...codegen.structure.formats import Scaling
+from ...codegen.structure.implementation import Program
 from ...designer.plants.matrix_plant import MatrixPlant
 from ...designer.plants.plant import Plant
 from ...designer.polynomials.poly import Floats
 from ...designer.polynomials.rationals import rational
 from ..calls import INIT, PRESET, STEP, Answers, Calls, Values, rows, steps, table, with_ranges
-from .plant_model import PlantModel, plant_model
+from .plant_model import LinearPlant, plant_model
+from .python_loop import Addition, LoopInputs, close_loop
 
 
 @dataclass(frozen=True)
@@ -58,63 +58,27 @@ class Trace:
         return Answers(outputs)
 
 
-@dataclass(frozen=True)
-class LoopInputs:
-    """A run as it is given to a `Runner`. Signals have a row per sample, or one if constant."""
-
-    plant: PlantModel
-    memory: Floats
-    reference: Floats
-    disturbance: Floats
-    noise: Floats
-    limits: Values  # of u in counts, with a row for every sample; none unless they are variable
-    start: Values  # the controller's readings and u, in counts
-    rest: Floats  # the plant's, less their offsets
-
-
-def sensor_tops(scaling: Scaling) -> list[float]:
-    """The largest count that each simulated sensor gives; for a float, one that is a fault."""
-    kind = scaling.format
-    return [
-        4.0 * float(y.limit) if kind.is_float else 2.0 ** (kind.bits - 1) - 1
-        for y in scaling.readings
-    ]
-
-
-def sensors(scaling: Scaling) -> list[Callable[[float], float]]:
-    """Each reading's count, from its value less its offset, as in harness/sensors.c.j2."""
-    half = 0.0 if scaling.format.is_float else 0.5
-
-    def sensor(scale: OutputScale, top: float) -> Callable[[float], float]:
-        lsb, turn, lowest = float(scale.lsb), float(scale.turn), float(scale.lowest)
-
-        def sense(value: float) -> float:
-            counts, most = value * (1 / lsb), top + bool(turn)
-            if turn and math.isfinite(counts):
-                counts += half * 2e-6 - math.floor((counts - lowest + half) / turn) * turn
-            counts = max(counts, -most) if counts < most else most
-            return int(counts + math.copysign(half, counts)) if half else counts
-
-        return sense
-
-    return list(map(sensor, scaling.readings, sensor_tops(scaling)))
-
-
 class Runner(ABC):
     """Whatever can call a controller: the host's simulator, or a board."""
 
-    implementation: Code
+    program: Program
 
     @abstractmethod
     def run(self, calls: Calls) -> Answers:
         """Make the calls in order; the first must be INIT or START."""
 
     @abstractmethod
-    def _close(self, inputs: LoopInputs) -> list[Values]:
-        """The true value of each reading; and r, the readings and u in counts."""
+    def call(self, what: int, values: list[Any]) -> Sequence[Any]:
+        """Make the call that a row of `Calls` describes, on a state that lasts; return each u."""
 
-    def _shaped(self, values: Values, count: int) -> Values:
-        return values.reshape(count, -1) if self.implementation.scaling.arrays else values.ravel()
+    def _close(
+        self, plant: LinearPlant, inputs: LoopInputs, additions: Sequence[Addition]
+    ) -> list[Values]:
+        return close_loop(self.program, self.call, plant, inputs, additions)
+
+    def _shaped(self, values: Values) -> Values:
+        """Rows of a signal as users see them: flat for a single loop."""
+        return values if self.program.scaling.arrays else values.ravel()
 
     def loop(
         self,
@@ -127,6 +91,7 @@ class Runner(ABC):
         start: Scaling | None = None,
         rest: tuple[Any, Any] | None = None,
         limits: ArrayLike | None = None,
+        additions: Sequence[Addition] = (),
     ) -> Trace:
         """Close the loop. Signals are deviations from rest, in physical units.
 
@@ -140,37 +105,28 @@ class Runner(ABC):
             start: the controller starts at these rest values, by default its own.
             rest: the readings and u at which the plant rests, by default the same.
             limits: the lowest and the highest u in counts, as a pair or a row for each sample.
+            additions: signals that Python adds to a reading or to the plant's input at each sample.
         """
-        scaling, count = start or self.implementation.scaling, len(reference)
+        scaling, count = start or self.program.scaling, len(reference)
         scales, outputs = (*scaling.readings, *scaling.inputs), len(scaling.outputs)
-        whole, actuator = MatrixPlant.of(plant), scaling.inputs[0]
+        whole, actuator, kind = plant_model(plant), scaling.inputs[0], scaling.format.name
         if whole.shape != (len(scaling.readings), len(scaling.inputs)):
             raise ValueError("the plant does not have the signals of the controller")
-        widths = outputs, whole.C.shape[1], len(scaling.readings)
-        signals = list(map(self.columns, (reference, disturbance, noise), widths))
-        if not count or any(len(x) not in (1, count) for x in signals):
+        widths = outputs, whole.loads, len(scaling.readings)
+        r, w, errors = map(self.columns, (reference, disturbance, noise), widths)
+        if not count or any(len(x) not in (1, count) for x in (r, w, errors)):
             raise ValueError("disturbance and noise must be constant or as long as the reference")
         if limits is not None and not scaling.variable:
             raise ValueError("limits need a controller with variable_range")
         ends = np.array([float(actuator.low), float(actuator.high)] if limits is None else limits)
-        ends = np.broadcast_to(ends, (count if scaling.variable else 1, 2)).astype(
-            scaling.format.name, "C"
-        )
-        resting = (
-            map(rational, np.hstack(rest).tolist()) if rest else (x.value(x.rest) for x in scales)
-        )
-        levels = np.array(
-            [float(value - x.offset) for value, x in zip(resting, scales, strict=True)]
-        )
-        counts = np.array([float(scaling.resting(x)) for x in scales]).astype(scaling.format.name)
-        model = plant_model(plant)
-        inputs = LoopInputs(
-            model, model.memory(initial), signals[0], signals[1], signals[2], ends, counts, levels
-        )
-        true, r, read, u = (x.reshape(count, -1) for x in self._close(inputs))
-        output, r, y, u = (
-            self._shaped(x, count) for x in (true[:, :outputs], r, read[:, :outputs], u)
-        )
+        ends = np.broadcast_to(ends, (count if scaling.variable else 1, 2)).astype(kind, "C")
+        resting = np.hstack(rest).tolist() if rest else [x.value(x.rest) for x in scales]
+        pairs = zip(resting, scales, strict=True)
+        levels = np.array([float(rational(value) - x.offset) for value, x in pairs])
+        counts = np.array([float(scaling.resting(x)) for x in scales]).astype(kind)
+        inputs = LoopInputs(count, r, w, errors, ends, levels, counts)
+        true, r, read, u = self._close(LinearPlant(whole, initial), inputs, additions)
+        output, r, y, u = map(self._shaped, (true[:, :outputs], r, read[:, :outputs], u))
         more = read[:, outputs:] if scaling.further else None
         return Trace(
             output, r, y, u, counts, true[:, outputs:], more, ends if scaling.variable else None
@@ -179,6 +135,6 @@ class Runner(ABC):
     def columns(self, signal: Floats | float, width: int) -> Floats:
         """A row for each sample. What a single loop gives flat is its first column."""
         values = np.asarray(signal, float)
-        if self.implementation.scaling.further and values.ndim < 2:
+        if self.program.scaling.further and values.ndim < 2:
             return np.pad(values.reshape(-1, 1), ((0, 0), (0, width - 1)))
         return values.reshape(-1, width) if values.ndim else np.full((1, width), values)

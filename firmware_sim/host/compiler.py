@@ -8,7 +8,8 @@ import shlex
 import shutil
 import struct
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache, partial
 from pathlib import Path
 
 from ...designer.errors import MissingToolError, SuperstableError
@@ -17,8 +18,8 @@ from .machine import run_program, scratch_folder, write
 # Fused multiply-adds stay inside the proved bounds, but would make results differ by machine.
 PORTABLE_FLAGS = ("-std=c99", "-O2", "-ffp-contract=off")
 _TRAP = "-fsanitize-undefined-trap-on-error"
-_SECONDS = 300
-_LIBRARY = "library.dll" if os.name == "nt" else "library.so"
+_SECONDS = 300  # until a compiler counts as hung; zig's first run builds its C library
+LIBRARY = "library.dll" if os.name == "nt" else "library.so"
 # Python cannot load a library of another word size, such as that of a 32-bit MinGW.
 _HOST_PROBE = f"""#include <stdint.h>
 typedef char pointers_as_wide_as_pythons[sizeof(void *) == {struct.calcsize("P")} ? 1 : -1];
@@ -54,8 +55,7 @@ def host_compiler() -> list[str]:
     cause = ""
     for path in filter(None, map(shutil.which, ("cc", "gcc", "clang"))):
         command = [os.path.abspath(path)]
-        if tuple(command) in _working or not (defect := _host_defect(command)):
-            _working.add(tuple(command))
+        if not (defect := tried(command, partial(_host_defect, command))):
             return command
         cause = cause or defect
     if packaged := zig():
@@ -64,6 +64,13 @@ def host_compiler() -> list[str]:
         f"{cause or 'no C compiler was found'}; install gcc or clang, set CC, or run: "
         "pip install ziglang"
     )
+
+
+def tried(command: Sequence[str], defect: Callable[[], str]) -> str:
+    """A compiler's `defect`, which is not looked for again once it was found to have none."""
+    if not (found := "" if tuple(command) in _working else defect()):
+        _working.add(tuple(command))
+    return found
 
 
 def probe(source: str, output: str, build: Callable[[Path], str]) -> str:
@@ -94,7 +101,7 @@ def run(command: Sequence[str], folder: Path) -> str:
 
 
 def _library_command(compiler: list[str], hosted: bool = False) -> list[str]:
-    command = [*compiler, *PORTABLE_FLAGS, "-shared", "-o", _LIBRARY]
+    command = [*compiler, *PORTABLE_FLAGS, "-shared", "-o", LIBRARY]
     command += [] if os.name == "nt" else ["-fPIC"]
     if sys.platform == "linux":  # Else a user's name, such as sem_init or y1, binds to libc's.
         command += ["-Wl,-Bsymbolic"]
@@ -106,28 +113,45 @@ def _library_command(compiler: list[str], hosted: bool = False) -> list[str]:
 def _host_defect(compiler: list[str]) -> str:
     """Why the compiler cannot build a shared library; empty if it can."""
     command = [*_library_command(compiler), "probe.c"]
-    complaint = probe(_HOST_PROBE, _LIBRARY, lambda folder: run(command, folder))
+    complaint = probe(_HOST_PROBE, LIBRARY, lambda folder: run(command, folder))
     return complaint and f"{shlex.join(compiler)} cannot build a shared library ({complaint})"
 
 
-def build_library(
-    folder: Path, sources: Sequence[str], hosted: bool = False, fast: bool = False
-) -> Path:
-    """Compile a shared library that traps on undefined behaviour, where the compiler can.
+def library(
+    name: str,
+    files: Mapping[str, str | bytes],
+    driver: str,
+    hosted: Sequence[str] = (),
+    fast: bool = False,
+) -> bytes:
+    """A shared library of NAME.c and the C text `driver`, which traps on undefined behaviour.
 
-    `hosted` sources are a user's: they may use the C library and C11, and get no traps. `fast` code
-    traps only on arithmetic.
+    `hosted` sources are a user's: they may use the C library and C11, and get no traps. A `fast`
+    driver includes NAME.c itself, and traps only on arithmetic. The same text is compiled once.
     """
-    compiler = host_compiler()
-    command = _library_command(compiler, hosted)
+    sources = (*[f"{name}.c"] * (not fast), "harness-0.c", *hosted)
+    texts = {**files, "harness-0.c": driver}
+    encoded = frozenset((x, y.encode() if isinstance(y, str) else y) for x, y in texts.items())
+    build = _compile.__wrapped__ if hosted else _compile  # A user's files may change on disk.
+    return build(tuple(host_compiler()), encoded, sources, bool(hosted), fast)
+
+
+@lru_cache(maxsize=64)
+def _compile(
+    compiler: tuple[str, ...],
+    files: frozenset[tuple[str, bytes]],
+    sources: tuple[str, ...],
+    hosted: bool,
+    fast: bool,
+) -> bytes:
+    command = [*_library_command(list(compiler), hosted), *sources]
     checks = f"-fsanitize={'signed-integer-overflow,shift' if fast else 'undefined'}"
-    for flags in [["-std=gnu11", "-lm"]] if hosted else [[checks, _TRAP], []]:
-        if (
-            not (complaint := run([*command, *sources, *flags], folder))
-            and (folder / _LIBRARY).exists()
-        ):
-            return folder / _LIBRARY
-    if defect := _host_defect(compiler):
+    with scratch_folder() as scratch:
+        write(folder := Path(scratch), dict(files))
+        for flags in [["-std=gnu11", "-lm"]] if hosted else [[checks, _TRAP], []]:
+            if not (complaint := run([*command, *flags], folder)) and (folder / LIBRARY).exists():
+                return (folder / LIBRARY).read_bytes()
+    if defect := _host_defect(list(compiler)):
         raise MissingToolError(
             f"{defect}; set CC to gcc or clang, or unset it and run: pip install ziglang"
         )

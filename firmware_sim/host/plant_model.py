@@ -1,28 +1,29 @@
 """A linear plant as a list of multiply-adds, which is how every simulation steps it.
 
 Each row of A x = B u + C w is a chain of stages in a delta basis, like a controller's channel, so
-that it stays accurate under fast sampling. Dead times are ring buffers. `advance` runs the list in
-Python, for a board; templates/harness/plant.c.j2 runs it in C, with the same arithmetic.
+that it stays accurate under fast sampling. Dead times are ring buffers. `LinearPlant` runs the list
+in Python, and templates/harness/plant.c.j2 runs it in C, with the same arithmetic.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from flint import fmpq
+from numpy.typing import NDArray
 
 from ...designer.plants.matrix_plant import MatrixPlant
 from ...designer.plants.plant import Plant
 from ...designer.polynomials.delta_basis import expand, natural_basis
-from ...designer.polynomials.poly import Floats, Poly
+from ...designer.polynomials.poly import Poly
 
 # `weight` times the entry of a ring buffer from `lag` samples ago is added to a sum. With `store`,
 # the sum is put in that entry instead, and starts again. A `mask` of zero makes a plain variable.
-TERM = np.dtype([("weight", "f8"), *((name, "u4") for name in ("base", "mask", "lag", "store"))])
+_TERM = np.dtype([("weight", "f8"), *((name, "u4") for name in ("base", "mask", "lag", "store"))])
 _Term = tuple[float, int, int, int, int]
 _Addend = tuple[fmpq | int, int, int, int]  # a term's weight, base, mask and lag
 
@@ -43,27 +44,48 @@ class PlantModel:
     """
 
     terms: tuple[_Term, ...]
+    shape: tuple[int, int]  # the numbers of readings and of inputs
+    loads: int  # the number of disturbances
     size: int  # of the memory
     kick: int  # its place there
     start: Poly  # what a unit kick adds to the first row of A·x
 
-    def memory(self, initial: float = 0.0) -> Floats:
-        return np.where(np.arange(self.size) == self.kick, float(initial), 0.0)
+    @cached_property
+    def packed(self) -> NDArray[np.uint8]:
+        """The terms as C reads them."""
+        return np.array(list(self.terms), _TERM).view(np.uint8)
 
-    def pattern(self, loads: int) -> Pattern:
-        """The same for all plants that differ only in their coefficients."""
+    @cached_property
+    def pattern(self) -> Pattern:
+        """The terms without their weights, which plants that differ only in those can share."""
         places = {*range(self.kick), *(base for _, base, mask, _, _ in self.terms if not mask)}
-        return Pattern(tuple((x[0] == 1, *x[1:]) for x in self.terms), tuple(sorted(places)), loads)
+        terms = tuple((x[0] == 1, *x[1:]) for x in self.terms)
+        return Pattern(terms, tuple(sorted(places)), self.loads)
 
-    def advance(self, memory: list[float], t: int) -> None:
-        """Work out each y at sample t."""
-        total = 0.0
-        for weight, base, mask, lag, store in self.terms:
-            place = base + ((t - lag) & mask)
+
+class LinearPlant:
+    """One run of a `PlantModel`, whose first state is `initial` away from rest."""
+
+    def __init__(self, model: PlantModel, initial: float = 0.0) -> None:
+        self.model, self.memory, self._sample = model, [0.0] * model.size, 0
+        self.memory[model.kick] = float(initial)
+
+    def measure(self, disturbance: list[float]) -> list[float]:
+        """Each reading at this sample."""
+        model, memory, total = self.model, self.memory, 0.0
+        first_y = model.shape[1] + model.loads
+        memory[model.shape[1] : first_y] = disturbance
+        for weight, base, mask, lag, store in model.terms:
+            place = base + ((self._sample - lag) & mask)
             if store:
                 memory[place], total = total, 0.0
             else:
                 total += weight * memory[place]
+        return memory[first_y : model.kick]
+
+    def advance(self, u: list[float]) -> None:
+        self.memory[: len(u)] = u
+        self._sample += 1
 
 
 @lru_cache(maxsize=16)
@@ -118,4 +140,4 @@ def plant_model(given: Plant | MatrixPlant) -> PlantModel:
         ]
         assign(first_y + j, [*((p[0], first_x + i, 0, 0) for i, p in enumerate(row)), *measured])
     assign(kick, [])
-    return PlantModel(tuple(terms), size, kick, starts[0])
+    return PlantModel(tuple(terms), plant.shape, first_y - inputs, size, kick, starts[0])

@@ -2,19 +2,28 @@
 
 from __future__ import annotations
 
+import contextlib
+import threading
 from collections import Counter
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ...codegen.structure.implementation import Code
-from ..calls import Answers, Calls, Values, harness, state_type
+from ...codegen.structure.implementation import Code, Program
+from ...designer.errors import SuperstableError
+from ..calls import Answers, Call, Calls, Values, harness, state_type
+from ..open_loop import open_loop_calls
+from . import compiler
 from .child_process import ControllerProcess
-from .closed_loop import LoopInputs, Runner, sensor_tops
-from .plant_model import TERM, Pattern
+from .closed_loop import Runner
+from .plant_model import LinearPlant, Pattern
+from .python_loop import Addition, LoopInputs, sensor_tops
 
 _WORTH_COMPILING = 5_000_000  # multiply-adds of one plant, after which it gets C of its own
+_OVERHEAD = 500_000  # multiply-adds that take as long as the Python around a run, and do not count
 
 
 class Simulator(ControllerProcess, Runner):
@@ -30,40 +39,65 @@ class Simulator(ControllerProcess, Runner):
     """
 
     def __init__(self, name: str, files: Mapping[str, str | bytes], implementation: Code) -> None:
-        self.implementation, program = implementation, implementation.program
-        self._signal, tops = np.dtype(program.format.name), sensor_tops(program.scaling)
-        self._driver = partial(harness, "harness/closed_loop.c", name, program, tops=tops)
+        self.implementation, self.program = implementation, implementation.program
         self._work, self._unrolled = Counter[Pattern](), dict[Pattern, str]()
-        super().__init__(name, files, self._driver(unrolled=None))
+        super().__init__(name, files, _driver(name, self.program))
 
     def run(self, calls: Calls) -> Answers:
-        count, program = len(calls), self.implementation.program
+        count, program, signal = len(calls), self.program, np.dtype(self.program.format.name)
         size = count * len(program.channels)
         outputs, faults, states = self._call(
             "superstable_run_calls",
-            [np.array([count], np.int32), np.asarray(calls, self._signal)],
-            [
-                (self._signal, size),
-                (np.dtype("u4"), count),
-                (state_type(program), size * program.order),
-            ],
+            [np.array([count], np.int32), np.asarray(calls, signal)],
+            [(signal, size), (np.dtype("u4"), count), (state_type(program), size * program.order)],
         )
-        return Answers(self._shaped(outputs, count), faults, states.reshape(count, -1))
+        return Answers(self._shaped(outputs.reshape(count, -1)), faults, states.reshape(count, -1))
 
-    def _close(self, inputs: LoopInputs) -> list[Values]:
-        (count, p), m = inputs.reference.shape, len(self.implementation.scaling.inputs)
-        n = inputs.noise.shape[1]
-        signals, terms = (inputs.reference, inputs.disturbance, inputs.noise), inputs.plant.terms
-        strides = [x.shape[1] * (len(x) > 1) for x in signals[1:]]
-        sizes = np.array([count, len(terms), inputs.disturbance.shape[1], *strides], np.uint32)
-        plant = np.array(list(terms), TERM).view(np.uint8)
-        pattern = inputs.plant.pattern(inputs.disturbance.shape[1])
-        self._work[pattern] += count * len(terms)
-        if self._work[pattern] > _WORTH_COMPILING and pattern not in self._unrolled:
-            self._unrolled[pattern] = self._built(self._driver(unrolled=pattern), fast=True)
-        return self._call(
-            "superstable_run_loop",
-            [sizes, plant, inputs.memory, inputs.start, inputs.rest, *signals, inputs.limits],
-            [(np.dtype(float), count * n), *((self._signal, count * x) for x in (p, n, m))],
-            library=self._unrolled.get(pattern, ""),
-        )
+    def call(self, what: int, values: list[Any]) -> Sequence[Any]:
+        return self.in_process(what, values)
+
+    @cached_property
+    def in_process(self) -> Call:
+        """Calls to the C in this process, which still work after the `with` block."""
+        from .in_process import LoadedController  # cffi is slow to import.
+
+        self.run(open_loop_calls(self.program, length=8))  # Edited C should crash in the child.
+        return LoadedController(Path(self._library), self.program).call
+
+    def _close(
+        self, plant: LinearPlant, inputs: LoopInputs, additions: Sequence[Addition]
+    ) -> list[Values]:
+        if additions:
+            return super()._close(plant, inputs, additions)
+        terms, pattern = len(plant.model.terms), plant.model.pattern
+        self._work[pattern] += max(inputs.count * terms - _OVERHEAD, 0)
+        if self._work[pattern] >= _WORTH_COMPILING and pattern not in self._unrolled:
+            driver = _driver(self._name, self.program, pattern)
+            self._unrolled[pattern] = self._built(driver, fast=True)
+        arrays = plant.model.packed, np.array(plant.memory)
+        return self._loop(inputs, terms, *arrays, library=self._unrolled.get(pattern, ""))
+
+
+def loaded(name: str, files: Mapping[str, str | bytes], program: Program) -> Call:
+    """Calls to NAME.c in this process. Raises `FirmwareError` as `Simulator` does."""
+    with Simulator(name, files, program) as simulator:
+        return simulator.in_process
+
+
+@contextlib.contextmanager
+def compiling(name: str, files: Mapping[str, bytes], program: Program) -> Iterator[None]:
+    """Compile while the block runs, so that a later `Simulator` of these files starts at once."""
+
+    def work() -> None:
+        with contextlib.suppress(SuperstableError):  # The `Simulator` meets it again, and says so.
+            compiler.library(name, files, driver)
+
+    driver, thread = _driver(name, program), threading.Thread(target=work, daemon=True)
+    thread.start()
+    yield
+    thread.join()
+
+
+def _driver(name: str, program: Program, unrolled: Pattern | None = None) -> str:
+    tops = sensor_tops(program.scaling)
+    return harness("harness/linear_plant.c", name, program, tops=tops, unrolled=unrolled)

@@ -8,27 +8,30 @@ import os
 import re
 import sys
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 
 from ...codegen.emit.environment import fill
-from ...codegen.proof.kernel.envelopes.known_inputs import limit_counts
 from ...codegen.proof.text.c_tokens import comments
 from ...codegen.structure.implementation import Program
 from ...designer.errors import InputError
 from ...designer.models.loop_model import LoopModel
 from ...designer.plants.plant import Plant
 from ...designer.polynomials.poly import Floats
-from ..calls import Values, harness
+from ..calls import Values, effort, harness
 from ..host.child_process import ControllerProcess
-from ..host.closed_loop import sensor_tops
 from ..host.compiler import FirmwareError
+from ..host.python_loop import sensor_tops
+from .experiment import PlantError, Progress, RunRecord, ScenarioExperiment
+from .guarded_plant import UserPlant
 from .ports import disturbance_names
-from .stepped_loop import Experiment, PlantError, Progress, Record, UserPlant
 
-_FOR_EVER = 1e6  # seconds; `Experiment.watched` is what detects a hang
+_FOR_EVER = 1e6  # seconds; `ScenarioExperiment.watched` is what detects a hang
 _PROTOTYPES, _CONTROLLER = "harness-0.h", "harness-1.c"
 _FUNCTIONS = ("init", "start", "preset", "step", "set_range", "output", "update")
 _DRAIN = 2.0  # seconds to wait for the last output of a plant that has ended
@@ -36,6 +39,8 @@ _DRAIN = 2.0  # seconds to wait for the last output of a plant that has ended
 
 class CPlant(ControllerProcess):
     """The plant at `path`, whose text is `source`, in a child process. Use it in a `with` block."""
+
+    _patience = _FOR_EVER
 
     def __init__(
         self,
@@ -90,79 +95,55 @@ class CPlant(ControllerProcess):
                 with contextlib.suppress(OSError, ValueError):  # The pipe must still be emptied.
                     print(line, end="", file=sys.stderr)
 
-    def _harness(self, function: str, inputs: Sequence[Values], *sizes: int) -> list[Floats]:
-        """Call the harness for arrays of these sizes. A crash raises `InputError`."""
+    def _call(self, *arguments: Any, **options: Any) -> list[Values]:
+        """Call the C. A crash raises `InputError`, with what the plant last printed."""
         try:
-            return self._call(function, inputs, [(np.dtype(float), n) for n in sizes], _FOR_EVER)
+            return super()._call(*arguments, **options)
         except FirmwareError as error:
             self._relay.join(_DRAIN)
             last = self._last_line and f"; it last printed: {self._last_line}"
             raise InputError(f"it {str(error).removeprefix('the C ')}{last}") from None
 
-    def run(self, experiment: Experiment, progress: Progress) -> Record:
-        label, count, inputs, readings = (
-            self._label,
-            experiment.count,
-            experiment.inputs,
-            self._model.readings,
-        )
+    def run(self, experiment: ScenarioExperiment, progress: Progress) -> list[RunRecord]:
+        """The one run of an experiment, with the loop closed in C."""
+        label, readings = self._label, self._model.readings
         if experiment.names[0] in experiment.disturbed and not self._has_disturb:
             raise experiment.failure(label, 0, "needs plant_disturb, to be told of the load")
-        inputs[:, 1:3] = limit_counts(self._program, inputs[:, 1:3])
-        told = (
-            x.name
-            for x in self._model.feedforward
-            if self._has_disturb or x.name not in experiment.disturbed
-        )
-        defaults = np.where(np.isin([x.name for x in readings], list(told)), 0.0, np.nan)
-        settings = np.array([count, len(inputs), experiment.seed, experiment.power_up], np.uint32)
+        inputs, known = experiment.loop_inputs(self._program), experiment.known(self._has_disturb)
+        defaults = np.array([0.0 if x.name in known else np.nan for x in readings])
 
         def work() -> list[Floats]:
-            arrays = settings, inputs, defaults
+            levels = np.array(experiment.first_levels)
             try:
-                return self._harness("superstable_run_plant", arrays, count * len(readings), count)
+                return self._loop(inputs, experiment.seed, defaults, levels)
             except InputError as error:
                 raise experiment.failure(label, self.progress, f"failed: {error}") from None
 
-        values, u = experiment.watched(label, work, lambda: self.progress, progress)
-        values = values.reshape(count, -1)
-        if (last := self.progress) < count:
+        values, _, _, u = experiment.watched(label, work, lambda: self.progress, progress)
+        if (last := self.progress) < experiment.count:
             j = int(np.argmin(np.isfinite(values[last])))
             raise experiment.failure(
                 label, last, f"gave {readings[j].name} = {values[last, j]}, or did not set it"
             )
-        return Record(label, values, u)
+        return [RunRecord(label, values, effort(self._program, u))]
 
     def stepped(self, seed: int, sample_time: float) -> UserPlant:
-        """The same plant one call at a time, for a controller that runs elsewhere."""
-        self.call(0, sample_time, seed)
-        return _Disturbed(self) if self._has_disturb else _Stepped(self)
+        """Start the plant for one call at a time, for a controller that runs elsewhere."""
+        self._plant_call(0, sample_time, seed)
+        names = disturbance_names(self._model)
+        plant = SimpleNamespace(
+            measure=partial(self._plant_call, 1), advance=partial(self._plant_call, 2)
+        )
+        if self._has_disturb:
+            plant.disturb = lambda name, value: self._plant_call(3, names.index(name), value)
+        return plant
 
-    def call(self, *values: float) -> dict[str, float]:
+    def _plant_call(self, *values: float) -> dict[str, float]:
+        """Make one call of the plant, by its number in harness/user_plant.c.j2."""
         readings, call = self._model.readings, np.array([*values, 0, 0], float)
-        (found,) = self._harness("superstable_plant_call", [call], len(readings))
-        pairs = zip(readings, found.tolist(), strict=True)
+        (found,) = self._call("superstable_plant_call", [call], [(call.dtype, len(readings))])
         return {
             x.name: value
-            for x, value in pairs
+            for x, value in zip(readings, found.tolist(), strict=True)
             if x not in self._model.feedforward or not math.isnan(value)
         }
-
-    def number(self, name: str) -> int:
-        return disturbance_names(self._model).index(name)
-
-
-class _Stepped:
-    def __init__(self, plant: CPlant) -> None:
-        self._plant = plant
-
-    def measure(self) -> dict[str, float]:
-        return self._plant.call(1)
-
-    def advance(self, u: float) -> None:
-        self._plant.call(2, u)
-
-
-class _Disturbed(_Stepped):
-    def disturb(self, name: str, value: float) -> None:
-        self._plant.call(3, self._plant.number(name), value)

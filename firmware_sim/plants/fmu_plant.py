@@ -10,8 +10,9 @@ from typing import Any
 from ...designer.errors import InputError, MissingToolError
 from ...designer.models.loop_model import LoopModel
 from ..host.machine import scratch_folder
+from .experiment import PlantError
+from .guarded_plant import PlantMaker
 from .ports import Ports, disturbance_names
-from .stepped_loop import PlantError, PlantMaker
 
 _REALS = ("Real", "Float32", "Float64")
 _DISCARD, _ERROR = 2, 3  # statuses of a call; only Fatal and Pending are higher

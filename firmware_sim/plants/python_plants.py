@@ -13,11 +13,11 @@ import numpy as np
 
 from ...designer.errors import InputError
 from ...designer.models.loop_model import LoopModel
-from ...designer.plants.plant import Plant
 from ...designer.polynomials.poly import Floats
-from ..host.plant_model import plant_model
+from ..host.plant_model import LinearPlant, plant_model
+from .experiment import PlantError
+from .guarded_plant import PlantMaker, described
 from .ports import Ports, disturbance_names
-from .stepped_loop import PlantError, PlantMaker, described
 
 
 @contextlib.contextmanager
@@ -93,22 +93,18 @@ class ModelPlant:
     """A single loop's nominal linear model, from its operating point."""
 
     def __init__(self, model: LoopModel, sample_time: float) -> None:
-        assert isinstance(model.plant, Plant)
-        self._model, self._steps, self._sample = model, plant_model(model.plant), 0
-        self._memory: list[float] = self._steps.memory().tolist()
+        self._model, self._plant = model, LinearPlant(plant_model(model.plant))
+        self._loads = [0.0] * len(model.disturbances)
 
     def disturb(self, name: str, value: float) -> None:
         if j := disturbance_names(self._model).index(name):
             f = self._model.feedforward[j - 1]
             value = (value - f.rest) * f.factor
-        self._memory[1 + j] = value
+        self._loads[j] = value
 
     def measure(self) -> dict[str, float]:
-        self._steps.advance(self._memory, self._sample)
-        values = self._memory[1 + len(self._model.disturbances) : self._steps.kick]
-        return {
-            x.name: x.rest + value for x, value in zip(self._model.readings, values, strict=True)
-        }
+        pairs = zip(self._model.readings, self._plant.measure(self._loads), strict=True)
+        return {x.name: x.rest + value for x, value in pairs}
 
     def advance(self, u: float) -> None:
-        self._memory[0], self._sample = u - self._model.inputs[0].rest, self._sample + 1
+        self._plant.advance([u - self._model.inputs[0].rest])

@@ -57,9 +57,7 @@ def check_on_target(
         machine.write(folder, files)
         try:
             split = f"{name}_update".encode() in (folder / f"{name}.h").read_bytes()
-            endings = ["step", "init", "preset", *(["output", "update"] if split else [])]
-            endings += ["start"] * program.has_start + ["set_range"] * program.scaling.variable
-            functions = [f"{name}_{ending}" for ending in endings]
+            functions = _functions(name, program) + [f"{name}_output", f"{name}_update"] * split
             alone = Image.read(compiler.link(folder, [f"{name}.c"], functions))
             if target == "avr":
                 calls, answers, found = simavr_runner.run(compiler, folder, name, program, calls)
@@ -79,13 +77,15 @@ def check_on_target(
     return agreement(target, implementation, calls, answers), costs
 
 
+def _functions(name: str, program: Program) -> list[str]:
+    """The functions that the harness calls, with the step first."""
+    endings = ["step", "init", "preset"]
+    endings += ["start"] * program.has_start + ["set_range"] * program.scaling.variable
+    return [f"{name}_{ending}" for ending in endings]
+
+
 def _emulate(
-    compiler: Compiler,
-    folder: Path,
-    name: str,
-    program: Program,
-    calls: Calls,
-    measured: int,
+    compiler: Compiler, folder: Path, name: str, program: Program, calls: Calls, measured: int
 ) -> tuple[Answers, dict[str, int]]:
     """The answers to `calls` under unicorn, and the costs over the first `measured` of them."""
     machine.write(folder, {"harness-0.c": harness("harness/unicorn.c", name, program)})
@@ -109,13 +109,7 @@ def _emulate(
     for result, place in zip(results, places[2:], strict=True):
         result.ravel()[:] = np.frombuffer(core.mem_read(int(place), result.nbytes), result.dtype)
     core.mem_write(int(places[0]), measured.to_bytes(4, "little"))
-    callees = [f"{name}_{ending}" for ending in ("step", "preset", "init")]
-    callees += [f"{name}_start"] if program.has_start else []
-    callees += [f"{name}_set_range"] if program.scaling.variable else []
-    counts, stack = emulator.measure("superstable_main", DATA, limit, callees)
+    counts, stack = emulator.measure("superstable_main", DATA, limit, _functions(name, program))
     state = image.symbols["superstable_state_size"][1]
-    return Answers(*results), {
-        "instructions": max(counts),
-        "stack_bytes": stack,
-        "state_bytes": state,
-    }
+    costs = {"instructions": max(counts), "stack_bytes": stack, "state_bytes": state}
+    return Answers(*results), costs

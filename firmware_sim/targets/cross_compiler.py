@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from ...designer.errors import MissingToolError
 from ..host import compiler, machine
 from ..host.compiler import FirmwareError
@@ -69,7 +71,7 @@ class Compiler:
         for name in flags.gcc_names:
             if path := shutil.which(name):
                 gcc = cls(target, name, (str(Path(path).absolute()), *flags.gcc.split()))
-                if not (defect := gcc._defect()):
+                if not (defect := compiler.tried(gcc.command, gcc._defect)):
                     return gcc
                 cause = cause or defect
         if flags.zig and (zig := compiler.zig()):
@@ -99,13 +101,8 @@ class Compiler:
     def _run(self, image: Path, inputs: Sequence[str], roots: Sequence[str]) -> str:
         """Returns the compiler's error message, which is empty if it succeeded."""
         folder = image.parent
-        command = [
-            *self.command,
-            *compiler.PORTABLE_FLAGS,
-            "-ffunction-sections",
-            "-fdata-sections",
-        ]
-        command += [*inputs, "-o", image.name, "-Wl,--gc-sections"]
+        command = [*self.command, *compiler.PORTABLE_FLAGS, *inputs, "-o", image.name]
+        command += ["-ffunction-sections", "-fdata-sections", "-Wl,--gc-sections"]
         command += [f"-Wl,-e,{root}" for root in roots[:1]]
         if self.target == "avr":
             command += ["-nostartfiles", *(f"-Wl,-u,{root}" for root in roots)] if roots else []
@@ -122,7 +119,7 @@ class Image:
     """What a linked ELF file holds."""
 
     sections: dict[int, bytes]  # by address
-    symbols: dict[str, tuple[int, int]]  # address and size
+    symbols: dict[str, tuple[int, int]]  # address and size of each function and object
     flash_bytes: int
     ram_bytes: int
 
@@ -137,8 +134,10 @@ class Image:
         with path.open("rb") as stream:
             every = list(ELFFile(stream).iter_sections())
             loaded = [s for s in every if s["sh_flags"] & SH_FLAGS.SHF_ALLOC and s["sh_size"]]
-            tables = (s for s in every if isinstance(s, SymbolTableSection))
-            symbols = [symbol for table in tables for symbol in table.iter_symbols()]
+            (table,) = (s for s in every if isinstance(s, SymbolTableSection))
+            # Only those with a size, the third of four words: zig's many labels are slow to parse.
+            sizes = np.frombuffer(table.data(), "<u4")[2::4]
+            symbols = map(table.get_symbol, np.flatnonzero(sizes).tolist())
             return cls(
                 {section["sh_addr"]: section.data() for section in loaded},
                 {symbol.name: (symbol["st_value"], symbol["st_size"]) for symbol in symbols},

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import os
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from ... import frontend
 from . import board, export, identify, init, limit, simulate
 from . import report as report_command
 from .common import (
+    DESIGNER,
+    PROVER,
     Folder,
     Json,
     Junit,
@@ -25,6 +30,10 @@ from .common import (
 )
 from .process import guarded
 from .progress import progress
+
+_COLLECT_AFTER = (
+    50_000  # new objects; at Python's 700, imports spend a tenth of their time collecting
+)
 
 app = typer.Typer(
     cls=JunitClearingGroup,
@@ -50,12 +59,11 @@ def build(
     as_json: Json = False,
 ) -> None:
     """Design, generate C, compile it and verify it."""
-    with reporting(as_json, junit, proves=True):
-        from ..commands import build as build_command
+    with reporting(as_json, junit, needs=[DESIGNER, PROVER]):
         from ..commands.report import report_build
 
         with progress("building"):
-            result = build_command.build(spec, output)
+            result = frontend.build(spec, output)
             pages = [report_build(result)] if report else []
         with report_command.announcing(pages, as_json):
             finish([result], as_json, strict=strict, junit=junit)
@@ -65,10 +73,8 @@ def build(
 def design(spec: SpecPath, as_json: Json = False) -> None:
     """Design a controller; write nothing."""
     with reporting(as_json):
-        from ..commands import build as build_command
-
         with progress("designing"):
-            result = build_command.design(spec)
+            result = frontend.design(spec)
         finish([result], as_json)
 
 
@@ -83,11 +89,10 @@ def generate(
     as_json: Json = False,
 ) -> None:
     """Design and write C; needs no compiler."""
-    with reporting(as_json, proves=True):
-        from ..commands import build as build_command
+    with reporting(as_json, needs=[DESIGNER, PROVER]):
         from ..commands import ci_gate
 
-        step = ci_gate.check_current if check else build_command.generate
+        step = ci_gate.check_current if check else frontend.generate
         with progress("generating"):
             result = step(spec, output)
         finish([result], as_json, strict=strict)
@@ -97,9 +102,7 @@ def generate(
 def verify(
     directory: Folder,
     name: Name = None,
-    target: Annotated[
-        str | None, typer.Option(help="Also run on cortex-m0plus, cortex-m4f, rv32imc or avr.")
-    ] = None,
+    target: report_command.Target = None,
     replay: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also run a saved failing input.")
     ] = None,
@@ -108,17 +111,14 @@ def verify(
     as_json: Json = False,
 ) -> None:
     """Check the C that is in DIR now, without designing again."""
-    with reporting(as_json, junit, proves=True):
-        from ..commands import verify as verify_command
+    with reporting(as_json, junit, needs=[PROVER]):
         from ..results import manifest_reader
 
         names = (
             [name] if replay else [p.stem for p in manifest_reader.find_manifests(directory, name)]
         )
         with progress("verifying"):
-            results = [
-                verify_command.verify(directory, x, replay=replay, target=target) for x in names
-            ]
+            results = [frontend.verify(directory, x, replay=replay, target=target) for x in names]
         finish(results, as_json, designed=False, strict=strict, junit=junit)
 
 
@@ -178,5 +178,7 @@ app.command()(init.schema)
 def main() -> None:
     # Our matrices are small: threads only cost time, and make sums depend on the core count.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(_COLLECT_AFTER)
+    atexit.register(gc.freeze)  # What is left needs no last search for garbage.
     with guarded():
         app()

@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from ... import frontend
 from .common import Folder, Json, Junit, Name, PlantFile, Seed, Strict, finish, reporting
 from .progress import progress
 
@@ -33,10 +34,8 @@ def hil(
 ) -> None:
     """Run the controller on a board, against the plant on this computer."""
     with reporting(as_json, junit):
-        from ..commands import board
-
         with progress("in the loop") as report:
-            result = board.hil(
+            result = frontend.hil(
                 directory,
                 port,
                 name,
@@ -70,9 +69,7 @@ def replay(
 ) -> None:
     """Check a recorded trace of r, y and u against the reference model."""
     with reporting(as_json, junit):
-        from ..commands import board
-
-        result = board.replay(
+        result = frontend.replay(
             directory, log, name, physical=physical, mid_run=mid_run, tolerance=tolerance
         )
         finish([result], as_json, designed=False, strict=strict, junit=junit)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -16,6 +16,7 @@ from typer.core import TyperGroup
 if TYPE_CHECKING:
     from ..results.result import Result
 
+DESIGNER, PROVER = "designer.shaping.method", "codegen.proof.strategy.whole_loop"
 SpecPath = Annotated[Path, typer.Argument(metavar="SPEC", help="The spec file.")]
 Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The folder that build wrote.")]
 Output = Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="Where to write.")]
@@ -49,10 +50,13 @@ def print_json(value: object) -> None:
 
 
 @contextlib.contextmanager
-def reporting(as_json: bool, junit: Path | None = None, proves: bool = False) -> Iterator[None]:
+def reporting(
+    as_json: bool, junit: Path | None = None, needs: Sequence[str] = ()
+) -> Iterator[None]:
     """Run a command on several cores, and turn our errors into a message and an exit status.
 
-    An old `junit` file is deleted first. If the command `proves`, the workers start at once.
+    An old `junit` file is deleted first. If the command `needs` modules, the workers start at
+    once and import them.
     """
     from ...designer.errors import MachineError, SuperstableError
     from ...designer.workers import cores, prepare, processes
@@ -63,8 +67,8 @@ def reporting(as_json: bool, junit: Path | None = None, proves: bool = False) ->
 
             clear_junit(junit)
         with processes(cores(most=4)):  # More would only take memory.
-            if proves:
-                prepare("designer.shaping.method", "codegen.proof.strategy.whole_loop")
+            if needs:
+                prepare(*needs)
             yield
     except (SuperstableError, MemoryError) as caught:
         from ..files.text import printable

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from ... import frontend
 from .common import Folder, Json, Name, print_json, reporting
 
 Kinds = Annotated[
@@ -19,9 +20,7 @@ Kinds = Annotated[
 def export(directory: Folder, kinds: Kinds, name: Name = None, as_json: Json = False) -> None:
     """Write build files, an example or a self-test for the C in DIR."""
     with reporting(as_json):
-        from ..commands.export import export as write
-
-        written = write(directory, kinds, name)
+        written = frontend.export(directory, kinds, name)
         if as_json:
             files = {
                 kind: [path.relative_to(directory).as_posix() for path in paths]

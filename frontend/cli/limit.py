@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
+from ... import frontend
 from .common import Json, SpecPath, print_json, reporting
 from .progress import progress
 
@@ -18,10 +19,8 @@ SkipDelay = Annotated[
 def limit(spec: SpecPath, skip_delay: SkipDelay = False, as_json: Json = False) -> None:
     """Find the least peak tracking error of any controller, and its causes."""
     with reporting(as_json):
-        from ..commands import limit as limit_command
-
         with progress("finding the least peak"):
-            found = limit_command.limit(spec, skip_delay=skip_delay)
+            found = frontend.limit(spec, skip_delay=skip_delay)
         if as_json:
             print_json(found)
         else:

@@ -9,6 +9,7 @@ from typing import Annotated
 
 import typer
 
+from ... import frontend
 from .common import Folder, Json, Name, finish, reporting
 from .progress import progress
 
@@ -40,11 +41,12 @@ def report(
 ) -> None:
     """Verify the C in DIR, and write the findings as one HTML page."""
     with reporting(as_json):
-        from ..commands.report import report as write
         from ..results.manifest_reader import find_manifests
 
         names = [name] if output else [path.stem for path in find_manifests(directory, name)]
         with progress("reporting"):
-            results = [write(directory, each, output=output, target=target) for each in names]
+            results = [
+                frontend.report(directory, each, output=output, target=target) for each in names
+            ]
         with announcing([result.manifest["report"] for result in results], as_json):
             finish(results, as_json, designed=False)

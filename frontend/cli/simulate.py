@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from ... import frontend
 from .common import Folder, Json, Junit, Name, PlantFile, Seed, finish, print_json, reporting
 from .progress import progress
 
@@ -36,11 +37,10 @@ def simulate(
 ) -> None:
     """Run the C in DIR through the spec's scenarios, on its model or on a plant of your own."""
     with reporting(as_json, junit):
-        from ..commands.simulate import simulate as run
         from . import terminal
 
         with progress("simulating") as report:
-            result = run(
+            result = frontend.simulate(
                 directory, plant, name, scenarios=scenario or (), duration=duration, seed=seed,
                 power_up=power_up, timeout=timeout, csv=csv, plot=plot, progress=report,
             )  # fmt: skip
@@ -60,11 +60,10 @@ def compare(
 ) -> None:
     """Put controllers side by side, on one plant and in the same scenarios."""
     with reporting(as_json):
-        from ..commands.compare import compare as run
         from . import terminal
 
         with progress("comparing") as report:
-            found = run(
+            found = frontend.compare(
                 sources,
                 plant,
                 duration=duration,

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +18,9 @@ from ...firmware_sim.board.log_comparison import follow
 from ...firmware_sim.board.runner import Board
 from ...firmware_sim.board.serial_link import Link, LinkError, open_port
 from ...firmware_sim.calls import STEP, floats
-from ...firmware_sim.checks.agreement import agreement, first_mismatch
+from ...firmware_sim.checks.agreement import agreed, agreement, first_mismatch
 from ...firmware_sim.checks.result import Check
-from ...firmware_sim.firmware import Firmware
+from ...firmware_sim.plants.experiment import Progress
 from ..logs.call_trace import Log, load_log
 from ..results.manifest_reader import only_manifest
 from ..results.result import Folder, Result
@@ -38,7 +38,7 @@ def hil(
     steps: int = 10_000,
     baud: int = BAUD,
     timeout: float = 10.0,
-    progress: Callable[[float], None] = no_progress,
+    progress: Progress = no_progress,
     plant: PlantLike = None,
     scenarios: bool = False,
     seed: int = 0,
@@ -68,11 +68,9 @@ def hil(
     result, files = recheck(stored)
     fields: dict[str, Any] = {}
     with contextlib.ExitStack() as stack:
-        own = (
-            None
-            if plant is None
-            else stack.enter_context(plant_runs.opened(plant, result, files, seed))
-        )
+        own = None
+        if plant is not None:
+            own = stack.enter_context(plant_runs.opened(plant, result, files, seed))
         link = Link(stack.enter_context(open_port(port, baud, timeout)), timeout)
         found = run_board_checks(
             link, *result.certified, steps, lambda x: progress(x / (1 + further))
@@ -93,19 +91,19 @@ def _scenarios(
     result: Result,
     plant: Opened | None,
     settings: Settings,
-    progress: Callable[[float], None],
+    progress: Progress,
 ) -> tuple[list[Check], dict[str, Any]]:
     """The checks of the scenarios on a board, and their fields of the JSON."""
     try:
-        run = plant_runs.on_the_model(board, corners=False)
+        run = partial(plant_runs.on_the_model, board, corners=False)
         if plant:
-            run = plant_runs.stepped(plant, Firmware(board.implementation, board.call))
+            run = partial(plant_runs.on_own_plant, plant, board.program, board.call)
         measured = plant_runs.measure(result, settings, run, plant is not None, progress)
     except LinkError as error:
         return [Check("link", False, str(error))], {}
     checks, warnings = plant_runs.findings(measured)
     checks = [replace(check, name=f"board.{check.name}") for check in checks]
-    checks.append(agreement("board.reference", board.implementation, *board.history()))
+    checks.append(agreement("board.reference", board.program, *board.history()))
     return checks, {"scenarios": [each.fields for each in measured], "warnings": warnings}
 
 
@@ -149,8 +147,7 @@ def _exact_replay(program: Program, log: Log, physical: bool) -> Check:
     is_float = program.format.is_float
     mismatch = first_mismatch(program, log.calls, log.answers)
     if mismatch is None:
-        how = "within the proved rounding error" if is_float else "bit for bit"
-        return Check("replay", True, f"{len(log.calls)} calls agree with the reference, {how}")
+        return Check("replay", True, agreed(len(log.calls), program.format))
     detail = f"line {log.lines[mismatch.call]}: {_in_counts(program)}{mismatch.detail}"
     # A wrong state shows in u within as many steps as there are stages.
     if log.calls[0, 0] == STEP and mismatch.call <= program.order:

@@ -17,12 +17,14 @@ from ...designer.models.closed_loop import MatrixLoop
 from ...designer.models.controller import Controller
 from ...designer.models.scenario import Scenario
 from ...designer.polynomials.poly import ZERO
-from ...firmware_sim.firmware import Firmware
-from ...firmware_sim.host.in_process import LoadedController
+from ...firmware_sim.checks.run_length import scenario_length
+from ...firmware_sim.host.simulator import loaded
+from ...firmware_sim.plants.experiment import Progress
+from ...firmware_sim.plants.guarded_plant import GuardedPlant
 from ...firmware_sim.plants.python_plants import ModelPlant
-from ...firmware_sim.plants.stepped_loop import Progress, SteppedLoop
 from ...firmware_sim.targets.costs import check_on_target
 from ..results.checks import analysis
+from ..results.compiled import read_c
 from ..results.manifest_reader import only_manifest
 from ..results.measured_runs import Measured
 from ..results.result import Folder, Result
@@ -31,11 +33,11 @@ from ..spec.load import Spec, SpecLike, in_file, load_spec
 from . import plant_runs
 from .build import generate
 from .plant_runs import Opened, PlantLike, Settings, no_progress
-from .simulate import files_on_disk
 from .verify import recheck
 
 _FIGURES = ("sensitivity", "noise_gain", "phase_margin", "gain_margin", "delay_margin")
 _LONGEST = 400_000  # samples, unless a duration is given
+_SLOWEST = 3  # times the first controller's run; a longer one would hide how the others differ
 
 
 class _Entry(NamedTuple):
@@ -72,11 +74,9 @@ def compare(
     """
     if isinstance(sources, str) or len(sources) < 2:
         raise InputError("give two or more specs or output folders")
-    settings, specs, labels = (
-        Settings((), duration, seed),
-        list(map(_spec, sources)),
-        _labels(sources),
-    )
+    settings = Settings((), duration, seed)
+    specs = list(map(_spec, sources))
+    labels = _labels(sources)
     first = next((i for i, spec in enumerate(specs) if spec.tables.scenarios), 0)
     commons = [
         _common(specs[first], spec, label, target)
@@ -138,7 +138,7 @@ def _entry(source: Any, label: str, common: Spec) -> _Entry:
     files: Mapping[str, str | bytes]
     if _is_folder(source):
         stored = only_manifest(source, None)
-        result, files = recheck(stored)[0], files_on_disk(stored)
+        result, files = recheck(stored)[0], read_c(stored.path, required=True)
     else:
         files = (result := generate(source)).files
     model, program, _ = result.certified
@@ -162,39 +162,28 @@ def _measured(
         seconds = []
         for each in entries:
             model, envelope = each.common.model, plant_runs.envelope_of(each.result, scenario)
-            samples = plant_runs.length(
-                model, envelope, MatrixLoop.of(model.plant, each.controller)
-            )
+            loop = MatrixLoop.of(model.plant, each.controller)
+            samples = scenario_length(model, envelope, loop, slower=True)
             seconds.append(min(samples, _LONGEST) * model.plant.sample_time)
-        settings = replace(settings, duration=min(max(seconds), 3 * seconds[entries.index(first)]))
+        settings = replace(
+            settings, duration=min(max(seconds), _SLOWEST * seconds[entries.index(first)])
+        )
     found = []
     for label, result, files, common, _ in entries:
-        model, program = common.model, result.certified[1]
-        experiment = settings.experiment(model, scenario, 0)
+        (own, program, _), model = result.certified, common.model
         # A controller that was built for another operating point takes over at this one.
-        own = result.spec.model
-        elsewhere = any(
-            a.rest != b.rest
-            for a, b in zip(own.outputs + own.inputs, model.outputs + model.inputs, strict=True)
-        )
-        firmware = Firmware(program, LoadedController(result.spec.name, files, program).call)
-        with contextlib.ExitStack() as stack:
-            if plant is None:
-                chosen, noise = (
-                    Opened(label, partial(ModelPlant, model)),
-                    plant_runs.sensor_noise(experiment),
-                )
-            else:
-                chosen, noise = (
-                    stack.enter_context(
-                        plant_runs.opened(plant, first.result, first.files, settings.seed)
-                    ),
-                    None,
-                )
-            loop = SteppedLoop(
-                replace(experiment, take_over=elsewhere), firmware, chosen.label, noise
-            )
-            record = loop.run(chosen.make, no_progress)
+        pairs = zip(own.outputs + own.inputs, model.outputs + model.inputs, strict=True)
+        elsewhere = any(a.rest != b.rest for a, b in pairs)
+        experiment = replace(settings.experiment(model, scenario, 0), take_over=elsewhere)
+        call = loaded(result.spec.name, files, program)
+        noise = plant_runs.sensor_noise(experiment) if plant is None else None
+        with (
+            contextlib.nullcontext(Opened(label, partial(ModelPlant, model)))
+            if plant is None
+            else plant_runs.opened(plant, first.result, first.files, settings.seed)
+        ) as chosen:
+            guarded = GuardedPlant(experiment, chosen.label, chosen.make)
+            record = guarded.run(program, call, no_progress, noise)
         found.append(Measured(experiment, [record._replace(plant=label)]))
     return found
 
@@ -204,9 +193,8 @@ def _row(entry: _Entry, runs: Sequence[Measured], target: str | None) -> dict[st
     figures, channel, costs = analysis(problem, entry.controller), program.channels[0], None
     if target:
         costs = check_on_target(target, spec.name, entry.files, program)[1]
-    products = sum(bool(x) for stage in channel.stages for x in stage.weights) - bool(
-        channel.weight(0, FEEDBACK)
-    )
+    products = sum(bool(x) for stage in channel.stages for x in stage.weights)
+    products -= bool(channel.weight(0, FEEDBACK))  # It is 1, and needs none.
     load_error = figures.get("load_error")
     return {
         "name": entry.label,

@@ -20,8 +20,8 @@ from ...designer.polynomials.rationals import rational
 from ...designer.polynomials.response_bounds import invert, is_stable
 from ...firmware_sim.board.firmware_files import board_files
 from ...firmware_sim.checks.bound_test import operating_point
+from ...firmware_sim.checks.run_length import lifetime
 from ...firmware_sim.checks.selftest import selftest_files
-from ...firmware_sim.checks.worst_cases import lifetime
 from ...firmware_sim.host.plant_model import plant_model
 from ..files.read import is_generated
 from ..files.write import write_all
@@ -36,7 +36,7 @@ _LONGEST_IN_MICROSECONDS = 1000.0  # s; a period must be well short of micros() 
 
 
 @dataclass(frozen=True)
-class _Package:
+class _Exporter:
     """A method for each kind of export. Each returns file texts by path in the kind's folder."""
 
     stored: Stored
@@ -76,10 +76,8 @@ class _Package:
         model, program = self.stored.spec.model, self.stored.program
         loop, p = MatrixLoop.of(model.plant, program.law), len(model.outputs)
         samples, cold = 2 * lifetime(loop.steps[:p], loop.loads[:p]), operating_point(model)
-        safe, (N, d) = (
-            [float(u.value(u.safe)) for u in program.scaling.inputs],
-            loop.plant.A.inverse(),
-        )
+        safe = [float(u.value(u.safe)) for u in program.scaling.inputs]
+        (N, d) = loop.plant.A.inverse()
         # A stable plant starts at its steady state under u_safe, if the sensors can read that.
         if is_stable(d) and safe != cold[1]:
             gains = (loop.plant.H or PolyMatrix.identity(p)) @ N @ loop.plant.B
@@ -142,14 +140,14 @@ class _Package:
         return fill(f"export/{template}", self._context | more)
 
 
-KINDS: dict[str, Callable[[_Package], Files]] = {
-    "cmake": _Package.cmake,
-    "arduino": _Package.arduino,
-    "zephyr": _Package.zephyr,
-    "esp-idf": _Package.esp_idf,
-    "example": _Package.example,
-    "selftest": _Package.selftest,
-    "hil": _Package.hil,
+KINDS: dict[str, Callable[[_Exporter], Files]] = {
+    "cmake": _Exporter.cmake,
+    "arduino": _Exporter.arduino,
+    "zephyr": _Exporter.zephyr,
+    "esp-idf": _Exporter.esp_idf,
+    "example": _Exporter.example,
+    "selftest": _Exporter.selftest,
+    "hil": _Exporter.hil,
 }
 
 
@@ -169,7 +167,7 @@ def export(
     """
     wanted, folder = _chosen([kinds] if isinstance(kinds, str) else list(kinds)), Path(directory)
     stored = only_manifest(folder, name)
-    package = _Package(stored, _proved_sources(stored))
+    package = _Exporter(stored, _proved_sources(stored))
     by_kind = {kind: _under(kind, KINDS[kind](package)) for kind in wanted}
     files = {path: text for group in by_kind.values() for path, text in group.items()}
     _refuse_foreign(folder, files)

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...codegen.proof.strategy.envelopes import Envelope
+from ...codegen.structure.implementation import Program
 from ...designer.errors import InputError
 from ...designer.models.closed_loop import MatrixLoop
 from ...designer.models.limits import first_sample
@@ -21,28 +22,24 @@ from ...designer.models.loop_model import LoopModel
 from ...designer.models.scenario import Scenario
 from ...designer.plants.plant import Plant
 from ...designer.polynomials.poly import Floats
+from ...firmware_sim.calls import Call
 from ...firmware_sim.checks.result import Check
-from ...firmware_sim.checks.scenario_runs import duration, run_scenario
+from ...firmware_sim.checks.run_length import scenario_length
+from ...firmware_sim.checks.scenario_runs import scenario_runner
 from ...firmware_sim.checks.worst_cases import plant_name
-from ...firmware_sim.firmware import Firmware
 from ...firmware_sim.host.closed_loop import Runner
 from ...firmware_sim.plants.c_plant import CPlant
+from ...firmware_sim.plants.experiment import Progress, RunRecord, ScenarioExperiment
 from ...firmware_sim.plants.fmu_plant import from_fmu
+from ...firmware_sim.plants.guarded_plant import GuardedPlant, PlantMaker, contained
 from ...firmware_sim.plants.python_plants import ControlPlant, from_source
-from ...firmware_sim.plants.stepped_loop import (
-    Experiment,
-    PlantMaker,
-    Progress,
-    Record,
-    SteppedLoop,
-    contained,
-)
 from ..files.read import read_text
 from ..results.measured_runs import Measured
 from ..results.result import Result
 
 PlantLike = Any  # a path; a class; or a system of python-control, alone or as (system, state)
-_MOST_SAMPLES = 50_000_000
+Simulate = Callable[[ScenarioExperiment, Progress], list[RunRecord]]  # one run for each plant
+_MOST_SAMPLES = 50_000_000  # of one run, which then takes gigabytes
 
 
 def no_progress(fraction: float) -> None:
@@ -76,14 +73,14 @@ class Settings:
             raise InputError(f'"{unknown[0]}" is none of {", ".join(every)}', "scenario")
         return [every[name] for name in dict.fromkeys(self.scenarios) or every]
 
-    def experiment(self, model: LoopModel, scenario: Scenario, samples: int) -> Experiment:
+    def experiment(self, model: LoopModel, scenario: Scenario, samples: int) -> ScenarioExperiment:
         """`samples` is its length unless a duration is given."""
         h, events = model.plant.sample_time, len(model.known(scenario).r)
         count = samples if self.duration is None else first_sample(self.duration, h)
         if not events < count <= _MOST_SAMPLES:
             cause = f"must go past the last event, and be at most {_MOST_SAMPLES * h:g} s"
             raise InputError(cause, "duration")
-        return Experiment(model, scenario, count, self.seed, self.power_up, self.timeout)
+        return ScenarioExperiment(model, scenario, count, self.seed, self.power_up, self.timeout)
 
 
 def envelope_of(result: Result, scenario: Scenario) -> Envelope:
@@ -92,29 +89,19 @@ def envelope_of(result: Result, scenario: Scenario) -> Envelope:
     return next(own, Envelope(scenario, "the loop is not proved stable"))
 
 
-def length(model: LoopModel, envelope: Envelope, loop: MatrixLoop) -> int:
-    """Samples in which a loop comes to rest, with room for a plant slower than its model."""
-    events, h = len(model.known(envelope.scenario).r), model.plant.sample_time
-    needed = duration(model, envelope, loop) if loop.stable else events + 1000
-    return max(
-        needed + (needed - events) // 2,
-        events + 2 * first_sample(envelope.scenario.settling_time or 0, h),
-    )
-
-
-def sensor_noise(experiment: Experiment) -> Floats:
+def sensor_noise(experiment: ScenarioExperiment) -> Floats:
     """Uniform within each reading's `noise`, with a row for each sample."""
     sizes = [x.noise for x in experiment.model.readings]
-    return (
-        np.random.default_rng(experiment.seed).uniform(-1, 1, (experiment.count, len(sizes)))
-        * sizes
-    )
+    random = np.random.default_rng(experiment.seed)
+    return random.uniform(-1, 1, (experiment.count, len(sizes))) * sizes
 
 
 class Opened(NamedTuple):
+    """A user's plant that is ready to run."""
+
     label: str
     make: PlantMaker
-    compiled: CPlant | None = None
+    in_c: Simulate | None = None  # for a plant in C, the runs with the whole loop in C
 
 
 @contextlib.contextmanager
@@ -142,7 +129,7 @@ def opened(
                 yield Opened(str(path), make)
         elif kind == ".c":
             with CPlant(path, read_text(path), result.spec.name, files, program, model) as compiled:
-                yield Opened(str(path), partial(compiled.stepped, seed), compiled)
+                yield Opened(str(path), partial(compiled.stepped, seed), compiled.run)
         elif kind == ".fmu":
             with from_fmu(path, model, power_up) as make:
                 yield Opened(str(path), make)
@@ -150,55 +137,43 @@ def opened(
             raise InputError(f"{path}: must end in .py, .c or .fmu", "plant")
 
 
-def stepped(plant: Opened, firmware: Firmware) -> Callable[[Experiment, Progress], list[Record]]:
-    return lambda experiment, progress: [
-        SteppedLoop(experiment, firmware, plant.label).run(plant.make, progress)
-    ]
+def on_own_plant(
+    plant: Opened, program: Program, call: Call, experiment: ScenarioExperiment, progress: Progress
+) -> list[RunRecord]:
+    """The run on a user's plant, with the loop closed in Python."""
+    return [GuardedPlant(experiment, plant.label, plant.make).run(program, call, progress)]
 
 
 def on_the_model(
-    runner: Runner, corners: bool = True
-) -> Callable[[Experiment, Progress], list[Record]]:
-    """Runs on the spec's nominal plant and at its corners, with noise."""
-
-    def records(experiment: Experiment, progress: Progress) -> list[Record]:
-        if experiment.power_up:
-            raise InputError(
-                "needs a plant of your own, since the spec's begins at rest", "power_up"
-            )
-        model, noise, found = experiment.model, sensor_noise(experiment), []
-        plants = model.extremes()[: None if corners else 1]
-        for i, plant in enumerate(plants):
-            assert isinstance(plant, Plant)
-            run = run_scenario(
-                runner, model, experiment.scenario, plant, experiment.count, 0.0, noise
-            )
-            further = run.trace.further_outputs + np.array([x.rest for x in model.further])
-            found.append(Record(plant_name(i), np.column_stack([run.y, further]), run.u))
-            progress((i + 1) / len(plants))
-        return found
-
-    return records
+    runner: Runner, experiment: ScenarioExperiment, progress: Progress, corners: bool = True
+) -> list[RunRecord]:
+    """The runs on the spec's nominal plant and at its corners, with noise."""
+    if experiment.power_up:
+        raise InputError("needs a plant of your own, since the spec's begins at rest", "power_up")
+    model, noise, found = experiment.model, sensor_noise(experiment), []
+    plants = model.extremes()[: None if corners else 1]
+    for i, plant in enumerate(plants):
+        assert isinstance(plant, Plant)
+        run = scenario_runner(runner, model, experiment.scenario, plant, experiment.count)(0, noise)
+        further = run.trace.further_outputs + np.array([x.rest for x in model.further])
+        found.append(RunRecord(plant_name(i), np.column_stack([run.y, further]), run.u))
+        progress((i + 1) / len(plants))
+    return found
 
 
 def measure(
-    result: Result,
-    settings: Settings,
-    run: Callable[[Experiment, Progress], list[Record]],
-    own_plant: bool,
-    progress: Progress,
+    result: Result, settings: Settings, run: Simulate, own_plant: bool, progress: Progress
 ) -> list[Measured]:
     """Each chosen scenario of a result's spec, as `run` makes it."""
     (model, program, _), found = result.certified, list[Measured]()
-    scenarios = settings.chosen(model)
+    scenarios, loop = settings.chosen(model), MatrixLoop.of(model.plant, program.law)
     for scenario in scenarios:
         envelope = envelope_of(result, scenario)
-        samples = length(model, envelope, MatrixLoop.of(model.plant, program.law))
+        samples = scenario_length(model, envelope, loop, slower=True)
         experiment = settings.experiment(model, scenario, samples)
         records = run(experiment, lambda part: progress((len(found) + part) / len(scenarios)))
-        found.append(
-            Measured(experiment, records, None if settings.power_up else envelope, own_plant)
-        )
+        proved = None if settings.power_up else envelope
+        found.append(Measured(experiment, records, proved, own_plant))
     return found
 
 

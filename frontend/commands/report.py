@@ -8,15 +8,16 @@ from pathlib import Path
 from ...designer.errors import InputError
 from ...designer.models.controller import Controller, Law, MatrixController
 from ...designer.polynomials.matrix import PolyMatrix
-from ..files.read import is_generated, read_bytes, read_text
+from ..files.read import is_generated, read_text
 from ..files.text import printable
 from ..files.write import write_one
+from ..results.compiled import read_c
 from ..results.manifest_reader import only_manifest
 from ..results.result import Folder, Result
 from .verify import verify
 
 REPORT_FOLDER = "report"
-_LARGEST_COEFFICIENT = 10**100
+_LARGEST_COEFFICIENT = 10**100  # beyond it, the poles of a damaged manifest would overflow
 
 
 def report(
@@ -94,6 +95,5 @@ def _write(result: Result, designed: Law | None, path: Path) -> None:
     from ..plots.report_page import page
 
     assert result.directory is not None
-    sources = [result.directory / f"{result.spec.name}.{suffix}" for suffix in "hc"]
-    files = {source.name: read_bytes(source, 16 << 20) for source in sources if source.is_file()}
+    files = read_c(result.directory / f"{result.spec.name}.json")
     write_one(path, printable(page(result, files, designed), lines=True))

@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from ...firmware_sim.firmware import Firmware
-from ...firmware_sim.host.in_process import LoadedController
-from ...firmware_sim.host.simulator import Simulator
-from ...firmware_sim.plants.stepped_loop import Progress
-from ..files.read import read_bytes
+from ...firmware_sim.host.simulator import Simulator, loaded
+from ...firmware_sim.plants.experiment import Progress
 from ..files.write import require_replaceable, write_one
+from ..results.compiled import read_c
 from ..results.manifest import check_list
-from ..results.manifest_reader import Stored, only_manifest
+from ..results.manifest_reader import only_manifest
 from ..results.measured_runs import CSV_START, Measured, as_csv
 from ..results.result import Folder, Result
 from . import plant_runs
-from .plant_runs import PlantLike, Settings, no_progress
+from .plant_runs import PlantLike, Settings, measure, no_progress, on_own_plant, on_the_model
 from .verify import recheck
 
 
@@ -33,11 +33,6 @@ class Simulation(Result):
     scenarios: Sequence[Measured] = field(default=())
 
 
-def files_on_disk(stored: Stored) -> dict[str, bytes]:
-    paths = (stored.path.with_suffix(suffix) for suffix in (".h", ".c"))
-    return {path.name: read_bytes(path, 16 << 20) for path in paths}
-
-
 def load_firmware(directory: Folder, name: str | None = None) -> Firmware:
     """Compile the C in a folder, and return its functions in physical units.
 
@@ -46,8 +41,8 @@ def load_firmware(directory: Folder, name: str | None = None) -> Firmware:
         name: picks one controller where the folder holds several.
     """
     stored = only_manifest(directory, name)
-    loaded = LoadedController(stored.spec.name, files_on_disk(stored), stored.program)
-    return Firmware(stored.program.code, loaded.call)
+    call = loaded(stored.spec.name, read_c(stored.path, required=True), stored.program)
+    return Firmware(stored.program.code, call)
 
 
 def simulate(
@@ -79,10 +74,8 @@ def simulate(
         csv, plot: files to write the runs to.
         progress: called with the fraction that is done.
     """
-    settings, stored = (
-        Settings(scenarios, duration, seed, power_up, timeout),
-        only_manifest(directory, name),
-    )
+    settings = Settings(scenarios, duration, seed, power_up, timeout)
+    stored = only_manifest(directory, name)
     settings.chosen(stored.spec.model)
     if csv:
         require_replaceable(
@@ -92,22 +85,15 @@ def simulate(
         from ..plots import scenario_figure, style
 
         style.figure_format(Path(plot))
-    files, result = files_on_disk(stored), recheck(stored)[0]
+    files, result = read_c(stored.path, required=True), recheck(stored)[0]
     name, program, label = stored.spec.name, stored.program, "the spec's model"
-    with contextlib.ExitStack() as stack:
-        if plant is None:
-            run = plant_runs.on_the_model(stack.enter_context(Simulator(name, files, program)))
-        else:
-            label, _, compiled = own = stack.enter_context(
-                plant_runs.opened(plant, result, files, seed, power_up)
-            )
-            if compiled:
-                run = lambda experiment, progress: [compiled.run(experiment, progress)]  # noqa: E731
-            else:
-                run = plant_runs.stepped(
-                    own, Firmware(program, LoadedController(name, files, program).call)
-                )
-        measured = plant_runs.measure(result, settings, run, plant is not None, progress)
+    if plant is None:
+        with Simulator(name, files, program) as simulator:
+            measured = measure(result, settings, partial(on_the_model, simulator), False, progress)
+    else:
+        with plant_runs.opened(plant, result, files, seed, power_up) as own:
+            run = own.in_c or partial(on_own_plant, own, program, loaded(name, files, program))
+            label, measured = own.label, measure(result, settings, run, True, progress)
     checks, warnings = plant_runs.findings(measured)
     warnings += [
         f"verify would fail the check {x.name}: {x.detail}" for x in result.checks if not x.passed
@@ -119,19 +105,13 @@ def simulate(
             scenario_figure.scenario_figure([[each] for each in measured], bool(duration)),
             Path(plot),
         )
-    manifest = {"name": name, "plant": label, "passed": all(check.passed for check in checks)}
-    manifest |= {
+    manifest = {
+        "name": name,
+        "plant": label,
+        "passed": all(check.passed for check in checks),
         "scenarios": [each.fields for each in measured],
         "checks": check_list(checks),
         "warnings": warnings,
     }
-    return Simulation(
-        stored.spec,
-        manifest,
-        result.law,
-        checks,
-        result.code,
-        result.proof,
-        directory=result.directory,
-        scenarios=measured,
-    )
+    fields: dict[str, Any] = vars(result) | {"manifest": manifest, "checks": checks, "files": {}}
+    return Simulation(**fields, scenarios=measured)

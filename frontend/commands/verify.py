@@ -13,12 +13,11 @@ from ...codegen.proof.strategy.whole_loop import completed
 from ...codegen.proof.text.c_tokens import difference
 from ...codegen.proof.text.header_comments import audit
 from ...firmware_sim.checks.result import Check
-from ..files.read import read_bytes
-from ..logs.call_trace import load_calls
+from ...firmware_sim.host.simulator import compiling
 from ..results import manifest
 from ..results.assumptions import of_proof, of_spec
 from ..results.checks import proof_checks
-from ..results.compiled import with_files, with_runs
+from ..results.compiled import read_c, with_files, with_runs
 from ..results.manifest import Manifest
 from ..results.manifest_reader import Stored, only_manifest
 from ..results.result import Folder, Result
@@ -43,8 +42,13 @@ def verify(
     stored = only_manifest(directory, name)
     if target := target and target.lower():
         check_target(target, stored.program.format.name)
-    first = None if replay is None else load_calls(Path(replay), stored.program.scaling)
-    result, on_disk = recheck(stored)
+    first = None
+    if replay is not None:
+        from ..logs.call_trace import load_calls
+
+        first = load_calls(Path(replay), stored.program.scaling)
+    with compiling(stored.spec.name, read_c(stored.path), stored.program):
+        result, on_disk = recheck(stored)
     return with_runs(result, on_disk, first, target) if len(on_disk) == 2 else result
 
 
@@ -75,9 +79,7 @@ def recheck(stored: Stored) -> tuple[Result, dict[str, bytes]]:
     doubts = [x.text for x in notices if x.doubt]
     if certificate.ranges:
         result = with_files(result)
-        on_disk = {
-            n: read_bytes(folder / n, 16 << 20) for n in result.files if (folder / n).is_file()
-        }
+        on_disk = read_c(stored.path)
         # The header may state what is proved now, or the manifest's claims if those follow from it.
         manifests = [result.manifest, *([stored.manifest] if claimed.passed else [])]
         originals = [text for each in manifests for text in _comments(result, each)]

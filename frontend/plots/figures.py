@@ -21,12 +21,12 @@ from ...designer.models.scenario import Scenario
 from ...designer.polynomials.poly import Complexes, Floats
 from ...firmware_sim.calls import rows
 from ..results.measured_check import MeasuredSensitivity
-from .report_runs import EXTREME, LISTED, NOMINAL, Experiment
+from .report_runs import EXTREME, LISTED, NOMINAL, ShownExperiment
 from .style import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, RED, SKY, new_figure, styled
 
 _SIZE = (4.6, 4.8)  # inches: narrow, so that the text is still legible on a phone
-_BUCKETS = 500
-_LONGEST_UNIT = 16
+_BUCKETS = 500  # of samples in a line: about one for each pixel across a panel
+_LONGEST_UNIT = 16  # characters; a longer label would squeeze the panel
 _LINES: dict[str, dict[str, Any]] = {
     NOMINAL: {"color": BLUE, "linewidth": 1.7, "zorder": 4},
     LISTED: {"color": PURPLE, "linewidth": 1.2, "linestyle": "-.", "zorder": 3},
@@ -100,12 +100,12 @@ def requirements(
         )
 
 
-def _tube(axes: Axes, experiment: Experiment, tube: Tube, steps: bool = False) -> None:
+def _tube(axes: Axes, experiment: ShownExperiment, tube: Tube, steps: bool = False) -> None:
     if experiment.certificate and experiment.envelope and experiment.envelope.metrics:
         shade(axes, experiment.time, tube, steps)
 
 
-def _envelope(axes: Axes, experiment: Experiment, output: int) -> None:
+def _envelope(axes: Axes, experiment: ShownExperiment, output: int) -> None:
     certificate, time, r = experiment.certificate, experiment.time, rows(experiment.r)[:, output]
     if certificate is None:
         return
@@ -136,7 +136,7 @@ def _envelope(axes: Axes, experiment: Experiment, output: int) -> None:
 
 
 @styled()
-def response_figure(experiment: Experiment, limits: Limits) -> Figure:
+def response_figure(experiment: ShownExperiment, limits: Limits) -> Figure:
     """Each sensor inside what is proved of it, above each u and its rate against their limits."""
     model, time = experiment.model, experiment.time
     heights = (
@@ -173,13 +173,8 @@ def response_figure(experiment: Experiment, limits: Limits) -> Figure:
                 rate.plot(*thinned(time, slopes), drawstyle="steps-post", **line)
         if experiment.envelope:
             _tube(effort, experiment, experiment.envelope.u, steps=True)
-        if experiment.envelope:
-            requirements(
-                [*panels[: 1 + len(model.sensors)], effort],
-                model,
-                experiment.envelope.scenario,
-                time,
-            )
+            limited = [*panels[: 1 + len(model.sensors)], effort]
+            requirements(limited, model, experiment.envelope.scenario, time)
         effort.set_ylabel(label(f"control {u.name}", u.unit))
         for level, sign in zip(u.range, (-1, 1), strict=True):
             effort.axhline(level, label="limits", **LIMIT)
@@ -205,7 +200,7 @@ def sensitivity_figure(
 ) -> Figure:
     """|aR/k| and |aT/k| of stable loops; of matrices, the largest singular values.
 
-    `unit` is that of the second.
+    `unit` is the noise gain's.
     """
     figure, both = new_figure(2)
     figure.set_size_inches(*_SIZE)
@@ -215,9 +210,8 @@ def sensitivity_figure(
     lowest = min(0.03, *(1 / len(loop.inverse) for _, loop in loops), *edges)
     for kind, loop in loops:
         omega = grid(lowest, loop.k.degree, per_decade=150)
-        for axes, values in zip(
-            both, closed_loop_maps(loop.plant, loop.controller, omega), strict=False
-        ):
+        maps = closed_loop_maps(loop.plant, loop.controller, omega)
+        for axes, values in zip(both, maps, strict=False):
             own = values[..., : loop.controller.S.shape[1]] if axes is both[1] else values
             gain = np.linalg.norm(np.nan_to_num(own), 2, axis=(1, 2))
             axes.plot(*thinned(omega * to_hz, gain), label=kind, **_LINES[kind])
@@ -240,10 +234,8 @@ def bode_figure(loops: Sequence[tuple[str, Loop]]) -> Figure:
     figure, (size, phase) = new_figure(2)
     figure.set_size_inches(*_SIZE)
     nominal = loops[0][1]
-    to_hz, omega = (
-        1 / (2 * math.pi * nominal.plant.sample_time),
-        grid(1e-9, nominal.k.degree, per_decade=100)[1:],
-    )
+    to_hz = 1 / (2 * math.pi * nominal.plant.sample_time)
+    omega = grid(1e-9, nominal.k.degree, per_decade=100)[1:]
 
     def curves(loop: Loop) -> tuple[Floats, Floats]:
         with np.errstate(all="ignore"):

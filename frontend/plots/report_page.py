@@ -36,7 +36,7 @@ from ..results.result import Result
 from ..results.scenario_checks import shown
 from ..results.warnings import design_warnings, proof_warnings
 from . import figures, report_runs
-from .report_runs import Experiment
+from .report_runs import ShownExperiment
 from .style import figure_bytes
 
 _MAX_POLES = 600  # Finding them takes cubic time.
@@ -79,7 +79,7 @@ def _quantities(values: Any, signals: Sequence[Signal] = (), up: bool | None = N
     return ", ".join(text(float(value), unit) for value, unit in pairs)
 
 
-def _about_envelope(experiment: Experiment) -> str:
+def _about_envelope(experiment: ShownExperiment) -> str:
     certificate = experiment.certificate
     if certificate is None:
         return "No envelope is drawn, because verification failed."
@@ -108,7 +108,7 @@ def _about_envelope(experiment: Experiment) -> str:
     return f"{claim}. Here one may from {when}, and nothing is claimed from then on."
 
 
-def _response(experiment: Experiment, result: Result) -> Panel:
+def _response(experiment: ShownExperiment, result: Result) -> Panel:
     model, runs = experiment.model, experiment.runs
     up = False if experiment.name == "smaller step" else None
     cause = f"r steps by {_quantities(experiment.size, model.outputs, up)}"
@@ -118,10 +118,8 @@ def _response(experiment: Experiment, result: Result) -> Panel:
         cause = f"w{names} step{'s' * (not names)} by {_quantities(sizes)}"
     title = _TITLES.get(experiment.name, "")
     if experiment.name == "scenario" and experiment.envelope:
-        title, cause = (
-            f"Scenario: {experiment.envelope.scenario.name}",
-            "The scenario begins at rest",
-        )
+        title = f"Scenario: {experiment.envelope.scenario.name}"
+        cause = "The scenario begins at rest"
     caption = f"{cause}. {_about_envelope(experiment)}"
     if any(np.isnan(run.y).any() for run in runs):
         caption += " A line ends where y runs away."
@@ -139,7 +137,7 @@ def _response(experiment: Experiment, result: Result) -> Panel:
     return replace(panel, table=_metrics(experiment, result)) if experiment.envelope else panel
 
 
-def _metrics(experiment: Experiment, result: Result) -> list[tuple[str, ...]]:
+def _metrics(experiment: ShownExperiment, result: Result) -> list[tuple[str, ...]]:
     assert experiment.envelope
     scenario, certificate = experiment.envelope.scenario, result.certified[2]
     proved = next(x for x in certificate.scenarios if x.name == scenario.name).figures

@@ -11,6 +11,7 @@ import numpy as np
 from ...codegen.proof.kernel.certificate import Certificate, certify_linear
 from ...codegen.proof.kernel.sets.tubes import held
 from ...codegen.proof.strategy.envelopes import Envelope
+from ...codegen.structure.formats import Scaling
 from ...designer.models.closed_loop import MatrixLoop
 from ...designer.models.loop_model import LoopModel
 from ...designer.plants.matrix_plant import MatrixPlant
@@ -18,17 +19,19 @@ from ...designer.plants.plant import Plant
 from ...designer.polynomials.poly import Floats
 from ...firmware_sim.calls import floats, rows
 from ...firmware_sim.checks.bound_test import operating_point, unclamped
-from ...firmware_sim.checks.scenario_runs import duration, run_scenario
+from ...firmware_sim.checks.run_length import TO_DRAW, UNSTABLE, lifetime, scenario_length
+from ...firmware_sim.checks.scenario_runs import scenario_runner
+from ...firmware_sim.host.closed_loop import Trace
 from ...firmware_sim.host.simulator import Simulator
 from ..results.result import Result
 
 NOMINAL, LISTED, EXTREME = "nominal plant", "other listed plants", "ends of the plant ranges"
-_MAX_SAMPLES = 200_000
+_FEWEST, _MAX_SAMPLES = 20, 200_000  # samples that a figure shows
 _RUNAWAY = 10  # spans of y's range; a run is not followed further from rest
 
 
 @dataclass(frozen=True)
-class Run:
+class PlantResponse:
     """One plant's y and u, in physical units, shaped as in a `Trace`."""
 
     kind: str
@@ -38,7 +41,7 @@ class Run:
 
 
 @dataclass(frozen=True)
-class Experiment:
+class ShownExperiment:
     """One input, applied at time 0, to every plant."""
 
     name: str  # "step", "smaller step", "disturbance" or "scenario"
@@ -46,7 +49,7 @@ class Experiment:
     model: LoopModel
     time: Floats
     r: Floats
-    runs: list[Run]
+    runs: list[PlantResponse]
     certificate: Certificate | None  # for an input of this size; None if nothing is proved
     covered: int  # leading samples to which the certificate applies, in every run
     envelope: Envelope | None = None  # from time 0, if the input is a scenario's
@@ -65,7 +68,7 @@ def loops(result: Result) -> list[tuple[str, MatrixLoop]]:
     return [(kind, MatrixLoop.of(plant, program.law)) for kind, plant in plants(model)]
 
 
-def simulate(result: Result, files: Mapping[str, str | bytes]) -> list[Experiment]:
+def simulate(result: Result, files: Mapping[str, str | bytes]) -> list[ShownExperiment]:
     """Run the C in `files`. Raises `FirmwareError` if it does not compile, crashes or hangs."""
     (model, program, certificate), family = result.certified, loops(result)
     with Simulator(result.spec.name, files, program) as simulator:
@@ -100,40 +103,46 @@ def _cases(result: Result) -> Iterator[tuple[str, Floats, Certificate | None]]:
         yield "disturbance", np.array(loads), proof_for(0 * each[0])
 
 
+def _lead_in(count: int) -> int:
+    """The samples at rest that a figure shows before time 0."""
+    return max(count // 20, 2)
+
+
+def _response(
+    kind: str, model: LoopModel, scaling: Scaling, trace: Trace, before: int = 0
+) -> PlantResponse:
+    """A trace in physical units, after `before` samples at rest. It is NaN once y has run away."""
+    p, m, signals = len(model.outputs), len(model.inputs), (*model.outputs, *model.inputs)
+    rest = np.array([x.rest for x in (*signals, *model.sensors)])
+    reach = _RUNAWAY * np.array([max(y.span, y.step) for y in model.outputs])
+    u = floats(scaling.inputs, "offset") + rows(trace.u) * floats(scaling.inputs, "lsb")
+    sensors = trace.further_outputs[:, : len(model.sensors)] + rest[p + m :]
+    table = np.hstack([rows(trace.output) + rest[:p], u, sensors])
+    table[~np.logical_and.accumulate((np.abs(rows(trace.output)) <= reach).all(axis=1))] = np.nan
+    y, u, sensors = np.split(np.vstack([np.tile(rest, (before, 1)), table]), [p, p + m], axis=1)
+    y, u = (x if model.arrays else x[:, 0] for x in (y, u))
+    return PlantResponse(kind, y, u, list(sensors.T))
+
+
 def _scenario(
     simulator: Simulator, result: Result, family: list[tuple[str, MatrixLoop]], envelope: Envelope
-) -> Experiment:
+) -> ShownExperiment:
     """A scenario, or the spec's own step, after a few samples at rest."""
     (model, _, certificate), scenario = result.certified, envelope.scenario
-    (y,), (u,), h = model.outputs, model.inputs, model.plant.sample_time
-    count, runs = min(duration(model, envelope, family[0][1]), _MAX_SAMPLES), []
-    before = max(count // 20, 2)
+    (y,), h, scaling = model.outputs, model.plant.sample_time, simulator.program.scaling
+    count, runs = min(scenario_length(model, envelope, family[0][1]), _MAX_SAMPLES), []
+    before = _lead_in(count)
     for kind, plant in plants(model):
         assert isinstance(plant, Plant)
-        run = run_scenario(simulator, model, scenario, plant, count)
-        lost = ~np.logical_and.accumulate(np.abs(run.y - y.rest) <= _RUNAWAY * max(y.span, y.step))
-        signals = (np.where(lost, np.nan, x) for x in (run.y, run.u, *run.sensors))
-        rests = np.outer([x.rest for x in (y, u, *model.sensors)], np.ones(before))
-        output, effort, *sensors = map(np.append, rests, signals)
-        runs.append(Run(kind, output, effort, sensors))
+        trace = scenario_runner(simulator, model, scenario, plant, count)().trace
+        runs.append(_response(kind, model, scaling, trace, before))
     r = np.append(np.full(before, y.rest), held(scenario.inputs(y.rest, h)[0], count)[:count])
     proof = None if result.verdict == "failed" else certificate
     name, size = ("scenario", 0.0) if model.scenarios else ("step", y.steps[0])
     time = np.arange(-before, count).astype(np.float64) * float(h)
-    return Experiment(name, size, model, time, r, runs, proof, len(time) * bool(proof), envelope)
-
-
-def _duration(loop: MatrixLoop, of_disturbance: bool) -> int:
-    """Samples that show the response settle to 1 %, or run away."""
-    if not loop.stable:
-        return 100 + 20 * loop.k.degree
-    outputs = slice(loop.controller.S.shape[1])
-    responses = [x for row in loop.steps[outputs] for x in row]
-    if of_disturbance:
-        responses = [loop.inverse.step(n) for row in loop.disturbed().rows[outputs] for n in row]
-    top = max(float(x.swing) for x in responses)
-    moving = max(x.time_to_stay(0.01 * top) for x in responses) - 1
-    return max(20, int(1.5 * moving))
+    return ShownExperiment(
+        name, size, model, time, r, runs, proof, len(time) * bool(proof), envelope
+    )
 
 
 def _experiment(
@@ -143,16 +152,18 @@ def _experiment(
     name: str,
     sizes: Floats,
     certificate: Certificate | None,
-) -> Experiment:
-    scaling, of_disturbance = simulator.implementation.scaling, name == "disturbance"
+) -> ShownExperiment:
+    scaling, of_disturbance = simulator.program.scaling, name == "disturbance"
     rest = operating_point(model)
     y_rest = model.shaped(rest[0][: len(model.outputs)])
     steps = np.zeros(len(model.outputs)) if of_disturbance else sizes
     loads = sizes if of_disturbance else np.zeros(len(model.disturbances))
-    needed = max(_duration(loop, of_disturbance) for _, loop in family)
+    stable = [loop for _, loop in family if loop.stable]
+    tables = ((x.disturbance if of_disturbance else x.steps)[: len(steps)] for x in stable)
+    needed = max(3 * lifetime(*tables, left=TO_DRAW) // 2, _FEWEST) if stable else UNSTABLE
     for stretch in (1, 2, 4, 8):  # Saturation makes the loop slower than its linear model.
         count = min(stretch * needed, _MAX_SAMPLES)
-        samples = np.arange(-max(count // 20, 2), count)
+        samples = np.arange(-_lead_in(count), count)
         r, w = (np.outer(samples >= 0, x) for x in (steps, loads))
         traces = [simulator.loop(loop.plant, r, w, rest=rest) for _, loop in family]
         arrived = all(np.abs(t.output[-1] - steps).max() <= steps.max() / 20 for t in traces)
@@ -161,25 +172,8 @@ def _experiment(
     covered = len(samples) if certificate else 0
     if certificate and certificate.condition:
         covered = min(unclamped(scaling, trace) for trace in traces)
-    runs, reach = [], _RUNAWAY * np.array([max(y.span, y.step) for y in model.outputs])
-    for (kind, _), trace in zip(family, traces, strict=True):
-        lost = ~np.logical_and.accumulate((np.abs(rows(trace.output)) <= reach).all(axis=1))
-        y = trace.output + y_rest
-        u = floats(scaling.inputs, "offset") + trace.u * floats(scaling.inputs, "lsb")
-        y[lost], u[lost] = np.nan, np.nan
-        true = (np.where(lost, np.nan, x) for x in trace.further_outputs.T)
-        runs.append(
-            Run(kind, y, u, [x + each.rest for each, x in zip(model.sensors, true, strict=False)])
-        )
+    runs = [_response(x, model, scaling, t) for (x, _), t in zip(family, traces, strict=True)]
     time = samples.astype(np.float64) * float(model.plant.sample_time)
     r = r.reshape(traces[0].output.shape) + y_rest
-    return Experiment(
-        name,
-        sizes.tolist() if len(sizes) > 1 else model.shaped(sizes.tolist()),
-        model,
-        time,
-        r,
-        runs,
-        certificate,
-        covered,
-    )
+    size = sizes.tolist() if len(sizes) > 1 else model.shaped(sizes.tolist())
+    return ShownExperiment(name, size, model, time, r, runs, certificate, covered)

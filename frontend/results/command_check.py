@@ -73,11 +73,9 @@ def with_command_run(result: Result, files: Mapping[str, str | bytes]) -> list[C
 
 def _run(simulator: Simulator, spec: Spec, test: BoundTest, scale: float) -> Check | None:
     """Compare the C with the linear loop until it saturates; None if that is before r moves."""
-    scaling, command, size = (
-        test.program.scaling,
-        read_command(spec),
-        scale * (spec.problem.step or 1.0),
-    )
+    scaling = test.program.scaling
+    command = read_command(spec)
+    size = scale * (spec.problem.step or 1.0)
     loop = Loop(spec.problem.plant, test.program.channels[0].controller)
     error = command_error(loop, command)
     assert isinstance(error, ErrorSignal)

@@ -5,11 +5,13 @@ from __future__ import annotations
 import logging
 from collections.abc import Mapping
 from dataclasses import asdict, replace
+from pathlib import Path
 
 from ...codegen.emit.files import render
 from ...firmware_sim.calls import Calls
 from ...firmware_sim.checks.on_host import run_checks
 from ...firmware_sim.targets.costs import check_on_target
+from ..files.read import read_bytes
 from . import manifest
 from .checks import budget_checks
 from .command_check import with_command_run
@@ -18,6 +20,13 @@ from .result import Result
 from .scenario_checks import reached, with_worst_runs
 
 _log = logging.getLogger(__name__)
+_LARGEST_FILE = 16 << 20  # bytes; far more than any generated C
+
+
+def read_c(manifest_path: Path, required: bool = False) -> dict[str, bytes]:
+    """NAME.h and NAME.c from beside NAME.json. Unless `required`, a missing one is left out."""
+    paths = (manifest_path.with_suffix(suffix) for suffix in (".h", ".c"))
+    return {x.name: read_bytes(x, _LARGEST_FILE) for x in paths if required or x.is_file()}
 
 
 def with_files(result: Result) -> Result:

@@ -18,7 +18,8 @@ from ...designer.models.scenario import Metrics, is_lower
 from ...designer.polynomials.poly import Floats
 from ...firmware_sim.checks.bound_test import PLANT_ROUNDOFF
 from ...firmware_sim.checks.result import Check
-from ...firmware_sim.plants.stepped_loop import Experiment, Record
+from ...firmware_sim.checks.scenario_runs import first_outside
+from ...firmware_sim.plants.experiment import RunRecord, ScenarioExperiment
 from ..files.text import csv_text
 from .scenario_checks import shown
 
@@ -37,22 +38,21 @@ class Departure(NamedTuple):
 class Measured:
     """The runs of one scenario. With `noisy`, their readings include the sensors' own errors."""
 
-    experiment: Experiment
-    records: Sequence[Record]
+    experiment: ScenarioExperiment
+    records: Sequence[RunRecord]
     envelope: Envelope | None = None
     noisy: bool = False
 
     @property
     def time(self) -> Floats:
-        return np.arange(self.experiment.count, dtype=np.float64) * float(
-            self.experiment.model.plant.sample_time
-        )
+        h = float(self.experiment.model.plant.sample_time)
+        return np.arange(self.experiment.count, dtype=np.float64) * h
 
     @property
     def r(self) -> Floats:
         return held(self.experiment.inputs[:, 0], self.experiment.count)
 
-    def sensors(self, record: Record) -> list[Floats]:
+    def sensors(self, record: RunRecord) -> list[Floats]:
         """y, with an angle unwrapped, and each further sensor; all within ±1e300."""
         model, (y, *others) = self.experiment.model, record.readings.T.clip(-1e300, 1e300)
         if turn := model.outputs[0].wrap:
@@ -80,46 +80,30 @@ class Measured:
         model, envelope, found = self.experiment.model, self.envelope, []
         if not (envelope and envelope.metrics):
             return None
-        signals = *model.outputs, *model.sensors
+        signals, tubes = (*model.outputs, *model.sensors), (envelope.y, *envelope.sensors)
         for record in self.records:
-            for x, tube, values in zip(
-                signals, (envelope.y, *envelope.sensors), self.sensors(record), strict=True
-            ):
-                room = PLANT_ROUNDOFF * (abs(x.rest) + x.span) + self.noisy * (
-                    x.noise + (x.lsb or 0) / 2
-                )
-                low, high = (held(end, len(values))[: len(values)] for end in (tube.low, tube.high))
-                for t in np.flatnonzero(~((low - room <= values) & (values <= high + room)))[:1]:
+            for x, tube, values in zip(signals, tubes, self.sensors(record), strict=True):
+                room = PLANT_ROUNDOFF * (abs(x.rest) + x.span)
+                room += self.noisy * (x.noise + (x.lsb or 0) / 2)
+                if outside := first_outside(tube, values, room):
+                    t, low, high = outside
                     text = (
                         f"{record.plant} leaves the proved envelope at t = {self.time[t]:.6g} s, "
-                        f"where {x.name} is {values[t]:.6g} and not from {low[t]:.6g} to "
-                        f"{high[t]:.6g}"
+                        f"where {x.name} is {values[t]:.6g} and not from {low:.6g} to {high:.6g}"
                     )
                     found.append(Departure(float(f"{self.time[t]:.12g}"), text))
         return min(found, default=None)
 
     @cached_property
     def check(self) -> Check:
-        scenario, figures, y = (
-            self.experiment.scenario,
-            self.metrics.figures,
-            self.experiment.model.outputs[0],
-        )
-        moves, missed, parts = (
-            bool(scenario.moves(y.rest, self.time[1])),
-            list(scenario.missed(self.metrics)),
-            [],
-        )
-        for name in (
-            name for name in figures if moves or name not in ("overshoot", "settling_time")
-        ):
-            parts.append(f"{name} {shown(name, figures[name])}")
+        scenario, (y,) = self.experiment.scenario, self.experiment.model.outputs
+        missed, parts = list(scenario.missed(self.metrics)), []
+        idle = () if scenario.moves(y.rest, self.time[1]) else ("overshoot", "settling_time")
+        for name, value in (x for x in self.metrics.figures.items() if x[0] not in idle):
+            parts.append(f"{name} {shown(name, value)}")
             if (limit := scenario.requirements.get(name)) is not None:
-                side = "least" if is_lower(name) else "most"
-                parts[-1] += (
-                    f" ({'MISSED: ' * (name in missed)}at {side} "
-                    f"{shown(name, limit, outward=False)})"
-                )
+                side = "MISSED: " * (name in missed) + ("at least" if is_lower(name) else "at most")
+                parts[-1] += f" ({side} {shown(name, limit, outward=False)})"
         low, high = y.range[0] - _RUNAWAY * y.span, y.range[1] + _RUNAWAY * y.span
         if lost := not (y.wrap or all(low <= x.readings[-1, 0] <= high for x in self.records)):
             parts.append("y ends outside y_range")
@@ -127,7 +111,7 @@ class Measured:
 
     @property
     def fields(self) -> dict[str, Any]:
-        """Its entry in the JSON."""
+        """The scenario's entry in the JSON of `simulate`, `compare` and `hil`."""
         figures = {
             x: float(f"{v:.10g}") if math.isfinite(v) else None
             for x, v in self.metrics.figures.items()
@@ -146,15 +130,8 @@ class Measured:
 
     def rows(self) -> Iterator[list[object]]:
         for record in self.records:
-            table = np.column_stack(
-                [
-                    self.time.round(12),
-                    self.r,
-                    self.sensors(record)[0],
-                    record.readings[:, 1:],
-                    record.u,
-                ]
-            )
+            readings = self.sensors(record)[0], record.readings[:, 1:]
+            table = np.column_stack([self.time.round(12), self.r, *readings, record.u])
             names = csv_text(self.experiment.scenario.name), csv_text(record.plant)
             yield from ([*names, *row] for row in table.tolist())
 

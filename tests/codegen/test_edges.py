@@ -11,6 +11,7 @@ from superstable.firmware_sim import Simulator
 from superstable.firmware_sim.calls import INIT, PRESET, steps
 from superstable.frontend import generate
 
+from shared_builds import shared_builds  # noqa: F401
 from support import FORMATS, ROOT, spec
 
 

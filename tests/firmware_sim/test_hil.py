@@ -31,6 +31,7 @@ from hil_support import (
     pty,
     replies_on_avr,
 )
+from shared_builds import shared_builds  # noqa: F401
 from support import FORMATS, STRICT, TWO_HEATERS, failed, run, spec
 
 

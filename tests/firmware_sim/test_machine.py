@@ -65,10 +65,9 @@ def expected():
 
 @pytest.fixture
 def in_worker(tmp_path, monkeypatch):
-    """A function that has each new Python process first run some code."""
+    """A function that has each new worker run some code in place of the module ctypes."""
     monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
-    guard = "import os, sys\nif 'worker.py' in str(sys.orig_argv): "
-    return lambda code: (tmp_path / "sitecustomize.py").write_text(guard + code)
+    return (tmp_path / "ctypes.py").write_text
 
 
 def test_a_noexec_folder_is_named(monkeypatch):
@@ -78,13 +77,13 @@ def test_a_noexec_folder_is_named(monkeypatch):
 
 def test_a_library_that_the_system_refuses_to_load_gives_no_verdict(in_worker, tmp_path):
     refusal = "OSError('library.so: failed to map segment from shared object')"
-    in_worker(f"import cffi, unittest.mock as m; cffi.FFI.dlopen = m.Mock(side_effect={refusal})")
+    in_worker(f"def CDLL(_): raise {refusal}\nclass c_char: from_buffer = id")
     error = cli_json("verify", shutil.copytree(STORED, tmp_path / "out"), status=4)["error"]
     assert "programs cannot be run from it (failed to map segment" in error
 
 
 def test_a_worker_that_cannot_start_is_named(in_worker):
-    in_worker("sys.modules['cffi'] = None")
+    in_worker("raise ImportError")
     machine_fault("did not start")
 
 
@@ -197,13 +196,14 @@ print(compiler.run([sys.executable, "-S", "-c", code], ".") == "")
 """,
     "a plant": """
 import os, signal, time, types
-from superstable.firmware_sim.plants.stepped_loop import Experiment
+from superstable.firmware_sim.plants.experiment import ScenarioExperiment
 def work():
     time.sleep(0.2)
     os.kill(0, signal.SIGSTOP)
     time.sleep(0.2)
     return True
-print(Experiment.watched(types.SimpleNamespace(timeout=1.5, count=1), "", work, lambda: 0, id))
+experiment = types.SimpleNamespace(timeout=1.5, count=1)
+print(ScenarioExperiment.watched(experiment, "", work, lambda: 0, id))
 """,
 }
 

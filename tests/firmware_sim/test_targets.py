@@ -16,6 +16,7 @@ from superstable.firmware_sim.targets.unicorn_runner import DATA, Emulator
 from superstable.frontend import build, generate
 
 from random_code import files_for, implementations
+from shared_builds import shared_builds  # noqa: F401
 from support import FORMATS, STRICT, cc, cli, cli_json, failed, run, spec, spec_file
 
 

@@ -8,6 +8,7 @@ from superstable.firmware_sim.host import compiler as toolchain
 from superstable.firmware_sim.targets import cross_compiler
 from superstable.frontend import build, generate
 
+from shared_builds import shared_builds  # noqa: F401
 from support import cli, script, spec, spec_file
 
 BROKEN = {

@@ -7,7 +7,11 @@ from superstable.codegen.proof.kernel.sets.tubes import held
 from superstable.designer import InfeasibleError, InputError, Loop
 from superstable.designer.polynomials.rationals import binary
 from superstable.firmware_sim import Reference, Simulator
-from superstable.firmware_sim.checks.scenario_runs import following_check, run_scenario, worst_runs
+from superstable.firmware_sim.checks.scenario_runs import (
+    following_check,
+    scenario_runner,
+    worst_runs,
+)
 from superstable.firmware_sim.checks.worst_cases import slowed
 from superstable.frontend import Result, Spec
 from superstable.frontend.results.manifest import claims
@@ -187,7 +191,7 @@ def try_to_leave(seed):
             count = min(len(envelope.y), 1500) + 50
             for _ in range(12):
                 plant, inputs = _member(model, random), _inputs(model, random, count)
-                run = run_scenario(simulator, model, envelope.scenario, plant, count, *inputs)
+                run = scenario_runner(simulator, model, envelope.scenario, plant, count)(*inputs)
                 _assert_inside(envelope, run.y, run.u, 1e-9 * y.span)
                 if min(run.u.min() - u.range[0], u.range[1] - run.u.max()) < u.span / 200:
                     found.add("saturates")

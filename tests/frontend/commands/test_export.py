@@ -18,9 +18,11 @@ from superstable.frontend import generate
 from superstable.frontend.cli import export as cli_export
 from superstable.frontend.commands.export import export
 
+from shared_builds import shared_builds  # noqa: F401
 from support import FORMATS, OBJECT, STRICT, TWO_HEATERS, cc, run, spec, symbols
 
 ARDUINO = Path("/usr/share/arduino/hardware/arduino/avr")
+MAIN = "-DHEATER_SELFTEST_MAIN"
 UNO = ["-mmcu=atmega328p", "-Os", "-ffunction-sections", "-fdata-sections"]
 AVR_FORMATS = ["int16", "int32", "float32"]  # Its double has 32 bits.
 
@@ -61,17 +63,18 @@ def mutants(source):
         yield found[1], f"{source[: found.end(2)]} / 100 * 101{source[found.end(2) :]}"
 
 
-def passes_selftest(out, source, work, *flags):
+def passes_selftest(out, source, work, *flags, selftest=None):
+    """`selftest` is an object file to link in place of its source."""
+    selftest = selftest or out / "selftest/heater_selftest.c"
     (work / "heater.c").write_text(source)
-    sources = [work / "heater.c", out / "selftest/heater_selftest.c"]
-    cc(*flags, "-DHEATER_SELFTEST_MAIN", "-I", out, *sources, "-o", work / "test")
+    cc(*flags, MAIN, "-I", out, work / "heater.c", selftest, "-o", work / "test")
     return {0: True, 1: False}[subprocess.run(work / "test").returncode]
 
 
 @pytest.mark.parametrize("kind", FORMATS)
 def test_selftest_passes_the_controller_and_fails_every_mutant(exported, tmp_path, kind):
     out = exported[kind]
-    source = (out / "heater.c").read_text()
+    source, selftest = (out / "heater.c").read_text(), out / "selftest/heater_selftest.c"
     assert passes_selftest(out, source, tmp_path, *STRICT, "-O2")
     assert passes_selftest(out, source, tmp_path, "-O3", "-march=native", "-ffp-contract=fast")
     wrong = dict(mutants(source))
@@ -79,7 +82,9 @@ def test_selftest_passes_the_controller_and_fails_every_mutant(exported, tmp_pat
     wrong["rate"] = re.sub(r"(#define HEATER_U_RATE \S+)", r"\1 / 100 * 101", source)
     if "float" in kind:
         wrong["faults"] = source.replace("s->faults++", "")
-    assert [key for key, text in wrong.items() if passes_selftest(out, text, tmp_path)] == []
+    cc(MAIN, "-I", out, "-c", selftest, "-o", built := tmp_path / "selftest.o")
+    passing = (x for x in wrong if passes_selftest(out, wrong[x], tmp_path, selftest=built))
+    assert list(passing) == []
 
 
 def test_selftest_is_prefixed_and_needs_no_library(exported, tmp_path):

@@ -18,6 +18,7 @@ from superstable.frontend import build, report
 from superstable.frontend.plots import figures, report_runs
 from superstable.frontend.plots.style import figure_bytes, new_figure, save_figure
 
+from shared_builds import shared_builds  # noqa: F401
 from support import ROOT, cli, cli_json, python, run, spec, spec_file
 
 HOSTILE = "<b id=x>$\\a{$--\"'"
@@ -279,6 +280,14 @@ def test_figures_repeat_their_bytes_and_keep_labels_literal(tmp_path, suffix, st
     assert b"\x01" not in figure_bytes(figure, "svg")
     with pytest.raises(InputError, match="end the name in"):
         save_figure(figure, tmp_path / "a")
+
+
+def test_the_import_paths_that_a_release_documented_still_work():
+    from superstable.frontend import figures as old_figures
+    from superstable.frontend import plotting
+    from superstable.frontend import report_runs as old_runs
+
+    assert (old_figures, old_runs, plotting.save_figure) == (figures, report_runs, save_figure)
 
 
 def test_log_axes_keep_their_powers_of_ten():

@@ -15,6 +15,7 @@ from superstable.frontend import compare, design, generate, load_firmware, simul
 from superstable.frontend.commands.board import hil
 
 from hil_support import host_firmware, on_host, project
+from shared_builds import shared_builds  # noqa: F401
 from support import ROOT, TWO_HEATERS, cli, cli_json, spec, spec_file, tables
 
 NAME = 'warm, "<up>"'
@@ -137,6 +138,17 @@ def test_python_c_and_an_fmu_of_one_nonlinear_model_agree(tmp_path):
         assert other == pytest.approx(first, abs=1e-9)
     with pytest.raises(InputError, match=r"at t = 0.1 s .*fmi2DoStep"):
         simulate(out, fmu_of(plants / "servo.c", 5e-4, tmp_path, fails_at=0.0999))
+
+
+def test_python_and_c_plants_power_up_alike(tmp_path):
+    out = generate(
+        spec(OVEN, signals__u_safe=10.0, controller__p_weight=0.0, **FAN), tmp_path / "out"
+    ).directory
+    in_python, in_c = (
+        signals(simulate(out, written(tmp_path, x), power_up=True)) for x in (".py", ".c")
+    )
+    assert in_c == pytest.approx(in_python, abs=1e-9)
+    assert in_c[0, -1] == pytest.approx(10 + 0.3 * 4 * 20, abs=0.05)  # u_safe, and a step of I
 
 
 def test_a_plant_that_the_spec_does_not_cover(out, tmp_path):

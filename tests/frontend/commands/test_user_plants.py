@@ -14,6 +14,7 @@ from fmu_of_c import fmu_of
 from superstable.designer import InputError
 from superstable.frontend import build, compare, generate, load_firmware, simulate
 
+from shared_builds import shared_builds  # noqa: F401
 from support import ROOT, cli, cli_json, spec
 
 FAULTS = ROOT / "tests/faults"
