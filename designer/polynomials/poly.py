@@ -34,7 +34,7 @@ class Poly:
     [1.0, 0.1, -0.9]
     """
 
-    __slots__ = ("exact",)
+    __slots__ = ("_hash", "exact")
     __array_ufunc__ = None
 
     def __init__(self, coefficients: Poly | fmpq_poly | Iterable[Number] = ()) -> None:
@@ -119,7 +119,9 @@ class Poly:
         return isinstance(other, Poly) and self.exact == other.exact
 
     def __hash__(self) -> int:
-        return hash((self.degree, self[0], self[max(self.degree, 0)]))
+        if not hasattr(self, "_hash"):  # Kept, since hashing a rational is slow.
+            self._hash = hash((self.degree, self[0], self[max(self.degree, 0)]))
+        return self._hash
 
     def __repr__(self) -> str:
         return f"Poly({list(self)})"

@@ -50,7 +50,7 @@ class LinkError(SuperstableError):
     """The board is silent, was reset, or runs something else."""
 
 
-class Port(Protocol):
+class SerialPort(Protocol):
     """What is used of `serial.Serial`. Reads and writes must time out."""
 
     @property
@@ -60,7 +60,7 @@ class Port(Protocol):
 
 
 @contextlib.contextmanager
-def open_port(name: str, baud: int, timeout: float) -> Iterator[Port]:
+def open_port(name: str, baud: int, timeout: float) -> Iterator[SerialPort]:
     import serial
 
     if not 0 < baud < 2**31:
@@ -90,7 +90,7 @@ class Link:
     Sending again is safe, because the board acts on each sequence number once.
     """
 
-    def __init__(self, port: Port, timeout: float) -> None:
+    def __init__(self, port: SerialPort, timeout: float) -> None:
         self.calls = 0  # answered
         self.retries = 0  # of calls; the handshake may need some while the board starts
         self._port, self._timeout = port, timeout

@@ -19,7 +19,6 @@ from ..logs import call_trace
 from ..results import manifest
 from ..results.result import FAILED_FOLDER, Folder, Result
 from ..spec.load import SpecLike
-from .build import generate
 from .verify import verify
 
 # These depend on whether the C was compiled, and not on the spec.
@@ -46,6 +45,8 @@ def with_strict_check(result: Result) -> Result:
 
 def check_current(spec: SpecLike, directory: Folder) -> Result:
     """Generate in memory, and check that the folder holds the same. Writes nothing."""
+    from .build import generate  # `verify` should not wait for the design methods to load.
+
     result = generate(spec)
     expected = result.files | {f"{result.spec.name}.json": manifest.dumps(result.manifest)}
     stale = [

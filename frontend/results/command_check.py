@@ -16,7 +16,7 @@ from ...designer.models.controller import Controller, Law
 from ...designer.models.reference_signal import STEP
 from ...designer.plants.uncertainty import CERTAIN
 from ...designer.polynomials.poly import Floats
-from ...firmware_sim.checks.bound_test import BoundTest, operating_point, unclamped
+from ...firmware_sim.checks.bound_test import BoundTest, loop_options, unclamped
 from ...firmware_sim.checks.result import Check
 from ...firmware_sim.host.closed_loop import Trace
 from ...firmware_sim.host.compiler import FirmwareError
@@ -73,20 +73,16 @@ def with_command_run(result: Result, files: Mapping[str, str | bytes]) -> list[C
 
 def _run(simulator: Simulator, spec: Spec, test: BoundTest, scale: float) -> Check | None:
     """Compare the C with the linear loop until it saturates; None if that is before r moves."""
-    scaling, command, size = (
-        test.program.scaling,
-        read_command(spec),
-        scale * (spec.problem.step or 1.0),
-    )
+    scaling = test.program.scaling
+    command = read_command(spec)
+    size = scale * (spec.problem.step or 1.0)
     loop = Loop(spec.problem.plant, test.program.channels[0].controller)
     error = command_error(loop, command)
     assert isinstance(error, ErrorSignal)
     count = min(max(error.transient.length, _SHORTEST), _LONGEST)
     readable = float(scaling.outputs[0].limit * scaling.outputs[0].lsb)
     reference = np.clip(size * command.samples(count), -2 * readable, 2 * readable)
-    trace = simulator.loop(
-        test.model.plant, reference, start=scaling, rest=operating_point(test.model)
-    )
+    trace = simulator.loop(test.model.plant, reference, start=scaling, **loop_options(test.model))
     # Beyond y_range the run says nothing about the real plant, and a float would lose precision.
     outside = np.flatnonzero(np.abs(reference) > max(test.model.outputs[0].span, size))
     free = int(min([unclamped(scaling, trace), *outside[:1]]))

@@ -1,7 +1,7 @@
 """Whatever the strategy chooses, the kernel gives a true bound or refuses."""
 
 import json
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from itertools import product
 from unittest.mock import Mock, patch
@@ -213,7 +213,9 @@ def test_boxes_of_another_loop_or_too_wide_for_their_bound_are_refused():
 
 
 def test_verify_replays_the_stored_choices_and_searches_only_if_they_are_damaged(tmp_path):
-    stored = generate(spec(LOOP, uncertainty={"gain": 0.1}, scenarios=[{"setpoint": 0.3}]), tmp_path).manifest
+    stored = generate(
+        spec(LOOP, uncertainty={"gain": 0.1}, scenarios=[{"setpoint": 0.3}]), tmp_path
+    ).manifest
     searching = Mock(side_effect=AssertionError("it searched"))
     with patch.object(scenarios, "Refinement", searching), patch.object(prover, "cover", searching):
         result = recheck(only_manifest(tmp_path, None))[0]
