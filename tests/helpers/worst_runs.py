@@ -8,9 +8,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from plain_code import whole_proof
 
 from superstable.firmware_sim import Reference
-from superstable.frontend import Spec, generate
 
 RUN_ROUNDOFF = 1e-14  # of the largest value: what the simulation's own doubles may be off by
 
@@ -155,9 +155,9 @@ def assert_inside(envelope, runs):
         assert beyond[worst] <= room, f"{name} is {beyond[worst]:.3g} outside at sample {worst}"
 
 
-def assert_enclosed(given, plants=None, samples=40, count=60, ties=(half_up,)):
+def assert_enclosed(given, plants=None, samples=40, count=60, ties=(half_up,), **options):
     """No run leaves the envelope, by default on the spec's plant in q. Returns the certificate."""
-    result = generate(Spec.from_dict(given))
+    result = whole_proof(given, **options)
     plants = plants or [TruePlant(given["plant"]["den"], given["plant"]["num"])]
     for tie in ties:
         runs = simulate(given, result.implementation, plants, samples, count, tie)

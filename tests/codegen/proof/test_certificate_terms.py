@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 import pytest
+from plain_code import step_proof
 
 from superstable.codegen.proof.kernel.certificate import certify_linear
 from superstable.firmware_sim import Reference
@@ -60,19 +61,20 @@ TERMS = {
 }
 
 
-def bounds(base=LOOP, **changes):
-    return generate(spec(base, **changes)).manifest["bounds"]
+def bounds(**changes):
+    return step_proof(LOOP, **changes).certificate.bounds
 
 
 def condition(**changes):
-    return generate(spec(LOOP, **changes)).manifest["certificate"]["condition"] or ""
+    return step_proof(LOOP, **changes).certificate.condition
 
 
 def run(result):
     """The figures that LOOP's plant reaches with the step and a constant w and sensor error."""
-    signals, code = result.spec.problem.signals, result.manifest["code"]
-    controller = Reference(result.implementation)
-    word = round if "int" in code["format"] else lambda x: float(np.dtype(code["format"]).type(x))
+    signals, code = result.spec.problem.signals, result.implementation
+    y_lsb, u_lsb, kind = float(code.scaling.y_lsb), float(code.scaling.u_lsb), code.format
+    controller = Reference(code)
+    word = (lambda x: float(np.dtype(kind.name).type(x))) if kind.is_float else round
 
     def resolved(value, lsb):
         return round(value / lsb) * lsb if lsb else value
@@ -81,8 +83,8 @@ def run(result):
     for _ in range(200):
         errors.append(abs(signals.step - y))
         reading = resolved(signals.y_rest + y - signals.noise, signals.y_lsb)
-        u = word(controller.step(word(r / code["y_lsb"]), word(reading / code["y_lsb"])))
-        outputs.append(resolved(u * code["u_lsb"], signals.u_lsb))
+        u = word(controller.step(word(r / y_lsb), word(reading / y_lsb)))
+        outputs.append(resolved(u * u_lsb, signals.u_lsb))
         y = 0.75 * y + 2 * (outputs[-1] - signals.u_rest + signals.disturbance)
     return dict(zip(BOUNDS, (max(errors), max(errors[100:]), max(map(abs, outputs))), strict=True))
 
@@ -92,15 +94,15 @@ def test_each_term_has_its_closed_form_in_every_bound(changes, expected):
     """The bound on |Δu| is not published, but it is the least u_rate that is proved."""
     rate = float(expected[3])
     enough = math.ceil(rate) if changes.items() >= COARSE_U.items() else rate * 1.001
-    result = generate(spec(LOOP, **changes, signals__u_rate=enough))
-    found = [*(result.manifest["bounds"][name] for name in BOUNDS), result.certificate.output]
+    result = step_proof(LOOP, **changes, signals__u_rate=enough)
+    found = [*(result.certificate.bounds[name] for name in BOUNDS), result.certificate.output]
     assert found == pytest.approx(np.delete(expected, 3), rel=1e-5)
-    assert result.verdict == "proved"
+    assert result.certificate.verdict == "proved"
     assert "u_rate" in condition(**changes, signals__u_rate=rate * 0.999)
 
 
 def test_a_rate_limit_in_the_code_counts_even_if_the_problem_has_none():
-    limited = generate(spec(LOOP, signals__step=1.0, signals__u_rate=0.1)).implementation
+    limited = step_proof(LOOP, signals__step=1.0, signals__u_rate=0.1).implementation
     assert "u_rate" in certify_linear(spec(LOOP, signals__step=1.0).problem, limited).condition
 
 
@@ -123,10 +125,10 @@ RUNS = {
 
 @pytest.mark.parametrize(("source", "changes"), RUNS.values(), ids=RUNS)
 def test_a_run_exceeds_the_bound_without_the_term(source, changes):
-    result = generate(spec(LOOP, **changes))
-    proved, reached = result.manifest["bounds"], run(result)
-    term = result.manifest["certificate"]["budget"]["steady_error"][source]
-    assert result.verdict == "proved"
+    result = step_proof(LOOP, **changes)
+    proved, reached = result.certificate.bounds, run(result)
+    term = result.certificate.budget["steady_error"][source]
+    assert result.certificate.verdict == "proved"
     assert all(reached[name] <= proved[name] for name in BOUNDS)
     assert reached["steady_error"] > 1.2 * (proved["steady_error"] - term)
 
@@ -140,8 +142,8 @@ def test_a_run_exceeds_the_bound_without_the_term(source, changes):
     ],
 )
 def test_a_run_from_between_counts_exceeds_the_bound_from_a_whole_count(changes, rest, name):
-    result = generate(spec(LOOP, **changes, **{f"signals__{rest}": 0.49}))
-    assert bounds(**changes)[name] < run(result)[name] <= result.manifest["bounds"][name]
+    result = step_proof(LOOP, **changes, **{f"signals__{rest}": 0.49})
+    assert bounds(**changes)[name] < run(result)[name] <= result.certificate.bounds[name]
 
 
 def test_an_integrator_removes_only_the_constant_terms_from_the_steady_error():
@@ -169,17 +171,18 @@ def test_the_rate_limit_allows_for_its_own_rounding():
 
 
 def test_a_reading_beyond_the_input_clamp_is_a_condition():
-    """The C takes up to 255 counts. Operating point, noise and rounding come to 255.4."""
+    """The C takes up to 255 counts. Operating point, noise and rounding come to 255.4, or 254.7."""
     changes = COARSE_Y | {"controller__S": [0.375], "signals__y_range": [-100, 100]}
-    changes |= {"signals__y_rest": -100.0, "signals__noise": 88.1}
-    assert condition(**changes)
+    for noise, beyond in ((87.7, False), (88.1, True)):
+        found = condition(**changes, signals__y_rest=-100.0, signals__noise=noise)
+        assert ("the code accepts" in found) == beyond
 
 
 def test_a_run_exceeds_the_bound_without_float_arithmetic():
-    result = generate(spec(LOOP, **FLOAT32, controller=INTEGRAL, signals__u_rest=64.0))
-    shares = result.manifest["certificate"]["budget"]["steady_error"]
+    result = step_proof(LOOP, **FLOAT32, controller=INTEGRAL, signals__u_rest=64.0)
+    shares = result.certificate.budget["steady_error"]
     others, reached = shares["step"] + shares["sensor_quantisation"], run(result)["steady_error"]
-    assert 10 * others < reached <= result.manifest["bounds"]["steady_error"]
+    assert 10 * others < reached <= result.certificate.bounds["steady_error"]
 
 
 # y(t + 1) = Py + B(u + w). The only deadbeat controller of order 0 has T = B⁻¹P.
@@ -241,7 +244,7 @@ MATRIX_TERMS = {
 
 @pytest.mark.parametrize(("given", "gains"), MATRIX_TERMS.values(), ids=MATRIX_TERMS)
 def test_each_term_has_its_closed_form_in_a_matrix_loop(given, gains):
-    found = bounds(given)
+    found = generate(spec(given)).certificate.bounds
     assert np.array([found[name] for name in BOUNDS]) == pytest.approx(gains @ SIZES, rel=1e-4)
 
 
@@ -255,13 +258,14 @@ def test_each_u_of_a_matrix_loop_must_clear_each_end_of_its_range(channel, end):
         assert generate(spec(given)).verdict == verdict
 
 
-def test_a_reading_beyond_the_input_clamp_is_a_condition_in_a_matrix_loop():
-    """As for one loop. Operating point, step, error, noise and rounding come to 255.2 counts."""
-    outputs = {"lsb": 1.0, "rest": (-100.0, 0), "step": (10.0, 0), "noise": (75.9, 0)}
+@pytest.mark.parametrize(("noise", "beyond"), [(83.3, False), (83.7, True)])
+def test_a_reading_beyond_the_input_clamp_is_a_condition_in_a_matrix_loop(noise, beyond):
+    """The C takes up to 255 counts. A reading is 108.9 + 7/4 of the noise: 254.7, or 255.4."""
+    outputs = {"lsb": 1.0, "rest": (-100.0, 0), "step": (10.0, 0), "noise": (noise, 0)}
     given = matrix("int32", outputs, {"lsb": FINE})
     given = tables(given, inputs=[x | {"range": [-999, 999]} for x in given["inputs"]])
     given["outputs"][0]["range"] = [-100, 100]
-    assert generate(spec(given)).verdict == "conditional"
+    assert ("the code accepts" in generate(spec(given)).certificate.condition) == beyond
 
 
 def test_the_operating_point_of_one_input_is_a_droop_in_the_other():

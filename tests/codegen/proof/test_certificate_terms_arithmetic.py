@@ -9,6 +9,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from plain_code import step_proof
 
 from superstable.codegen import Implementation
 from superstable.codegen.proof.kernel.certificate import certify_linear
@@ -36,7 +37,7 @@ SECOND_ORDER = Controller([1, -0.5, 0.25], [2, -1.5, 0.75], [0.5, 1, -2]), [0, 0
 
 @cache
 def scaled(changes):
-    result = generate(spec(LOOP, **json.loads(changes)))
+    result = step_proof(LOOP, **json.loads(changes))
     return result.spec.problem, result.implementation.scaling
 
 
@@ -51,8 +52,8 @@ def by_hand(controller, windup, accumulating, fractions=None, changes=COUNTS, **
 
 
 def budget(**changes):
-    result = generate(spec(LOOP, code__format="float32", **changes))
-    return result.manifest["certificate"]["budget"]["steady_error"]
+    result = step_proof(LOOP, code__format="float32", **changes)
+    return result.certificate.budget["steady_error"]
 
 
 def floats(values):
@@ -128,7 +129,7 @@ def test_an_operating_point_halfway_between_counts_may_be_rounded_either_way(y_r
     changes = {"signals__y_rest": y_rest, "signals__step": 1.0, "signals__u_lsb": 0.01}
     changes |= {"plant__num": [0, 0.01], "plant__den": [1, -0.5]}
     controller = {"R": [1], "T": [0.01], "S": [10.01, -20, 10]}
-    result = generate(spec(LOOP, controller=controller, **COUNTS | changes))
+    result = step_proof(LOOP, controller=controller, **COUNTS | changes)
     reference = Reference(result.implementation)
     peak = max(abs(reference.step(r, before)) for r in (before, after, after, after)) * 0.01
     assert 0.7 * result.certificate.bounds["control"] < peak <= result.certificate.bounds["control"]

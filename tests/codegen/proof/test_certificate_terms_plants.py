@@ -7,6 +7,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 from flint import fmpq
+from plain_code import step_proof
 
 from superstable.codegen.proof.kernel.certificate import certify_linear
 from superstable.designer import InfeasibleError, Plant, Poly
@@ -14,7 +15,7 @@ from superstable.designer.polynomials.response import Response
 from superstable.designer.polynomials.response_bounds import invert
 from superstable.frontend import generate
 
-from support import failed, series, spec, tables
+from support import series, spec, tables
 
 BOUNDS = ("tracking_error", "steady_error", "control")
 
@@ -33,10 +34,10 @@ INTEGRAL = {"R": [1, -1], "T": [0.5, 0.5]}  # k = 1 again
 
 def worst_case(result, a, b, c=None):
     """The true tracking error, steady error, |u| and |Δu| for one plant, by plain recursion."""
-    signals, law = result.spec.problem.signals, result.manifest["implemented"]
+    signals, law = result.spec.problem.signals, result.implementation.controller
     a, b, c, R, T, S = (
-        np.polynomial.Polynomial(list(p))
-        for p in (a, b, b if c is None else c, law["R"], law["T"], law["S"])
+        np.polynomial.Polynomial(np.asarray(p, float))
+        for p in (a, b, b if c is None else c, law.R, law.T, law.S)
     )
     k, difference = a * R + b * T, np.polynomial.Polynomial([1, -1])
 
@@ -64,24 +65,23 @@ def with_error(result, error):
 
 
 def with_source(source, base=LOOP, **changes):
-    return generate(spec(base, **{f"signals__{source}": 1.0}, **changes))
+    return step_proof(base, **{f"signals__{source}": 1.0}, **changes)
 
 
 @pytest.mark.parametrize("source", ["step", "disturbance"])
 @pytest.mark.parametrize(("num", "den"), [(0.4, 0), (0, 0.3)])
 def test_a_plant_in_the_ball_reaches_the_bounds(source, num, den):
     result = with_source(source, uncertainty={"num_l1": num, "den_l1": den})
-    assert_covers(result.manifest["bounds"], worst_case(result, [1, 0.5 - den], [0, 1 + num]))
+    assert_covers(result.certificate.bounds, worst_case(result, [1, 0.5 - den], [0, 1 + num]))
 
 
 def test_the_ball_leaves_a_disturbance_with_its_own_numerator_alone():
     result = with_source("disturbance", plant__disturbance=[0, 2], uncertainty__num_l1=0.4)
     truth = worst_case(result, [1, 0.5], [0, 1.4], [0, 2])
-    assert_covers(result.manifest["bounds"], truth)
+    assert_covers(result.certificate.bounds, truth)
     assert result.certificate.output == pytest.approx(truth[0], rel=1e-5)
 
 
-@pytest.mark.slow
 def test_the_ball_counts_against_u_rate():
     """A pole at -0.3 makes u alternate, so that it changes by twice its size."""
     changes = {"uncertainty__den_l1": 0.3}
@@ -89,15 +89,15 @@ def test_the_ball_counts_against_u_rate():
     below, above = (
         with_source("disturbance", **changes, signals__u_rate=rate * x) for x in (0.999, 1.001)
     )
-    assert (below.verdict, above.verdict) == ("conditional", "proved")
-    assert "u_rate" in below.manifest["certificate"]["condition"]
+    assert (below.certificate.verdict, above.certificate.verdict) == ("conditional", "proved")
+    assert "u_rate" in below.certificate.condition
 
 
 def test_the_ball_acts_on_a_u_rest_between_counts():
     """The quarter of a count is a disturbance that adds to u, but for being constant."""
     changes = {"code__format": "int32", "signals__y_lsb": 2.0**-16, "signals__u_lsb": 1.0}
     offset, disturbed = (
-        generate(spec(LOOP, **changes, **{key: 0.25}, uncertainty__num_l1=0.4)).certificate.bounds
+        step_proof(LOOP, **changes, **{key: 0.25}, uncertainty__num_l1=0.4).certificate.bounds
         for key in ("signals__u_rest", "signals__disturbance")
     )
     assert offset == pytest.approx(disturbed, rel=1e-5)
@@ -108,7 +108,7 @@ def test_with_an_integrator_the_ball_acts_on_the_persistent_signals_only():
     changes = {"controller": INTEGRAL, "signals__step": 5.0}
     result = with_source("disturbance", **changes, uncertainty={"num_l1": 0.2, "den_l1": 0.1})
     p = (0.2 * (1 + 1) + 0.1 * 2) / (1 - 0.2 * 1 - 0.1 * 2)
-    assert result.manifest["bounds"]["steady_error"] == pytest.approx(2 + 2 * p, rel=1e-5)
+    assert result.certificate.bounds["steady_error"] == pytest.approx(2 + 2 * p, rel=1e-5)
 
 
 def test_the_ball_joins_the_largest_gain_of_a_cell_to_its_largest_signal():
@@ -116,20 +116,20 @@ def test_the_ball_joins_the_largest_gain_of_a_cell_to_its_largest_signal():
     changes = {"plant__den": [1, -0.75], "controller__T": [0.25]}
     result = with_source("disturbance", **changes, uncertainty={"gain": 0.1, "den_l1": 0.3})
     expected = 1.1 / (0.25 + 1.1 / 4) / (1 - 0.3 / (0.25 + 0.9 / 4))
-    assert expected <= result.manifest["bounds"]["steady_error"] <= 1.02 * expected
+    assert expected <= result.certificate.bounds["steady_error"] <= 1.02 * expected
 
 
 @pytest.mark.parametrize(("source", "gain"), [("step", 0.2), ("disturbance", 0.2), ("noise", 0.9)])
 def test_the_end_of_a_gain_range_reaches_the_bounds(source, gain):
     """y grows as g/(1 − (g − 1)/2), faster than its tangent: the second-order term is all used."""
     result = with_source(source, uncertainty__gain=gain)
-    assert_covers(result.manifest["bounds"], worst_case(result, [1, 0.5], [0, 1 + gain]))
+    assert_covers(result.certificate.bounds, worst_case(result, [1, 0.5], [0, 1 + gain]))
 
 
 def test_the_low_end_of_a_gain_range_reaches_the_bounds():
     changes = {"plant__den": [1, -0.5], "controller__T": [0.5]}
     result = with_source("step", **changes, uncertainty__gain=0.2)
-    assert_covers(result.manifest["bounds"], worst_case(result, [1, -0.5], [0, 0.8]), 0.02)
+    assert_covers(result.certificate.bounds, worst_case(result, [1, -0.5], [0, 0.8]), 0.02)
 
 
 @pytest.mark.parametrize("delay", [0, 1, 2])
@@ -139,7 +139,7 @@ def test_each_whole_dead_time_of_each_listed_plant_is_covered(delay):
     uncertainty = {"delay": 1.0, "plants": [other]}
     result = with_source("disturbance", controller__T=[-0.1], uncertainty=uncertainty)
     truth = worst_case(result, other["den"], [*[0] * delay, 0, 2])
-    assert truth[0] <= result.manifest["bounds"]["tracking_error"] <= 1.001 * truth[0]
+    assert truth[0] <= result.certificate.bounds["tracking_error"] <= 1.001 * truth[0]
 
 
 def test_a_corner_of_gain_and_dead_time_reaches_the_bounds():
@@ -149,7 +149,7 @@ def test_a_corner_of_gain_and_dead_time_reaches_the_bounds():
     result = with_source("step", **changes, uncertainty={"gain": 0.5, "delay": 0.25})
     true = Plant.from_s([1.5], plant["den"], 1.0)
     truth = worst_case(result, true.a, true.b)[0]
-    assert truth <= result.manifest["bounds"]["tracking_error"] <= 1.02 * truth
+    assert truth <= result.certificate.bounds["tracking_error"] <= 1.02 * truth
 
 
 def test_a_range_with_a_stable_centre_and_an_unstable_end_fails():
@@ -174,8 +174,8 @@ RINGING = tables(
 def test_a_dead_time_between_samples_exceeds_the_bound_without_the_chord_error(source):
     result, plant = with_source(source, RINGING), RINGING["plant"]
     true = Plant.from_s(plant["num"], plant["den"], 1.0, delay=0.25)
-    shares = result.manifest["certificate"]["budget"]["tracking_error"]
-    bound = result.manifest["bounds"]["tracking_error"]
+    shares = result.certificate.budget["tracking_error"]
+    bound = result.certificate.bounds["tracking_error"]
     assert bound - shares["plant_uncertainty"] + 0.4 < worst_case(result, true.a, true.b)[0] < bound
 
 
@@ -195,13 +195,13 @@ def test_the_chord_error_and_the_ball_feed_each_other(uncertainty):
     y = 0.0
     for _ in range(2000):
         y = from_ball * (num * (T * y + 1) + den * y) + from_chord * chord * (T * y + 1)
-    assert_covers(result.manifest["bounds"], np.array([y, y, T * y]))
+    assert_covers(result.certificate.bounds, np.array([y, y, T * y]))
 
 
 def test_the_chord_error_and_the_ball_can_be_too_much_together():
     """‖1/a‖₁ is 2.503, so the ball alone would be stable up to den_l1 = 0.3996."""
     changes = {"controller__T": [0.003], "uncertainty__den_l1": 0.399, "code__format": "int32"}
-    assert "stability" in failed(with_source("disturbance", RINGING, **changes))
+    assert "small-gain" in with_source("disturbance", RINGING, **changes).certificate.failure
 
 
 def test_the_chord_error_takes_the_largest_gain_of_its_cell():
@@ -212,7 +212,7 @@ def test_the_chord_error_takes_the_largest_gain_of_its_cell():
     high = Plant.from_s([1.05], [1, 1], 1.0)
     chord = float(high.chord_error(fmpq(0), fmpq(1, 25)))
     expected = chord * np.abs(series([1, -1], high.a + high.b, 99)).sum()
-    found = result.manifest["certificate"]["budget"]["steady_error"]["plant_uncertainty"]
+    found = result.certificate.budget["steady_error"]["plant_uncertainty"]
     assert expected <= found <= 1.05 * expected
 
 
@@ -281,7 +281,7 @@ def test_a_matrix_loop_that_the_error_of_sampling_could_destabilise_is_refused()
 def test_a_bound_just_above_a_round_number_is_not_rounded_to_it():
     """‖1/k‖₁ = 10. Ending its series early, or rounding to nearest, would give a bound of 10."""
     changes = {"plant__den": [1, -0.4], "signals__disturbance": 1 + 1e-15}
-    assert generate(spec(LOOP, **changes)).manifest["bounds"]["steady_error"] > 10
+    assert step_proof(LOOP, **changes).certificate.bounds["steady_error"] > 10
 
 
 def exact(value):

@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 import pytest
+from flint import fmpq
 from sampled_oracle import Sampled
 from worst_runs import TruePlant, assert_enclosed, half_down, half_up
 
@@ -84,7 +85,8 @@ def test_inputs_that_build_up_from_the_start(enclosed):
 def test_the_noise_of_a_further_input(enclosed):
     feed = {"name": "x", "range": [-1, 1], "noise": 0.1, "delayed": True}
     scenario = {"setpoint": 8.0, "feedforward": {"x": [[5, 0.2]]}}
-    enclosed({"feedforward": [feed], "scenarios": [scenario]}, [TruePlant(A, B, f=B)])
+    changes = {"feedforward": [feed], "controller__further": {"x": [1]}, "scenarios": [scenario]}
+    enclosed(changes, [TruePlant(A, B, f=B)])
 
 
 @pytest.mark.parametrize("format_name", ["int32", "float64"])
@@ -119,7 +121,7 @@ def test_the_droop_of_an_operating_point(enclosed):
 
 
 def test_float_arithmetic(enclosed):
-    """Without feedback the sensor's error does not count, and u is its demand rounded to a float."""
+    """Without feedback the sensor does not count, and u is its demand rounded to a float."""
     changes = {"code__format": "float32", "controller__S": [0.375, -0.34]}
     enclosed(changes | NO_FEEDBACK | {"scenarios": [{"setpoint": 8.3}]}, count=2)
 
@@ -137,6 +139,26 @@ def test_the_ball_of_numerators(enclosed):
 
 def test_the_ball_of_denominators(enclosed):
     enclosed({"uncertainty__den_l1": 0.05}, ball(den=0.05), count=2)
+
+
+def test_the_ball_feeds_on_itself(enclosed):
+    """The change of a raises y, which raises the change: a first guess of it is far too small."""
+    enclosed({"uncertainty__den_l1": 0.2}, ball(den=0.2), count=2)
+
+
+def test_the_error_of_sampling_is_in_the_envelope(enclosed):
+    """It is made far larger than it ever is, so that a plant in doubles can be that far off.
+
+    A negligible ball makes the prover size it by the real signals, and not by a crude bound.
+    """
+    plants = [TruePlant([1, -0.5 - 1 / 64], [0, 0.5 + 1 / 64])]
+    enclosed({"uncertainty__num_l1": 1e-9}, plants, count=2, sampling_error=fmpq(1, 64))
+
+
+def test_each_listed_plant(enclosed):
+    other = {"variable": "q", "num": [0, 0.6], "den": A}
+    plants = [TruePlant(A, B), TruePlant(A, other["num"])]
+    enclosed({"uncertainty__plants": [other]}, plants, count=2)
 
 
 @pytest.mark.parametrize("source", ["disturbance", "load"])
@@ -192,16 +214,18 @@ RINGING = {
     "delay": 0.5,
 }
 BETWEEN_SAMPLES = {"plant": RINGING, "uncertainty__delay": 0.5} | NO_FEEDBACK
+BETWEEN_SAMPLES |= {"controller__S": [0.0375, -0.0375], "scenarios": [{"setpoint": 80.0}]}
 
 
 @pytest.mark.parametrize(
     "changes",
     [
         {},
-        {"scenarios": [{"setpoint": 8.0, "load": [[12, 4.0]]}]},
-        {"signals__disturbance": 8.0, "controller__S": [0.0375], "scenarios": [{"setpoint": 80.0}]},
+        {"scenarios": [{"setpoint": 80.0, "load": [[12, 6.0]]}]},
+        {"signals__u_lsb": 8.0, "controller__S": [0.0375, 0.0125 + 1 / 1024]},
+        {"signals__disturbance": 8.0, "controller__S": [0.0375]},
     ],
-    ids=["u", "load", "disturbance"],
+    ids=["u", "load", "actuator", "disturbance"],
 )
 def test_a_dead_time_between_samples(enclosed, changes):
     enclosed(BETWEEN_SAMPLES | changes, sampled(RINGING, (0.25, 0.75)), count=20)
@@ -230,11 +254,17 @@ def test_a_sensor_that_clips(enclosed, sign):
 TIES = {"code__format": "int32", "signals__y_lsb": 0.25, "signals__u_lsb": FINE} | NO_FEEDBACK
 
 
-@pytest.mark.parametrize("count", [1, 4], ids=["one", "many"])
-def test_setpoints_halfway_between_counts(enclosed, count):
-    setpoint = [[3 * i, 8.125 + 0.25 * i] for i in range(count)]
-    changes = TIES | {"scenarios": [{"setpoint": setpoint}]}
-    enclosed(changes, count=2, samples=20, ties=(half_up, half_down, round))
+def test_a_setpoint_halfway_between_counts(enclosed):
+    changes = TIES | {"scenarios": [{"setpoint": 8.125}]}
+    enclosed(changes, count=2, samples=20, ties=(half_up, half_down))
+
+
+def test_many_setpoints_halfway_between_counts():
+    """u follows the changes of r. Each rule of rounding makes one of those the largest."""
+    setpoint = [[i, 0.125 * x] for i, x in enumerate([1, 3, -3, 5, -1, 1])]
+    given = tables(LOOP, **TIES, signals__u_range=[-9, 9], scenarios=[{"setpoint": setpoint}])
+    rules = half_up, half_down, round, math.trunc, lambda x: half_up(x) if x > 0 else half_down(x)
+    assert_enclosed(given, count=2, samples=12, ties=rules)
 
 
 def test_y_rest_halfway_between_counts(enclosed):

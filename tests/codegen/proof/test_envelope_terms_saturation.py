@@ -5,11 +5,10 @@ Without the term or the condition that a test names, one of its runs leaves the 
 
 import numpy as np
 import pytest
+from plain_code import whole_proof
 from worst_runs import TruePlant, assert_enclosed, half_down, half_up
 
-from superstable.frontend import generate
-
-from support import spec, tables
+from support import tables
 
 # y stays far below r: with no overshoot to reduce, the prover does not refine its first envelope.
 LOOP = {
@@ -78,8 +77,8 @@ def test_a_further_sensor_must_stay_in_its_range(noise, inside):
     """It reads u a sample late. That peaks at 0.5, and its noise can take it past 0.55."""
     sensor = {"name": "x", "tf": "1/z", "range": [-0.55, 0.55], "noise": noise}
     changes = {"plant": {"tf": "0.5/(z - 0.5)"}, "controller__further": {"x": [FINE]}}
-    given = spec(LOOP, **changes, sensors=[sensor], scenarios=[{"setpoint": 4.0}])
-    assert generate(given).certificate.scenarios[0].proved == inside
+    given = tables(LOOP, **changes, sensors=[sensor], scenarios=[{"setpoint": 4.0}])
+    assert whole_proof(given).certificate.scenarios[0].proved == inside
 
 
 ANGLE = {
@@ -100,15 +99,51 @@ ANGLE = {
 )
 def test_an_angle_must_stay_within_half_a_turn(scenario, noise, proved):
     """y tends to the load. In the last case it falls from 0.9 to −0.3 in one sample."""
-    given = spec(LOOP, **ANGLE, signals__noise=noise, scenarios=[scenario])
-    assert generate(given).certificate.scenarios[0].proved == proved
+    given = tables(LOOP, **ANGLE, signals__noise=noise, scenarios=[scenario])
+    assert whole_proof(given).certificate.scenarios[0].proved == proved
+
+
+@pytest.mark.parametrize(("setpoint", "proved"), [(-0.9, True), (-1.0, False)])
+def test_a_setpoint_half_a_turn_away(setpoint, proved):
+    """y keeps close to the shaped r, but that may go either way round."""
+    changes = {"controller": {"R": [1, -1], "T": [1, -0.5]}, "setpoint": {"rate": 0.1}}
+    given = tables(LOOP, **ANGLE | changes, scenarios=[{"setpoint": setpoint}])
+    assert whole_proof(given).certificate.scenarios[0].proved == proved
+
+
+def test_the_codes_input_clamp():
+    """y_range ends 0.9 counts above the largest int16, so a y there is read that much too low."""
+    signals = {"y_range": [-1, 32767.9], "y_lsb": 1.0, "u_range": [-9, 9], "u_lsb": 1 / 64}
+    plant = {"variable": "q", "num": [0, FINE], "den": [1], "disturbance": [0, 1]}
+    changes = {"signals": signals, "plant": plant, "controller": {"R": [1], "T": [1]}}
+    changes |= {"scenarios": [{"setpoint": 32760.0, "load": 32767.8}], "code__format": "int16"}
+    assert_enclosed(tables(LOOP, **changes), [TruePlant([1], [0, FINE], [0, 1])], count=2)
+
+
+@pytest.mark.parametrize("limit", [1.1, 0.99], ids=["linear", "affine"])
+def test_float_errors_grow_with_how_far_y_goes(limit):
+    """A load takes y far from r. u is y's change, which shows the error in reading y."""
+    plant = {"variable": "q", "num": [0, FINE], "den": [1, -0.998], "disturbance": [0, 0.002]}
+    changes = {"plant": plant, "controller": {"R": [1], "T": [1, -1]}, "code__format": "float32"}
+    changes |= {"signals": {"y_range": [-1, 501], "u_range": [-limit, limit]}}
+    given = tables(LOOP, **changes, scenarios=[{"load": 500.0}])
+    assert_enclosed(given, [TruePlant(plant["den"], plant["num"], [0, 0.002])], 500, count=2)
+
+
+@pytest.mark.parametrize(("format_name", "proved"), [("float32", False), ("float64", True)])
+def test_a_float_must_resolve_y(format_name, proved):
+    """Near 10⁷ a float32 has steps of 1, which is half of y_range."""
+    changes = {"signals__y_range": [1e7 - 1, 1e7 + 1], "signals__y_rest": 1e7}
+    changes |= {"controller": {"R": [1], "T": [FINE]}, "scenarios": [{"load": 0.1}]}
+    certificate = whole_proof(LOOP, **changes, code__format=format_name).certificate
+    assert certificate.scenarios[0].proved == proved
 
 
 # Under a PI of high gain, u is at its limit for some 35 to 50 samples, as the gain and w decide.
 # The envelope then restarts from the state in which each run leaves the limit.
 HELD = {
     "plant": {"variable": "q", "num": [0, 0.02], "den": [1, -0.98]},
-    "controller": {"kp": 40.0, "ki": 20.0},
+    "controller": {"R": [1, -1], "T": [60, -40]},
     "signals__y_range": [-2, 2],
 }
 
@@ -133,3 +168,16 @@ def test_an_event_soon_after_the_runs_have_left_a_limit():
     scenarios = [{"setpoint": 0.55, "load": [[56, 0.1]]}]
     given = tables(LOOP, **HELD, signals__disturbance=0.1, scenarios=scenarios)
     assert_enclosed(given, samples=90, count=1500)
+
+
+def test_an_event_while_the_runs_leave_a_limit():
+    scenarios = [{"setpoint": 0.55, "load": [[38, -0.3]]}]
+    given = tables(LOOP, **HELD, signals__disturbance=0.1, scenarios=scenarios)
+    assert_enclosed(given, samples=90, count=200)
+
+
+def test_a_sensor_that_clips_while_u_is_held():
+    """With a slow anti-windup, u stays at its limit until y is past r, and so beyond y_range."""
+    changes = HELD | {"signals__y_range": [-2, 0.551], "signals__disturbance": 0.1}
+    given = tables(LOOP, **changes, scenarios=[{"setpoint": 0.55}])
+    assert_enclosed(given, samples=90, count=200, observer=[1, -0.7])
