@@ -134,10 +134,10 @@ def test_the_low_end_of_a_gain_range_reaches_the_bounds():
 
 @pytest.mark.parametrize("delay", [0, 1, 2])
 def test_each_whole_dead_time_of_each_listed_plant_is_covered(delay):
-    """Feedback adds to the further plant's response at one dead time only."""
-    other = {"variable": "q", "num": [0, 2], "den": [1, *[0] * delay, -0.5], "delay": 1.0}
+    """Feedback adds to the further plant's response in full where its lag is that of the pole."""
+    other = {"variable": "q", "num": [0, 2], "den": [1, *[0] * delay, 0.5], "delay": 1.0}
     uncertainty = {"delay": 1.0, "plants": [other]}
-    result = with_source("disturbance", controller__T=[-0.1], uncertainty=uncertainty)
+    result = with_source("disturbance", controller__T=[0.1], uncertainty=uncertainty)
     truth = worst_case(result, other["den"], [*[0] * delay, 0, 2])
     assert truth[0] <= result.certificate.bounds["tracking_error"] <= 1.001 * truth[0]
 
@@ -228,6 +228,15 @@ def test_the_error_of_sampling_acts_as_a_ball_of_that_size():
     expected = with_source("disturbance", controller=INTEGRAL, uncertainty=ball).certificate.bounds
     found = with_error(with_source("disturbance", controller=INTEGRAL), fmpq(1, 8)).bounds
     assert found == pytest.approx(expected, rel=1e-5)
+
+
+def test_the_error_of_sampling_acts_on_the_states():
+    """With a further sensor the plant is in state space. Its state is 64 times y."""
+    plant = {"variable": "z", "A": [[0.5]], "B": [[0.5]], "C": [[1 / 64]]}
+    changes = {"plant": plant, "sensors": [{"name": "x", "C": [1 / 64], "range": [-9, 9]}]}
+    result = with_source("disturbance", **changes, controller__further={"x": [0]})
+    truth = worst_case(result, [1, -0.5 - 1 / 64], [0, 0.5 / 64])[0]
+    assert truth <= with_error(result, fmpq(1, 64)).bounds["tracking_error"]
 
 
 def test_the_error_of_sampling_grows_with_the_gain():

@@ -55,6 +55,15 @@ def test_an_input_too_small_for_a_symbol_of_its_own(enclosed):
     enclosed(changes | {"signals__disturbance": 1e-10})
 
 
+def test_a_tiny_input_is_kept_when_symbols_are_merged(enclosed):
+    """The noise makes symbols, and the late load makes the prover go on until it merges them."""
+    changes = {"plant": {"variable": "q", "num": [0, 0.02], "den": [1, -0.98]}}
+    changes |= {"signals__disturbance": 1e-10, "signals__noise": 1e-9}
+    enclosed(
+        changes | {"scenarios": [{"setpoint": 8.0, "load": [[100, 0.1]]}]}, samples=120, count=2
+    )
+
+
 def test_a_disturbance_that_adds_to_u(enclosed):
     enclosed({"signals__disturbance": 0.2})
 
@@ -71,7 +80,7 @@ def test_a_known_load(enclosed):
 @pytest.mark.parametrize("rate", [0.01, 0.003])
 def test_a_drifting_disturbance(enclosed, rate):
     """c passes changes of w far more than its level, so the limit on its rate is of use."""
-    c = [1, -0.75]
+    c = [1, -0.9]
     changes = {"signals__disturbance": 0.2, "signals__disturbance_rate": rate}
     enclosed(changes | {"plant__disturbance": c}, [TruePlant(A, B, c)], samples=150)
 
@@ -143,7 +152,8 @@ def test_the_ball_of_denominators(enclosed):
 
 def test_the_ball_feeds_on_itself(enclosed):
     """The change of a raises y, which raises the change: a first guess of it is far too small."""
-    enclosed({"uncertainty__den_l1": 0.2}, ball(den=0.2), count=2)
+    changes = {"controller__S": [0.0375], "scenarios": [{"setpoint": 80.0}]}
+    enclosed(changes | {"uncertainty__den_l1": 0.2}, ball(den=0.2), count=2)
 
 
 def test_the_error_of_sampling_is_in_the_envelope(enclosed):
@@ -153,6 +163,17 @@ def test_the_error_of_sampling_is_in_the_envelope(enclosed):
     """
     plants = [TruePlant([1, -0.5 - 1 / 64], [0, 0.5 + 1 / 64])]
     enclosed({"uncertainty__num_l1": 1e-9}, plants, count=2, sampling_error=fmpq(1, 64))
+
+
+def test_the_error_of_sampling_acts_on_the_states_of_the_envelope():
+    """With a further sensor the plant is in state space. Its state is far larger than u and y."""
+    plant = {"variable": "z", "A": [[0.99]], "B": [[1]], "C": [[FINE]]}
+    changes = {"plant": plant, "sensors": [{"name": "x", "C": [FINE], "range": [-9, 9]}]}
+    changes |= {"signals": {"y_range": [-0.001, 0.001], "u_range": [-2, 2]}}
+    changes |= {"controller__further": {"x": [0]}, "controller__S": [1000]}
+    given = tables(LOOP, **changes, scenarios=[{"setpoint": 0.001}])
+    plants = [TruePlant([1, -0.99 - 2.0**-14], [0, FINE])]
+    assert_enclosed(given, plants, 400, count=2, sampling_error=fmpq(1, 2**14))
 
 
 def test_each_listed_plant(enclosed):
@@ -205,42 +226,56 @@ def test_a_range_of_dead_time(enclosed, gain):
     enclosed(changes | NO_FEEDBACK, plants, count=2)
 
 
-# The step response is exp(−t) sin(2πt). It is zero at every sample for a dead time of 0 or of 1,
+# The step response is exp(−t) sin(2πt). It is zero at every sample for a dead time of 3 or of 4,
 # so the chord between those two has b = 0, and all that a plant between them does is its remainder.
 RINGING = {
     "variable": "s",
     "num": [2 * math.pi, 0],
     "den": [1, 2, 1 + 4 * math.pi**2],
-    "delay": 0.5,
+    "delay": 3.5,
 }
 BETWEEN_SAMPLES = {"plant": RINGING, "uncertainty__delay": 0.5} | NO_FEEDBACK
-BETWEEN_SAMPLES |= {"controller__S": [0.0375, -0.0375], "scenarios": [{"setpoint": 80.0}]}
+# u swings up and down once. A little w saves the prover from following the last of that swing.
+BETWEEN_SAMPLES |= {"controller__S": [0.0375, -0.075, 0.0375], "signals__disturbance": 0.05}
+BETWEEN_SAMPLES |= {"scenarios": [{"setpoint": 80.0}]}
 
 
 @pytest.mark.parametrize(
     "changes",
     [
         {},
-        {"scenarios": [{"setpoint": 80.0, "load": [[12, 6.0]]}]},
-        {"signals__u_lsb": 8.0, "controller__S": [0.0375, 0.0125 + 1 / 1024]},
+        {"scenarios": [{"setpoint": 80.0, "load": [[12, 8.0]]}], "signals__disturbance": 0.3},
+        {
+            "signals__u_lsb": 8.0,
+            "controller__S": [0.05],
+            "scenarios": [{"setpoint": [[0, 78.0], [20, 82.0]]}],
+        },
         {"signals__disturbance": 8.0, "controller__S": [0.0375]},
     ],
     ids=["u", "load", "actuator", "disturbance"],
 )
 def test_a_dead_time_between_samples(enclosed, changes):
-    enclosed(BETWEEN_SAMPLES | changes, sampled(RINGING, (0.25, 0.75)), count=20)
+    enclosed(BETWEEN_SAMPLES | changes, sampled(RINGING, (3.25, 3.75)), count=20)
+
+
+def test_a_dead_time_between_samples_outlasts_a_change_of_limits():
+    """The prover begins a new block at the change, well before u's swing reaches y."""
+    changes = {"plant__delay": 6.5, "signals__u_range": [-1, 1], "code__variable_range": True}
+    changes |= {"scenarios": [{"setpoint": 80.0, "u_range": [[3, -0.5, 0.5]]}]}
+    given = tables(LOOP, **BETWEEN_SAMPLES | changes)
+    assert_enclosed(given, sampled(RINGING, (6.25, 6.75)), count=20)
 
 
 def test_a_feed_forward_that_skips_the_dead_time(enclosed):
     """It is scaled by the plant's gain. It is large, so that u's own terms do not cover that."""
     plant = {"variable": "q", "num": [0, 0, 0, 0.5], "den": A}
     feed = {"name": "x", "range": [-20, 20], "delayed": False}
-    changes = {"plant": plant, "feedforward": [feed], "uncertainty__gain": 0.08}
+    changes = {"plant": plant, "feedforward": [feed], "uncertainty__gain": 0.1}
     changes |= {
         "controller": {"R": [1], "T": [FINE], "S": [0.0375, -0.0375], "further": {"x": [FINE]}}
     }
     changes |= {"scenarios": [{"setpoint": 80.0, "feedforward": {"x": [[10, 20.0]]}}]}
-    plants = [TruePlant(A, np.multiply(plant["num"], g), f=np.multiply(B, g)) for g in (0.92, 1.08)]
+    plants = [TruePlant(A, np.multiply(plant["num"], g), f=np.multiply(B, g)) for g in (0.9, 1.1)]
     enclosed(changes, plants, count=2)
 
 
@@ -279,6 +314,10 @@ def test_a_shaped_setpoint(enclosed):
 
 @pytest.mark.parametrize("disturbance", [0.0, 0.2], ids=["centre", "inputs"])
 def test_the_last_sample_holds_for_ever(enclosed, disturbance):
-    """The runs go on creeping long after the envelope's last sample."""
-    changes = {"plant": {"variable": "q", "num": [0, 0.04], "den": [1, -0.96]}}
-    enclosed(changes | {"signals__disturbance": disturbance}, samples=900, count=2)
+    """A faint mode of 5,000 samples takes the plant's gain from 1 to 1.02 in the end."""
+    plant = {"variable": "q", "num": [0, 0.500004, -0.499902], "den": [1, -1.4998, 0.4999]}
+    changes = {"plant": plant, "signals__disturbance": disturbance}
+    changes |= {"controller__S": [0.0375, -0.034375], "scenarios": [{"setpoint": 80.0}]}
+    y = enclosed(changes, count=2).envelopes[0].y
+    least, most = (1.02 * (0.25 + w) / (1 - 1.02 / 4) for w in (-disturbance, disturbance))
+    assert y.low[-1] <= least <= most <= y.high[-1]

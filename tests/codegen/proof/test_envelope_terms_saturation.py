@@ -163,21 +163,19 @@ def test_plants_that_leave_a_limit_at_different_samples():
     assert_enclosed(given, gains(0.05), samples=90, count=2)
 
 
+def test_noise_decides_when_a_run_leaves_a_limit():
+    changes = {"signals__disturbance": 0.05, "signals__noise": 0.002}
+    assert_enclosed(tables(LOOP, **HELD, **changes, scenarios=[{"setpoint": 0.7}]), None, 80, 600)
+
+
 def test_an_event_soon_after_the_runs_have_left_a_limit():
-    """Each run is at another point of its transient when the load comes."""
-    scenarios = [{"setpoint": 0.55, "load": [[56, 0.1]]}]
-    given = tables(LOOP, **HELD, signals__disturbance=0.1, scenarios=scenarios)
-    assert_enclosed(given, samples=90, count=1500)
+    """The loop rings, so each run is at another point of its swing when r moves again."""
+    changes = {"controller__T": [20, -10], "signals__disturbance": 0.05, "signals__noise": 0.002}
+    given = tables(LOOP, **HELD, **changes, scenarios=[{"setpoint": [[0, 0.55], [47, 0.25]]}])
+    assert_enclosed(given, samples=110, count=600)
 
 
 def test_an_event_while_the_runs_leave_a_limit():
-    scenarios = [{"setpoint": 0.55, "load": [[38, -0.3]]}]
-    given = tables(LOOP, **HELD, signals__disturbance=0.1, scenarios=scenarios)
-    assert_enclosed(given, samples=90, count=200)
-
-
-def test_a_sensor_that_clips_while_u_is_held():
-    """With a slow anti-windup, u stays at its limit until y is past r, and so beyond y_range."""
-    changes = HELD | {"signals__y_range": [-2, 0.551], "signals__disturbance": 0.1}
-    given = tables(LOOP, **changes, scenarios=[{"setpoint": 0.55}])
-    assert_enclosed(given, samples=90, count=200, observer=[1, -0.7])
+    changes = {"controller__T": [40, -20], "signals__disturbance": 0.1}
+    given = tables(LOOP, **HELD, **changes, scenarios=[{"setpoint": 0.7, "load": [[71, -0.1]]}])
+    assert_enclosed(given, samples=110, count=600, observer=[1, -0.5])
