@@ -24,7 +24,7 @@ def imported_by(path):
     for node in ast.walk(TREES[path]) if path.name != "__init__.py" else ():
         if isinstance(node, ast.ImportFrom) and node.level:
             base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
-            files = (x.with_suffix(".py") for x in (base, *(base / x.name for x in node.names)))
+            files = (Path(f"{x}.py") for x in (base, *(base / x.name for x in node.names)))
             yield from (file for file in files if file in TREES)
 
 

@@ -60,7 +60,7 @@ def with_feedforward(model: LoopModel, design: Design) -> Design:
 
 def _best_fit(model: LoopModel, controller: Controller, index: int, may_add_pole: bool) -> _Fit:
     assert isinstance(model.plant, Plant)
-    loops = [Loop(x, controller) for x in model.uncertainty.members(model.plant, delays=2)[:12]]
+    loops = [Loop(x, controller) for x in model.family.samples(delays=2)[:12]]
     if not all(loop.stable for loop in loops):
         return _Fit(0.0, ZERO, ONE)
     factor = product([part for part in sections(controller.R) if part.side >= 0])

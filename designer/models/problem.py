@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from ..errors import InputError
+from ..plants.family import GainAndDelay, PlantFamily
 from ..plants.further_inputs import with_feeds
 from ..plants.hidden_modes import MERGED_POLE
 from ..plants.plant import Plant
@@ -114,6 +115,10 @@ class Problem:
         plants = self.plant, *self.uncertainty.plants
         fed = any(f.path.shared_pole for f in self.feedforward if isinstance(f.path, Transfer))
         return [MERGED_POLE] if fed or any(plant.shared_pole for plant in plants) else []
+
+    @cached_property
+    def family(self) -> PlantFamily:
+        return GainAndDelay(self.plant, self.uncertainty)
 
     @property
     def step(self) -> float:

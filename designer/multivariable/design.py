@@ -14,7 +14,7 @@ from ..methods.ratio_program import MARGIN, Ratios, checked_objective, minimize_
 from ..models.closed_loop import MatrixLoop
 from ..models.controller import MatrixController
 from ..models.structure import Structure
-from ..plants.matrix_plant import MatrixPlant
+from ..plants.matrix_plant import ONE_ACTUATOR, MatrixPlant
 from ..polynomials.matrix import PolyMatrix
 from ..polynomials.poly import ONE, ZERO, Floats, Poly, PolyLike, from_poles
 from ..polynomials.response_bounds import invert, is_stable
@@ -26,10 +26,6 @@ _HIGHEST_ORDER = 24
 _WORTHWHILE = 0.8  # a further order must bring the objective below this fraction of the last
 _TAME = 10  # a ‖R‖₁ above this, or above this multiple of another design's, means huge gains
 _LONGEST = 1_500  # samples of a response in the LP
-ONE_ACTUATOR = (
-    "write it as one loop with several sensors: give [plant] only the output that follows r, "
-    "with [signals] for it and u, and a [[sensors]] table for each other output"
-)
 
 
 @dataclass(frozen=True)

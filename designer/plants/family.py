@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise, product
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from flint import fmpq
 
@@ -61,8 +61,8 @@ class PlantFamily(Protocol):
     def at(self, point: Mapping[str, fmpq]) -> Plant | MatrixPlant:
         """The member with these values of the parameters, and nominal ones for the others."""
 
-    def samples(self, gains: int = 2, delays: int | None = None) -> Sequence[Plant | MatrixPlant]:
-        """The nominal plant, then members on a grid with this many values along each range."""
+    def samples(self, gains: int = 2, delays: int | None = None) -> Sequence[Any]:
+        """The nominal plant, then others of its type on a grid with so many values of each."""
 
     def enclose(self, box: Box) -> Enclosure: ...
 
@@ -107,7 +107,7 @@ class GainAndDelay:
             plant = plant.with_delay(delay)
         return plant if gains == [1] else plant.with_gain(gains[0])
 
-    def samples(self, gains: int = 2, delays: int | None = None) -> Sequence[Plant | MatrixPlant]:
+    def samples(self, gains: int = 2, delays: int | None = None) -> Sequence[Any]:
         """With several actuators, the gains are all low, all high, or alternate between the two."""
         if isinstance(self.nominal, Plant):
             return self.uncertainty.members(self.nominal, gains, delays)

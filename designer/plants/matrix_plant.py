@@ -26,6 +26,10 @@ from .transfer import Transfer
 
 MAX_CHANNELS = 8
 MAX_MATRIX_DELAY = 200  # samples
+ONE_ACTUATOR = (
+    "write it as one loop with several sensors: give [plant] only the output that follows r, "
+    "with [signals] for it and u, and a [[sensors]] table for each other output"
+)
 _SHARED_BY = {
     "entries": (
         "an unstable pole that several entries of the plant have is taken as one physical mode "

@@ -70,7 +70,7 @@ class WindupSearch:
     def of(cls, model: LoopModel, controller: Controller) -> WindupSearch | None:
         """None for a loop that is not stable, or of too high an order."""
         assert isinstance(model.plant, Plant)
-        plants = model.uncertainty.members(model.plant, 2, 5)
+        plants = model.family.samples(2, 5)
         if controller.order > _MAX_ORDER or not all(Loop(x, controller).stable for x in plants):
             return None
         return cls(model, controller, plants)

@@ -5,6 +5,7 @@ No bound is claimed for such a run. It is evidence only: passing proves nothing 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from itertools import product
 
@@ -17,7 +18,7 @@ from ...designer.plants.matrix_plant import MatrixPlant
 from ...designer.plants.plant import Plant
 from ...designer.polynomials.poly import Floats
 from ..calls import floats, rows
-from ..host.closed_loop import Runner
+from ..host.closed_loop import Runner, Trace
 from .bound_test import PLANT_ROUNDOFF, loop_options
 from .result import Check
 from .run_length import lifetime
@@ -65,7 +66,7 @@ class _Runs:
         self, runner: Runner, model: LoopModel, certificate: Certificate, plant: Plant | MatrixPlant
     ) -> None:
         loop, p = MatrixLoop.of(plant, runner.program.law), len(model.outputs)
-        self._run = partial(runner.loop, plant, **loop_options(model))
+        self._run: Callable[..., Trace] = partial(runner.loop, plant, **loop_options(model))
         self._inputs = runner.program.scaling.inputs
         self._count = max(
             4 * lifetime(loop.steps[:p], loop.loads[:p], loop.disturbance[:p]), _SHORTEST

@@ -87,10 +87,9 @@ def scenario_runner(
     return run
 
 
-def _plants(model: LoopModel, many: bool) -> list[Plant]:
-    assert isinstance(model.plant, Plant)
-    members = model.uncertainty.members(model.plant, 2 + 3 * many, 2 + many)
-    return members if len(members) <= _MOST_PLANTS else model.uncertainty.members(model.plant, 2, 2)
+def _plants(model: LoopModel, many: bool) -> Sequence[Plant]:
+    members = model.family.samples(2 + 3 * many, 2 + many)
+    return members if len(members) <= _MOST_PLANTS else model.family.samples(2, 2)
 
 
 def _runs(

@@ -22,7 +22,6 @@ from ...designer.models.controller import Controller, Law
 from ...designer.models.limits import Band
 from ...designer.models.loop_model import LoopModel
 from ...designer.models.problem import Problem, loop_of
-from ...designer.plants.plant import Plant
 from ...designer.polynomials.poly import DIFFERENCE
 from ...designer.polynomials.rationals import rounded
 from ...designer.polynomials.response_bounds import invert
@@ -77,11 +76,9 @@ def _limit_check(measurement: Measurement, remark: str = "") -> Check:
 
 def design_checks(problem: Problem | LoopModel, controller: Law) -> list[Check]:
     """Stability and the limits. Each line says which plants of [uncertainty] it holds for."""
-    plant, uncertainty = loop_of(problem).plant, loop_of(problem).uncertainty
-    plants = (
-        uncertainty.members(plant, GAIN_POINTS, DELAY_POINTS)
-        if isinstance(plant, Plant)
-        else problem.model.extremes()
+    plants, uncertainty = (
+        loop_of(problem).family.samples(GAIN_POINTS, DELAY_POINTS),
+        problem.uncertainty,
     )
     loops = [MatrixLoop.of(each, controller) for each in plants]
     try:

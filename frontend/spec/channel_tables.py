@@ -11,8 +11,7 @@ from ...designer.errors import InputError, under_key
 from ...designer.models.limits import Limits
 from ...designer.models.loop_model import Disturbance, LoopModel
 from ...designer.models.signals import Input, Output
-from ...designer.multivariable.design import ONE_ACTUATOR
-from ...designer.plants.matrix_plant import MatrixPlant
+from ...designer.plants.matrix_plant import ONE_ACTUATOR, MatrixPlant
 from ...designer.plants.state_space import from_state_space
 from ...designer.plants.transfer import Transfer
 from ...designer.plants.uncertainty import Uncertainty

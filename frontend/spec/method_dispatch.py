@@ -16,8 +16,8 @@ from ...designer.methods.ratio_program import MARGIN
 from ...designer.models.loop_model import LoopModel
 from ...designer.models.reference_signal import STEP, Command
 from ...designer.models.structure import Design, Structure, following
-from ...designer.multivariable.design import ONE_ACTUATOR, MatrixDesign, l1_optimal, super_stable
-from ...designer.plants.matrix_plant import MatrixPlant
+from ...designer.multivariable.design import MatrixDesign, l1_optimal, super_stable
+from ...designer.plants.matrix_plant import ONE_ACTUATOR, MatrixPlant
 from ...designer.polynomials.poly import ONE, Poly, from_poles
 from ...designer.shaping.method import shaped
 from ...designer.shaping.robust import robust

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from superstable.codegen import Certificate, Implementation, certify
-from superstable.codegen.proof.kernel.certificate import certify_linear
+from superstable.codegen.proof.strategy.prover import certify_linear
 from superstable.codegen.structure.formats import scale
 from superstable.designer import Controller, Poly
 from superstable.frontend import Spec

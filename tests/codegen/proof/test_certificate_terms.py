@@ -174,7 +174,7 @@ def test_a_reading_beyond_the_input_clamp_is_a_condition():
     """The C takes up to 255 counts. Operating point, noise and rounding come to 255.4, or 254.7."""
     changes = COARSE_Y | {"controller__S": [0.375], "signals__y_range": [-100, 100]}
     for noise, beyond in ((87.7, False), (88.1, True)):
-        found = condition(**changes, signals__y_rest=-100.0, signals__noise=noise)
+        found = condition(**changes, signals__y_rest=100.0, signals__noise=noise)
         assert ("the code accepts" in found) == beyond
 
 
@@ -261,7 +261,7 @@ def test_each_u_of_a_matrix_loop_must_clear_each_end_of_its_range(channel, end):
 @pytest.mark.parametrize(("noise", "beyond"), [(83.3, False), (83.7, True)])
 def test_a_reading_beyond_the_input_clamp_is_a_condition_in_a_matrix_loop(noise, beyond):
     """The C takes up to 255 counts. A reading is 108.9 + 7/4 of the noise: 254.7, or 255.4."""
-    outputs = {"lsb": 1.0, "rest": (-100.0, 0), "step": (10.0, 0), "noise": (noise, 0)}
+    outputs = {"lsb": 1.0, "rest": (100.0, 0), "step": (10.0, 0), "noise": (noise, 0)}
     given = matrix("int32", outputs, {"lsb": FINE})
     given = tables(given, inputs=[x | {"range": [-999, 999]} for x in given["inputs"]])
     given["outputs"][0]["range"] = [-100, 100]

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from superstable.codegen.proof.kernel.sets.interval_matrices import IntervalMatrix
-from superstable.codegen.proof.kernel.sets.tubes import Kernel, Tube
+from superstable.codegen.proof.kernel.sets.tubes import Filter, Tube
 from superstable.codegen.proof.kernel.sets.zonotopes import Zonotope
 from superstable.designer import Poly
 from superstable.designer.polynomials.response_bounds import invert
@@ -52,7 +52,7 @@ def test_a_sum_of_tubes_covers_its_round_off():
 
 def test_a_kernel_covers_the_tail_that_it_drops():
     """The step response of 1/(1 − 0.9q) tends to 10."""
-    kernel = Kernel.of(invert(Poly([1, -0.9])).impulse(Poly([1])))
+    kernel = Filter.of(invert(Poly([1, -0.9])).impulse(Poly([1])))
     found = Tube.around(1.0).through(kernel)
     assert found.low[-1] <= 10 <= found.high[-1] < 10.0001
 
@@ -60,7 +60,7 @@ def test_a_kernel_covers_the_tail_that_it_drops():
 def test_a_filtered_tube_covers_the_round_off_of_its_convolution():
     """The filter has no tail. Its long input has a few large samples among small ones."""
     x = doubles(2000)[0] ** 5
-    kernel = Kernel.of(invert(Poly([1])).impulse(Poly([1, 1])))
+    kernel = Filter.of(invert(Poly([1])).impulse(Poly([1, 1])))
     found = Tube(x, x).through(kernel).padded(len(x))
     exact = exactly(x) + exactly(np.append(0, x[:-1]))
     assert holds(Tube(found.low[: len(x)], found.high[: len(x)]), exact)
