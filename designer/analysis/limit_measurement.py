@@ -125,14 +125,14 @@ def _over_ranges(
     h, scope = plant.sample_time, f"over the whole range of {uncertainty.ranges}"
     # An unstable loop has a frequency response too, so a small peak alone would prove nothing.
     if found := worst_case.instability(plant, uncertainty, controller):
-        place = name_member(index, found.gain, float(found.delay) * h)
+        place = name_member(index, [found.gain], float(found.delay) * h or None)
         raise UnstableMemberError(
             f"a pole reaches the unit circle for {place}", found.member(plant)
         )
     for band in limits.all_bands:
         found = worst_case.peak(plant, uncertainty, controller, band)
         peak = Measurement(band.name, found.bound, band.max, False, found.member(plant), scope)
-        place = name_member(index, found.gain, float(found.delay) * h)
+        place = name_member(index, [found.gain], float(found.delay) * h or None)
         yield peak if peak.met else replace(peak, scope=f"{scope}; worst for {place}")
     if limits.delay_margin is not None:
         found = worst_case.delay_margin(plant, uncertainty, controller)

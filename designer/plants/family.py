@@ -66,8 +66,17 @@ class PlantFamily(Protocol):
 
     def enclose(self, box: Box) -> Enclosure: ...
 
+    def name(self, member: Plant | MatrixPlant) -> str:
+        """A plant from `at` or `samples`, in the words of the spec."""
+
     def describe(self, box: Box | None = None) -> str:
         """The whole family in words, or else the centre of a box."""
+
+
+def _sizes(plant: Plant | MatrixPlant) -> list[fmpq]:
+    """The ℓ1 norm of each actuator's numerators, which is proportional to its gain."""
+    columns = [[plant.b]] if isinstance(plant, Plant) else zip(*plant.B.rows, strict=True)
+    return [sum((p.l1() for p in column), fmpq()) for column in columns]
 
 
 @dataclass(frozen=True)
@@ -140,14 +149,28 @@ class GainAndDelay:
         sides += [len(gains)] * (len(vertices) > 1)
         return Enclosure(vertices, tuple(gains), tuple(sides), tuple(rest))
 
+    def name(self, member: Plant | MatrixPlant) -> str:
+        delay, sizes = member.delay if isinstance(member, Plant) else None, _sizes(member)
+        for index, listed in enumerate((self.nominal, *self.uncertainty.plants)):
+            point, seconds = {"plant": fmpq(index)}, None
+            if isinstance(listed, Plant) and delay is not None and delay != listed.delay:
+                times = self.uncertainty.delays(listed)
+                if not times[0] <= delay <= times[-1]:
+                    continue
+                point["delay"], seconds = delay, float(delay) * listed.sample_time
+            pairs = zip(sizes, _sizes(self.at(point)), strict=True)
+            gains = [size / stated if stated else fmpq(1) for size, stated in pairs]
+            point |= {f"gain {j}": gain for j, gain in enumerate(gains)}
+            inside = all(abs(x - 1) <= most for x, most in zip(gains, self._spreads, strict=True))
+            if inside and self.at(point) == member:
+                return name_member(index, list(map(float, gains)), seconds)
+        return "a plant of [uncertainty]"
+
     def describe(self, box: Box | None = None) -> str:
         """For the whole family, these are the very words that manifests hold."""
         if box is not None:
             *gains, delay, listed = (float(x.low + x.high) / 2 for x in box)
-            if isinstance(self.nominal, Plant):
-                return name_member(int(listed), gains[0], delay * self.nominal.sample_time)
-            text = ", ".join(f"{gain:.4g}" for gain in gains)
-            return "the plant" + f" at {text} times its gains" * (set(gains) != {1})
+            return name_member(int(listed), gains, delay * self.nominal.sample_time or None)
         more, count, text = self.uncertainty, len(self.uncertainty.plants) + 1, "the plant"
         if count > 1:
             text = f"each of the {count} listed plants (not those between them)"

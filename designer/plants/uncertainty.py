@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from flint import fmpq
@@ -110,8 +111,17 @@ def nearby_delays(plant: Plant) -> list[Plant]:
     return [plant.with_delay(delay) for delay in delays if delay != plant.delay]
 
 
-def name_member(index: int, gain: float, delay: float) -> str:
-    """Describe a listed plant (0 is nominal) at a relative gain and a dead time in seconds."""
-    where = f"further plant {index}" if index else "the plant"
-    at_gain = f" at {gain:.4g} times its gain" if gain != 1 else ""
-    return where + at_gain + (f" with a dead time of {delay:.4g} s" if delay else "")
+def name_member(index: int, gains: Sequence[float], delay: float | None) -> str:
+    """Name a plant as its spec would, such as "uncertainty.plants[1] at gain -14 %".
+
+    Args:
+        index: 0 for [plant], and from 1 for the listed plants.
+        gains: of each actuator, relative to the stated one.
+        delay: the dead time in seconds; None leaves it out.
+    """
+    percents = (f"{100 * (gain - 1):+.4g} %" if gain != 1 else "0 %" for gain in gains)
+    changes = f" at gain{'s' * (len(gains) > 1)} {', '.join(percents)}" * (set(gains) != {1})
+    changes += "" if delay is None else f" with a dead time of {delay:.4g} s"
+    if index:
+        return f"uncertainty.plants[{index - 1}]{changes}"
+    return f"the plant{changes}" if changes else "the nominal plant"

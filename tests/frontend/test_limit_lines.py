@@ -54,7 +54,7 @@ def test_every_listed_plant_is_covered_over_its_ranges():
     assert design(spec(**tables, uncertainty={"delay": 12})).passed
     result = design(spec(**tables, uncertainty={"delay": 12, "plants": [other]}))
     assert failed(result) == {"limits.sensitivity"}
-    assert "further plant 1" in lines(result)["sensitivity"]
+    assert "uncertainty.plants[0]" in lines(result)["sensitivity"]
 
 
 def test_each_line_says_which_plants_it_holds_for():
