@@ -33,7 +33,7 @@ from ..host.closed_loop import Runner, Trace
 from .bound_test import PLANT_ROUNDOFF, loop_options
 from .result import Check
 from .run_length import LONGEST, lifetime, scenario_length
-from .worst_cases import plant_name, slowed, within_ends
+from .worst_cases import slowed, within_ends
 
 _DIVERGED = 100  # spans of y_range from rest
 _MOST_PLANTS = 24  # of a grid over the ranges; beyond that, only the corners are run
@@ -93,7 +93,7 @@ def _plants(model: LoopModel, many: bool) -> Sequence[Plant]:
 
 
 def _runs(
-    runner: Runner, model: LoopModel, envelope: Envelope, index: int, plant: Plant
+    runner: Runner, model: LoopModel, envelope: Envelope, plant: Plant
 ) -> Iterator[ScenarioRun]:
     """Constant inputs, then those that the linear loop finds worst for the samples that matter."""
     scenario = envelope.scenario
@@ -101,7 +101,7 @@ def _runs(
     w = model.disturbances[0]
     h = plant.sample_time
     loop, actuator = MatrixLoop.of(plant, runner.program.law), model.inputs[0]
-    count, where = scenario_length(model, envelope, loop), plant_name(index)
+    count, where = scenario_length(model, envelope, loop), model.family.name(plant)
     sizes = np.array([w.size, *(x.noise for x in model.readings)])
 
     usual = scenario_runner(runner, model, scenario, plant, count)
@@ -183,8 +183,8 @@ def _left(model: LoopModel, envelope: Envelope, run: ScenarioRun) -> Check | Non
 
 def worst_runs(runner: Runner, model: LoopModel, envelope: Envelope) -> Worst:
     scenario, worst = envelope.scenario, Worst()
-    for index, plant in enumerate(_plants(model, bool(model.scenarios))):
-        for run in _runs(runner, model, envelope, index, plant):
+    for plant in _plants(model, bool(model.scenarios)):
+        for run in _runs(runner, model, envelope, plant):
             values = np.nan_to_num([run.y, *run.sensors], nan=1e300, posinf=1e300, neginf=-1e300)
             metrics = model.measured(scenario, [(x, x) for x in values])
             worst.runs, worst.metrics = worst.runs + 1, metrics.worst(worst.metrics or metrics)
@@ -194,12 +194,12 @@ def worst_runs(runner: Runner, model: LoopModel, envelope: Envelope) -> Worst:
             if envelope.metrics and not worst.outside:
                 worst.outside = _left(model, envelope, run)
         if model.scenarios and not (envelope.metrics or worst.diverging):
-            worst.diverging = _diverging(runner, model, envelope, index, plant)
+            worst.diverging = _diverging(runner, model, envelope, plant)
     return worst
 
 
 def _diverging(
-    runner: Runner, model: LoopModel, envelope: Envelope, index: int, plant: Plant
+    runner: Runner, model: LoopModel, envelope: Envelope, plant: Plant
 ) -> ScenarioRun | None:
     """A run under a constant disturbance in which y runs away, up to where that is plain.
 
@@ -216,7 +216,7 @@ def _diverging(
             distance = np.abs(scenario(count)(loads).y - y.rest)
             if len(beyond := np.flatnonzero(~(distance <= _DIVERGED * y.span))):
                 end = int(beyond[0]) + 1
-                return scenario(end)(loads[:end], name=f"{name} on {plant_name(index)}")
+                return scenario(end)(loads[:end], name=f"{name} on {model.family.name(plant)}")
             if not distance[-1] > _STILL_LEAVING * distance[: count // 2].max():
                 break
             count *= 4
@@ -231,7 +231,7 @@ def following_check(runner: Runner, model: LoopModel, following: Following) -> C
     reached = 0.0
     assert following.error is not None
     assert following.control is not None
-    for index, plant in enumerate(_plants(model, many=False)):
+    for plant in _plants(model, many=False):
         loop, h = MatrixLoop.of(plant, program.law), plant.sample_time
         longest = lifetime(loop.steps[:1])
         longest += (
@@ -253,7 +253,9 @@ def following_check(runner: Runner, model: LoopModel, following: Following) -> C
         error = np.abs(r + float(counts.value(counts.rest)) - run.y).max()
         reached, peak = max(reached, error / following.error), np.abs(run.u).max()
         if not max(reached, peak / following.control) <= 1 + PLANT_ROUNDOFF:
-            detail = f"{plant_name(index)} reaches an error of {error:.7g} and |u| = {peak:.7g}"
+            detail = (
+                f"{model.family.name(plant)} reaches an error of {error:.7g} and |u| = {peak:.7g}"
+            )
             return Check("following", False, detail, (run.trace.calls, run.trace.answers))
     return Check(
         "following", True, f"random setpoints reach {100 * reached:.0f} % of following_error"
