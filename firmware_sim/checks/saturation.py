@@ -22,7 +22,6 @@ from ..host.closed_loop import Runner, Trace
 from .bound_test import PLANT_ROUNDOFF, loop_options
 from .result import Check
 from .run_length import lifetime
-from .worst_cases import plant_name
 
 # Samples: the fewest in a run, and the least and most to which an undecided run grows.
 _SHORTEST, _LONG, _LONGEST = 256, 1 << 18, 1 << 22
@@ -43,12 +42,10 @@ def at_full_size(runner: Runner, model: LoopModel, certificate: Certificate) -> 
     ]
     remarks = []
     for i, plant in enumerate(model.extremes()):
-        runs = _Runs(runner, model, certificate, plant)
+        runs, where = _Runs(runner, model, certificate, plant), model.family.name(plant)
         for w, r in dict.fromkeys(product(loads[bool(i) :], steps)):
             sizes = [", ".join(f"{x:g}" for x in each) for each in (r, w)]
-            name = (
-                f"a step of {sizes[0]}{f' under a load of {sizes[1]}' * any(w)} on {plant_name(i)}"
-            )
+            name = f"a step of {sizes[0]}{f' under a load of {sizes[1]}' * any(w)} on {where}"
             passed, text = runs.outcome(np.array(r), np.array(w))
             if not passed:
                 return Check(

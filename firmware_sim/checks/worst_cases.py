@@ -60,8 +60,8 @@ def _plants(
     model: LoopModel, random: np.random.Generator
 ) -> Iterator[tuple[str, Plant | MatrixPlant]]:
     members, uncertainty = model.extremes(), model.uncertainty
-    for i, member in enumerate(members):
-        yield plant_name(i), member
+    for member in members:
+        yield model.family.name(member), member
     for i in range(4 if uncertainty.has_ball else 0):  # A vertex for each pair of signs.
         plant = members[int(random.integers(len(members)))]
         assert isinstance(plant, Plant)
@@ -71,12 +71,8 @@ def _plants(
         b = plant.b + Poly([signs[1] * uncertainty.num_l1]).shifted(places[1])
         if b:
             c = b if plant.input_disturbance else plant.c
-            yield f"vertex {i} of the l1 ball", replace(plant, a=a, b=b, c=c, continuous=None)
-
-
-def plant_name(index: int) -> str:
-    """One of `LoopModel.extremes`, in words."""
-    return f"plant {index} of the set" if index else "the nominal plant"
+            name = f"vertex {i} of the l1 ball about {model.family.name(plant)}"
+            yield name, replace(plant, a=a, b=b, c=c, continuous=None)
 
 
 def worst_cases(model: LoopModel, program: Program, seed: int = 0) -> Iterator[Stimulus]:

@@ -26,7 +26,6 @@ from ...firmware_sim.calls import Call
 from ...firmware_sim.checks.result import Check
 from ...firmware_sim.checks.run_length import scenario_length
 from ...firmware_sim.checks.scenario_runs import scenario_runner
-from ...firmware_sim.checks.worst_cases import plant_name
 from ...firmware_sim.host.closed_loop import Runner
 from ...firmware_sim.plants.c_plant import CPlant
 from ...firmware_sim.plants.experiment import Progress, RunRecord, ScenarioExperiment
@@ -156,7 +155,7 @@ def on_the_model(
         assert isinstance(plant, Plant)
         run = scenario_runner(runner, model, experiment.scenario, plant, experiment.count)(0, noise)
         further = run.trace.further_outputs + np.array([x.rest for x in model.further])
-        found.append(RunRecord(plant_name(i), np.column_stack([run.y, further]), run.u))
+        found.append(RunRecord(model.family.name(plant), np.column_stack([run.y, further]), run.u))
         progress((i + 1) / len(plants))
     return found
 
