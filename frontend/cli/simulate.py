@@ -60,7 +60,7 @@ def compare(
 ) -> None:
     """Put controllers side by side, on one plant and in the same scenarios."""
     with reporting(as_json):
-        from . import terminal
+        from . import comparison
 
         with progress("comparing") as report:
             found = frontend.compare(
@@ -72,4 +72,4 @@ def compare(
                 plot=plot,
                 progress=report,
             )
-        (print_json if as_json else terminal.show_comparison)(found)
+        (print_json if as_json else comparison.show_comparison)(found)

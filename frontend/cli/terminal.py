@@ -10,7 +10,7 @@ from typing import Any
 
 from rich.console import Console, Group, RenderableType
 from rich.segment import Segment, Segments
-from rich.table import Column, Table
+from rich.table import Table
 from rich.text import Text
 
 from ...codegen.proof.kernel.error_bounds import SOURCES
@@ -19,7 +19,7 @@ from ...designer.models.controller import EQUATION, MatrixController
 from ...designer.polynomials.rationals import rounded
 from ..files.text import printable
 from ..results.result import Result
-from ..results.scenario_checks import of_metrics, shown
+from ..results.scenario_checks import of_metrics
 from ..results.warnings import out_of_reach
 
 _COLOURS = {"proved": "bold green", "conditional": "bold yellow", "failed": "bold red"}
@@ -29,14 +29,6 @@ _METRICS = (
     ("phase_margin", "phase margin {:.4g} deg"),
     ("gain_margin", "gain margin {:.4g}"),
 )
-_COMPARED = {
-    "load_error": "load error (integral of |y|)",
-    "sensitivity": "peak sensitivity",
-    "phase_margin": "phase margin (deg)",
-    "gain_margin": "gain margin",
-    "delay_margin": "delay margin (s)",
-    "noise_gain": "noise gain",
-}
 # Words of a certificate's condition → what may happen, and the remedy.
 _CONDITIONS = (
     ("reach the ends|excludes the rest", "the actuator may saturate", "widen the actuator's range"),
@@ -232,40 +224,6 @@ def show_simulation(result: Result) -> None:
     _add_check_rows(table, found["checks"])
     _add_warnings(table, found["warnings"])
     emit(Text(f"{found['name']} on {found['plant']}", "bold"), table)
-
-
-def show_comparison(found: dict[str, Any]) -> None:
-    each, notes = found["controllers"], _summary_table()
-    table = Table("", *(Column(Text(x["name"])) for x in each), box=None, pad_edge=False)
-
-    def add(label: str, cells: Iterable[object]) -> None:
-        table.add_row(Text(label, "dim"), *(Text(str(cell)) for cell in cells))
-
-    for key, label in _COMPARED.items():
-        add(
-            label,
-            (
-                "unstable" if not x["stable"] else "infinite" if x[key] is None else f"{x[key]:.3g}"
-                for x in each
-            ),
-        )
-    for runs in zip(*(x["scenarios"] for x in each), strict=True):
-        moves = any(run["overshoot"] or run["settling_time"] != 0 for run in runs)
-        for key in ("overshoot", "settling_time") if moves else ("y_min", "y_max"):
-            add(f"{runs[0]['name']}: {key}", (shown(key, run[key]) for run in runs))
-        add(
-            f"{runs[0]['name']}: requirements",
-            ("met" if run["passed"] else "MISSED" for run in runs),
-        )
-    add("verdict, on its own spec", (x["verdict"] for x in each))
-    add("code", (f"{x['format']}, order {x['order']}, {x['products']} products" for x in each))
-    if any(x["instructions"] for x in each):
-        add("instructions per step", (x["instructions"] for x in each))
-    _add_warnings(notes, (f"{x['name']}: {warning}" for x in each for warning in x["warnings"]))
-    _add_warnings(
-        notes, (f"{x['name']}: fails {', '.join(x['failed'])}" for x in each if x["failed"])
-    )
-    emit(Text(f"On the nominal plant and the scenarios of {found['plant']}", "bold"), table, notes)
 
 
 def show_sweep(sweep: dict[str, Any]) -> None:
