@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...codegen.emit.options import check_target
+from ...codegen.proof.kernel.envelopes.envelope import Envelope
 from ...codegen.structure.implementation import FEEDBACK
 from ...designer.errors import InputError
 from ...designer.models.closed_loop import MatrixLoop
@@ -30,10 +31,9 @@ from ..results.measured_runs import Measured
 from ..results.result import Folder, Result
 from ..results.warnings import design_warnings
 from ..spec.load import Spec, SpecLike, in_file, load_spec
-from . import plant_runs
+from . import plant_runs, stored_build
 from .build import generate
-from .plant_runs import Opened, PlantLike, Settings, no_progress
-from .verify import recheck
+from .plant_runs import Opened, PlantLike, Settings, loop_of, no_progress
 
 _FIGURES = ("sensitivity", "noise_gain", "phase_margin", "gain_margin", "delay_margin")
 _LONGEST = 400_000  # samples, unless a duration is given
@@ -46,6 +46,14 @@ class _Entry(NamedTuple):
     files: Mapping[str, str | bytes]
     common: Spec  # the plant and scenarios of the comparison, at its sample time
     controller: Controller  # with a T for each further input of `common`
+    verdict: str
+    failed: list[str]  # the names of checks
+
+
+class _Run(NamedTuple):
+    measured: Measured
+    plant: str  # the label of the plant
+    averaged: float  # seconds of readings that were averaged to find the settling time
 
 
 def compare(
@@ -67,7 +75,7 @@ def compare(
         sources: two or more spec files, `Spec`s, or folders that `build` or `generate` wrote.
         plant: a plant of your own for the runs, as for `simulate`. The margins stay the model's.
         duration: seconds for each scenario; by default until every loop has come to rest.
-        seed: of the sensor noise.
+        seed: of the sensor noise, which decides no settling time.
         target: a processor on which to count each step's instructions.
         plot: a file to draw the runs in.
         progress: called with the fraction that is done.
@@ -93,10 +101,21 @@ def compare(
     scenarios = settings.chosen(specs[first].model)
     scenarios = scenarios if specs[first].tables.scenarios else scenarios[:1]
     runs = [_measured(entries, entries[first], each, plant, settings) for each in scenarios]
+    own_plant = None if plant is None else runs[0][0].plant
     if plot:
-        style.save_figure(scenario_figure.scenario_figure(runs, bool(duration)), Path(plot))
+        title = f"On {own_plant or f'the nominal plant of {labels[first]}, with sensor noise'}"
+        measured = [[run.measured for run in each] for each in runs]
+        style.save_figure(
+            scenario_figure.scenario_figure(measured, bool(duration), title), Path(plot)
+        )
     rows = [_row(entry, [each[i] for each in runs], target) for i, entry in enumerate(entries)]
-    return {"plant": labels[first], "controllers": rows}
+    return {
+        "plant": labels[first],
+        "own_plant": own_plant,
+        "has_scenarios": bool(specs[first].tables.scenarios),
+        "target": target,
+        "controllers": rows,
+    }
 
 
 def _is_folder(source: SpecLike) -> bool:
@@ -109,7 +128,8 @@ def _spec(source: Any) -> Spec:
 
 def _labels(sources: Sequence[SpecLike]) -> list[str]:
     """Each source's short name, numbered where two would otherwise share one."""
-    names = [x.name if isinstance(x, Spec) else Path(x).resolve().stem for x in sources]
+    paths = (x if isinstance(x, Spec) else Path(x).resolve() for x in sources)
+    names = [x.stem if isinstance(x, Path) and not x.is_dir() else x.name for x in paths]
     numbered = [f"{name} ({i})" for i, name in enumerate(names, start=1)]
     counts = Counter(names + numbered)
     return [name if counts[name] == 1 else x for name, x in zip(names, numbered, strict=True)]
@@ -138,16 +158,20 @@ def _entry(source: Any, label: str, common: Spec) -> _Entry:
     files: Mapping[str, str | bytes]
     if _is_folder(source):
         stored = only_manifest(source, None)
-        result, files = recheck(stored)[0], read_c(stored.path, required=True)
+        result, files = stored_build.as_stored(stored), read_c(stored.path, required=True)
+        verdict, failed = str(result.verdict), list(stored_build.stored_failures(stored))
+        if not stored_build.source_of(stored, files).passed:
+            verdict, failed = "failed", [*failed, "source"]
     else:
         files = (result := generate(source)).files
-    model, program, _ = result.certified
+        verdict, failed = str(result.verdict), [x.name for x in result.checks if not x.passed]
+    model, program = loop_of(result)
     own = program.channels[0].controller
     further = dict(zip((x.name for x in model.further), own.further, strict=True))
     controller = replace(
         own, further=tuple(further.get(x.name, ZERO) for x in common.model.further)
     )
-    return _Entry(label, result, files, common, controller)
+    return _Entry(label, result, files, common, controller, verdict, failed)
 
 
 def _measured(
@@ -156,12 +180,12 @@ def _measured(
     scenario: Scenario,
     plant: PlantLike,
     settings: Settings,
-) -> list[Measured]:
+) -> list[_Run]:
     """One scenario under each controller."""
     if settings.duration is None:
         seconds = []
         for each in entries:
-            model, envelope = each.common.model, plant_runs.envelope_of(each.result, scenario)
+            model, envelope = each.common.model, Envelope(scenario)
             loop = MatrixLoop.of(model.plant, each.controller)
             samples = scenario_length(model, envelope, loop, slower=True)
             seconds.append(min(samples, _LONGEST) * model.plant.sample_time)
@@ -169,8 +193,8 @@ def _measured(
             settings, duration=min(max(seconds), _SLOWEST * seconds[entries.index(first)])
         )
     found = []
-    for label, result, files, common, _ in entries:
-        (own, program, _), model = result.certified, common.model
+    for label, result, files, common, *_ in entries:
+        (own, program), model = loop_of(result), common.model
         # A controller that was built for another operating point takes over at this one.
         pairs = zip(own.outputs + own.inputs, model.outputs + model.inputs, strict=True)
         elsewhere = any(a.rest != b.rest for a, b in pairs)
@@ -182,14 +206,33 @@ def _measured(
             if plant is None
             else plant_runs.opened(plant, first.result, first.files, settings.seed)
         ) as chosen:
-            guarded = GuardedPlant(experiment, chosen.label, chosen.make)
-            record = guarded.run(program, call, no_progress, noise)
-        found.append(Measured(experiment, [record._replace(plant=label)]))
+            guarded = partial(GuardedPlant, experiment, chosen.label, chosen.make)
+            record = guarded().run(program, call, no_progress, noise)
+            measured, averaged = Measured(experiment, [record._replace(plant=label)]), 0.0
+            if noise is None:  # The user's plant brings its own, which cannot be turned off.
+                settling, averaged = measured.settling_under_noise()
+                overrides = {"settling_time": settling}
+            else:
+                quiet = guarded().run(program, call, no_progress) if noise.any() else record
+                figures = Measured(experiment, [quiet]).metrics.figures
+                overrides = {name: figures[name] for name in ("overshoot", "settling_time")}
+        found.append(_Run(replace(measured, overrides=overrides), chosen.label, averaged))
     return found
 
 
-def _row(entry: _Entry, runs: Sequence[Measured], target: str | None) -> dict[str, Any]:
-    (_, program, _), spec, problem = entry.result.certified, entry.result.spec, entry.common.problem
+def _scenario_fields(run: _Run) -> dict[str, Any]:
+    model, scenario = run.measured.experiment.model, run.measured.experiment.scenario
+    return run.measured.fields | {
+        "requirements": scenario.requirements,
+        "moves": bool(scenario.moves(model.outputs[0].rest, model.plant.sample_time)),
+        "in_range": run.measured.in_range,
+        "settling_band": scenario.settling_band,
+        "averaged": float(f"{run.averaged:.12g}"),
+    }
+
+
+def _row(entry: _Entry, runs: Sequence[_Run], target: str | None) -> dict[str, Any]:
+    (_, program), spec, problem = loop_of(entry.result), entry.result.spec, entry.common.problem
     figures, channel, costs = analysis(problem, entry.controller), program.channels[0], None
     if target:
         costs = check_on_target(target, spec.name, entry.files, program)[1]
@@ -198,12 +241,13 @@ def _row(entry: _Entry, runs: Sequence[Measured], target: str | None) -> dict[st
     load_error = figures.get("load_error")
     return {
         "name": entry.label,
-        "verdict": entry.result.verdict,
-        "failed": [check.name for check in entry.result.checks if not check.passed],
+        "verdict": entry.verdict,
+        "verdict_stored": entry.result.proof is None and "source" not in entry.failed,
+        "failed": entry.failed,
         "stable": figures["stable"],
         "load_error": load_error and float(f"{load_error * spec.tables.sample_time:.8g}"),
         **{name: figures.get(name) for name in _FIGURES},
-        "scenarios": [each.fields for each in runs],
+        "scenarios": list(map(_scenario_fields, runs)),
         "order": program.order,
         "format": program.format.name,
         "products": products,

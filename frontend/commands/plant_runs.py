@@ -82,10 +82,10 @@ class Settings:
         return ScenarioExperiment(model, scenario, count, self.seed, self.power_up, self.timeout)
 
 
-def envelope_of(result: Result, scenario: Scenario) -> Envelope:
-    """What is proved of a scenario; nothing, unless it is one of the result's own."""
-    own = (each for each in result.certified[2].envelopes if each.scenario == scenario)
-    return next(own, Envelope(scenario, "the loop is not proved stable"))
+def loop_of(result: Result) -> tuple[LoopModel, Program]:
+    """The loop and the rounded controller of a result, which need have no proof."""
+    assert result.code is not None
+    return result.spec.model, result.code.program
 
 
 def sensor_noise(experiment: ScenarioExperiment) -> Floats:
@@ -112,7 +112,7 @@ def opened(
     power_up: bool = False,
 ) -> Iterator[Opened]:
     """The user's plant, for the loop of `result`, whose C is in `files`."""
-    model, program, _ = result.certified
+    model, program = loop_of(result)
     system, state = plant if isinstance(plant, tuple) and len(plant) == 2 else (plant, 0.0)
     with contained():
         if hasattr(system, "dynamics") and hasattr(system, "output_labels"):
@@ -161,14 +161,27 @@ def on_the_model(
 
 
 def measure(
-    result: Result, settings: Settings, run: Simulate, own_plant: bool, progress: Progress
+    result: Result,
+    settings: Settings,
+    run: Simulate,
+    own_plant: bool,
+    progress: Progress,
+    envelopes: Sequence[Envelope] = (),
 ) -> list[Measured]:
-    """Each chosen scenario of a result's spec, as `run` makes it."""
-    (model, program, _), found = result.certified, list[Measured]()
+    """Each chosen scenario of a result's spec, as `run` makes it.
+
+    The runs are held against the result's own envelopes if it has a proof, and else `envelopes`.
+    """
+    (model, program), found = loop_of(result), list[Measured]()
+    known = {x.scenario.name: x for x in (result.proof.envelopes if result.proof else envelopes)}
     scenarios, loop = settings.chosen(model), MatrixLoop.of(model.plant, program.law)
     for scenario in scenarios:
-        envelope = envelope_of(result, scenario)
-        samples = scenario_length(model, envelope, loop, slower=True)
+        envelope = known.get(scenario.name)
+        samples = (
+            0
+            if settings.duration
+            else scenario_length(model, Envelope(scenario), loop, slower=True)
+        )
         experiment = settings.experiment(model, scenario, samples)
         records = run(experiment, lambda part: progress((len(found) + part) / len(scenarios)))
         proved = None if settings.power_up else envelope

@@ -4,21 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
+from ...codegen.proof.kernel.certificate import Certificate
 from ...firmware_sim.firmware import Firmware
 from ...firmware_sim.host.simulator import Simulator, loaded
 from ...firmware_sim.plants.experiment import Progress
 from ..files.write import require_replaceable, write_one
 from ..results.compiled import read_c
 from ..results.manifest import check_list
-from ..results.manifest_reader import only_manifest
+from ..results.manifest_reader import Stored, only_manifest
 from ..results.measured_runs import CSV_START, Measured, as_csv
 from ..results.result import Folder, Result
-from . import plant_runs
-from .plant_runs import PlantLike, Settings, measure, no_progress, on_own_plant, on_the_model
+from . import plant_runs, stored_build
+from .plant_runs import (
+    PlantLike,
+    Settings,
+    Simulate,
+    measure,
+    no_progress,
+    on_own_plant,
+    on_the_model,
+)
 from .verify import recheck
 
 
@@ -31,6 +40,12 @@ class Simulation(Result):
     """
 
     scenarios: Sequence[Measured] = field(default=())
+    _stored: Stored | None = field(default=None, repr=False)
+
+    @cached_property
+    def certificate(self) -> Certificate | None:
+        """Proved when it is first asked for, since the runs need none."""
+        return recheck(self._stored)[0].proof if self._stored else None
 
 
 def load_firmware(directory: Folder, name: str | None = None) -> Firmware:
@@ -61,6 +76,8 @@ def simulate(
 ) -> Simulation:
     """Run the compiled C through the spec's scenarios, and measure each against its requirements.
 
+    It is no check of the folder; `verify` is that.
+
     Args:
         directory: the folder that `build` or `generate` wrote.
         plant: a .py, .c or .fmu file; a class like a file's `Plant`; or a nonlinear system of
@@ -76,7 +93,7 @@ def simulate(
     """
     settings = Settings(scenarios, duration, seed, power_up, timeout)
     stored = only_manifest(directory, name)
-    settings.chosen(stored.spec.model)
+    chosen = settings.chosen(stored.spec.model)
     if csv:
         require_replaceable(
             Path(csv), "a simulation", lambda data: data.startswith(CSV_START.encode())
@@ -85,24 +102,32 @@ def simulate(
         from ..plots import scenario_figure, style
 
         style.figure_format(Path(plot))
-    files, result = read_c(stored.path, required=True), recheck(stored)[0]
+    files, result = read_c(stored.path, required=True), stored_build.as_stored(stored)
+    work = stored_build.FULL_REPLAY if plot else stored_build.QUICK_REPLAY
+    envelopes = [] if power_up else stored_build.envelopes(stored, chosen, work)
     name, program, label = stored.spec.name, stored.program, "the spec's model"
     if plant is None:
         with Simulator(name, files, program) as simulator:
-            measured = measure(result, settings, partial(on_the_model, simulator), False, progress)
+            run: Simulate = partial(on_the_model, simulator)
+            measured = measure(result, settings, run, False, progress, envelopes)
     else:
         with plant_runs.opened(plant, result, files, seed, power_up) as own:
             run = own.in_c or partial(on_own_plant, own, program, loaded(name, files, program))
-            label, measured = own.label, measure(result, settings, run, True, progress)
+            label, measured = own.label, measure(result, settings, run, True, progress, envelopes)
     checks, warnings = plant_runs.findings(measured)
+    if not (source := stored_build.source_of(stored, files)).passed:
+        warnings.append(f"verify would fail the check source: {source.detail}")
     warnings += [
-        f"verify would fail the check {x.name}: {x.detail}" for x in result.checks if not x.passed
+        f"the manifest says that the check {check} failed: {detail}"
+        for check, detail in stored_build.stored_failures(stored).items()
     ]
     if csv:
         write_one(Path(csv), as_csv(measured))
     if plot:
         style.save_figure(
-            scenario_figure.scenario_figure([[each] for each in measured], bool(duration)),
+            scenario_figure.scenario_figure(
+                [[each] for each in measured], bool(duration), f"{name} on {label}"
+            ),
             Path(plot),
         )
     manifest = {
@@ -110,8 +135,9 @@ def simulate(
         "plant": label,
         "passed": all(check.passed for check in checks),
         "scenarios": [each.fields for each in measured],
+        "envelopes": {each.experiment.scenario.name: each.basis for each in measured},
         "checks": check_list(checks),
         "warnings": warnings,
     }
     fields: dict[str, Any] = vars(result) | {"manifest": manifest, "checks": checks, "files": {}}
-    return Simulation(**fields, scenarios=measured)
+    return Simulation(**fields, scenarios=measured, _stored=stored)

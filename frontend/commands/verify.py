@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -85,7 +86,7 @@ def recheck(stored: Stored) -> tuple[Result, dict[str, bytes]]:
         manifests = [result.manifest, *([stored.manifest] if claimed.passed else [])]
         originals = [text for each in manifests for text in _comments(result, each)]
         checks += [
-            _source_check(result.files, on_disk),
+            source_check(result.files, on_disk),
             _header_check(on_disk.get(f"{spec.name}.h"), originals),
         ]
     result = result.with_checks(checks, doubts=doubts, unchecked=unchecked(stored.manifest, claims))
@@ -116,7 +117,7 @@ def _comments(result: Result, claims: Manifest) -> list[str]:
     )
 
 
-def _source_check(expected: dict[str, str], on_disk: dict[str, bytes]) -> Check:
+def source_check(expected: dict[str, str], on_disk: Mapping[str, bytes]) -> Check:
     """Check that the C has the proved code's tokens. Tests cannot cover every input of edited C."""
     for name, text in expected.items():
         if name not in on_disk:

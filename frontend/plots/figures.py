@@ -32,7 +32,8 @@ _LINES: dict[str, dict[str, Any]] = {
     LISTED: {"color": PURPLE, "linewidth": 1.2, "linestyle": "-.", "zorder": 3},
     EXTREME: {"color": SKY, "linewidth": 0.8, "zorder": 2},
 }
-_PROVED: dict[str, Any] = {"color": GREEN, "alpha": 0.2, "label": "proved envelope"}
+PROVED: dict[str, Any] = {"color": GREEN, "alpha": 0.2, "label": "proved envelope"}
+STORED: dict[str, Any] = {"color": GREY, "alpha": 0.2, "label": "stored bounds, unchecked"}
 LIMIT: dict[str, Any] = {"color": RED, "linestyle": "--", "linewidth": 1.2}
 
 
@@ -62,15 +63,15 @@ def legend(figure: Figure, columns: int = 2) -> None:
         figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=columns)
 
 
-def shade(axes: Axes, time: Floats, tube: Tube, steps: bool = False) -> None:
+def shade(
+    axes: Axes, time: Floats, tube: Tube, steps: bool = False, look: dict[str, Any] = PROVED
+) -> None:
     """Draw an envelope from time 0, with each bucket of samples at its widest."""
     time = time[time >= 0]
     low, high = (held(x, len(time))[: len(time)] for x in (tube.low, tube.high))
     starts = np.arange(0, len(time), len(time) // (2 * _BUCKETS) + 1)
     low, high = np.minimum.reduceat(low, starts), np.maximum.reduceat(high, starts)
-    axes.fill_between(
-        time[starts], low, high, step="post" if steps else None, linewidth=0, **_PROVED
-    )
+    axes.fill_between(time[starts], low, high, step="post" if steps else None, linewidth=0, **look)
 
 
 def requirements(
@@ -113,7 +114,7 @@ def _envelope(axes: Axes, experiment: ShownExperiment, output: int) -> None:
         _tube(axes, experiment, experiment.envelope.y)
         return
     bound, covered = certificate.each("tracking_error")[output], experiment.covered
-    look: dict[str, Any] = _PROVED
+    look: dict[str, Any] = PROVED
     if certificate.condition:
         look = {"facecolor": "none", "edgecolor": ORANGE, "hatch": "///", "alpha": 0.6}
         look["label"] = "bound until a signal saturates"

@@ -11,15 +11,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..results.measured_runs import Measured
-from .figures import LIMIT, label, legend, requirements, shade, thinned
-from .report_runs import EXTREME
+from .figures import LIMIT, PROVED, STORED, label, legend, requirements, shade, thinned
 from .style import COLOURS, INK, SKY, new_figure, styled
 
 _COLUMNS = 3
+_OTHERS = "other plants of [uncertainty]"
 
 
 @styled()
-def scenario_figure(scenarios: Sequence[Sequence[Measured]], whole: bool) -> Figure:
+def scenario_figure(
+    scenarios: Sequence[Sequence[Measured]], whole: bool, title: str = ""
+) -> Figure:
     """Each scenario has one `Measured` for each controller. Unless `whole`, a still end is cut."""
     model, columns = scenarios[0][0].experiment.model, min(len(scenarios), _COLUMNS)
     signals, blocks = (*model.outputs, *model.sensors, *model.inputs), -(-len(scenarios) // columns)
@@ -40,6 +42,7 @@ def scenario_figure(scenarios: Sequence[Sequence[Measured]], whole: bool) -> Fig
             axes.tick_params(labelbottom=axes is panels[-1])
         panels[0].set_title(controllers[0].experiment.scenario.name)
         panels[-1].set_xlabel("time (s)")
+    figure.suptitle(title)
     figure.align_ylabels()
     legend(figure, columns=3)
     return figure
@@ -62,14 +65,16 @@ def _column(panels: list[Axes], controllers: Sequence[Measured]) -> None:
             look: dict[str, Any] = {"color": SKY if i else colour, "linewidth": 0.8}
             for axes, values in zip(panels, each.sensors(record), strict=False):
                 # matplotlib leaves out of the legend a label that begins with an underscore.
-                name = EXTREME if i else " " * record.plant.startswith("_") + record.plant
+                name = _OTHERS if i else " " * record.plant.startswith("_") + record.plant
                 bold: dict[str, Any] = (
                     {} if i else {"linewidth": 1.6, "linestyle": dashes, "zorder": 3}
                 )
                 axes.plot(*thinned(each.time, values), label=name, **look | bold)
             # A u that chatters would hide the others, so the quietest goes on top.
             depth = 3 - bool(i) - np.std(np.diff(record.u)) / model.inputs[0].span
-            panels[-1].plot(*thinned(each.time, record.u), zorder=depth, **look)
+            panels[-1].plot(
+                *thinned(each.time, record.u), zorder=depth, drawstyle="steps-post", **look
+            )
     panels[0].plot(
         *thinned(time, first.r), color=INK, linestyle=":", linewidth=1.1, label="setpoint r"
     )
@@ -77,7 +82,7 @@ def _column(panels: list[Axes], controllers: Sequence[Measured]) -> None:
         for axes, tube in zip(
             panels, (first.envelope.y, *first.envelope.sensors, first.envelope.u), strict=True
         ):
-            shade(axes, time, tube)
+            shade(axes, time, tube, look=STORED if first.basis == "stored" else PROVED)
     requirements(panels, model, scenario, time)
     for level in model.inputs[0].range:
-        panels[-1].axhline(level, **LIMIT)
+        panels[-1].axhline(level, label="limits", **LIMIT)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import csv
 import io
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
@@ -24,6 +24,11 @@ from ..files.text import csv_text
 from .scenario_checks import shown
 
 CSV_START = "scenario,plant,time,r,y,"
+BASES: dict[str | None, str] = {
+    "proved": "the proved envelope",
+    "stored": "the manifest's unchecked bounds",
+}
+_CLEAR = 8  # standard deviations of the averaged noise that fit in a settling band
 _RUNAWAY = 0.1  # of y_range: y may end this far outside it
 
 
@@ -34,14 +39,22 @@ class Departure(NamedTuple):
     text: str
 
 
+class StoredEnvelope(Envelope):
+    """Tubes that follow from the figures in a manifest, and that nothing has checked."""
+
+
 @dataclass(frozen=True)
 class Measured:
-    """The runs of one scenario. With `noisy`, their readings include the sensors' own errors."""
+    """The runs of one scenario. With `noisy`, their readings include the sensors' own errors.
+
+    `overrides` are metrics that were found in another way, such as from a run without noise.
+    """
 
     experiment: ScenarioExperiment
     records: Sequence[RunRecord]
     envelope: Envelope | None = None
     noisy: bool = False
+    overrides: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def time(self) -> Floats:
@@ -71,9 +84,36 @@ class Measured:
                 setpoint=((0.0, float(self.r[0])), *(x for x in scenario.setpoint if x[0])),
             )
         finite = (np.nan_to_num(self.sensors(x), nan=1e300) for x in self.records)
-        return reduce(
+        worst = reduce(
             Metrics.worst, (model.measured(scenario, [(x, x) for x in each]) for each in finite)
         )
+        return Metrics.of(worst.figures | dict(self.overrides))
+
+    def settling_under_noise(self) -> tuple[float, float]:
+        """The first run's settling time with its noise averaged out, and the longest average.
+
+        Both are in seconds. Each move of r gets the shortest moving average under which the noise
+        stays well inside its band, so readings without noise are judged as they are.
+        """
+        model, scenario = self.experiment.model, self.experiment.scenario
+        y, h, longest = self.sensors(self.records[0])[0].copy(), model.plant.sample_time, 1
+        for start, end, _, size in scenario.moves(model.outputs[0].rest, h):
+            part, band = y[start:end], scenario.settling_band * abs(size)
+            ratio = min(_CLEAR * _deviation(part[len(part) // 2 :]) / band, len(part))
+            if (count := min(math.ceil(ratio**2), len(part) // 4)) > 1:
+                sums = np.append(0.0, np.cumsum(part))
+                means = (sums[count:] - sums[:-count]) / count
+                part[:] = np.pad(means, (count // 2, (count - 1) // 2), "edge")
+                longest = max(longest, count)
+        found = scenario.measure(y, y, model.outputs[0].rest, h).settling_time
+        return found, longest * h * (longest > 1)
+
+    @property
+    def basis(self) -> str | None:
+        """What the runs were held against: a "proved" envelope, "stored" bounds, or nothing."""
+        if not (self.envelope and self.envelope.metrics):
+            return None
+        return "stored" if isinstance(self.envelope, StoredEnvelope) else "proved"
 
     @cached_property
     def departure(self) -> Departure | None:
@@ -88,11 +128,18 @@ class Measured:
                 if outside := first_outside(tube, values, room):
                     t, low, high = outside
                     text = (
-                        f"{record.plant} leaves the proved envelope at t = {self.time[t]:.6g} s, "
+                        f"{record.plant} leaves {BASES[self.basis]} at t = {self.time[t]:.6g} s, "
                         f"where {x.name} is {values[t]:.6g} and not from {low:.6g} to {high:.6g}"
                     )
                     found.append(Departure(float(f"{self.time[t]:.12g}"), text))
         return min(found, default=None)
+
+    @property
+    def in_range(self) -> bool:
+        """Whether each run ends with y inside y_range, or near it."""
+        (y,) = self.experiment.model.outputs
+        low, high = y.range[0] - _RUNAWAY * y.span, y.range[1] + _RUNAWAY * y.span
+        return bool(y.wrap) or all(low <= x.readings[-1, 0] <= high for x in self.records)
 
     @cached_property
     def check(self) -> Check:
@@ -104,8 +151,7 @@ class Measured:
             if (limit := scenario.requirements.get(name)) is not None:
                 side = "MISSED: " * (name in missed) + ("at least" if is_lower(name) else "at most")
                 parts[-1] += f" ({side} {shown(name, limit, outward=False)})"
-        low, high = y.range[0] - _RUNAWAY * y.span, y.range[1] + _RUNAWAY * y.span
-        if lost := not (y.wrap or all(low <= x.readings[-1, 0] <= high for x in self.records)):
+        if lost := not self.in_range:
             parts.append("y ends outside y_range")
         return Check(f"scenarios.{scenario.name}", not (missed or lost), ", ".join(parts))
 
@@ -134,6 +180,18 @@ class Measured:
             table = np.column_stack([self.time.round(12), self.r, *readings, record.u])
             names = csv_text(self.experiment.scenario.name), csv_text(record.plant)
             yield from ([*names, *row] for row in table.tolist())
+
+
+def _deviation(values: Floats) -> float:
+    """The standard deviation of white noise on a smooth signal, from its third differences.
+
+    Those have 20 times the variance. The median ignores jumps; it is 0.6745 of a normal deviation.
+    """
+    return (
+        float(np.median(np.abs(np.diff(values, 3)))) / (0.6745 * 20**0.5)
+        if len(values) > 3
+        else 0.0
+    )
 
 
 def as_csv(scenarios: Sequence[Measured]) -> str:

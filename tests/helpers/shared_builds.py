@@ -28,7 +28,7 @@ def _once(key, make, **fields):
 @pytest.fixture(scope="module", autouse=True)
 def shared_builds():
     generated, recheck = _command("build")._generated, _command("verify").recheck
-    users = [_command(name) for name in ("verify", "simulate", "compare", "board", "export")]
+    users = [_command(name) for name in ("verify", "board", "export")]
 
     def generated_once(spec):
         return _once(json.dumps(spec.to_dict()), lambda: generated(spec), spec=spec)

@@ -44,13 +44,14 @@ def complete(linear: Certificate, plan: Plan, risk: Callable[[], str]) -> Certif
     scenarios, envelopes = model.scenarios or model.steps, []
     for number, each in enumerate(scenarios, 1):
         _log.info("proving envelope %d of %d", number, len(scenarios))
-        envelopes.append(_envelope(bounds, each, plan))
+        envelopes.append(envelope_by(bounds, each, plan))
     stated = [each.widened(model) for each in envelopes]
     tight, whole = (_with_envelopes(model, program, found, each) for each in (envelopes, stated))
     return replace(whole, envelopes=tuple(envelopes), tight=tight)
 
 
-def _envelope(bounds: ErrorBounds, scenario: Scenario, plan: Plan) -> Envelope:
+def envelope_by(bounds: ErrorBounds, scenario: Scenario, plan: Plan) -> Envelope:
+    """The envelope of one scenario that the attempts of `plan` prove."""
     found = []
     try:
         for rounded in roundings(bounds.model, bounds.program, scenario):
