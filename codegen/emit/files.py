@@ -22,6 +22,7 @@ def render(
     certificate: Certificate,
     missed: tuple[str, ...] = (),
     options: Options = PORTABLE,
+    tested: tuple[str, ...] = (),
 ) -> dict[str, str]:
     """The text of NAME.h and NAME.c, by file name.
 
@@ -32,16 +33,24 @@ def render(
         certificate: what is proved of it. It must at least rule out overflow.
         missed: the limits and checks that the loop misses, which the header lists as failures.
         options: a processor to tune for, and whether to split the step.
+        tested: what is not proved but holds in every run that was tried, in sentences.
     """
     context = _context(name, problem.model, implementation.program, certificate, missed, options)
+    context["tested"] = tested
     return {f"{name}.{x}": fill(f"controller/controller.{x}", context) for x in "hc"}
 
 
 def header_comments(
-    name: str, model: LoopModel, program: Program, certificate: Certificate, missed: tuple[str, ...]
+    name: str,
+    model: LoopModel,
+    program: Program,
+    certificate: Certificate,
+    missed: tuple[str, ...],
+    tested: tuple[str, ...],
 ) -> list[str]:
     """Texts that hold every comment which NAME.h may have, in its format, for these claims."""
     context = _context(name, model, program, certificate, missed, Options(split=True))
+    context["tested"] = tested
     return [
         fill(page, context) for page in ("controller/controller.h", program.release.header) if page
     ]
@@ -66,6 +75,7 @@ def _context(
         "certificate": certificate,
         "sample_time": float(model.plant.sample_time),
         "missed": missed,
+        "tested": (),
         "proved": [] if certificate.failure else list(proved(model, certificate)),
         "unproved": list(unproved(model, certificate)),
         "assumed": list(assumed(name, model, program)),

@@ -59,6 +59,18 @@ def implement(
     Raises:
         InfeasibleError: every rounding loses what the design had.
     """
+    choice = rounded_design(problem, design, format_name, accumulator, target)
+    return replace(choice, certificate=completed(choice.certificate))
+
+
+def rounded_design(
+    problem: Problem | LoopModel,
+    design: Design | MatrixDesign,
+    format_name: str,
+    accumulator: int | None,
+    target: str | None,
+) -> Choice:
+    """`implement`, with only the certificate of `certify_linear`."""
     _log.info("rounding for %s, and proving the linear bounds", format_name)
     model = problem.model
     scaling, search = scale(model, format_name), _Search(model, design, target in NARROW_TARGETS)
@@ -67,8 +79,7 @@ def implement(
         raise InfeasibleError(search.advice(scaling, accumulator or 64))
     if not choice.certificate.failure:
         _refuse_coarse_signals(model, scaling, choice.certificate)
-    certificate = completed(choice.certificate)
-    return replace(choice, certificate=certificate)
+    return choice
 
 
 @dataclass(frozen=True)

@@ -13,34 +13,34 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...codegen.proof.kernel.certificate import Following
 from ...codegen.proof.kernel.envelopes.envelope import Envelope
 from ...codegen.proof.kernel.envelopes.known_inputs import (
     limit_counts,
     roundings,
     setpoint_counts,
-    shaped_setpoint,
 )
 from ...codegen.proof.kernel.sets.tubes import Tube, held
 from ...designer.models.closed_loop import MatrixLoop
 from ...designer.models.limits import first_sample
 from ...designer.models.loop_model import LoopModel
-from ...designer.models.scenario import Metrics, Scenario
+from ...designer.models.scenario import Metrics, Scenario, is_lower
+from ...designer.models.setpoint import Setpoint
 from ...designer.plants.plant import Plant
 from ...designer.polynomials.poly import Floats
 from ..calls import effort
 from ..host.closed_loop import Runner, Trace
 from .bound_test import PLANT_ROUNDOFF, loop_options
 from .result import Check
-from .run_length import LONGEST, lifetime, scenario_length
-from .worst_cases import plant_name, slowed, within_ends
+from .run_length import LONGEST, UNSTABLE, lifetime
+from .worst_cases import slowed
 
 _DIVERGED = 100  # spans of y_range from rest
 _MOST_PLANTS = 24  # of a grid over the ranges; beyond that, only the corners are run
 _MOST_TARGETS = 16  # samples that get a worst-case input of their own, which bounds the time
 _STILL_LEAVING = 1.2  # times the distance in the first half of a run; a drift doubles it
-# Random setpoints: how many, the most samples to hold one, and the samples to hold other inputs.
-_SETPOINTS, _LONGEST_HOLD, _INPUT_HOLD = 24, 8000, 16
+_AT_LIMIT = 1e-3  # of u's range or rate: this near to a limit counts as on it
+_TRAVELLING = 1e-3  # of y's whole excursion: the drift between the last two quarters of a run
+_MARGIN = 16  # further samples
 
 
 class ScenarioRun(NamedTuple):
@@ -59,7 +59,10 @@ class Worst:
 
     runs: int = 0
     metrics: Metrics | None = None
+    # For each of `metrics`, and for tracking_error and steady_error: the value, and its run.
+    extreme: dict[str, tuple[float, ScenarioRun]] = field(default_factory=dict)
     breaking: dict[str, tuple[float, ScenarioRun]] = field(default_factory=dict)  # by requirement
+    quiet: list[Metrics] = field(default_factory=list)  # of each plant without disturbance or noise
     outside: Check | None = None  # the failure, if a run left the envelope
     diverging: ScenarioRun | None = None  # only looked for where there is no envelope
 
@@ -87,13 +90,44 @@ def scenario_runner(
     return run
 
 
-def _plants(model: LoopModel, many: bool) -> Sequence[Plant]:
+def searched_plants(model: LoopModel, many: bool) -> Sequence[Plant]:
     members = model.family.samples(2 + 3 * many, 2 + many)
     return members if len(members) <= _MOST_PLANTS else model.family.samples(2, 2)
 
 
+def settled_length(runner: Runner, model: LoopModel, scenario: Scenario, plant: Plant) -> int:
+    """Samples until a scenario has come to rest, under either end of the disturbance.
+
+    The linear responses die away after the last sample at which a limit acts. Where limits keep
+    acting, the run goes on for as long as y still travels.
+    """
+    (y,), (u,), w, h = model.outputs, model.inputs, model.disturbances[0], plant.sample_time
+    loop, known = MatrixLoop.of(plant, runner.program.law), model.known(scenario)
+    tail = _MARGIN + (lifetime(loop.steps[:1], loop.loads[:1]) if loop.stable else UNSTABLE)
+    shaped = (y.setpoint or Setpoint()).shaped(known.r - y.rest, h, y.span, LONGEST)
+    due = min(first_sample(scenario.settling_time or 0.0, h), LONGEST)
+    count = max(len(shaped) + tail, len(known.r) + due + 2)
+    for load in dict.fromkeys((w.size, -w.size)):
+        while count < len(known.r) + LONGEST:
+            loads = slowed(np.full(count, load), w, h)
+            run = scenario_runner(runner, model, scenario, plant, count)(loads)
+            if not (np.abs(run.y - y.rest) <= _DIVERGED * y.span).all():
+                return count
+            low, high = (held(x, count) for x in known.limits.T)
+            low, high = low + _AT_LIMIT * u.span, high - _AT_LIMIT * u.span
+            limited = (run.u < low) | (run.u > high) | (run.y < y.range[0]) | (run.y > y.range[1])
+            limited[1:] |= np.abs(np.diff(run.u)) >= (1 - _AT_LIMIT) * (u.rate or np.inf) * h
+            wanted = int(np.flatnonzero(limited).max(initial=0)) + tail
+            before, last = (part.mean() for part in np.array_split(run.y, 4)[2:])
+            if wanted <= count or abs(last - before) <= _TRAVELLING * np.ptp(run.y):
+                count = max(count, wanted)
+                break
+            count = max(wanted, 3 * count // 2)
+    return count
+
+
 def _runs(
-    runner: Runner, model: LoopModel, envelope: Envelope, index: int, plant: Plant
+    runner: Runner, model: LoopModel, envelope: Envelope, plant: Plant
 ) -> Iterator[ScenarioRun]:
     """Constant inputs, then those that the linear loop finds worst for the samples that matter."""
     scenario = envelope.scenario
@@ -101,7 +135,7 @@ def _runs(
     w = model.disturbances[0]
     h = plant.sample_time
     loop, actuator = MatrixLoop.of(plant, runner.program.law), model.inputs[0]
-    count, where = scenario_length(model, envelope, loop), plant_name(index)
+    count, where = settled_length(runner, model, scenario, plant), model.family.name(plant)
     sizes = np.array([w.size, *(x.noise for x in model.readings)])
 
     usual = scenario_runner(runner, model, scenario, plant, count)
@@ -134,7 +168,9 @@ def _runs(
     pulses = responses(0)
     ends = np.sign([[np.cumsum(pulse)[np.abs(np.cumsum(pulse)).argmax()]] for pulse in pulses])
     reach = np.cumsum(sizes @ np.abs(pulses))
-    targets = {(count - 1, 1), (count - 1, -1)} if model.scenarios else set()
+    # For a step, the check "simulation" already has most of these.
+    whole = model.scenarios or model.limits.tracking_error or model.limits.steady_error
+    targets = {(count - 1, 1), (count - 1, -1)} if whole else set()
     for start, end, _, size in scenario.moves(y.rest, h):
         side, last = int(np.sign(size)), (end or count) - 1
         targets.add((start + int(np.argmax((side * quiet.y + reach)[start:end])), side))
@@ -143,7 +179,7 @@ def _runs(
             targets |= {(due, 1), (due, -1)}
     for side in (1, -1):
         yield run("a constant disturbance", np.tile(side * ends, count))
-        if model.scenarios:  # The check "simulation" already has these for a step.
+        if whole:
             targets.add((int(np.argmax(side * quiet.y + reach)), side))
     margin = actuator.span / 1000
     clamped = np.flatnonzero(
@@ -181,32 +217,41 @@ def _left(model: LoopModel, envelope: Envelope, run: ScenarioRun) -> Check | Non
     return None
 
 
-def worst_runs(runner: Runner, model: LoopModel, envelope: Envelope) -> Worst:
+def worst_runs(runner: Runner, model: LoopModel, envelope: Envelope, brief: bool = False) -> Worst:
+    """Search one scenario. If `brief`, only at the corners, and until a requirement is broken."""
     scenario, worst = envelope.scenario, Worst()
-    for index, plant in enumerate(_plants(model, bool(model.scenarios))):
-        for run in _runs(runner, model, envelope, index, plant):
+    r = model.known(scenario).r
+    for plant in searched_plants(model, bool(model.scenarios) and not brief):
+        for number, run in enumerate(_runs(runner, model, envelope, plant)):
             values = np.nan_to_num([run.y, *run.sensors], nan=1e300, posinf=1e300, neginf=-1e300)
             metrics = model.measured(scenario, [(x, x) for x in values])
             worst.runs, worst.metrics = worst.runs + 1, metrics.worst(worst.metrics or metrics)
-            for name in scenario.missed(metrics):
-                if metrics.figures[name] == worst.metrics.figures[name]:
-                    worst.breaking[name] = metrics.figures[name], run
+            worst.quiet += [metrics] * (not number)
+            errors = np.abs(held(r, len(run.y)) - values[0])
+            figures = {"tracking_error": float(errors.max()), "steady_error": float(errors[-1])}
+            for name, value in (metrics.figures | figures).items():
+                old = worst.extreme.get(name)
+                if not old or (value < old[0] if is_lower(name) else value > old[0]):
+                    worst.extreme[name] = value, run
+            worst.breaking = {x: worst.extreme[x] for x in scenario.missed(worst.metrics)}
+            if brief and worst.breaking:
+                return worst
             if envelope.metrics and not worst.outside:
                 worst.outside = _left(model, envelope, run)
-        if model.scenarios and not (envelope.metrics or worst.diverging):
-            worst.diverging = _diverging(runner, model, envelope, index, plant)
+        if model.scenarios and not (brief or envelope.metrics or worst.diverging):
+            worst.diverging = _diverging(runner, model, envelope, plant)
     return worst
 
 
 def _diverging(
-    runner: Runner, model: LoopModel, envelope: Envelope, index: int, plant: Plant
+    runner: Runner, model: LoopModel, envelope: Envelope, plant: Plant
 ) -> ScenarioRun | None:
     """A run under a constant disturbance in which y runs away, up to where that is plain.
 
     A plant that integrates only drifts away, so a run that is still leaving is made longer.
     """
     y, w = model.outputs[0], model.disturbances[0]
-    usual = scenario_length(model, envelope, MatrixLoop.of(plant, runner.program.law))
+    usual = settled_length(runner, model, envelope.scenario, plant)
     for load in dict.fromkeys((0.0, w.size, -w.size)):
         name = f"a run {f'under a disturbance of {load:g}' if load else 'without disturbance'}"
         scenario = partial(scenario_runner, runner, model, envelope.scenario, plant)
@@ -216,45 +261,8 @@ def _diverging(
             distance = np.abs(scenario(count)(loads).y - y.rest)
             if len(beyond := np.flatnonzero(~(distance <= _DIVERGED * y.span))):
                 end = int(beyond[0]) + 1
-                return scenario(end)(loads[:end], name=f"{name} on {plant_name(index)}")
+                return scenario(end)(loads[:end], name=f"{name} on {model.family.name(plant)}")
             if not distance[-1] > _STILL_LEAVING * distance[: count // 2].max():
                 break
             count *= 4
     return None
-
-
-def following_check(runner: Runner, model: LoopModel, following: Following) -> Check:
-    """The check "following": random setpoints, held for short and long times, keep the bounds."""
-    program, random, (y,) = runner.program, np.random.default_rng(0), model.outputs
-    (low, high) = y.range if model.turns else model.setpoints
-    counts = program.scaling.outputs[0]
-    reached = 0.0
-    assert following.error is not None
-    assert following.control is not None
-    for index, plant in enumerate(_plants(model, many=False)):
-        loop, h = MatrixLoop.of(plant, program.law), plant.sample_time
-        longest = lifetime(loop.steps[:1])
-        longest += (
-            counts.profile.duration((high - low) / float(counts.unit)) if counts.profile else 0
-        )
-        holds = min(longest, _LONGEST_HOLD) ** random.uniform(0.3, 1, _SETPOINTS - 1)
-        starts = np.cumsum([0, *np.ceil(holds)])
-        # Drawn from twice the range, so that half of them lie at its ends.
-        values = random.uniform(1.5 * low - high / 2, 1.5 * high - low / 2, _SETPOINTS)
-        events = zip((starts * h).tolist(), values.clip(low, high).tolist(), strict=True)
-        scenario, count = Scenario("", tuple(events)), int(starts[-1]) + 1
-        sizes = [*(w.size for w in model.disturbances), *(x.noise for x in model.readings)]
-        signs = random.choice([-1.0, 1.0], (len(sizes), count))
-        inputs = sizes * signs[:, np.arange(count) // _INPUT_HOLD].T
-        w, noise = np.split(inputs, [len(model.disturbances)], axis=1)
-        w[:, 0] = slowed(w[:, 0], model.disturbances[0], h)
-        run = scenario_runner(runner, model, scenario, plant, count)(within_ends(w, model), noise)
-        r = shaped_setpoint(model, program, held(model.known(scenario).r, count)[:count])
-        error = np.abs(r + float(counts.value(counts.rest)) - run.y).max()
-        reached, peak = max(reached, error / following.error), np.abs(run.u).max()
-        if not max(reached, peak / following.control) <= 1 + PLANT_ROUNDOFF:
-            detail = f"{plant_name(index)} reaches an error of {error:.7g} and |u| = {peak:.7g}"
-            return Check("following", False, detail, (run.trace.calls, run.trace.answers))
-    return Check(
-        "following", True, f"random setpoints reach {100 * reached:.0f} % of following_error"
-    )

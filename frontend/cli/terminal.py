@@ -1,8 +1,7 @@
-"""Print the summary of a result."""
+"""Print the details of a result, and the tables of other commands."""
 
 from __future__ import annotations
 
-import re
 import sys
 from collections.abc import Iterable, Iterator
 from itertools import repeat
@@ -10,7 +9,7 @@ from typing import Any
 
 from rich.console import Console, Group, RenderableType
 from rich.segment import Segment, Segments
-from rich.table import Column, Table
+from rich.table import Table
 from rich.text import Text
 
 from ...codegen.proof.kernel.error_bounds import SOURCES
@@ -19,10 +18,9 @@ from ...designer.models.controller import EQUATION, MatrixController
 from ...designer.polynomials.rationals import rounded
 from ..files.text import printable
 from ..results.result import Result
-from ..results.scenario_checks import of_metrics, shown
+from ..results.scenario_checks import of_metrics
 from ..results.warnings import out_of_reach
 
-_COLOURS = {"proved": "bold green", "conditional": "bold yellow", "failed": "bold red"}
 _METRICS = (
     ("sensitivity", "peak sensitivity {:.4g}"),
     ("noise_gain", "noise gain {:.4g}"),
@@ -37,13 +35,6 @@ _COMPARED = {
     "delay_margin": "delay margin (s)",
     "noise_gain": "noise gain",
 }
-# Words of a certificate's condition → what may happen, and the remedy.
-_CONDITIONS = (
-    ("reach the ends|excludes the rest", "the actuator may saturate", "widen the actuator's range"),
-    ("change faster", "the actuator may hit its rate limit", "raise the rate limit"),
-    ("may leave", "the setpoint or measurement may go out of range", "widen the sensor's range"),
-    ("half a turn", "the loop may take the other way round", "give [setpoint] a rate"),
-)
 
 
 def emit(*parts: RenderableType) -> None:
@@ -55,15 +46,15 @@ def emit(*parts: RenderableType) -> None:
     print("\n".join(line.rstrip() for line in capture.get().splitlines()))
 
 
-def _numbers(values: float | Iterable[float], digits: int = 7) -> str:
+def numbers(values: float | Iterable[float], digits: int = 7) -> str:
     """Format a number, or a list of them."""
     if isinstance(values, Iterable):
-        return "[" + ", ".join(_numbers(value, digits) for value in values) + "]"
+        return "[" + ", ".join(numbers(value, digits) for value in values) + "]"
     return f"{values:.{digits}g}"
 
 
 def _pairs(values: dict[str, Any], digits: int = 5) -> str:
-    return ", ".join(f"{name} = {_numbers(value, digits)}" for name, value in values.items())
+    return ", ".join(f"{name} = {numbers(value, digits)}" for name, value in values.items())
 
 
 def _design_rows(result: Result) -> Iterator[tuple[str, str]]:
@@ -75,10 +66,10 @@ def _design_rows(result: Result) -> Iterator[tuple[str, str]]:
     )
     for name in "RST":
         for i, row in enumerate(getattr(law, name).rows):
-            shown = ", ".join(map(_numbers, row[: 1 if further else None]))
+            shown = ", ".join(map(numbers, row[: 1 if further else None]))
             yield "", f"{name}{f'[{i}]' * (law is result.law)} = {shown}"
     for name, T in zip(further, law.T.rows[0][1:], strict=False):
-        yield "", f"T_{name} = {_numbers(T)}"
+        yield "", f"T_{name} = {numbers(T)}"
     if found.get("pid"):
         yield "as a PID", _pairs(found["pid"])
     if found.get("defaults"):
@@ -156,33 +147,6 @@ def _large_signal_rows(result: Result) -> Iterator[tuple[str, str]]:
         yield "recovery", of_recovery(certificate.recovery.for_people())
 
 
-def _verdict(result: Result) -> Text:
-    verdict, certificate = result.verdict or "", result.proof
-    text = Text(verdict, _COLOURS[verdict])
-    if certificate and verdict == "conditional":
-        parts = [certificate.about_unproved]
-        if certificate.condition and not certificate.for_step:
-            parts.append(_explain(certificate.condition, certificate.largest_step))
-        text.append(f": {'; '.join(filter(None, parts))}", "not bold")
-    return text
-
-
-def _explain(condition: str, largest_step: float | list[float] | None) -> str:
-    """What may happen under a conditional verdict, with its stored words, and the remedies."""
-    found = [row for row in _CONDITIONS if re.search(row[0], condition)]
-    risks, remedies = " and ".join(row[1] for row in found), " and ".join(row[2] for row in found)
-    if largest_step:
-        return (
-            f"{risks} ({condition}), and the bounds hold only until then. The largest proved step "
-            f"is {_numbers(largest_step)}. Reduce the step to that, or {remedies}."
-        )
-    return (
-        f"{risks} ({condition}), and the bounds hold only until then. Even a constant setpoint "
-        "is not proved safe from this. Reduce the disturbance or noise, move the operating point, "
-        f"or {remedies}."
-    )
-
-
 def _add_check_rows(table: Table, checks: Iterable[dict[str, Any]]) -> None:
     for check in checks:
         mark = Text("ok", "green") if check["passed"] else Text("FAILED", "bold red")
@@ -192,21 +156,24 @@ def _add_check_rows(table: Table, checks: Iterable[dict[str, Any]]) -> None:
         )
 
 
-def _summary_table() -> Table:
+def summary_table() -> Table:
     table = Table.grid(padding=(0, 2))
     table.add_column(style="dim", no_wrap=True)
     table.add_column(overflow="fold")
     return table
 
 
-def _add_warnings(table: Table, warnings: Iterable[str]) -> None:
+def add_warnings(table: Table, warnings: Iterable[str]) -> None:
     for warning in warnings:
         table.add_row(Text("warning", "yellow"), Text(warning))
 
 
-def show(result: Result, designed: bool = True) -> None:
-    """Print a result. If `designed` is false, omit the design's rows, which were not rechecked."""
-    found, table = result.manifest, _summary_table()
+def show_details(result: Result, designed: bool) -> None:
+    """Print the controller, what is proved of it, and every check.
+
+    If `designed` is false, omit the design's rows, which were not rechecked.
+    """
+    found, table = result.manifest, summary_table()
     rows = [
         *(_design_rows(result) if designed else ()),
         *((*_code_rows(result), *_large_signal_rows(result)) if result.verdict else ()),
@@ -214,58 +181,16 @@ def show(result: Result, designed: bool = True) -> None:
     for label, text in rows:
         table.add_row(Text(label), Text(text))
     _add_check_rows(table, found["checks"])
-    _add_warnings(
-        table,
-        found["warnings"]
-        if designed
-        else [*found["doubts"], *found.get("hil", {}).get("warnings", ())],
-    )
-    if result.directory and designed:
-        table.add_row("wrote", Text(f"{result.directory / found['name']}.h, .c and .json"))
-    if result.verdict:
-        table.add_row("verdict", _verdict(result))
+    if not result.verdict:  # Otherwise the summary has them.
+        add_warnings(table, found["warnings"])
     emit(Text(f"{found['name']} ({found.get('method')})", "bold"), table)
 
 
 def show_simulation(result: Result) -> None:
-    found, table = result.manifest, _summary_table()
+    found, table = result.manifest, summary_table()
     _add_check_rows(table, found["checks"])
-    _add_warnings(table, found["warnings"])
+    add_warnings(table, found["warnings"])
     emit(Text(f"{found['name']} on {found['plant']}", "bold"), table)
-
-
-def show_comparison(found: dict[str, Any]) -> None:
-    each, notes = found["controllers"], _summary_table()
-    table = Table("", *(Column(Text(x["name"])) for x in each), box=None, pad_edge=False)
-
-    def add(label: str, cells: Iterable[object]) -> None:
-        table.add_row(Text(label, "dim"), *(Text(str(cell)) for cell in cells))
-
-    for key, label in _COMPARED.items():
-        add(
-            label,
-            (
-                "unstable" if not x["stable"] else "infinite" if x[key] is None else f"{x[key]:.3g}"
-                for x in each
-            ),
-        )
-    for runs in zip(*(x["scenarios"] for x in each), strict=True):
-        moves = any(run["overshoot"] or run["settling_time"] != 0 for run in runs)
-        for key in ("overshoot", "settling_time") if moves else ("y_min", "y_max"):
-            add(f"{runs[0]['name']}: {key}", (shown(key, run[key]) for run in runs))
-        add(
-            f"{runs[0]['name']}: requirements",
-            ("met" if run["passed"] else "MISSED" for run in runs),
-        )
-    add("verdict, on its own spec", (x["verdict"] for x in each))
-    add("code", (f"{x['format']}, order {x['order']}, {x['products']} products" for x in each))
-    if any(x["instructions"] for x in each):
-        add("instructions per step", (x["instructions"] for x in each))
-    _add_warnings(notes, (f"{x['name']}: {warning}" for x in each for warning in x["warnings"]))
-    _add_warnings(
-        notes, (f"{x['name']}: fails {', '.join(x['failed'])}" for x in each if x["failed"])
-    )
-    emit(Text(f"On the nominal plant and the scenarios of {found['plant']}", "bold"), table, notes)
 
 
 def show_sweep(sweep: dict[str, Any]) -> None:

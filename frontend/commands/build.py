@@ -5,9 +5,12 @@ from __future__ import annotations
 from dataclasses import replace
 from pathlib import Path
 
-from ...codegen.quantisation.selection import implement
+from ...codegen.emit.files import render
+from ...codegen.proof.strategy.prover import completed
+from ...codegen.quantisation.selection import rounded_design
 from ...designer.models.structure import Design
 from ...designer.multivariable.design import MatrixDesign
+from ...firmware_sim.checks.on_host import breaks_at_once
 from ..files.write import write_all
 from ..results import manifest
 from ..results.assumptions import of_proof, of_spec, with_notices
@@ -22,6 +25,8 @@ from ..results.warnings import design_warnings, proof_warnings, refuse_absurd_ga
 from ..spec.load import Spec, SpecLike, in_file, load_spec
 from ..spec.method_dispatch import run_method
 from .output_folder import has_output
+
+_AFTER_A_BREAK = 0.04  # of the usual effort: enough for a first envelope to show beside the run
 
 
 def design(spec: SpecLike) -> Result:
@@ -38,25 +43,27 @@ def design(spec: SpecLike) -> Result:
     return Result(spec, fields | {"checks": manifest.check_list(checks)}, found.controller, checks)
 
 
-def generate(spec: SpecLike, directory: Folder | None = None) -> Result:
+def generate(spec: SpecLike, directory: Folder | None = None, *, quick: bool = False) -> Result:
     """Design, round and prove. Needs no compiler.
 
     Args:
         spec: the path of a spec file, or a `Spec`.
         directory: where to write NAME.h, NAME.c and NAME.json; by default nowhere.
+        quick: prove no envelopes. Only `build` or `verify` can then give the verdict "tested".
     """
-    return _produce(load_spec(spec), directory, compiled=False)
+    return _produce(load_spec(spec), directory, quick, compiled=False)
 
 
-def build(spec: SpecLike, directory: Folder | None = None) -> Result:
+def build(spec: SpecLike, directory: Folder | None = None, *, quick: bool = False) -> Result:
     """`generate`, and also compile the C and test it in the loop.
 
     Args:
         spec: the path of a spec file, or a `Spec`.
         directory: where to write, if anywhere. Output that fails a check never replaces earlier
             output: it then goes to DIR/failed.
+        quick: prove no envelopes, and accept the verdict "tested". The controller is the same.
     """
-    return _produce(load_spec(spec), directory, compiled=True)
+    return _produce(load_spec(spec), directory, quick, compiled=True)
 
 
 def _designed(spec: Spec) -> tuple[Design | MatrixDesign, Manifest]:
@@ -76,11 +83,20 @@ def _designed(spec: Spec) -> tuple[Design | MatrixDesign, Manifest]:
     return found, fields
 
 
-def _generated(spec: Spec) -> Result:
+def _generated(spec: Spec, compiled: bool) -> Result:
     model, code = spec.model, spec.tables.code
     found, fields = _designed(spec)
-    choice = implement(model, found, code.format, code.accumulator, code.target)
-    program, certificate = choice.implementation.program, choice.certificate
+    choice = rounded_design(model, found, code.format, code.accumulator, code.target)
+    program, linear, effort = (
+        choice.implementation.program,
+        choice.certificate,
+        spec.tables.proof.effort,
+    )
+    if compiled and effort and not linear.failure and any(x.requirements for x in model.scenarios):
+        files = render(spec.name, model, program, linear, (), spec.options)
+        if breaks_at_once(spec.name, files, model, program):
+            effort = min(effort, _AFTER_A_BREAK)
+    certificate = completed(linear, effort=effort)
     super_stable = isinstance(found, Design) and found.super_stable
     fields["warnings"] += [*choice.notes, *proof_warnings(model, program, certificate)]
     fields = with_notices(fields, of_proof(model, program, certificate))
@@ -99,12 +115,13 @@ def _generated(spec: Spec) -> Result:
     return with_files(result)
 
 
-def _produce(spec: Spec, directory: Folder | None, compiled: bool) -> Result:
+def _produce(spec: Spec, directory: Folder | None, quick: bool, compiled: bool) -> Result:
+    spec = spec.quick() if quick else spec
     folder = None if directory is None else Path(directory)
     if folder is not None:
         has_output(folder, spec.name)  # Refuses the user's own files before the long work.
     with in_file(spec.origin):
-        result = _generated(spec)
+        result = _generated(spec, compiled)
     if compiled:  # Rendered again, so that the header names any check that the compiled C failed.
         result = with_files(with_runs(result, result.files))
     if folder is None:

@@ -74,7 +74,7 @@ def recheck(stored: Stored) -> tuple[Result, dict[str, bytes]]:
         proof_checks(spec, program, certificate, stored.manifest["super_stable"])
     )
     tight = manifest.claims(spec.model, program, certificate.tight or certificate)
-    claimed = check_claims(stored, claims, tight, str(result.verdict))
+    claimed = check_claims(stored, claims, tight, result)
     checks = [*result.checks, claimed]
     notices = [*of_spec(spec), *of_proof(spec.model, program, certificate)]
     doubts = [x.text for x in notices if x.doubt]
@@ -112,7 +112,7 @@ def _comments(result: Result, claims: Manifest) -> list[str]:
         following=certificate.following and following,
     )
     return header_comments(
-        result.spec.name, model, program, stated, manifest.missed(claims.get("checks"))
+        result.spec.name, model, program, stated, manifest.missed(claims), manifest.tested(claims)
     )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
@@ -11,6 +12,7 @@ from ...codegen.structure.implementation import Code, Program
 from ...designer.models.controller import Law
 from ...designer.models.loop_model import LoopModel
 from ...firmware_sim.checks.result import Check
+from ...firmware_sim.checks.scenario_runs import Worst
 from ..spec.load import Spec
 from .manifest import Manifest, outcome
 
@@ -31,6 +33,7 @@ class Result:
         proof: what is proved of that.
         files: the text of NAME.h and NAME.c, by file name.
         directory: where they are, if they were written or read.
+        runs: the worst that a search of the compiled C found in each scenario.
     """
 
     spec: Spec
@@ -41,6 +44,7 @@ class Result:
     proof: Certificate | None = None
     files: dict[str, str] = field(default_factory=dict)
     directory: Path | None = None
+    runs: Sequence[Worst] = field(default=(), kw_only=True, repr=False)
 
     @property
     def controller(self) -> Law:
@@ -67,10 +71,10 @@ class Result:
 
     @property
     def verdict(self) -> str | None:
-        """One of "proved", "conditional" and "failed"; None after `design` alone."""
+        """One of "proved", "tested", "conditional" and "failed"; None after `design` alone."""
         return self.manifest.get("verdict")
 
     def with_checks(self, checks: list[Check], **fields: object) -> Result:
         """The result with these checks in place of its own, and further fields in its manifest."""
-        update = fields | outcome(self.certified[2], checks)
+        update = fields | outcome(self.certified[2], checks, self.spec.accepts_tests)
         return replace(self, checks=checks, manifest=self.manifest | update)

@@ -27,7 +27,7 @@ from ..files.read import read_text
 from . import further_tables, systems
 from .channel_tables import CHANNEL_TABLES, is_matrix, read_channels
 from .error_messages import explain
-from .schema import DelayedTable, SpecFile
+from .schema import DelayedTable, ProofTable, SpecFile
 
 _TOML_MISTAKES = (
     ("[“”‘’]", "Use straight quotes."),
@@ -94,6 +94,15 @@ class Spec:
 
     def to_dict(self) -> dict[str, Any]:
         return self.tables.model_dump(exclude_unset=True, exclude_none=True)
+
+    def quick(self) -> Spec:
+        """The spec as `--quick` reads it: without envelopes, so that a test must do."""
+        proof = ProofTable(require="tested", effort=0.0)
+        return replace(self, tables=self.tables.model_copy(update={"proof": proof}))
+
+    @property
+    def accepts_tests(self) -> bool:
+        return self.tables.proof.require == "tested"
 
     @property
     def problem(self) -> Problem:

@@ -304,6 +304,13 @@ class CodeTable(SpecTable):
     accumulator: Literal[32, 64] | None = _key(None, "the widest integer sum, in bits")
 
 
+class ProofTable(SpecTable):
+    require: Keyword[Literal["proved", "tested"]] = _key(
+        "proved", '"tested" also accepts a requirement that no run of the C breaks'
+    )
+    effort: NonNegative = _key(1.0, "multiplies the work that envelopes may take", le=1000)
+
+
 class SpecFile(SpecTable):
     """A superstable spec."""
 
@@ -328,3 +335,4 @@ class SpecFile(SpecTable):
     controller: ControllerTable | None = None
     limits: LimitsTable = LimitsTable()
     code: CodeTable = CodeTable()
+    proof: ProofTable = ProofTable()

@@ -23,6 +23,7 @@ from .pilot import PilotSettings
 _LEAST_LEAK = 2.0**-10  # A slower w would outlast the tables of the last segment.
 _MOST_STATES = 600  # A sample's cost grows with the square of their number.
 _DEPTHS = (2, 6, 8)  # the most refinements of a cell with no, one or two ranges
+_PROBED_AT, _POINT = 2, 12  # the depth at which a cell of no width is tried; its halvings
 _WORTHWHILE = 0.02, 0.003  # an overshoot that is worth lowering, and a gain that is worth its work
 
 
@@ -43,9 +44,12 @@ class Work(NamedTuple):
     rough: bool = False  # as in `PilotSettings`
     further: int = 0  # halvings beyond the usual finest cell, while a figure is missed
 
+    def times(self, factor: float) -> Work:
+        return self._replace(most=factor * self.most, for_tightness=factor * self.for_tightness)
+
     def for_stored_claims(self) -> Work:
-        """Several times what the build had, so that its result is reached by any path."""
-        return self._replace(most=8 * self.most, further=6)
+        """Several times what any release's build had, so that its result is reached by any path."""
+        return self._replace(most=70 * self.most, further=6)
 
 
 def _leak(loop: ClampedLoop, box: PlantBox) -> float:
@@ -104,11 +108,13 @@ class Refinement:
         self.allowed, self.spent, self.made = work.most, 0.0, list[Attempt]()
         self.failure = "following it through the clamp takes too much work"
         self.escaped = False  # whether a loop described for a wider reach might do better
+        self.out_of_work = self._probed = False
 
     def __iter__(self) -> Iterator[LoopTubes]:
         """The tubes over all plants, after each refinement."""
         if len(boxes := self._proof.bounds.boxes) * LINEAR_WORK > self.allowed:
             self.failure = "following it on each part of the ranges takes too much work"
+            self.out_of_work = True
             return
         try:
             linear = list(self._tried([_Part(box) for box in boxes]))
@@ -121,9 +127,27 @@ class Refinement:
                 wanted = worst.rank.missed or pays or worst.is_coarse
                 if worst.is_finest(self._work.further) or not wanted:
                     return
+                if self._is_hopeless(worst):
+                    return
                 parts = [part for part in parts if part is not worst] + self._refined(worst)
-        except (OutOfWorkError, LostError):
+        except OutOfWorkError:
+            self.out_of_work = True
+        except LostError:
             return
+
+    def _is_hopeless(self, part: _Part) -> bool:
+        """Whether a requirement is missed even in a cell of no width, in the middle of `part`."""
+        due = part.depth == _PROBED_AT and part.sides and not part.exact
+        if not (due and part.rank.missed) or self._work.further or self._probed:
+            return False
+        self._probed, sides = True, part.sides
+        middle = (2 * x + bool(i) for i in range(_POINT) for x in sides)
+        point = replace(part, box=replace(part.box, path=(*part.box.path, *middle)))
+        point = replace(point, depth=_DEPTHS[len(sides)])
+        made = len(self.made)
+        found = list(self._tried([replace(point, restarts=x) for x in (True, False)]))
+        del self.made[made:]  # They cover nothing.
+        return all(x.rank.missed for x in found)
 
     def _bounded(self, whole: _Part) -> list[_Part]:
         """Parts of a cell that all have tubes. Raises `LostError` if the finest has none."""

@@ -18,7 +18,9 @@ from .attempts import Rank, Refinement, Work
 from .choices import Entry, read_entry, written_entry
 
 Wanted = Mapping[str, Mapping[str, float]]  # scenario → one of `Envelope.figures` → its value
-_FOR_SCENARIO, _FOR_STEP = Work(200e6, 6e6), Work(5e6, 0.0)
+_FOR_SCENARIO, _FOR_STEP = Work(24e6, 6e6), Work(5e6, 0.0)
+_AFTER_FAILURE = 1 / 10  # of that, once a scenario is not proved and so neither is the whole
+NOT_ASKED = "none was asked for"
 _FOR_ROUGH_BOX = 0.25e6
 
 
@@ -30,17 +32,25 @@ class Planner:
         wanted: stored figures. If they are missed, the search goes further than a build's would,
             since another processor's round-off leads it another way.
         stored: the `entries` of the build.
+        effort: multiplies the work that a search may take. At 0 there is no search.
     """
 
-    def __init__(self, bounds: ErrorBounds, wanted: Wanted, stored: Sequence[Entry] = ()) -> None:
+    def __init__(
+        self, bounds: ErrorBounds, wanted: Wanted, stored: Sequence[Entry] = (), effort: float = 1.0
+    ) -> None:
         self._bounds, self._wanted, self._stored = bounds, wanted, iter(stored)
+        self._effort, self._share = effort, 1.0
         self.entries = list[Entry]()
+        self.out_of_work = list[str]()  # the scenarios that more effort might prove
 
     def __call__(self, proof: ScenarioProof) -> list[Attempt]:
         wanted, entry = self._wanted.get(proof.scenario.name, {}), next(self._stored, None)
         rank = partial(_rank, proof, wanted)
-        work = self._work.for_stored_claims() if wanted else self._work
         try:
+            if not (wanted or self._effort):
+                raise LostError(NOT_ASKED)
+            work = self._work.times(self._effort * self._share)
+            work = self._work.for_stored_claims() if wanted else work
             if isinstance(entry, str) and not wanted:  # Nothing is claimed, so nothing is tried.
                 raise LostError(entry)
             with suppress(*REFUSALS):
@@ -52,6 +62,7 @@ class Planner:
             attempts = self._searched(proof, rank, work)
         except REFUSALS as error:
             self.entries.append(str(error))
+            self._share = _AFTER_FAILURE
             raise
         self.entries.append(written_entry(_fewest(proof, attempts)))
         return attempts
@@ -85,6 +96,9 @@ class Planner:
             for last in search:
                 if not rank(last).missed:
                     search.allowed = min(search.allowed, search.spent + work.for_tightness)
+            if not last or rank(last).missed:
+                self._share = _AFTER_FAILURE
+                self.out_of_work += [proof.scenario.name] * search.out_of_work
             if last:
                 return search.made
             work = work._replace(most=work.most - search.spent)
