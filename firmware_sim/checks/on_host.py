@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...codegen.proof.kernel.certificate import Certificate
+from ...codegen.proof.kernel.envelopes.envelope import Envelope
 from ...codegen.structure.implementation import Code
 from ...designer.models.loop_model import LoopModel
 from ...designer.models.problem import Problem
@@ -18,9 +19,11 @@ from ..host.simulator import Simulator
 from ..open_loop import open_loop_calls
 from .agreement import agreement
 from .bound_test import BoundTest
+from .following import following_check
+from .restlessness import restlessness
 from .result import Check
 from .saturation import at_full_size
-from .scenario_runs import Worst, following_check, worst_runs
+from .scenario_runs import Worst, worst_runs
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,7 @@ class Findings:
     reached: dict[str, float] = field(default_factory=dict)  # bound → fraction that a run reached
     calls: Calls | None = None  # those that were compared with the reference
     scenarios: list[Worst] = field(default_factory=list)  # for each of the certificate's
+    warnings: list[str] = field(default_factory=list)
 
 
 def run_checks(
@@ -45,6 +49,7 @@ def run_checks(
     """
     model, program = problem.model, implementation.program
     looped, reached, worst = list[Check](), dict[str, float](), list[Worst]()
+    warnings = list[str]()
     calls = np.concatenate([x for x in (first, open_loop_calls(program)) if x is not None])
     try:
         with Simulator(name, files, program) as simulator:
@@ -54,12 +59,25 @@ def run_checks(
                 calls = np.concatenate([calls, sample])
                 worst = [worst_runs(simulator, model, x) for x in certificate.envelopes]
                 looped = [bounds, *_large_signals(simulator, model, certificate, worst)]
+                warnings = restlessness(simulator, model)
             same = agreement("reference", program, calls, simulator.run(calls))
     except FirmwareError as error:
         failing = calls, Answers(np.zeros_like(arguments(calls, program.scaling)[2]))
         return Findings([Check("runs", False, str(error), failing)])
     runs = Check("runs", True, "the C compiles, and neither crashes nor hangs")
-    return Findings([runs, same, *looped], reached, calls, worst)
+    return Findings([runs, same, *looped], reached, calls, worst, warnings)
+
+
+def breaks_at_once(
+    name: str, files: Mapping[str, str | bytes], model: LoopModel, implementation: Code
+) -> bool:
+    """Whether a brief search finds a run of the compiled files that breaks a requirement."""
+    asked = [Envelope(scenario) for scenario in model.scenarios if scenario.requirements]
+    try:
+        with Simulator(name, files, implementation.program) as simulator:
+            return any(worst_runs(simulator, model, x, brief=True).breaking for x in asked)
+    except FirmwareError:  # `run_checks` meets it again, and says so.
+        return True
 
 
 def _large_signals(

@@ -22,8 +22,10 @@ from .common import (
     JunitClearingGroup,
     Name,
     Output,
+    Quick,
     SpecPath,
     Strict,
+    Verbose,
     finish,
     print_json,
     reporting,
@@ -54,8 +56,10 @@ def build(
     report: Annotated[
         bool, typer.Option("--report", help="Also write DIR/report/NAME.html.")
     ] = False,
+    quick: Quick = False,
     strict: Strict = False,
     junit: Junit = None,
+    verbose: Verbose = False,
     as_json: Json = False,
 ) -> None:
     """Design, generate C, compile it and verify it."""
@@ -63,10 +67,10 @@ def build(
         from ..commands.report import report_build
 
         with progress("building"):
-            result = frontend.build(spec, output)
+            result = frontend.build(spec, output, quick=quick)
             pages = [report_build(result)] if report else []
         with report_command.announcing(pages, as_json):
-            finish([result], as_json, strict=strict, junit=junit)
+            finish([result], as_json, verbose=verbose, strict=strict, junit=junit)
 
 
 @app.command()
@@ -85,7 +89,9 @@ def generate(
     check: Annotated[
         bool, typer.Option("--check", help="Write nothing; fail if DIR is stale.")
     ] = False,
+    quick: Quick = False,
     strict: Strict = False,
+    verbose: Verbose = False,
     as_json: Json = False,
 ) -> None:
     """Design and write C; needs no compiler."""
@@ -94,8 +100,8 @@ def generate(
 
         step = ci_gate.check_current if check else frontend.generate
         with progress("generating"):
-            result = step(spec, output)
-        finish([result], as_json, strict=strict)
+            result = step(spec, output, quick=quick)
+        finish([result], as_json, verbose=verbose, strict=strict)
 
 
 @app.command()
@@ -108,6 +114,7 @@ def verify(
     ] = None,
     strict: Strict = False,
     junit: Junit = None,
+    verbose: Verbose = False,
     as_json: Json = False,
 ) -> None:
     """Check the C that is in DIR now, without designing again."""
@@ -119,7 +126,7 @@ def verify(
         )
         with progress("verifying"):
             results = [frontend.verify(directory, x, replay=replay, target=target) for x in names]
-        finish(results, as_json, designed=False, strict=strict, junit=junit)
+        finish(results, as_json, designed=False, verbose=verbose, strict=strict, junit=junit)
 
 
 @app.command()

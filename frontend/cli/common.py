@@ -22,6 +22,13 @@ Folder = Annotated[Path, typer.Argument(metavar="DIR", help="The folder that bui
 Output = Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="Where to write.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 Strict = Annotated[bool, typer.Option("--strict", help='Accept only the verdict "proved".')]
+Quick = Annotated[
+    bool,
+    typer.Option("--quick", help="Prove no envelopes; test the requirements on the C instead."),
+]
+Verbose = Annotated[
+    bool, typer.Option("--verbose", "-v", help="Also print the controller and every check.")
+]
 Junit = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the checks as JUnit XML.")]
 PlantFile = Annotated[
     Path | None, typer.Option("--plant", metavar="FILE", help="Your own plant: .py, .c or .fmu.")
@@ -85,6 +92,7 @@ def finish(
     as_json: bool,
     *,
     designed: bool = True,
+    verbose: bool = True,
     strict: bool = False,
     junit: Path | None = None,
     show: Callable[[Result], None] | None = None,
@@ -92,6 +100,7 @@ def finish(
     """Print the results, save JUnit and failing inputs, and exit with 1 if a check failed."""
     from ...designer.errors import InputError
     from ..commands import ci_gate
+    from ..results.manifest import VERDICTS
 
     results = [ci_gate.with_strict_check(result) if strict else result for result in results]
     if junit:
@@ -103,15 +112,15 @@ def finish(
         except InputError as error:  # A read-only folder must not hide the verdict.
             print(f"The failing input was not saved: {error}", file=sys.stderr)
     if not as_json:
-        from . import terminal
+        from . import summary
 
         for result in results:
-            show(result) if show else terminal.show(result, designed)
+            show(result) if show else summary.show(result, designed, verbose)
     elif len(results) == 1:
         print_json(results[0].manifest)
     else:
         verdicts = [str(result.verdict) for result in results]
-        worst = max(verdicts, key=["proved", "conditional", "failed"].index)
+        worst = max(verdicts, key=VERDICTS.index)
         print_json({"verdict": worst, "controllers": [result.manifest for result in results]})
     if not all(result.passed for result in results):
         raise typer.Exit(1)

@@ -10,7 +10,7 @@ from rich.text import Text
 
 from ...designer.models.scenario import extremes, is_lower
 from ..results.scenario_checks import shown
-from .terminal import _add_warnings, _summary_table, emit
+from .terminal import add_warnings, emit, summary_table
 
 _COMPARED = {
     "load_error": "integral of |y| after a unit load",
@@ -25,7 +25,7 @@ _Row = tuple[str, list[str]]  # a label and a cell for each controller; without 
 
 
 def show_comparison(found: _Fields) -> None:
-    each, notes = found["controllers"], _summary_table()
+    each, notes = found["controllers"], summary_table()
     names = (Column(Text(x["name"]), overflow="fold") for x in each)
     table = Table(Column(overflow="fold"), *names, box=None, pad_edge=False)
     for label, cells in _rows(found):
@@ -34,8 +34,8 @@ def show_comparison(found: _Fields) -> None:
         )
     for note in _notes(found):
         notes.add_row("note", Text(note))
-    _add_warnings(notes, (f"{x['name']}: {warning}" for x in each for warning in x["warnings"]))
-    _add_warnings(
+    add_warnings(notes, (f"{x['name']}: {warning}" for x in each for warning in x["warnings"]))
+    add_warnings(
         notes,
         (f"{x['name']}: fails {', '.join(x['failed'])}{_stored(x)}" for x in each if x["failed"]),
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import os
 import re
@@ -17,12 +18,14 @@ from ..files.text import printable
 from ..files.write import require_replaceable, write_one
 from ..logs import call_trace
 from ..results import manifest
+from ..results.compiled import with_files
+from ..results.manifest_reader import load
 from ..results.result import FAILED_FOLDER, Folder, Result
 from ..spec.load import SpecLike
 from .verify import verify
 
 # These depend on whether the C was compiled, and not on the spec.
-_FROM_TESTING = ("checks", "verdict", "reached", "scenario_runs", "target")
+_FROM_TESTING = ("checks", "verdict", "reached", "scenario_runs", "target", "warnings")
 _SAVED_INPUT = re.compile(
     rb"call,r0?(?:,\w+)*,u\d?\r?\n(?:(?:step|preset|init|start|set_range)(?:,[-+.\w]+)+\r?\n)*+"
 )
@@ -43,12 +46,17 @@ def with_strict_check(result: Result) -> Result:
     return _with_check(result, Check("strict", result.verdict == "proved" and not doubts, detail))
 
 
-def check_current(spec: SpecLike, directory: Folder) -> Result:
+def check_current(spec: SpecLike, directory: Folder, *, quick: bool = False) -> Result:
     """Generate in memory, and check that the folder holds the same. Writes nothing."""
     from .build import generate  # `verify` should not wait for the design methods to load.
 
-    result = generate(spec)
-    expected = result.files | {f"{result.spec.name}.json": manifest.dumps(result.manifest)}
+    result = like = generate(spec, quick=quick)
+    with contextlib.suppress(InputError):  # The header of a build also says what was tested.
+        stored = load(Path(directory) / f"{result.spec.name}.json").manifest
+        if (stored.get("verdict"), result.verdict) == ("tested", "conditional"):
+            tested = {key: stored.get(key) for key in ("verdict", "checks")}
+            like = with_files(replace(result, manifest=result.manifest | tested))
+    expected = like.files | {f"{result.spec.name}.json": manifest.dumps(like.manifest)}
     stale = [
         name for name, text in expected.items() if not _file_matches(Path(directory) / name, text)
     ]
@@ -92,10 +100,14 @@ def junit(results: Sequence[Result]) -> bytes:
         for check in result.checks:
             label, detail = printable(check.name), printable(check.detail, lines=True)
             case = ElementTree.SubElement(suite, "testcase", classname=name, name=label)
+            status = {"name": "status", "value": check.status}
+            ElementTree.SubElement(ElementTree.SubElement(case, "properties"), "property", status)
             if check.passed:
                 ElementTree.SubElement(case, "system-out").text = detail
             else:
-                ElementTree.SubElement(case, "failure", message=detail).text = detail
+                ElementTree.SubElement(
+                    case, "failure", message=detail, type=check.status
+                ).text = detail
     ElementTree.indent(root)
     return bytes(ElementTree.tostring(root, encoding="utf-8", xml_declaration=True))
 
@@ -135,7 +147,7 @@ def assert_verified(
         directory: the folder that `build` or `generate` wrote.
         spec: if given, the folder must also hold what this spec generates now.
         name: picks one controller where the folder holds several; `spec` overrides it.
-        strict: accept only the verdict "proved", and not "conditional".
+        strict: accept only the verdict "proved", and not "tested" or "conditional".
     """
     __tracebackhide__ = True
     checks = []

@@ -25,12 +25,12 @@ from ...designer.models.problem import Problem, loop_of
 from ...designer.polynomials.poly import DIFFERENCE
 from ...designer.polynomials.rationals import rounded
 from ...designer.polynomials.response_bounds import invert
-from ...firmware_sim.checks.result import Check
+from ...firmware_sim.checks.result import PROVED, SAMPLED, Check, Requirement
 from ...firmware_sim.targets.costs import Costs
 from ..spec.load import Spec
 from .command_check import command_checks
 from .measured_check import measured_checks
-from .scenario_checks import scenario_checks
+from .scenario_checks import error_checks, scenario_checks
 
 BUDGETS = ("instructions", "flash_bytes", "ram_bytes", "stack_bytes")
 
@@ -69,9 +69,14 @@ def analysis(problem: Problem | LoopModel, controller: Law) -> dict[str, Any]:
     return found | {name: _figure(value) for name, value in figures.items()}
 
 
-def _limit_check(measurement: Measurement, remark: str = "") -> Check:
-    detail = ", ".join(filter(None, [str(measurement), measurement.scope])) + remark
-    return Check(f"limits.{measurement.name}", measurement.met, detail)
+def _limit_check(found: Measurement, remark: str) -> Check:
+    """A limit on the linear loop. A `remark` names plants that the value does not hold for."""
+    detail = ", ".join(filter(None, [str(found), found.scope])) + remark
+    sampled = bool(remark) or found.scope.startswith("tried")
+    grade = "failed" if not found.met else SAMPLED if sampled else PROVED
+    bound = found.value if grade == PROVED else None
+    row = Requirement("", found.name, found.limit, grade, found.value, bound, found.at_least)
+    return Check(f"limits.{found.name}", found.met, detail, None, grade, (row,))
 
 
 def design_checks(problem: Problem | LoopModel, controller: Law) -> list[Check]:
@@ -102,11 +107,15 @@ def proof_checks(
     """What holds for the rounded controller, without compiling it."""
     if certificate.ranges is None:
         return [Check("overflow", False, certificate.failure)]
-    checks = [Check("overflow", True, "no value overflows, for any inputs in any order")]
+    checks = [
+        Check("overflow", True, "no value overflows, for any inputs in any order", None, PROVED)
+    ]
     if certificate.failure:
         return [*checks, Check("stability", False, f"not proved: {certificate.failure}")]
     linear = ", while nothing saturates" * bool(certificate.condition or spec.model.scenarios)
-    checks.append(Check("stability", True, f"proved for {certificate.covers}{linear}"))
+    checks.append(
+        Check("stability", True, f"proved for {certificate.covers}{linear}", None, PROVED)
+    )
     problem, controller = spec.described, program.controller
     if super_stable and isinstance(problem, Problem) and isinstance(controller, Controller):
         margin = robust_margin(problem.plant, controller.R, controller.T, problem.uncertainty)
@@ -115,12 +124,8 @@ def proof_checks(
     checks += [
         c for c in design_checks(problem, controller) if c.name != "stability" or not c.passed
     ]
-    for name in ("tracking_error", "steady_error"):
-        if (limit := getattr(problem.limits, name)) is not None:
-            bound = certificate.each(name).max().item() if certificate.bounds else math.inf
-            checks.append(_limit_check(Measurement(name, bound, limit)))
-    checks += measured_checks(spec, controller)
-    return checks + scenario_checks(certificate) + command_checks(spec, controller)
+    checks += [*error_checks(spec, certificate), *measured_checks(spec, controller)]
+    return checks + scenario_checks(spec, certificate) + command_checks(spec, controller)
 
 
 def budget_checks(spec: Spec, costs: Costs) -> list[Check]:
@@ -129,5 +134,8 @@ def budget_checks(spec: Spec, costs: Costs) -> list[Check]:
         if (limit := getattr(spec.tables.code, f"max_{name}")) is not None:
             used = getattr(costs, name)
             detail = f"{used} on {costs.name}, at most {limit}"
-            checks.append(Check(f"code.max_{name}", used <= limit, detail))
+            row = Requirement(
+                "", f"max_{name}", limit, "passed" if used <= limit else "failed", used
+            )
+            checks.append(Check(f"code.max_{name}", used <= limit, detail, requirements=(row,)))
     return checks

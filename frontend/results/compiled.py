@@ -30,9 +30,9 @@ def read_c(manifest_path: Path, required: bool = False) -> dict[str, bytes]:
 
 
 def with_files(result: Result) -> Result:
-    """The result with its C, whose header lists the checks that have failed."""
-    missed = manifest.missed(result.manifest["checks"])
-    files = render(result.spec.name, *result.certified, missed, result.spec.options)
+    """The result with its C, whose header lists the checks that have failed or are only tested."""
+    missed, tested = manifest.missed(result.manifest), manifest.tested(result.manifest)
+    files = render(result.spec.name, *result.certified, missed, result.spec.options, tested)
     return replace(
         result, files=files, manifest=result.manifest | {"files": manifest.hashes(files)}
     )
@@ -49,12 +49,15 @@ def with_runs(
     _log.info("compiling and testing the C")
     findings = run_checks(spec.name, files, model, program, certificate, first)
     checks = with_command_run(result, files) + findings.checks
-    checks = with_worst_runs(checks, certificate, findings.scenarios)
+    checks = with_worst_runs(spec, checks, certificate, findings.scenarios)
     fields: Manifest = {"reached": findings.reached}
     fields["scenario_runs"] = reached(certificate, findings.scenarios)
+    known = result.manifest.get("warnings")
+    known = known if isinstance(known, list) else []
+    fields["warnings"] = known + [x for x in findings.warnings if x not in known]
     if (target := target or spec.options.target) and findings.calls is not None:
         _log.info("running the C on %s", target)
         check, costs = check_on_target(target, spec.name, files, program, findings.calls)
         checks += [check, *(budget_checks(spec, costs) if costs else [])]
         fields["target"] = costs and asdict(costs)
-    return result.with_checks(checks, **fields)
+    return replace(result, runs=findings.scenarios).with_checks(checks, **fields)

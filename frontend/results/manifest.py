@@ -15,9 +15,10 @@ from ...designer.models.controller import EQUATION, Controller, Law
 from ...designer.models.loop_model import LoopModel
 from ...designer.models.structure import Design
 from ...designer.multivariable.design import MatrixDesign
-from ...firmware_sim.checks.result import Check
+from ...firmware_sim.checks.result import BROKEN, TESTED, UNPROVED, Check
 
 Manifest = dict[str, Any]
+VERDICTS = ("proved", "tested", "conditional", "failed")  # from the strongest
 SINGLE_LOOP_TERMS = ("error", "reference", "feedback", "windup")
 
 
@@ -80,20 +81,41 @@ def claims(model: LoopModel, program: Program, certificate: Certificate) -> Mani
     }
 
 
-def outcome(certificate: Certificate, checks: Sequence[Check]) -> Manifest:
+def outcome(certificate: Certificate, checks: Sequence[Check], accepts_tests: bool) -> Manifest:
     verdict = certificate.verdict if all(check.passed for check in checks) else "failed"
+    unproved = verdict == "conditional" or any(x.status in (UNPROVED, TESTED) for x in checks)
+    if accepts_tests and unproved and verdict != "failed":
+        verdict = "tested" if any(x.name == "runs" for x in checks) else "conditional"
     return {"verdict": verdict, "checks": check_list(checks)}
 
 
 def check_list(checks: Sequence[Check]) -> list[dict[str, Any]]:
-    return [{"name": c.name, "passed": c.passed, "detail": c.detail} for c in checks]
+    return [{x: getattr(c, x) for x in ("name", "passed", "status", "detail")} for c in checks]
 
 
-def missed(checks: object) -> tuple[str, ...]:
-    """What a header lists under FAILED, from a manifest's `checks`, which may be damaged."""
-    entries = [c for c in checks if isinstance(c, dict)] if isinstance(checks, list) else []
-    failed = [(str(c.get("name")), str(c.get("detail"))) for c in entries if not c.get("passed")]
-    return tuple(x if name.startswith("limits.") else f'the check "{name}"' for name, x in failed)
+def stored_checks(manifest: Manifest) -> list[dict[str, Any]]:
+    """The entries of `checks`, which may be damaged."""
+    checks = manifest.get("checks")
+    return [c for c in checks if isinstance(c, dict)] if isinstance(checks, list) else []
+
+
+def missed(manifest: Manifest) -> tuple[str, ...]:
+    """What a header lists under FAILED."""
+    return tuple(
+        str(c.get("detail"))
+        if str(c.get("name")).startswith("limits.")
+        else f'the check "{c.get("name")}"' + ", which a run breaks" * (c.get("status") == BROKEN)
+        for c in stored_checks(manifest)
+        if not c.get("passed")
+    )
+
+
+def tested(manifest: Manifest) -> tuple[str, ...]:
+    """What a header lists under TESTED."""
+    names = (c.get("name") for c in stored_checks(manifest) if c.get("status") == TESTED)
+    whole = 'With the clamps acting, the loop does not run away. The verdict is "tested".'
+    found = [f"What {name} requires." for name in names]
+    return (*found, *[whole] * (manifest.get("verdict") == "tested"))
 
 
 def hashes(files: Mapping[str, str]) -> dict[str, str]:

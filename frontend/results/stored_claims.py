@@ -18,14 +18,14 @@ from ...codegen.structure.releases import AND, REASONS, UNPROVED
 from ...designer.models.loop_model import LoopModel
 from ...designer.models.scenario import extremes, is_lower
 from ...designer.plants.hidden_modes import MERGED_POLE
-from ...firmware_sim.checks.result import Check
-from .manifest import Manifest
+from ...firmware_sim.checks.result import PROVED, Check
+from .manifest import VERDICTS, Manifest, stored_checks
 from .manifest_reader import Stored
+from .result import Result
 
 _LAST_DIGIT = 2e-6  # of a bound, which the order of a float sum can move
 # What `verify` starts from, or checks although `manifest.claims` does not have it.
 _USED = ("format_version", "name", "spec", "implementation", "super_stable", "verdict", "choices")
-_VERDICTS = ("proved", "conditional", "failed")  # from the strongest
 
 
 @dataclass(frozen=True)
@@ -34,14 +34,15 @@ class _Difference:
     harmless: bool = False  # the stored claim is weaker, and so still true
 
 
-def check_claims(stored: Stored, claims: Manifest, tight: Manifest, verdict: str) -> Check:
-    """The check "manifest", given the recomputed fields and verdict.
+def check_claims(stored: Stored, claims: Manifest, tight: Manifest, result: Result) -> Check:
+    """The check "manifest", given the recomputed fields, and the result before any run.
 
     `tight` are the same fields without their room for another machine's round-off.
     """
-    found = list(_differences(stored, claims, verdict))
+    found = list(_differences(stored, claims))
     if not all(each.harmless for each in found):
-        found = list(_differences(stored, tight, verdict))
+        found = list(_differences(stored, tight))
+    found += _standing(stored.manifest, result)
     if wrong := [each.text for each in found if not each.harmless]:
         return Check("manifest", False, "; ".join(wrong[:3]))
     detail = "the stored polynomials, bounds and verdict are as recomputed"
@@ -82,7 +83,7 @@ def _is_number(value: object) -> bool:
     return type(value) in (int, float)
 
 
-def _differences(stored: Stored, claims: Manifest, verdict: str) -> Iterator[_Difference]:
+def _differences(stored: Stored, claims: Manifest) -> Iterator[_Difference]:
     given, model, complete = stored.manifest, stored.spec.model, stored.program.release.every_claim
     code, bounds, proof = (_table(given.get(key)) for key in ("code", "bounds", "certificate"))
     proved = claims["certificate"]
@@ -120,9 +121,20 @@ def _differences(stored: Stored, claims: Manifest, verdict: str) -> Iterator[_Di
         yield from _recovery(given.get("recovery"), claims["recovery"])
     if not complete and MERGED_POLE in model.assumptions:
         yield _Difference(f"its header does not say that {MERGED_POLE}", harmless=True)
-    said = given.get("verdict")
-    if said not in _VERDICTS[_VERDICTS.index(verdict) :]:
+
+
+def _standing(given: Manifest, result: Result) -> Iterator[_Difference]:
+    """Compare the verdict, and what each check is said to be. The runs then decide "tested"."""
+    said, verdict = given.get("verdict"), str(result.verdict)
+    verdict = "tested" if verdict == "conditional" and result.spec.accepts_tests else verdict
+    allowed = VERDICTS[VERDICTS.index(verdict) :]
+    if said not in allowed:
         yield _Difference(f'the verdict is "{said}" in the manifest, but "{verdict}" is right')
+    proved = [check.name for check in result.checks if check.status == PROVED]
+    for check in stored_checks(given):
+        says = check.get("status") == PROVED or str(check.get("detail")).startswith(PROVED)
+        if says and check.get("name") not in proved:
+            yield _Difference(f'the check "{check.get("name")}" is not proved')
 
 
 def _limit(

@@ -10,6 +10,7 @@ from flint import fmpq
 
 from ...codegen.proof.kernel.certificate import Certificate
 from ...codegen.proof.kernel.error_bounds import SOURCES
+from ...codegen.proof.strategy.scenarios import NOT_ASKED
 from ...codegen.structure.implementation import Program
 from ...designer.errors import InfeasibleError
 from ...designer.models.closed_loop import MatrixLoop
@@ -133,10 +134,13 @@ def _cold_start(model: LoopModel) -> Iterator[str]:
         )
 
 
-def out_of_reach(model: LoopModel) -> Iterator[str]:
-    """Name each scenario that ends at a setpoint which the actuator cannot hold on some plant."""
+def out_of_reach(model: LoopModel, name: str = "") -> Iterator[str]:
+    """Name each scenario that ends at a setpoint which the actuator cannot hold on some plant.
+
+    With a `name`, only that scenario is looked at.
+    """
     (y, *_), (u, *_) = model.outputs, model.inputs
-    for scenario in model.scenarios:
+    for scenario in (x for x in model.scenarios if name in ("", x.name)):
         r, loads, (low, high) = (x[-1] for x in model.known(scenario))
         needs = []
         for plant in model.extremes():
@@ -167,7 +171,7 @@ def proof_warnings(model: LoopModel, program: Program, certificate: Certificate)
             f"period of {phase.period + 1}"
         )
     for envelope in certificate.envelopes if model.scenarios else ():
-        if envelope.failure and not envelope.scenario.requirements:
+        if envelope.failure not in ("", NOT_ASKED) and not envelope.scenario.requirements:
             yield f'the scenario "{envelope.scenario.name}" has no envelope: {envelope.failure}'
     yield from out_of_reach(model)
     ranged = model.claims_step or (model.outputs[0].setpoint or Setpoint()).range

@@ -44,15 +44,19 @@ def certify_linear(
 
 
 def completed(
-    linear: Certificate, wanted: Wanted | None = None, stored: Sequence[Any] = ()
+    linear: Certificate,
+    wanted: Wanted | None = None,
+    stored: Sequence[Any] = (),
+    effort: float = 1.0,
 ) -> Certificate:
-    """Add to the result of `certify_linear`. `wanted` and `stored` are as for `Planner`."""
+    """Add to the result of `certify_linear`. The other arguments are as for `Planner`."""
     if (bounds := linear.working) is None:
         return linear
-    planner, boxes = Planner(bounds, wanted or {}, stored), bounds.boxes
+    planner, boxes = Planner(bounds, wanted or {}, stored, effort), bounds.boxes
     found = complete(linear, planner, lambda: risk_of_clipping(bounds.program, boxes))
     paths = written_paths([box.path for box in boxes])
-    return replace(found, choices={"boxes": paths, "envelopes": planner.entries})
+    choices = {"boxes": paths, "envelopes": planner.entries, "out_of_work": planner.out_of_work}
+    return replace(found, choices=choices)
 
 
 def replayed(
