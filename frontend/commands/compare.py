@@ -11,15 +11,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...codegen.emit.options import check_target
-from ...codegen.proof.kernel.envelopes.envelope import Envelope
 from ...codegen.structure.implementation import FEEDBACK
 from ...designer.errors import InputError
 from ...designer.models.closed_loop import MatrixLoop
 from ...designer.models.controller import Controller
 from ...designer.models.scenario import Scenario
 from ...designer.polynomials.poly import ZERO
-from ...firmware_sim.checks.run_length import scenario_length
-from ...firmware_sim.host.simulator import loaded
+from ...firmware_sim.checks.run_length import UNSTABLE, lifetime
+from ...firmware_sim.host.simulator import Simulator, loaded
 from ...firmware_sim.plants.experiment import Progress
 from ...firmware_sim.plants.guarded_plant import GuardedPlant
 from ...firmware_sim.plants.python_plants import ModelPlant
@@ -163,7 +162,7 @@ def _entry(source: Any, label: str, common: Spec) -> _Entry:
         if not stored_build.source_of(stored, files).passed:
             verdict, failed = "failed", [*failed, "source"]
     else:
-        files = (result := generate(source)).files
+        files = (result := generate(source, quick=True)).files
         verdict, failed = str(result.verdict), [x.name for x in result.checks if not x.passed]
     model, program = loop_of(result)
     own = program.channels[0].controller
@@ -172,6 +171,21 @@ def _entry(source: Any, label: str, common: Spec) -> _Entry:
         own, further=tuple(further.get(x.name, ZERO) for x in common.model.further)
     )
     return _Entry(label, result, files, common, controller, verdict, failed)
+
+
+def _duration(entries: Sequence[_Entry], first: _Entry, scenario: Scenario) -> float:
+    """The seconds that the scenario's own controller needs, and more if another loop is slower."""
+
+    def transient(entry: _Entry) -> float:
+        loop = MatrixLoop.of(entry.common.model.plant, entry.controller)
+        samples = lifetime(loop.steps[:1], loop.loads[:1]) if loop.stable else UNSTABLE
+        return float(min(samples, _LONGEST) * loop.plant.sample_time)
+
+    model, program = loop_of(first.result)
+    with Simulator(first.result.spec.name, first.files, program) as host:
+        samples = plant_runs.default_length(host, model, scenario)
+    own = min(samples, _LONGEST) * model.plant.sample_time
+    return min(own + max(map(transient, entries)) - transient(first), _SLOWEST * own)
 
 
 def _measured(
@@ -183,15 +197,7 @@ def _measured(
 ) -> list[_Run]:
     """One scenario under each controller."""
     if settings.duration is None:
-        seconds = []
-        for each in entries:
-            model, envelope = each.common.model, Envelope(scenario)
-            loop = MatrixLoop.of(model.plant, each.controller)
-            samples = scenario_length(model, envelope, loop, slower=True)
-            seconds.append(min(samples, _LONGEST) * model.plant.sample_time)
-        settings = replace(
-            settings, duration=min(max(seconds), _SLOWEST * seconds[entries.index(first)])
-        )
+        settings = replace(settings, duration=_duration(entries, first, scenario))
     found = []
     for label, result, files, common, *_ in entries:
         (own, program), model = loop_of(result), common.model

@@ -16,22 +16,21 @@ import numpy as np
 from ...codegen.proof.kernel.envelopes.envelope import Envelope
 from ...codegen.structure.implementation import Program
 from ...designer.errors import InputError
-from ...designer.models.closed_loop import MatrixLoop
 from ...designer.models.limits import first_sample
 from ...designer.models.loop_model import LoopModel
 from ...designer.models.scenario import Scenario
 from ...designer.plants.plant import Plant
 from ...designer.polynomials.poly import Floats
-from ...firmware_sim.calls import Call
+from ...firmware_sim.calls import Answers, Call, Calls
 from ...firmware_sim.checks.result import Check
-from ...firmware_sim.checks.run_length import scenario_length
-from ...firmware_sim.checks.scenario_runs import scenario_runner
+from ...firmware_sim.checks.scenario_runs import scenario_runner, settled_length
 from ...firmware_sim.host.closed_loop import Runner
 from ...firmware_sim.plants.c_plant import CPlant
 from ...firmware_sim.plants.experiment import Progress, RunRecord, ScenarioExperiment
 from ...firmware_sim.plants.fmu_plant import from_fmu
 from ...firmware_sim.plants.guarded_plant import GuardedPlant, PlantMaker, contained
 from ...firmware_sim.plants.python_plants import ControlPlant, from_source
+from ...firmware_sim.reference import Reference
 from ..files.read import read_text
 from ..results.measured_runs import Measured
 from ..results.result import Result
@@ -86,6 +85,28 @@ def loop_of(result: Result) -> tuple[LoopModel, Program]:
     """The loop and the rounded controller of a result, which need have no proof."""
     assert result.code is not None
     return result.spec.model, result.code.program
+
+
+class _Modelled(Runner):
+    """The reference model in place of the C, where there may be no compiler."""
+
+    def __init__(self, program: Program) -> None:
+        self.program, self._reference = program, Reference(program)
+
+    def run(self, calls: Calls) -> Answers:
+        return Answers(self._shaped(np.array([self.call(x[0], x[1:]) for x in calls.tolist()])))
+
+    def call(self, what: int, values: list[Any]) -> Sequence[Any]:
+        return self._reference.call(what, values)
+
+
+def default_length(runner: Runner, model: LoopModel, scenario: Scenario) -> int:
+    """Samples in which a scenario comes to rest, also on a plant more sluggish than the spec's."""
+    events = len(model.known(scenario).r)
+    plants = (x for x in model.extremes() if isinstance(x, Plant))
+    after = max(settled_length(runner, model, scenario, plant) for plant in plants) - events
+    due = first_sample(scenario.settling_time or 0.0, model.plant.sample_time)
+    return events + max(after + after // 2, 2 * due)
 
 
 def sensor_noise(experiment: ScenarioExperiment) -> Floats:
@@ -167,21 +188,19 @@ def measure(
     own_plant: bool,
     progress: Progress,
     envelopes: Sequence[Envelope] = (),
+    host: Runner | None = None,
 ) -> list[Measured]:
     """Each chosen scenario of a result's spec, as `run` makes it.
 
     The runs are held against the result's own envelopes if it has a proof, and else `envelopes`.
+    `host` is the compiled C, which finds the length of a run sooner than the reference model does.
     """
     (model, program), found = loop_of(result), list[Measured]()
     known = {x.scenario.name: x for x in (result.proof.envelopes if result.proof else envelopes)}
-    scenarios, loop = settings.chosen(model), MatrixLoop.of(model.plant, program.law)
+    scenarios, host = settings.chosen(model), host or _Modelled(program)
     for scenario in scenarios:
         envelope = known.get(scenario.name)
-        samples = (
-            0
-            if settings.duration
-            else scenario_length(model, Envelope(scenario), loop, slower=True)
-        )
+        samples = 0 if settings.duration else default_length(host, model, scenario)
         experiment = settings.experiment(model, scenario, samples)
         records = run(experiment, lambda part: progress((len(found) + part) / len(scenarios)))
         proved = None if settings.power_up else envelope

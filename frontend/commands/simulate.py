@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -10,7 +11,7 @@ from typing import Any
 
 from ...codegen.proof.kernel.certificate import Certificate
 from ...firmware_sim.firmware import Firmware
-from ...firmware_sim.host.simulator import Simulator, loaded
+from ...firmware_sim.host.simulator import Simulator, compiling, loaded
 from ...firmware_sim.plants.experiment import Progress
 from ..files.write import require_replaceable, write_one
 from ..results.compiled import read_c
@@ -104,18 +105,19 @@ def simulate(
         style.figure_format(Path(plot))
     files, result = read_c(stored.path, required=True), stored_build.as_stored(stored)
     work = stored_build.FULL_REPLAY if plot else stored_build.QUICK_REPLAY
-    envelopes = [] if power_up else stored_build.envelopes(stored, chosen, work)
     name, program, label = stored.spec.name, stored.program, "the spec's model"
-    if plant is None:
-        with Simulator(name, files, program) as simulator:
-            run: Simulate = partial(on_the_model, simulator)
-            measured = measure(result, settings, run, False, progress, envelopes)
-    else:
-        with plant_runs.opened(plant, result, files, seed, power_up) as own:
-            run = own.in_c or partial(on_own_plant, own, program, loaded(name, files, program))
-            label, measured = own.label, measure(result, settings, run, True, progress, envelopes)
+    with compiling(name, files, program):
+        envelopes = [] if power_up else stored_build.envelopes(stored, chosen, work)
+        source = stored_build.source_of(stored, files)
+    with contextlib.ExitStack() as stack:
+        host = stack.enter_context(Simulator(name, files, program))
+        run: Simulate = partial(on_the_model, host)
+        if plant is not None:
+            own = stack.enter_context(plant_runs.opened(plant, result, files, seed, power_up))
+            label, run = own.label, own.in_c or partial(on_own_plant, own, program, host.in_process)
+        measured = measure(result, settings, run, plant is not None, progress, envelopes, host)
     checks, warnings = plant_runs.findings(measured)
-    if not (source := stored_build.source_of(stored, files)).passed:
+    if not source.passed:
         warnings.append(f"verify would fail the check source: {source.detail}")
     warnings += [
         f"the manifest says that the check {check} failed: {detail}"

@@ -29,6 +29,7 @@ from ...designer.models.loop_model import LoopModel
 from ...designer.models.scenario import Metrics, Scenario, extremes
 from ...firmware_sim.checks.result import Check
 from ...firmware_sim.checks.run_length import LONGEST
+from ..results.manifest import stored_checks
 from ..results.manifest_reader import Stored
 from ..results.measured_runs import StoredEnvelope
 from ..results.result import Result
@@ -38,6 +39,7 @@ from .verify import source_check
 # In the prover's units of work, of which a million take about a quarter of a second.
 QUICK_REPLAY, FULL_REPLAY = 3e6, 400e6
 _PER_BOX, _PER_SAMPLE = 5e4, 5  # for one box of plants, and for each sample of its responses
+_PER_PILOT = 7e5  # about what an attempt through saturation takes, to give up before starting
 
 
 def as_stored(stored: Stored) -> Result:
@@ -61,8 +63,7 @@ def source_of(stored: Stored, files: Mapping[str, bytes]) -> Check:
 
 def stored_failures(stored: Stored) -> dict[str, str]:
     """The detail of each check that the manifest lists as failed, by its name."""
-    checks = stored.manifest.get("checks")
-    entries = [x for x in checks if isinstance(x, dict)] if isinstance(checks, list) else []
+    entries = stored_checks(stored.manifest)
     return {str(x.get("name")): str(x.get("detail")) for x in entries if not x.get("passed")}
 
 
@@ -83,7 +84,8 @@ def _replayed(stored: Stored, chosen: Sequence[Scenario], work: float) -> list[E
     samples = len(loop.inverse) + max(len(model.known(x).r) for x in chosen)
     count = len(paths) + sum(len(attempts) for each in plans.values() for attempts in each)
     work -= count * (_PER_BOX + _PER_SAMPLE * samples)
-    if work < 0:
+    piloted = sum(bool(x.pilot) for each in plans.values() for attempts in each for x in attempts)
+    if work < piloted * _PER_PILOT:
         return []
     boxes = [PlantBox(model.family, program.law, path) for path in paths]
     if (bounds := certify_linear(model, program, boxes).working) is None:

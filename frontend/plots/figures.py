@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,10 +21,11 @@ from ...designer.models.scenario import Scenario
 from ...designer.polynomials.poly import Complexes, Floats
 from ...firmware_sim.calls import rows
 from ..results.measured_check import MeasuredSensitivity
-from .report_runs import EXTREME, LISTED, NOMINAL, ShownExperiment
+from .report_runs import EXTREME, LISTED, NOMINAL, PlantResponse, ShownExperiment
 from .style import BLUE, GREEN, GREY, INK, ORANGE, PURPLE, RED, SKY, new_figure, styled
 
 _SIZE = (4.6, 4.8)  # inches: narrow, so that the text is still legible on a phone
+_WIDE = 8.0  # inches, for a response on a wide screen
 _BUCKETS = 500  # of samples in a line: about one for each pixel across a panel
 _LONGEST_UNIT = 16  # characters; a longer label would squeeze the panel
 _LINES: dict[str, dict[str, Any]] = {
@@ -34,6 +35,8 @@ _LINES: dict[str, dict[str, Any]] = {
 }
 PROVED: dict[str, Any] = {"color": GREEN, "alpha": 0.2, "label": "proved envelope"}
 STORED: dict[str, Any] = {"color": GREY, "alpha": 0.2, "label": "stored bounds, unchecked"}
+_OTHER_CODE = STORED | {"label": "envelope, not of this C"}
+_BREAKS = "#a80030"
 LIMIT: dict[str, Any] = {"color": RED, "linestyle": "--", "linewidth": 1.2}
 
 
@@ -102,16 +105,24 @@ def requirements(
 
 
 def _tube(axes: Axes, experiment: ShownExperiment, tube: Tube, steps: bool = False) -> None:
-    if experiment.certificate and experiment.envelope and experiment.envelope.metrics:
-        shade(axes, experiment.time, tube, steps)
+    if experiment.envelope and experiment.envelope.metrics:
+        shade(axes, experiment.time, tube, steps, PROVED if experiment.certificate else _OTHER_CODE)
+
+
+def _lines(experiment: ShownExperiment) -> Iterator[tuple[PlantResponse, dict[str, Any]]]:
+    """Each run with its style: those without disturbance, and then the worst of the search."""
+    for run in experiment.runs:
+        yield run, {"label": run.kind} | _LINES[run.kind]
+    for worst, dashes in zip(experiment.worst, ("-", (0, (4, 1.5))), strict=False):
+        look = {"color": _BREAKS, "zorder": 5} if worst.broken else {"color": ORANGE, "zorder": 3}
+        yield worst.response, look | {"label": worst.label, "linewidth": 1.1, "linestyle": dashes}
 
 
 def _envelope(axes: Axes, experiment: ShownExperiment, output: int) -> None:
     certificate, time, r = experiment.certificate, experiment.time, rows(experiment.r)[:, output]
-    if certificate is None:
-        return
     if experiment.envelope:
         _tube(axes, experiment, experiment.envelope.y)
+    if experiment.envelope or certificate is None:
         return
     bound, covered = certificate.each("tracking_error")[output], experiment.covered
     look: dict[str, Any] = PROVED
@@ -137,7 +148,7 @@ def _envelope(axes: Axes, experiment: ShownExperiment, output: int) -> None:
 
 
 @styled()
-def response_figure(experiment: ShownExperiment, limits: Limits) -> Figure:
+def response_figure(experiment: ShownExperiment, limits: Limits, wide: bool = False) -> Figure:
     """Each sensor inside what is proved of it, above each u and its rate against their limits."""
     model, time = experiment.model, experiment.time
     heights = (
@@ -146,28 +157,32 @@ def response_figure(experiment: ShownExperiment, limits: Limits) -> Figure:
         + [x for u in model.inputs for x in (2, 1.5)[: 1 + bool(u.rate)]]
     )
     figure, panels = new_figure(len(heights))
-    figure.set_size_inches(_SIZE[0], _SIZE[1] + 0.6 * (sum(heights) - 5))
+    figure.set_size_inches(_WIDE if wide else _SIZE[0], _SIZE[1] + 0.6 * (sum(heights) - 5))
     panels[0].get_gridspec().set_height_ratios(heights)  # type: ignore[union-attr]
     below = iter(panels)
     for j, (y, axes) in enumerate(zip(model.outputs, below, strict=False)):
-        for run in experiment.runs:
-            axes.plot(*thinned(time, rows(run.y)[:, j]), label=run.kind, **_LINES[run.kind])
+        for run, line in _lines(experiment):
+            axes.plot(*thinned(time, rows(run.y)[:, j]), **line)
         r = rows(experiment.r)[:, j]
         jumps = [0, *np.flatnonzero(np.diff(r)) + 1, -1]
         look: dict[str, Any] = {"color": INK, "linestyle": ":", "drawstyle": "steps-post"}
-        axes.plot(time[jumps], r[jumps], linewidth=1.1, label="reference r", **look)
+        if experiment.shaped is not None:
+            shaped = thinned(time, experiment.shaped)
+            axes.plot(*shaped, ":", color=INK, zorder=6, label="r as the C shapes it")
+            look |= {"color": GREY, "alpha": 0.7}
+        axes.plot(time[jumps], r[jumps], linewidth=1.1, label="setpoint r", **look)
         _envelope(axes, experiment, j)
         axes.set(ylabel=label(f"output {y.name}", y.unit), xlim=(time[0], time[-1]))
     for j, (sensor, axes) in enumerate(zip(model.sensors, below, strict=False)):
-        for run in experiment.runs:
-            axes.plot(*thinned(time, run.sensors[j]), **_LINES[run.kind])
+        for run, line in _lines(experiment):
+            axes.plot(*thinned(time, run.sensors[j]), **line)
         if experiment.envelope and experiment.envelope.metrics:
             _tube(axes, experiment, experiment.envelope.sensors[j])
         axes.set_ylabel(label(sensor.name, sensor.unit))
     for i, u in enumerate(model.inputs):
         effort, rate = next(below), next(below) if u.rate else None
-        for run in experiment.runs:
-            values, line = rows(run.u)[:, i], _LINES[run.kind]
+        for run, line in _lines(experiment):
+            values = rows(run.u)[:, i]
             effort.plot(*thinned(time, values), drawstyle="steps-post", **line)
             if rate:
                 slopes = np.diff(values, prepend=u.rest) / (time[1] - time[0])
@@ -186,9 +201,9 @@ def response_figure(experiment: ShownExperiment, limits: Limits) -> Figure:
                 rate.axhline(sign * (u.rate or 0), **LIMIT)
                 rate.set_ylabel(label(f"d{u.name}/dt", u.unit, "/s"))
     figure.axes[-1].set_xlabel("time (s)")
-    figure.axes[-1].xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    figure.axes[-1].xaxis.set_major_locator(MaxNLocator(8 if wide else 5, steps=[1, 2, 5, 10]))
     figure.align_ylabels()
-    legend(figure)
+    legend(figure, 4 if wide else 2)
     return figure
 
 

@@ -6,7 +6,7 @@ import base64
 import hashlib
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import zip_longest
 from typing import Any
@@ -28,15 +28,17 @@ from ...designer.models.signals import Signal
 from ...designer.plants.plant import Plant
 from ...designer.polynomials.rationals import rounded
 from ...firmware_sim.calls import rows
+from ...firmware_sim.checks.result import PROVED, UNPROVED, Requirement
 from ...firmware_sim.host.compiler import FirmwareError
+from ..results.advice import advice
 from ..results.assumptions import of_proof, of_spec
 from ..results.checks import BUDGETS, analysis
 from ..results.measured_check import measured_sensitivities
+from ..results.requirements import NONE, Row, in_units, label, requirements
 from ..results.result import Result
-from ..results.scenario_checks import shown
 from ..results.warnings import design_warnings, proof_warnings
 from . import figures, report_runs
-from .report_runs import ShownExperiment
+from .report_runs import ShownExperiment, WorstRun
 from .style import figure_bytes
 
 _MAX_POLES = 600  # Finding them takes cubic time.
@@ -56,11 +58,17 @@ class Panel:
     caption: str
     image: str = ""  # SVG in base64: inside <img> it can run nothing and share no ids
     alt: str = ""
-    table: Sequence[tuple[str, ...]] = ()  # a scenario's metric: required, proved, and reached
+    wide: str = ""  # the image for a wide screen, if it has another
+    table: Sequence[tuple[Row, str]] = ()  # a scenario's metrics, each with its worst run's name
+    drawn: Sequence[WorstRun] = ()
+
+
+def _image(figure: Figure) -> str:
+    return base64.b64encode(figure_bytes(figure, "svg")).decode()
 
 
 def _panel(title: str, caption: str, figure: Figure, alt: str) -> Panel:
-    return Panel(title, caption, base64.b64encode(figure_bytes(figure, "svg")).decode(), alt)
+    return Panel(title, caption, _image(figure), alt)
 
 
 def quantity(value: float, unit: str = "", digits: int = 7) -> str:
@@ -81,15 +89,19 @@ def _quantities(values: Any, signals: Sequence[Signal] = (), up: bool | None = N
 
 def _about_envelope(experiment: ShownExperiment) -> str:
     certificate = experiment.certificate
-    if certificate is None:
-        return "No envelope is drawn, because verification failed."
     if envelope := experiment.envelope:
         if not envelope.metrics:
             return f"No envelope is proved: {envelope.failure}."
+        if certificate is None:
+            return (
+                "The envelope is that of the manifest's coefficients, and is not claimed of this C."
+            )
         return (
             "The envelope holds through saturation and for all time, under the worst disturbance "
             "and noise."
         )
+    if certificate is None:
+        return "No bound is drawn, because none is proved of this C."
     bound, steady = (
         _quantities(certificate.bounds[b], experiment.model.outputs, True) for b in BOUNDS[:2]
     )
@@ -132,31 +144,51 @@ def _response(experiment: ShownExperiment, result: Result) -> Panel:
         if len(values := every[np.isfinite(every)])
     ]
     alt = f"Output and control against time after {cause}: {'; '.join(ranges)}."
-    figure = figures.response_figure(experiment, model.limits)
-    panel = _panel(title, caption, figure, alt)
-    return replace(panel, table=_metrics(experiment, result)) if experiment.envelope else panel
-
-
-def _metrics(experiment: ShownExperiment, result: Result) -> list[tuple[str, ...]]:
-    assert experiment.envelope
-    scenario, certificate = experiment.envelope.scenario, result.certified[2]
-    proved = next(x for x in certificate.scenarios if x.name == scenario.name).figures
-    runs: dict[str, Any] = next(
-        (x for x in result.manifest.get("scenario_runs", ()) if x["name"] == scenario.name), {}
+    narrow, wide = (
+        _image(figures.response_figure(experiment, model.limits, x)) for x in (False, True)
     )
-    moves = scenario.moves(experiment.model.outputs[0].rest, experiment.model.plant.sample_time)
-    claimed, limits = experiment.certificate and experiment.envelope.metrics, scenario.requirements
-    return [
-        (
+    table = list(_metrics(experiment, result)) if experiment.envelope else []
+    return Panel(title, caption, narrow, alt, wide, table, experiment.worst)
+
+
+def _metrics(experiment: ShownExperiment, result: Result) -> Iterator[tuple[Row, str]]:
+    """Each metric of a scenario, required or not, with the name of the run that is worst for it."""
+    assert experiment.envelope
+    model, scenario, search = experiment.model, experiment.envelope.scenario, experiment.search
+    claim = next((x for x in result.certified[2].scenarios if x.name == scenario.name), None)
+    if not (claim and search and search.metrics):
+        return
+    asked = {row.name: row for row in _requirements(result)}
+    idle = (
+        ()
+        if scenario.moves(model.outputs[0].rest, model.plant.sample_time)
+        else ("overshoot", "settling_time")
+    )
+    for name in (x for x in search.metrics.figures if x not in idle):
+        (value, run), bound = search.extreme[name], claim.figures[name]
+        bound = math.inf if bound is None else bound
+        bound = bound if experiment.certificate and experiment.envelope.metrics else None
+        free = Requirement(
+            scenario.name,
             name,
-            f"{'≥' if is_lower(name) else '≤'} {shown(name, limits[name], False)}"
-            if name in limits
-            else "",
-            shown(name, proved.get(name)) if claimed else "",
-            shown(name, runs[name]) if name in runs else "",
+            -math.inf if is_lower(name) else math.inf,
+            "",
+            at_least=is_lower(name),
         )
-        for name in dict.fromkeys([*proved, *limits])
-        if moves or name not in ("overshoot", "settling_time")
+        row = Row("", name, "", in_units(model, free, value), in_units(model, free, bound))
+        yield asked.get(label(free), row)._replace(name=name), run.name
+
+
+def _requirements(result: Result) -> list[Row]:
+    """The table of requirements, with no bound in it unless the proof is about this C."""
+    found = [
+        row._replace(asked=row.asked.replace("<=", "≤").replace(">=", "≥"))
+        for row in requirements(result)
+    ]
+    if report_runs.is_the_proved_code(result):
+        return found
+    return [
+        x._replace(status=UNPROVED if x.status == PROVED else x.status, proved=NONE) for x in found
     ]
 
 
@@ -279,6 +311,9 @@ def page(result: Result, files: Mapping[str, bytes], designed: Law | None) -> st
     context = Interface(result.spec.name, program).context | {
         "verdict": result.verdict,
         "checks": result.checks,
+        "requirements": _requirements(result),
+        "advice": advice(result),
+        "proved_code": report_runs.is_the_proved_code(result),
         "certificate": certificate,
         "model": model,
         "assumed": assumed(result.spec.name, model, program),

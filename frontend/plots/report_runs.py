@@ -2,31 +2,40 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from itertools import zip_longest
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...codegen.proof.kernel.certificate import Certificate
 from ...codegen.proof.kernel.envelopes.envelope import Envelope
+from ...codegen.proof.kernel.envelopes.known_inputs import shaped_setpoint
 from ...codegen.proof.kernel.sets.tubes import held
 from ...codegen.proof.strategy.prover import certify_linear
 from ...codegen.structure.formats import Scaling
+from ...codegen.structure.implementation import Program
 from ...designer.models.closed_loop import MatrixLoop
+from ...designer.models.limits import first_sample
 from ...designer.models.loop_model import LoopModel
+from ...designer.models.scenario import Scenario, meets
 from ...designer.plants.matrix_plant import MatrixPlant
 from ...designer.plants.plant import Plant
 from ...designer.polynomials.poly import Floats
 from ...firmware_sim.calls import floats, rows
 from ...firmware_sim.checks.bound_test import loop_options, unclamped
-from ...firmware_sim.checks.run_length import TO_DRAW, UNSTABLE, lifetime, scenario_length
-from ...firmware_sim.checks.scenario_runs import scenario_runner
+from ...firmware_sim.checks.result import BROKEN
+from ...firmware_sim.checks.run_length import TO_DRAW, UNSTABLE, lifetime
+from ...firmware_sim.checks.scenario_runs import ScenarioRun, Worst, scenario_runner, settled_length
 from ...firmware_sim.host.closed_loop import Trace
 from ...firmware_sim.host.simulator import Simulator
 from ..results.result import Result
 
 NOMINAL, LISTED, EXTREME = "nominal plant", "other listed plants", "ends of the plant ranges"
+_OF_THE_CODE = ("source", "runs", "reference", "simulation", "envelopes", "following")
+_MOST_WORST = 2  # runs in one figure
 _FEWEST, _MAX_SAMPLES = 20, 200_000  # samples that a figure shows
 _RUNAWAY = 10  # spans of y's range; a run is not followed further from rest
 
@@ -39,6 +48,15 @@ class PlantResponse:
     y: Floats
     u: Floats
     sensors: Sequence[Floats] = ()
+
+
+class WorstRun(NamedTuple):
+    """The run of a scenario's search that is worst for some requirements."""
+
+    label: str
+    name: str  # its inputs and its plant, in words
+    broken: bool
+    response: PlantResponse
 
 
 @dataclass(frozen=True)
@@ -54,6 +72,23 @@ class ShownExperiment:
     certificate: Certificate | None  # for an input of this size; None if nothing is proved
     covered: int  # leading samples to which the certificate applies, in every run
     envelope: Envelope | None = None  # from time 0, if the input is a scenario's
+    shaped: Floats | None = None  # r after the profile of [setpoint], if the C has one
+    search: Worst | None = None
+    worst: Sequence[WorstRun] = ()
+
+
+def is_the_proved_code(result: Result) -> bool:
+    """Whether the proof is about this C: it has the right tokens, and no run contradicts it."""
+    return all(check.passed for check in result.checks if check.name in _OF_THE_CODE)
+
+
+def last_movement(y: Floats) -> int:
+    """The last sample at which y is visibly away from where it ends, beyond its lasting ripple."""
+    distance = np.abs(y - y[-1])
+    ripple = distance[-len(y) // 4 :].max()
+    if not ripple <= np.ptp(y) / 10:
+        return len(y) - 1
+    return int(np.flatnonzero(distance > max(np.ptp(y) / 100, 2 * ripple)).max(initial=0))
 
 
 def plants(model: LoopModel) -> list[tuple[str, Plant | MatrixPlant]]:
@@ -73,8 +108,14 @@ def simulate(result: Result, files: Mapping[str, str | bytes]) -> list[ShownExpe
     """Run the C in `files`. Raises `FirmwareError` if it does not compile, crashes or hangs."""
     (model, program, certificate), family = result.certified, loops(result)
     with Simulator(result.spec.name, files, program) as simulator:
-        shown = certificate.envelopes[: None if model.scenarios else 1]
-        found = [_scenario(simulator, result, family, each) for each in shown]
+        unproved = (Envelope(x, "the loop is not proved stable") for x in model.scenarios)
+        found = [
+            _scenario(simulator, result, envelope, search)
+            for i, (envelope, search) in enumerate(
+                zip_longest(certificate.envelopes or unproved, result.runs)
+            )
+            if model.scenarios or not i or _broken(result, envelope.scenario, search)
+        ]
         cases = list(_cases(result))[bool(found and not model.scenarios) :]
         return found + [_experiment(simulator, model, family, *case) for case in cases]
 
@@ -82,7 +123,7 @@ def simulate(result: Result, files: Mapping[str, str | bytes]) -> list[ShownExpe
 def _cases(result: Result) -> Iterator[tuple[str, Floats, Certificate | None]]:
     """Each setpoint steps in turn. The disturbances step together."""
     model, program, certificate = result.certified
-    proof = None if result.verdict == "failed" else certificate.linear
+    proof = certificate.linear if is_the_proved_code(result) and not certificate.failure else None
 
     def proof_for(steps: Floats) -> Certificate | None:
         """A smaller step has a tighter bound, proved afresh."""
@@ -125,25 +166,98 @@ def _response(
     return PlantResponse(kind, y, u, list(sensors.T))
 
 
+def _shaped(model: LoopModel, program: Program, r: Floats) -> Floats | None:
+    if model.arrays or not (program.scaling.outputs[0].profile and np.ptp(r)):
+        return None
+    return held(shaped_setpoint(model, program, r), len(r)) + model.outputs[0].rest
+
+
+def _broken(result: Result, scenario: Scenario, search: Worst | None) -> list[str]:
+    """The requirements, of the scenario or of [limits], that a run of this search breaks."""
+    rows = (row for check in result.checks for row in check.requirements)
+    return [
+        row.name
+        for row in rows
+        if search
+        and row.status == BROKEN
+        and row.scenario in ("", scenario.name)
+        and not meets(row.name, search.extreme[row.name][0], row.asked)
+    ]
+
+
+def _worst(
+    result: Result, scenario: Scenario, search: Worst | None
+) -> Iterator[tuple[str, bool, ScenarioRun, int]]:
+    """Each run to draw: its label, whether it breaks something, and the samples that show it."""
+    if not search:
+        return
+    model, broken = result.spec.model, _broken(result, scenario, search)
+    if search.diverging:
+        yield "run that diverges", True, search.diverging, len(search.diverging.y)
+        return
+    moves = scenario.moves(model.outputs[0].rest, model.plant.sample_time)
+    usual = ["overshoot"] if moves else ["y_min", "y_max"]
+    names = broken or [*scenario.requirements][:_MOST_WORST] or usual
+    runs = {id(run): run for _, run in map(search.extreme.__getitem__, names)}
+    for run in [*runs.values()][:_MOST_WORST]:
+        own = [name for name in names if search.extreme[name][1] is run]
+        count = max(_shown_by(model, scenario, run, x, search.extreme[x][0]) for x in own)
+        yield f"{'breaks' if broken else 'worst'} {', '.join(own)}", bool(broken), run, count
+
+
+def _shown_by(
+    model: LoopModel, scenario: Scenario, run: ScenarioRun, name: str, value: float
+) -> int:
+    """The leading samples of a run within which a metric comes to its `value`."""
+    events, h = len(model.known(scenario).r), model.plant.sample_time
+    if name == "settling_time" and value < np.inf:
+        return events + first_sample(value, h)
+    if name in ("settling_time", "tracking_error", "steady_error"):
+        return len(run.y)
+
+    def reached(count: int) -> bool:
+        ends = [(x[:count], x[:count]) for x in (run.y, *run.sensors)]
+        return model.measured(scenario, ends).figures[name] == value
+
+    return bisect_left(range(len(run.y)), True, lo=events, key=reached)
+
+
 def _scenario(
-    simulator: Simulator, result: Result, family: list[tuple[str, MatrixLoop]], envelope: Envelope
+    simulator: Simulator, result: Result, envelope: Envelope, search: Worst | None
 ) -> ShownExperiment:
-    """A scenario, or the spec's own step, after a few samples at rest."""
-    (model, _, certificate), scenario = result.certified, envelope.scenario
-    (y,), h, scaling = model.outputs, model.plant.sample_time, simulator.program.scaling
-    count, runs = min(scenario_length(model, envelope, family[0][1]), _MAX_SAMPLES), []
-    before = _lead_in(count)
-    for kind, plant in plants(model):
-        assert isinstance(plant, Plant)
-        trace = scenario_runner(simulator, model, scenario, plant, count)().trace
-        runs.append(_response(kind, model, scaling, trace, before))
-    r = np.append(np.full(before, y.rest), held(scenario.inputs(y.rest, h)[0], count)[:count])
-    proof = None if result.verdict == "failed" else certificate
-    name, size = ("scenario", 0.0) if model.scenarios else ("step", y.steps[0])
-    time = np.arange(-before, count).astype(np.float64) * float(h)
-    return ShownExperiment(
-        name, size, model, time, r, runs, proof, len(time) * bool(proof), envelope
+    """A scenario, or the spec's own step, from a few samples at rest until nothing more happens."""
+    (model, program, certificate), scenario = result.certified, envelope.scenario
+    (y,), h, r = model.outputs, model.plant.sample_time, model.known(scenario).r
+    family = [(kind, plant) for kind, plant in plants(model) if isinstance(plant, Plant)]
+    due = len(r) + first_sample(scenario.settling_time or 0.0, h)
+    longest = max(
+        due + due // 4, *(settled_length(simulator, model, scenario, x) for _, x in family)
     )
+    longest, worst = min(longest, len(r) + _MAX_SAMPLES), list(_worst(result, scenario, search))
+    quiet = [
+        (kind, scenario_runner(simulator, model, scenario, x, longest)()) for kind, x in family
+    ]
+    needed = max(due, *(last_movement(run.y) for _, run in quiet), *(x[-1] for x in worst))
+    count = min(max(needed + needed // 3, _FEWEST), longest)
+    before = _lead_in(count)
+
+    def drawn(kind: str, run: ScenarioRun) -> PlantResponse:
+        whole = _response(kind, model, program.scaling, run.trace, before)
+        own, u, *sensors = (
+            np.append(x, np.full(count, np.nan))[: before + count]
+            for x in (whole.y, whole.u, *whole.sensors)
+        )
+        return PlantResponse(kind, own, u, sensors)
+
+    r = np.append(np.full(before, y.rest), held(r, count)[:count])
+    time = np.arange(-before, count).astype(np.float64) * float(h)
+    proof = certificate if is_the_proved_code(result) else None
+    name, size = ("scenario", 0.0) if model.scenarios else ("step", r[-1] - y.rest)
+    return ShownExperiment(
+        name, size, model, time, r, [drawn(*each) for each in quiet], proof,
+        len(time) * bool(proof), envelope, _shaped(model, program, r), search,
+        [WorstRun(text, run.name, broken, drawn(text, run)) for text, broken, run, _ in worst],
+    )  # fmt: skip
 
 
 def _experiment(
@@ -177,4 +291,5 @@ def _experiment(
     time = samples.astype(np.float64) * float(model.plant.sample_time)
     r = r.reshape(traces[0].output.shape) + y_rest
     size = sizes.tolist() if len(sizes) > 1 else model.shaped(sizes.tolist())
-    return ShownExperiment(name, size, model, time, r, runs, certificate, covered)
+    shaped = _shaped(model, simulator.program, r)
+    return ShownExperiment(name, size, model, time, r, runs, certificate, covered, shaped=shaped)

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from ..results.measured_runs import Measured
 from .figures import LIMIT, PROVED, STORED, label, legend, requirements, shade, thinned
+from .report_runs import last_movement
 from .style import COLOURS, INK, SKY, new_figure, styled
 
 _COLUMNS = 3
@@ -49,8 +50,7 @@ def scenario_figure(
 
 
 def _last_of_interest(runs: Measured) -> float:
-    outputs = (runs.sensors(record)[0] for record in runs.records)
-    moving = (np.flatnonzero(np.abs(y - y[-1]) > np.ptp(y) / 100).max(initial=0) for y in outputs)
+    moving = (last_movement(runs.sensors(record)[0]) for record in runs.records)
     time, due = runs.time, runs.experiment.scenario.settling_time or 0.0
     last = time[len(runs.experiment.inputs) - 1]
     return float(min(max(2 * time[max(moving)], 1.3 * (last + due), time[-1] / 20), time[-1]))

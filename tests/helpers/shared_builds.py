@@ -30,8 +30,9 @@ def shared_builds():
     generated, recheck = _command("build")._generated, _command("verify").recheck
     users = [_command(name) for name in ("verify", "board", "export")]
 
-    def generated_once(spec):
-        return _once(json.dumps(spec.to_dict()), lambda: generated(spec), spec=spec)
+    def generated_once(spec, compiled):
+        key = json.dumps(spec.to_dict()), compiled
+        return _once(key, lambda: generated(spec, compiled), spec=spec)
 
     def recheck_once(stored):
         files = read_c(stored.path)
