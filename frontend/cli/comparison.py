@@ -37,7 +37,7 @@ def show_comparison(found: _Fields) -> None:
     add_warnings(notes, (f"{x['name']}: {warning}" for x in each for warning in x["warnings"]))
     add_warnings(
         notes,
-        (f"{x['name']}: fails {', '.join(x['failed'])}{_stored(x)}" for x in each if x["failed"]),
+        (f"{x['name']}: fails {', '.join(x['failed'])}{_origin(x)}" for x in each if x["failed"]),
     )
     inputs = "scenarios" if found["has_scenarios"] else "step"
     title = f"On the nominal plant and in the {inputs} of {found['plant']}"
@@ -59,7 +59,7 @@ def _rows(found: _Fields) -> Iterator[_Row]:
         yield f"Scenario: {runs[0]['name']}" if found["has_scenarios"] else "Step", []
         yield from _scenario_rows(runs)
     yield "As built, for its own spec", []
-    yield "verdict", [x["verdict"] + _stored(x) for x in each]
+    yield "verdict", [x["verdict"] + _origin(x) for x in each]
     yield "code", [f"{x['format']}, order {x['order']}" for x in each]
     yield "multiplications per step", [str(x["products"]) for x in each]
     if found["target"]:
@@ -91,8 +91,12 @@ def _scenario_rows(runs: Sequence[_Fields]) -> Iterator[_Row]:
         )
 
 
-def _stored(controller: _Fields) -> str:
-    return " (stored)" if controller["verdict_stored"] else ""
+def _origin(controller: _Fields) -> str:
+    """What a verdict rests on, where that is less than a build."""
+    if controller["verdict_from"] == "manifest":
+        return " (stored)"
+    undecided = controller["verdict_from"] == "quick" and controller["verdict"] == "conditional"
+    return " (quick)" if undecided else ""
 
 
 def _notes(found: _Fields) -> Iterator[str]:
@@ -101,5 +105,8 @@ def _notes(found: _Fields) -> Iterator[str]:
         yield "overshoot and settling_time are of a run without sensor noise"
     if longest := max(run["averaged"] for run in runs):
         yield f"the readings are noisy; settling_time is of their mean over up to {longest:.3g} s"
-    if any(map(_stored, found["controllers"])):
+    origins = set(map(_origin, found["controllers"]))
+    if " (stored)" in origins:
         yield "a stored verdict is read from the manifest; superstable verify checks it"
+    if " (quick)" in origins:
+        yield "a quick verdict has no envelopes or tests behind it; superstable build decides"

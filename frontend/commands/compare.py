@@ -46,6 +46,7 @@ class _Entry(NamedTuple):
     common: Spec  # the plant and scenarios of the comparison, at its sample time
     controller: Controller  # with a T for each further input of `common`
     verdict: str
+    verdict_from: str  # "manifest", "source" if the C is edited, or "quick" for a spec
     failed: list[str]  # the names of checks
 
 
@@ -159,18 +160,20 @@ def _entry(source: Any, label: str, common: Spec) -> _Entry:
         stored = only_manifest(source, None)
         result, files = stored_build.as_stored(stored), read_c(stored.path, required=True)
         verdict, failed = str(result.verdict), list(stored_build.stored_failures(stored))
+        origin = "manifest"
         if not stored_build.source_of(stored, files).passed:
-            verdict, failed = "failed", [*failed, "source"]
+            verdict, origin, failed = "failed", "source", [*failed, "source"]
     else:
         files = (result := generate(source, quick=True)).files
         verdict, failed = str(result.verdict), [x.name for x in result.checks if not x.passed]
+        origin = "quick"
     model, program = loop_of(result)
     own = program.channels[0].controller
     further = dict(zip((x.name for x in model.further), own.further, strict=True))
     controller = replace(
         own, further=tuple(further.get(x.name, ZERO) for x in common.model.further)
     )
-    return _Entry(label, result, files, common, controller, verdict, failed)
+    return _Entry(label, result, files, common, controller, verdict, origin, failed)
 
 
 def _duration(entries: Sequence[_Entry], first: _Entry, scenario: Scenario) -> float:
@@ -248,7 +251,7 @@ def _row(entry: _Entry, runs: Sequence[_Run], target: str | None) -> dict[str, A
     return {
         "name": entry.label,
         "verdict": entry.verdict,
-        "verdict_stored": entry.result.proof is None and "source" not in entry.failed,
+        "verdict_from": entry.verdict_from,
         "failed": entry.failed,
         "stable": figures["stable"],
         "load_error": load_error and float(f"{load_error * spec.tables.sample_time:.8g}"),

@@ -39,7 +39,9 @@ def page_of(result):
 def table(page):
     """Each row of the requirements, as its status, name, and the three figures."""
     part = re.search(r'id="requirements".*?<tbody>(.*?)</tbody>', page, re.DOTALL)[1]
-    cells = (re.findall(r">\s*([^<]+)</(?:span|th|td)>", row) for row in part.strip().splitlines())
+    cells = (
+        re.findall(r"(?<=>)\s*([^<]+)</(?:span|th|td)>", row) for row in part.strip().splitlines()
+    )
     return [list(map(html.unescape, row)) for row in cells]
 
 

@@ -89,9 +89,9 @@ def test_a_verdict_that_is_only_read_is_called_stored(out, tmp_path):
     edited = shutil.copytree(out, tmp_path / "edited")
     (edited / "oven.c").write_text((out / "oven.c").read_text() + "int more;\n")
     rows = compare([out, edited])["controllers"]
-    assert [(x["name"], x["verdict"], x["verdict_stored"], x["failed"]) for x in rows] == [
-        ("out.v2", "proved", True, []),
-        ("edited", "failed", False, ["source"]),
+    assert [(x["name"], x["verdict"], x["verdict_from"], x["failed"]) for x in rows] == [
+        ("out.v2", "proved", "manifest", []),
+        ("edited", "failed", "source", ["source"]),
     ]
     assert "proved (stored)" in cli("compare", out, edited).stdout
 
