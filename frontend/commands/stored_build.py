@@ -38,7 +38,7 @@ from .verify import source_check
 
 # In the prover's units of work, of which a million take about a quarter of a second.
 QUICK_REPLAY, FULL_REPLAY = 3e6, 400e6
-_PER_BOX, _PER_SAMPLE = 5e4, 5  # for one box of plants, and for each sample of its responses
+_PER_BOX, _PER_SAMPLE = 1e5, 5  # for one box of plants, and for each sample of its responses
 _PER_PILOT = 7e5  # about what an attempt through saturation takes, to give up before starting
 
 

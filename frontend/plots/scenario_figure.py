@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ...designer.polynomials.poly import Floats
 from ..results.measured_runs import Measured
 from .figures import LIMIT, PROVED, STORED, label, legend, requirements, shade, thinned
 from .report_runs import last_movement
@@ -36,8 +37,8 @@ def scenario_figure(
             figure.add_subplot(grid[i // columns * len(signals) + j, i % columns])
             for j in range(len(signals))
         ]
-        _column(panels, controllers)
         end = controllers[0].time[-1] if whole else max(map(_last_of_interest, controllers))
+        _column(panels, controllers, end)
         for axes, signal in zip(panels, signals, strict=True):
             axes.set(ylabel=label(signal.name, signal.unit), xlim=(0, end))
             axes.tick_params(labelbottom=axes is panels[-1])
@@ -56,7 +57,11 @@ def _last_of_interest(runs: Measured) -> float:
     return float(min(max(2 * time[max(moving)], 1.3 * (last + due), time[-1] / 20), time[-1]))
 
 
-def _column(panels: list[Axes], controllers: Sequence[Measured]) -> None:
+def _column(panels: list[Axes], controllers: Sequence[Measured], end: float) -> None:
+    def visible(time: Floats, values: Floats) -> tuple[Floats, Floats]:
+        count = int(np.searchsorted(time, end)) + 1
+        return thinned(time[:count], values[:count])
+
     first = controllers[0]
     model, scenario, time = first.experiment.model, first.experiment.scenario, first.time
     looks = zip(controllers, cycle(COLOURS), cycle(["-", "--", "-.", ":"]))
@@ -69,14 +74,14 @@ def _column(panels: list[Axes], controllers: Sequence[Measured]) -> None:
                 bold: dict[str, Any] = (
                     {} if i else {"linewidth": 1.6, "linestyle": dashes, "zorder": 3}
                 )
-                axes.plot(*thinned(each.time, values), label=name, **look | bold)
+                axes.plot(*visible(each.time, values), label=name, **look | bold)
             # A u that chatters would hide the others, so the quietest goes on top.
             depth = 3 - bool(i) - np.std(np.diff(record.u)) / model.inputs[0].span
             panels[-1].plot(
-                *thinned(each.time, record.u), zorder=depth, drawstyle="steps-post", **look
+                *visible(each.time, record.u), zorder=depth, drawstyle="steps-post", **look
             )
     panels[0].plot(
-        *thinned(time, first.r), color=INK, linestyle=":", linewidth=1.1, label="setpoint r"
+        *visible(time, first.r), color=INK, linestyle=":", linewidth=1.1, label="setpoint r"
     )
     if first.envelope and first.envelope.metrics:
         for axes, tube in zip(
