@@ -94,7 +94,8 @@ class Block:
     def bound(self, signals: SignalBounds, slope: float) -> Ends:
         """For envelopes: the ends of p + (1 − slope)·x, where x is the first signal that it reads.
 
-        The slope is 1, except for blocks on `DEMAND`, where it is that of a chord.
+        The slope is 1, except for blocks on `DEMAND`, where it is that of a chord. Bound each
+        sample by itself: the samples need not be consecutive, so only `peak` tells of the past.
         """
         raise BlockError(self, "has no bound(), so the loop has no envelope")
 

@@ -21,6 +21,7 @@ from .block import (
     PLANT,
     STATES,
     Block,
+    BlockError,
     Ends,
     Gain,
     Port,
@@ -35,7 +36,9 @@ class SmallBlock(Block):
 
     @cached_property
     def _in_doubles(self) -> tuple[float, list[tuple[Port, float]]]:
-        offset, radii, *_ = self.gain()
+        offset, radii, within, _ = self.gain()
+        if within:
+            raise BlockError(self, "has a gain that holds only in a range, so it needs a bound()")
         return above(offset), [(port, above(x)) for port, x in radii.items() if x]
 
     def bound(self, signals: SignalBounds, slope: float) -> Ends:

@@ -18,7 +18,9 @@ _STRICTLY = 1 - two_to(-60)  # makes a closed range that lies inside an open one
 
 def blocks_in_code(model: LoopModel, scaling: Scaling) -> Iterator[Block]:
     for block in model.blocks:
-        if isinstance(block, Clamp):
+        if block in model.added:  # It is no part of the code, whatever its class.
+            yield block
+        elif isinstance(block, Clamp):
             u = scaling.inputs[j := block.within.port.signal]
             if u.rate is not None:
                 name, slack = f"{model.inputs[j].name}.rate", scaling.rate_slack(u)

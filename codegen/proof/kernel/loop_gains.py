@@ -136,7 +136,8 @@ class _BoxGains:
         """For each of the `signals` but the states, the numerator from a port at each corner."""
         rows: list[Sequence[Poly]] = [*self.box.numerators(port)[: self._own]]
         for u, row in zip(self.scaling.inputs, rows[len(self.model.outputs) :], strict=False):
-            rows.append([ZERO if u.rate is None else n * DIFFERENCE for n in row])
+            unread = u.rate is None and not self.model.added  # No condition needs u's change.
+            rows.append([ZERO if unread else n * DIFFERENCE for n in row])
         return rows + [[n * DIFFERENCE for n in rows[0]] for y in self.model.outputs if y.wrap]
 
     def _crude(self, rows: Sequence[Sequence[Poly]]) -> fmpq:

@@ -25,7 +25,7 @@ from ..induction import confirm
 from ..sets.linear_system import Intervals, Outlook, Responses, SignalRanges
 from ..sets.tubes import LostError, recent_peak
 from ..sets.zonotopes import Reduction, Zonotope
-from .cell_equations import FURTHER, Cell, Slopes
+from .cell_equations import COVERED, FURTHER, Cell, Slopes
 from .clamped_loop import EscapedError, KnownSignals
 
 _INFLATION = 0.04  # of the first guess of an input's radius; it doubles with each further guess
@@ -266,6 +266,7 @@ class AffineRun:
             )
             for block in loop.on_actuator:
                 add(inputs.load, signals.added_by(block))
+            signals.earlier |= COVERED
             for ball in cell.balls:  # δa and δb act on earlier samples only.
                 add(inputs.plant, signals.added_by(ball))
         return Intervals(least, most)

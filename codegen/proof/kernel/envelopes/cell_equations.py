@@ -32,6 +32,8 @@ FURTHER = 1e6  # times its reach: how far y may go in a run that only serves a r
 # The error of the chord between two dead times is (1 − q)βz, where z is the plant's input. With m
 # a low-pass of z by this gain and h = z − m, that is (1 − (1 − gain)q)βh, which vanishes at rest.
 _SMOOTHING = 1 / 8
+# For the ball alone: `Cell._plant_stages` covers the states' part in the error of sampling.
+COVERED = {STATES: 0.0}
 
 
 class Slopes(NamedTuple):
@@ -106,8 +108,7 @@ class Cell:
         self.spread, self.late = float((high - low) / (high + low)), len(plants.vertices) > 1
         self.terms = 1 + bool(self.spread) + self.late
         self._adds = np.array([j == 0 for j in long.adds_to], float)
-        # With further sensors, `_plant_stages` covers the states' part in the error of sampling.
-        self.peaks = loop.peaks_of_w(known) | {STATES: 0.0}
+        self.peaks = loop.peaks_of_w(known)
         # A known input behind the dead time is scaled by g·(1 − spread·p₁). That leaves out this.
         self._undelayed, squared = long.undelayed, high * ((high - low) / (high + low)) ** 2
         self._undelayed_error = sum(
@@ -259,5 +260,5 @@ class Cell:
             ACTUATOR: np.abs(loop.limits).max() + loop.load,
         }
         for ball in () if self.needs_peaks else self.balls:
-            found[inputs.plant] += KnownSignals({}, self.peaks | crude).added_by(ball)[1]
+            found[inputs.plant] += KnownSignals({}, self.peaks | COVERED | crude).added_by(ball)[1]
         return found * (1 + 2 * FEW_ROUNDOFFS)

@@ -85,6 +85,9 @@ def _reduced(rows: Floats, how: Reduction) -> tuple[Floats, Floats]:
         rests[gone] -= alpha[:, None] * rows[partner]
         growth += np.bincount(partner, np.abs(alpha), len(rows))
     kept, (parts, edges) = np.flatnonzero(growth), how.box(rests.copy())
+    matched = all(len(gone) == len(partner) for gone, partner, _ in how.fits)
+    if not (matched and len(growth) == len(parts) == len(rows)):  # numpy would repeat an entry.
+        raise LostError("a chosen merge lacks an entry for each generator")
     extents = np.abs(parts).sum(axis=0)
     new = np.concatenate([rows[kept] * growth[kept, None], edges * extents[:, None]])
     # What the box misses is measured. No sum above has more terms than these.
