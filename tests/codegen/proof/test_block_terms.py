@@ -140,6 +140,19 @@ def test_the_ball_remembers_what_a_block_added_in_an_earlier_segment():
     assert envelope.y.padded(31).high[30] >= 20 / 8
 
 
+@BOTH_ENVELOPES
+def test_a_block_reads_u_after_the_actuators_rounding(limits):
+    """The actuator rounds a demand of 1 up to 1.96, and the block may add a half of that."""
+    changes = {"signals__u_lsb": 1.96, "controller__S": [0.25 if limits else 0.125 + 2.0**-10]}
+    found = proved(Given(Gain(radii={ACTUATOR: fmpq(1, 2)})), **changes, **limits)
+    assert found.envelopes[0].y.padded(2).high[1] >= 1.96 * 1.5
+
+
+def test_a_peak_covers_every_earlier_sample():
+    y = np.array([1.0, -3.0, 0.0])
+    assert list(KnownSignals({OUTPUT: (y, y)}, {OUTPUT: 2.0}).peak(OUTPUT)) == [2, 3, 3]
+
+
 def doubles():
     return np.random.default_rng(0).normal(size=(2, 200)) * 3
 

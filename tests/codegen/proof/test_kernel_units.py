@@ -7,14 +7,13 @@ from fractions import Fraction
 import numpy as np
 import pytest
 from flint import fmpq
+from kernel_parts import FINE, HELD, LOOP, SLOW, bounds_of, cell_of, parts, run_of
 from plain_code import step_proof
 from sampled_oracle import Sampled, at
 
 from superstable.codegen.proof.kernel import narrow_sums, overflow
 from superstable.codegen.proof.kernel.envelopes.affine_run import AffineRun
-from superstable.codegen.proof.kernel.envelopes.cell_equations import Cell, Slopes
-from superstable.codegen.proof.kernel.envelopes.envelope import ScenarioProof
-from superstable.codegen.proof.kernel.envelopes.known_inputs import known_inputs
+from superstable.codegen.proof.kernel.envelopes.cell_equations import Slopes
 from superstable.codegen.proof.kernel.envelopes.linear_envelope import LinearEnvelope
 from superstable.codegen.proof.kernel.envelopes.restarts import (
     NEVER,
@@ -36,44 +35,15 @@ from superstable.designer.models.controller import MatrixController
 
 from support import spec
 
-FINE = 2.0**-20
-# y(t + 1) = u/10, with next to no feedback, so that u is 3 from the start.
-LOOP = {
-    "name": "loop",
-    "sample_time": 1.0,
-    "plant": {"variable": "q", "num": [0, 0.1], "den": [1]},
-    "signals": {"y_range": [-99, 99], "u_range": [-9, 9]},
-    "controller": {"R": [1], "T": [FINE], "S": [0.375]},
-    "scenarios": [{"setpoint": 8.0}],
-    "code": {"format": "float64"},
-}
-SLOW = {"plant": {"variable": "q", "num": [0, 0.02], "den": [1, -0.98]}}
 # Its state is far larger than u and y.
 STATE_SPACE = {"plant": {"variable": "z", "A": [[0.99]], "B": [[1]], "C": [[FINE]]}}
 STATE_SPACE |= {"sensors": [{"name": "x", "C": [FINE], "range": [-9, 9]}]}
 STATE_SPACE |= {"controller__further": {"x": [0]}, "sampling_error": fmpq(1, 2**14)}
 
 
-def bounds_of(**changes):
-    return step_proof(LOOP, **changes).certificate.working
-
-
-def parts(**changes):
-    """The loop, the box of all its plants, and the known inputs of its scenario."""
-    bounds = bounds_of(**changes)
-    (scenario,) = bounds.model.scenarios
-    proof = ScenarioProof(bounds, scenario, scenario)
-    return proof.loop(9.0), proof.box((0,)), known_inputs(bounds.model, bounds.program, scenario)
-
-
-def cell_of(loop, box, known):
-    return Cell(loop, box.enclosure, known, 1.0, lambda work: None)
-
-
 def test_one_sample_covers_the_round_off_of_its_coefficients():
-    step = cell_of(*parts()).responses(Slopes((0.3,), 1.0)).system.power(1)
-    size = len(step.mid[0]) - cell_of(*parts()).count
-    from_r = step[0, :size, size]
+    cell = cell_of(*parts())
+    from_r = cell.responses(Slopes((0.3,), 1.0)).system.power(1)[0, : cell.size, cell.size]
     (i,) = np.flatnonzero(np.isclose(from_r.mid, 0.1 * 0.3 * 0.375))
     exact = Fraction(1, 10) * Fraction(0.3) * Fraction(3, 8)
     assert abs(Fraction(from_r.mid[i]) - exact) <= Fraction(from_r.radius[i])
@@ -90,6 +60,19 @@ def test_the_drift_covers_the_round_off_of_the_leak():
     loop, box, known = parts(signals__disturbance=1.0)
     cell, leak = cell_of(replace(loop, drift=1e-30), box, known), 0.7e-16
     assert Fraction(cell.radii(leak)[cell.inputs.drift][0]) >= 1 - Fraction(1 - leak)
+
+
+def test_the_crude_bound_on_the_error_of_sampling():
+    """With b larger by that error, u = 3 takes y this far."""
+    loop, box, known = parts(sampling_error=fmpq(1, 2**30), controller__T=[0])
+    last = list(segments_until(run_of(loop, box, known), known[0], 2))[-1]
+    assert last.y[-1, 1] >= 3 * (0.1 + 2.0**-30)
+
+
+def test_a_run_remembers_the_actuators_rounding():
+    """The actuator rounds u = 3 to 3.92."""
+    loop, box, known = parts(signals__u_lsb=1.96)
+    assert run_of(loop, box, known).segment(known, 1).end.peaks[1] >= 3.92
 
 
 def test_a_negligible_input_is_still_in_the_linear_envelope():
@@ -134,6 +117,11 @@ def test_a_restart_covers_axes_whose_inverse_is_wrong():
     assert low <= 0.3 - 1e-7 <= high
 
 
+def test_axes_without_an_inverse_are_refused():
+    with pytest.raises(LostError, match="badly conditioned"):
+        restarted(2, 4, factor=0.0)
+
+
 def test_a_restart_remembers_the_changes_of_u_that_the_chord_still_needs():
     plant = {"variable": "s", "num": [1], "den": [1, 1], "delay": 2.5}
     run, _ = restarted(1, 2, plant=plant, uncertainty__delay=0.25)
@@ -142,11 +130,8 @@ def test_a_restart_remembers_the_changes_of_u_that_the_chord_still_needs():
 
 def held_stretch(change=lambda loop: loop):
     """The first ten samples of a PI loop, which keeps u at its limit until y is above 0.5."""
-    changes = {"controller": {"R": [1, -1], "T": [60, -40]}, "scenarios": [{"setpoint": 0.55}]}
-    changes |= {"signals": {"y_range": [-2, 2], "u_range": [-1, 1], "noise": 0.0005}}
-    loop, box, known = parts(**SLOW, **changes, signals__disturbance=0.1)
-    cell = cell_of(change(loop), box, known)
-    return list(segments_until(AffineRun.at_rest(cell, PilotSettings()(cell)), known[0], 10))
+    loop, box, known = parts(**HELD)
+    return list(segments_until(run_of(change(loop), box, known), known[0], 10))
 
 
 def test_no_restart_if_the_sensor_may_clip_while_u_is_held():
@@ -188,6 +173,16 @@ def test_a_slow_profile_still_moves_r_by_whole_counts():
     gains = bounds.corners[0].setpoint
     assert gains.per_size[0] == 0
     assert gains.fixed[0] >= fmpq(374, 10000)
+
+
+def test_following_allows_for_the_error_of_a_profile():
+    """A float's shaped r is only known to be near a smooth one, whose ends are near the range's."""
+    changes = {"code__format": "float32", "setpoint": {"range": [-50, 50], "rate": 0.01}}
+    bounds = bounds_of(**changes)
+    counts, corner = bounds.program.scaling.outputs[0], bounds.corners[0]
+    error = counts.profile.error * counts.unit
+    static = bounds._in_range(fmpq(), fmpq(50), moving=True)(corner, bounds.sensor).static
+    assert static[1, 1] / corner.setpoint.static[0, 1] == 50 + 2 * error > 50
 
 
 def test_a_slow_gain_covers_the_second_order_of_the_static_gain():

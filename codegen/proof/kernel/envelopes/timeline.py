@@ -78,12 +78,12 @@ class Timeline:
             known = self.known[min(self._now, len(self.known) - 1) :]
             most = most if most >= _APART else NEVER
         segment = run.segment(known, most)
+        self.run = segment.end  # First, so that nothing is recorded if it fails.
         if len(segment.changes) or (self.steady and (self.steady[-1].values != values).any()):
             self.steady.clear()
         if not len(segment.changes):
             self.steady.append(segment)
         self._records.append(segment.record)
-        self.run = segment.end
         if self.cut is None and self.legs == 1 and len(run.cell.read) == 1:
             (low, high, _), v = segment.ranges, run.cell.signals["v"]
             self._cuts.append(segment.u[:, ::-1] - np.column_stack([high[:, v], low[:, v]]))
