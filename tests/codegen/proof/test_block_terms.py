@@ -171,8 +171,8 @@ def test_a_rate_limit_may_act_early_by_its_slack():
 
 
 def test_a_clipped_reading_covers_its_round_off():
-    y, top = doubles()[0] * 100, Fraction(1, 2**60)
-    clip = Clip("clip", OUTPUT, (Within("", OUTPUT, -fmpq(1, 2**60), fmpq(1, 2**60)),))
+    y, top = doubles()[0] * 100, Fraction(1, 3)
+    clip = Clip("clip", OUTPUT, (Within("", OUTPUT, -fmpq(1, 3), fmpq(1, 3)),))
     least, most = map(exactly, KnownSignals({OUTPUT: (y, y)}, {}).added_by(clip))
     error = exactly(y).clip(-top, top) - exactly(y)
     assert ((least <= error) & (error <= most)).all()

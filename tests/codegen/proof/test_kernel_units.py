@@ -43,9 +43,9 @@ STATE_SPACE |= {"controller__further": {"x": [0]}, "sampling_error": fmpq(1, 2**
 
 def test_one_sample_covers_the_round_off_of_its_coefficients():
     cell = cell_of(*parts())
-    from_r = cell.responses(Slopes((0.3,), 1.0)).system.power(1)[0, : cell.size, cell.size]
-    (i,) = np.flatnonzero(np.isclose(from_r.mid, 0.1 * 0.3 * 0.375))
-    exact = Fraction(1, 10) * Fraction(0.3) * Fraction(3, 8)
+    from_r = cell.responses(Slopes((0.7,), 1.0)).system.power(1)[0, : cell.size, cell.size]
+    (i,) = np.flatnonzero(np.isclose(from_r.mid, 0.1 * 0.7 * 0.375))
+    exact = Fraction(1, 10) * Fraction(0.7) * Fraction(3, 8)
     assert abs(Fraction(from_r.mid[i]) - exact) <= Fraction(from_r.radius[i])
 
 
@@ -161,7 +161,7 @@ def test_no_restart_if_a_later_input_may_free_u_above_the_threshold():
 
 def test_a_held_setpoint_moves_the_states_on_which_the_error_of_sampling_acts():
     ends = bounds_of(**STATE_SPACE).held(fmpq(8), fmpq(8)).ends
-    assert float(ends[1, 0]) >= 3 * FINE / (0.01 - 2.0**-14)
+    assert float(ends[1, 2]) >= 3 * FINE / (0.01 - 2.0**-14)
 
 
 COUNTS = {"code__format": "int32", "signals__y_lsb": 1.0, "signals__u_lsb": FINE}
