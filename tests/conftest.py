@@ -17,6 +17,12 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture
+def no_layout(monkeypatch):
+    """Figures are drawn once, with their axes left in place. For tests of what a page says."""
+    monkeypatch.setattr("matplotlib.figure.Figure.get_layout_engine", lambda _: None)
+
+
 _LEFT = pytest.StashKey[list]()
 _ELSEWHERE = {"system": "need system packages", "slow": "are slow"}
 
@@ -47,6 +53,7 @@ def pytest_collection_modifyitems(config, items):
     before = targets()
     yield
     gc.freeze()  # The collector need not visit every imported library again and again.
+    gc.set_threshold(50_000)  # Nor the results that tests share.
     config.stash[_LEFT] = [before.count(x) - targets().count(x) for x in _ELSEWHERE]
     # Under xdist only the workers collect, and only the controller prints.
     getattr(config, "workeroutput", {})["left"] = config.stash[_LEFT]

@@ -12,6 +12,7 @@ import typer
 from superstable.frontend import build, export, load_spec, report, verify
 from superstable.frontend.cli.application import app
 
+from shared_builds import shared_builds  # noqa: F401
 from support import ROOT, STRICT, cc, cli_json, failed, run
 
 RELEASES = sorted(path.parent for path in ROOT.glob("tests/released/*/interface.json"))
@@ -41,6 +42,7 @@ def released(path):
 
 
 @pytest.mark.parametrize("source", list(map(released, OUTPUTS)))
+@pytest.mark.usefixtures("no_layout")
 def test_output_verifies_reports_and_exports(source, tmp_path):
     out = shutil.copytree(source, tmp_path / "out")
     stored = json.loads(manifest_path(out).read_text())

@@ -18,6 +18,7 @@ from superstable.firmware_sim.open_loop import open_loop_calls
 from superstable.frontend import generate
 
 from random_code import files_for, implementations
+from shared_builds import shared_builds  # noqa: F401
 from support import FORMATS, OBJECT, STRICT, cc, run, series, spec, symbols
 
 MAIN = """

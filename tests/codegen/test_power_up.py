@@ -9,6 +9,7 @@ import pytest
 from superstable.designer import InputError
 from superstable.frontend import export, generate
 
+from shared_builds import shared_builds  # noqa: F401
 from support import FORMATS, ROOT, STRICT, TWO_HEATERS, cc, run, spec
 
 COLD = {"cold_start_buck": 0.0, "cold_start_heater": 20.0}  # y at power-up

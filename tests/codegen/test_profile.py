@@ -9,6 +9,7 @@ from superstable.firmware_sim import Simulator
 from superstable.firmware_sim.calls import PRESET, START, STEP
 from superstable.frontend import build, generate
 
+from shared_builds import shared_builds  # noqa: F401
 from support import FORMATS, STRICT, cc, failed, spec
 
 THROUGH = {  # u = the shaped r while y is 0

@@ -12,6 +12,7 @@ from superstable.firmware_sim.board import serial_link
 from superstable.frontend.commands.board import hil
 
 from hil_support import host_firmware, process, project, pty
+from shared_builds import shared_builds  # noqa: F401
 
 
 @pytest.fixture(scope="module")

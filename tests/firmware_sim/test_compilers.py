@@ -7,6 +7,7 @@ import pytest
 from superstable.firmware_sim.host import compiler
 from superstable.frontend import export, generate
 
+from shared_builds import shared_builds  # noqa: F401
 from support import FORMATS, STRICT, cc, run, spec
 
 # From one product in all to several in each statement, so that each helper is unused in one.

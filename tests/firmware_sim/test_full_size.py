@@ -24,7 +24,8 @@ def test_a_reading_beyond_the_range_makes_the_verdict_conditional(name):
 
 def test_the_condition_names_every_limit():
     tight = {"signals__u_rate": 5.0, "signals__u_range": [-9, 9], "signals__y_range": [-2, 2]}
-    condition = generate(spec(**tight)).manifest["certificate"]["condition"]
+    quick = {"plant__den": [10, 1], "plant__delay": 0}
+    condition = generate(spec(**tight, **quick)).manifest["certificate"]["condition"]
     assert all(words in condition for words in ("u_range", "u_rate", "y_range"))
 
 

@@ -210,7 +210,10 @@ def test_a_silent_board_fails_a_check(built):
 @pytest.mark.parametrize("data", ["os.read(0, 99)", "b'y' * 99"])
 def test_an_echo_or_endless_chatter_is_no_board(built, data):
     with on_host(sys.executable, "-c", f"import os\nwhile True: os.write(1, {data})") as port:
-        assert "no valid reply" in complaint(hil(built[0], port, timeout=2), "handshake")
+        with open_port(port, 115_200, 60) as line:  # Wait until it has started.
+            line.write(b"?")
+            assert any(line.read(1) for _ in range(10_000))
+        assert "no valid reply" in complaint(hil(built[0], port, timeout=0.5), "handshake")
 
 
 def test_a_board_that_stops_answering(built):

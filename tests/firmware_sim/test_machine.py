@@ -89,7 +89,7 @@ def test_a_worker_that_cannot_start_is_named(in_worker):
 
 @pytest.mark.parametrize("name", ["SIGKILL", "SIGSTOP"])
 def test_a_worker_that_is_killed_or_stopped_is_replaced(name, tmp_path, monkeypatch, expected):
-    monkeypatch.setattr(child_process, "_PATIENCE", 2.0)
+    monkeypatch.setattr(child_process, "_PATIENCE", 1.0)
     assert outputs(once(tmp_path, f"raise({signal.Signals[name]:d});")) == expected
 
 
@@ -226,7 +226,9 @@ def test_no_spinning_worker_outlives_the_command(tmp_path, number):
     reader = os.open(pipe, os.O_RDONLY | os.O_NONBLOCK)
     spin = "int open(const char *, int, ...); long write(int, const char *, unsigned long);"
     spin += f'write(open("{pipe}", {os.O_WRONLY}), ".", 1); for (;;) {{ }}'
-    child = start(tmp_path, "-m", "superstable.frontend", "verify", edited(tmp_path, spin))
+    code = f"import runpy, {child_process.__name__} as host; host._GRACE = 0.2\n"
+    code += "runpy.run_module('superstable.frontend', run_name='__main__')"
+    child = start(tmp_path, "-c", code, "verify", edited(tmp_path, spin))
 
     def read():
         return os.read(reader, 1) if select.select([reader], [], [], 60)[0] else None

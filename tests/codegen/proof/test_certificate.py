@@ -50,13 +50,13 @@ def test_wide_boxes_of_dead_time_still_hold_every_plant(monkeypatch, finest):
     tables = {
         "sample_time": 1.0,
         "plant": {"tf": "exp(-2*s)/(3*s + 1)"},
-        "controller": {"R": [1, -1], "T": [0.7, -0.5]},
+        "controller": {"R": [1, -1], "T": [0.5, -0.36]},
     }
     code = generate(spec(SIMPLE | tables, signals__disturbance=0)).implementation
     wide = spec(SIMPLE | tables, signals__noise=0, uncertainty={"delay": 1.0, "gain": 0.3})
     monkeypatch.setattr(boxes, "_MANY", 1)
     found = certify_linear(wide.model, code, finest=finest)
-    loop, worst = Sampled([1], [3, 1], np.array([1, -1]), np.array([0.7, -0.5])), 0.0
+    loop, worst = Sampled([1], [3, 1], np.array([1, -1]), np.array([0.5, -0.36])), 0.0
     for delay, gain in product(np.linspace(1, 3, 17), (0.7, 1, 1.3)):
         a, b = loop.polynomials(delay, gain)
         k = np.polynomial.polynomial.polyadd(np.convolve(a, loop.R), np.convolve(b, loop.T))

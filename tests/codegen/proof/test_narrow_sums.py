@@ -9,6 +9,7 @@ from superstable.codegen.structure.implementation import FEEDBACK
 from superstable.firmware_sim.targets.costs import check_on_target
 from superstable.frontend import generate
 
+from shared_builds import shared_builds  # noqa: F401
 from support import STRICT, cc, high_gain
 
 TARGETS = ["cortex-m0plus", pytest.param("avr", marks=pytest.mark.system)]

@@ -12,6 +12,7 @@ from superstable.codegen.structure.releases import REASONS
 from superstable.firmware_sim import Simulator
 from superstable.frontend import generate
 
+from shared_builds import shared_builds  # noqa: F401
 from support import TWO_HEATERS, spec
 
 LAGS = {

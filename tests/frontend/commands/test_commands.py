@@ -4,6 +4,7 @@ import pytest
 
 from superstable.frontend import build, verify
 
+from shared_builds import shared_builds  # noqa: F401
 from support import ROOT, cli, cli_json, python, spec_file
 
 DEADBEAT = {"design": {"method": "fixed-poles"}, "controller": None, "code__format": "float64"}

@@ -7,6 +7,7 @@ import pytest
 
 from superstable.frontend import export
 
+from shared_builds import shared_builds  # noqa: F401
 from support import ROOT, STRICT, cc, run
 
 M4 = "-mthumb -mcpu=cortex-m4 -mfpu=fpv4-sp-d16 -mfloat-abi=hard"

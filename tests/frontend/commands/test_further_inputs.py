@@ -15,6 +15,7 @@ from superstable.frontend.commands.board import hil, replay
 from superstable.frontend.commands.export import export
 
 from hil_support import host_firmware, on_host, project
+from shared_builds import shared_builds  # noqa: F401
 from support import FORMATS, STRICT, cc, cli, failed, run, spec, tables
 
 # An angle with its speed, a load that is measured, and limits that change: all at once.

@@ -10,6 +10,7 @@ from superstable.frontend import build, design, generate, limit, verify
 from superstable.frontend.results.compiled import with_runs
 from superstable.frontend.spec.reference_signal import read_command
 
+from shared_builds import shared_builds  # noqa: F401
 from support import ROOT, cli, cli_json, failed, spec, spec_file
 
 EXAMPLE = ROOT / "examples/min_peak.toml"

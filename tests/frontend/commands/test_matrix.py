@@ -14,6 +14,7 @@ from superstable.firmware_sim import Simulator
 from superstable.firmware_sim.checks.on_host import run_checks
 from superstable.frontend import Spec, build, design, generate, verify
 
+from shared_builds import shared_builds  # noqa: F401
 from support import (
     FORMATS,
     ROOT,

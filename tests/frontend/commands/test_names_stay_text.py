@@ -8,6 +8,7 @@ import pytest
 
 from superstable.frontend import generate
 
+from shared_builds import shared_builds  # noqa: F401
 from support import cli, spec, spec_file
 
 NAMES = ["=1+1", "+2", "-3", "@SUM(A1)", "\t=4", "bell\a\x1b[2J\x9b\r\uffffend"]
@@ -50,6 +51,7 @@ def test_the_terminal_gets_no_escape_sequence(simulated, tmp_path):
         assert not CONTROL.search(text)
 
 
+@pytest.mark.usefixtures("no_layout")
 def test_the_report_holds_no_control_character(out):
     assert cli("report", out).exit_code == 0
     page = (out / "report/heater.html").read_bytes().decode()

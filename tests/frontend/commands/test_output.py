@@ -17,6 +17,7 @@ from superstable.frontend import generate, verify
 from superstable.frontend.files import write as output
 from superstable.frontend.plots.style import new_figure, save_figure
 
+from shared_builds import shared_builds  # noqa: F401
 from support import ROOT, cli, cli_json, spec, spec_file
 
 
@@ -129,6 +130,7 @@ def test_no_output_flag_replaces_the_spec_or_the_output(out, path):
         assert path in refused(*command, "-o", path)
 
 
+@pytest.mark.usefixtures("no_layout")
 def test_a_pipe_is_not_replaced(out):
     os.mkfifo("pipe")
     assert "pipe" in refused("report", out, "-o", "pipe")

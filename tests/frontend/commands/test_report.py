@@ -207,6 +207,7 @@ def test_report_verifies_afresh_and_repeats_its_bytes(out, tmp_path):
     ("code", "words", "images"),
     [("return 0;", "not the code that is proved", 5), ("*(volatile int *)8 = 1;", "crashed", 3)],
 )
+@pytest.mark.usefixtures("no_layout")
 def test_edited_c_replaces_a_proved_page_by_a_failed_one(out, code, words, images):
     source, end = out / "heater.c", "return (int16_t)u;"
     source.write_text(source.read_text().replace(end, f"{code} {end}"))
@@ -221,6 +222,7 @@ def test_edited_c_replaces_a_proved_page_by_a_failed_one(out, code, words, image
     assert not any("proved" in svg for svg in drawn(page))
 
 
+@pytest.mark.usefixtures("no_layout")
 def test_stored_claims_are_not_shown(out):
     manifest = json.loads((out / "heater.json").read_text())
     manifest["bounds"]["steady_error"] = 0.001234

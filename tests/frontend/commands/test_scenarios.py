@@ -10,6 +10,7 @@ from superstable.designer import InputError
 from superstable.firmware_sim import Simulator
 from superstable.frontend import build, design, generate, report, verify
 
+from shared_builds import shared_builds  # noqa: F401
 from support import ROOT, TWO_HEATERS, cli, failed, spec, spec_file
 
 WARM_UP = {"name": "warm-up", "setpoint": [[0, 40]], "overshoot": 0.1, "settling_time": "5 min"}
@@ -47,6 +48,7 @@ def test_without_a_step_the_verdict_rests_on_the_scenarios(built):
     assert with_step.manifest["scenarios"][0]["proved"]
 
 
+@pytest.mark.usefixtures("no_layout")
 def test_verify_and_report(built, tmp_path):
     result = report(shutil.copytree(built.directory, tmp_path / "out"))
     assert result.verdict == "proved"

@@ -174,7 +174,10 @@ def test_a_plant_that_the_spec_does_not_cover(out, tmp_path):
         (".c", "(", "does not compile"),
     ],
 )
-def test_a_plant_that_fails_is_named_with_the_time(out, tmp_path, suffix, late, message):
+def test_a_plant_that_fails_is_named_with_the_time(
+    out, tmp_path, monkeypatch, suffix, late, message
+):
+    monkeypatch.setattr("superstable.firmware_sim.host.child_process._GRACE", 0.1)
     with pytest.raises(InputError, match=message):
         simulate(out, written(tmp_path, suffix, late), timeout=0.5 if "hung" in message else 10)
 

@@ -1,13 +1,13 @@
 import pytest
-from shared_work import share
 
+from shared_builds import share
 from support import cli, cli_json, spec_file
 
 SHAPED = {"design": None, "controller": None}
 
 
 def test_five_lines_give_a_good_controller_and_print_the_defaults(tmp_path, monkeypatch):
-    share(monkeypatch, "superstable.frontend.commands.build.run_method", lambda spec: spec.origin)
+    share(monkeypatch, "frontend.commands.build.run_method", lambda spec: spec.origin)
     path = tmp_path / "spec.toml"
     plant = '{variable = "s", num = [0.5], den = [120, 1], delay = 10}'
     path.write_text(f'name = "x"\nsample_time = 1\nplant = {plant}\n')

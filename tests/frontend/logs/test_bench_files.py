@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from shared_work import share
 
+from shared_builds import share
 from support import cli_json
 
 FOLDER = Path(__file__).with_name("simulated")
@@ -34,8 +34,10 @@ def identified(command, status=0):
     ],
 )
 def test_the_plant_is_found(monkeypatch, command, gain, lag, delay):
-    fit = "superstable.frontend.identification.result.identify_model"
-    share(monkeypatch, fit, lambda u, y, h, _, **options: (u.tobytes(), y.tobytes(), h, options))
+    fit = "frontend.identification.result.identify_model"
+    share(
+        monkeypatch, fit, lambda u, y, h, _, **options: (u.tobytes(), y.tobytes(), h, repr(options))
+    )
     found = identified(command)
     assert found["gain"] == pytest.approx(gain, rel=min(found["uncertainty"]["gain"], 0.1))
     assert found["plant"]["den"] == pytest.approx([lag, 1], rel=0.05)

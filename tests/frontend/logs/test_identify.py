@@ -5,12 +5,12 @@ import tomllib
 import numpy as np
 import pytest
 from scipy.signal import lfilter
-from shared_work import share
 from simulated_logs import simulated
 
 from superstable.designer.identification import model_selection
 from superstable.frontend import identify
 
+from shared_builds import share
 from support import ROOT, cli, cli_json
 
 HEATER = [ROOT / "examples/heater_log.csv", "--input", "power", "--output", "temperature"]
@@ -37,7 +37,7 @@ def test_the_example_is_identified_plotted_and_proved(tmp_path):
 
 
 def test_only_its_own_unedited_spec_is_replaced(tmp_path, monkeypatch):
-    share(monkeypatch, "superstable.frontend.commands.identify.from_log", lambda path, *_: path)
+    share(monkeypatch, "frontend.commands.identify.from_log", lambda path, *_: path)
     spec = tmp_path / "spec.toml"
     for _ in range(2):
         assert "estimates from one log" in cli("identify", *HEATER, "-o", spec).stdout

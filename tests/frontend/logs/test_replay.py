@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from shared_work import share
 
 from superstable.firmware_sim import Simulator
 from superstable.firmware_sim.open_loop import open_loop_calls
@@ -11,6 +10,7 @@ from superstable.frontend.commands.board import replay
 from superstable.frontend.logs import call_trace
 
 from hil_support import command
+from shared_builds import shared_builds  # noqa: F401
 from support import FORMATS, failed, spec
 
 CASES = {kind: {"code__format": kind} for kind in FORMATS} | {"rate": {"signals__u_rate": 8.0}}
@@ -34,11 +34,6 @@ class Recording:
         path = self.folder / "log.csv"
         np.savetxt(path, rows, digits, ",", header="r,y,u", comments="")
         return replay(self.folder, path, **options)
-
-
-@pytest.fixture(autouse=True)
-def one_proof_for_each_folder(monkeypatch):
-    share(monkeypatch, "superstable.frontend.commands.board.recheck", lambda stored: stored.path)
 
 
 @pytest.fixture(scope="module", params=CASES)

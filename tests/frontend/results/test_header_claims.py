@@ -3,22 +3,25 @@
 import re
 import shutil
 import textwrap
-from unittest.mock import patch
 
 import pytest
 
-from superstable.codegen import certify
 from superstable.frontend import export, generate, verify
-from superstable.frontend.commands import verify as verify_command
 from superstable.frontend.commands.verify import recheck
 from superstable.frontend.results.manifest_reader import load
 
+from shared_builds import shared_builds  # noqa: F401
 from support import ROOT, cli_json, failed, spec
 
 RELEASED = ROOT / "tests/released/462cfa0"
 FRESH = {
     "proved": {"uncertainty__gain": 0.1, "signals__y_unit": "°C", "signals__u_offset": 5.0},
-    "conditional": {"signals__u_rate": 5.0, "code__format": "float32", "signals__y_lsb": 0.1},
+    "conditional": {
+        "signals__u_rate": 5.0,
+        "code__format": "float32",
+        "signals__y_lsb": 0.1,
+        "signals__step": 0.5,
+    },
 }
 
 
@@ -36,12 +39,9 @@ def header(request, tmp_path):
 def failures(header, texts):
     """For each text of the header, the failed checks among those that need no compiler."""
     stored = load(header.with_suffix(".json"))
-    certificate = certify(stored.spec.model, stored.program)  # No edit changes what is proved.
     for text in texts:
         header.write_text(text)
-        with patch.object(verify_command, "replayed", lambda *_: certificate):
-            result = recheck(stored)[0]
-        yield failed(result)
+        yield failed(recheck(stored)[0])
 
 
 def test_every_number_and_every_line_of_the_comment_counts(header):

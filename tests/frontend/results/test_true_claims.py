@@ -16,6 +16,7 @@ from superstable.frontend import Spec, build, generate
 from superstable.frontend.cli.terminal import show
 from superstable.frontend.commands.ci_gate import with_strict_check
 
+from shared_builds import shared_builds  # noqa: F401
 from support import ROOT, cli, failed, run, tables
 
 
@@ -227,6 +228,7 @@ def test_a_loop_with_only_a_load_passes():
     assert result.manifest["reached"]["control"] > 0.9
 
 
+@pytest.mark.usefixtures("no_layout")
 def test_a_report_without_a_step_has_its_budget(tmp_path):
     cli("build", ROOT / "tests/faults/out_of_reach.toml", "-o", tmp_path, "--report")
     budget = (tmp_path / "report/c.html").read_text(encoding="utf-8").split('id="budget"')[1]

@@ -11,6 +11,7 @@ from superstable.codegen.proof.text.c_tokens import difference
 from superstable.firmware_sim.host import child_process
 from superstable.frontend import assert_verified, generate, verify
 
+from shared_builds import shared_builds  # noqa: F401
 from support import cli, cli_json, failed, spec, spec_file
 
 WEIGHTED = {"controller__p_weight": 0.6, "signals__u_rate": 150.0, "signals__u_safe": 20.0}
@@ -169,7 +170,7 @@ def test_a_damaged_manifest_is_bad_input(out, change):
     [("for (;;) { }", "hung"), ("*(volatile int *)8 = 1;", "crashed"), ("}", "does not compile")],
 )
 def test_c_that_crashes_or_hangs_is_a_failed_check(out, monkeypatch, statement, words):
-    monkeypatch.setattr(child_process, "_PATIENCE", 3.0)
+    monkeypatch.setattr(child_process, "_PATIENCE", 1.0 if words == "hung" else 3.0)
     edit(out / "heater.c", "return (int16_t)u;", statement + " return (int16_t)u;")
     checks = cli_json("verify", out, status=1)["checks"]
     assert words in next(check for check in checks if check["name"] == "runs")["detail"]
