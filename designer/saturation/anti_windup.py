@@ -23,7 +23,7 @@ from ..polynomials.rationals import binary
 from ..polynomials.response_bounds import is_stable
 from .back_calculation import back_calculation, observer_poles, sparse_fits, tracking_rate
 from .circle_criterion import CircleCriterion, Mask
-from .large_moves import LargeMoves, is_stable_plant
+from .large_moves import Judgement, LargeMoves, is_stable_plant
 
 _MAX_ORDER, _MAX_SIMULATED_ORDER, _MAX_PLANT_ORDER = 24, 8, 40
 _PRODUCT = 0.006  # a product in every step is worth this fraction of Σ|r − y|
@@ -45,6 +45,7 @@ class TunedWindup(NamedTuple):
     missed: float  # as `LargeMoves.judged` gives it
     controller: Controller
     observer: Poly  # A
+    late: bool  # whether a settling time is among what is missed
 
 
 class WindupSearch:
@@ -95,9 +96,9 @@ class WindupSearch:
         allowed: Mask = quiet & (self._gaps(rows) > self._gap)
         return allowed if self._inside is None else allowed & self._circle.holds(rows)
 
-    def _judged(self, rows: Floats, directions: Sequence[Poly] = ()) -> tuple[Floats, Floats]:
+    def _judged(self, rows: Floats, directions: Sequence[Poly] = ()) -> Judgement:
         if self.moves is None:
-            return np.zeros(len(rows)), np.zeros(len(rows))
+            return Judgement(*np.zeros((3, len(rows))))
         A, weights = np.split(rows, [len(self._basis)], axis=1)
         changes = weights @ np.reshape(list(map(self._row, directions)), (-1, len(self._basis)))
         return self.moves.judged(A - self._row(self._controller.R), changes)
@@ -112,7 +113,7 @@ class WindupSearch:
         observers += [p / p[0] for p in (controller.S, controller.T) if p[0]]
         first = self._first if start is None else self._row(start)
         seeds = np.array([[*a, *x] for a in (first, *map(self._row, observers)) for x in starts])
-        leaders, missed = np.append(first, 0 * starts[0])[None], 0.0
+        leaders, missed, late = np.append(first, 0 * starts[0])[None], 0.0, False
         most = 5 * seeds.shape[1] if prefilters else count + 1
         rounds = min(max(_SAMPLES // self.moves.length, 2), most) if self.moves else 0
         for i in range(rounds):
@@ -127,14 +128,15 @@ class WindupSearch:
             rows[:, :count] = self._pulled(rows[:, :count])
             rows = rows[self._allowed(rows[:, :count]) & keeps_limits(rows[:, count:])]
             rows = np.concatenate([leaders, rows[: _TRIED * (1 + bool(prefilters))]])
-            costs, misses = self._judged(rows, directions)
+            costs, misses, lateness = self._judged(rows, directions)
             ranks = np.argsort(costs, kind="stable")
             leaders, missed = rows[ranks[: max(4, shape[1])]], misses[ranks[0]]
+            late = bool(lateness[ranks[0]] > 0)
             if np.ptp(costs) < _PRODUCT:  # No move depends on them.
                 break
         A, weights = (map(binary, part) for part in np.split(leaders[0], [count]))
         S = controller.S + combine(weights, directions)
-        return TunedWindup(missed, replace(controller, S=S), combine(A, self._basis))
+        return TunedWindup(missed, replace(controller, S=S), combine(A, self._basis), late)
 
     def is_fast(self, observer: Poly) -> bool:
         return not self.moves or self.moves.is_fast(self._row(observer - self._controller.R))
@@ -154,7 +156,7 @@ class WindupSearch:
         rows = np.array([self._row(R + W) for _, W in options])
         allowed = self._allowed(rows) | [best - R == W for _, W in options]
         options = [option for option, keep in zip(options, allowed, strict=True) if keep]
-        costs, missed = self._judged(rows[allowed])
+        costs, missed, _ = self._judged(rows[allowed])
         costs += missed > missed.min()  # No product is saved at the cost of a requirement.
         costs += [_PRODUCT * sum(map(bool, expand(W, bases[i]))) for i, W in options]
         ranked = [options[j] for j in np.argsort(costs.round(3), kind="stable")]

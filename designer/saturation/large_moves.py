@@ -38,6 +38,14 @@ class _Case(NamedTuple):
     own: bool  # whether the spec asks for it
 
 
+class Judgement(NamedTuple):
+    """Of each anti-windup; the misses are fractions of a move."""
+
+    costs: Floats
+    missed: Floats  # the worst miss of what the spec asks
+    late: Floats  # the worst miss of a settling band
+
+
 def is_stable_plant(plant: Plant) -> bool:
     return bool((np.abs(plant.a.poles()) < 1 - 1e-12).all())
 
@@ -244,14 +252,14 @@ class LargeMoves:
                         return False
         return True
 
-    def judged(self, windups: Floats, changes: Floats) -> tuple[Floats, Floats]:
+    def judged(self, windups: Floats, changes: Floats) -> Judgement:
         """For each W and change of S, a cost, and by how much it misses what the spec asks.
 
         The cost is the mean logarithm of Σ|r − y| over the moves, plus a penalty for each miss.
         """
         y, h = self._y, self._plant.sample_time
         windups, changes = np.vstack([windups, self._usual]), np.vstack([changes, 0 * self._usual])
-        costs, missed, weights = np.zeros(len(windups)), np.zeros(len(windups)), 0.0
+        (costs, missed, lateness), weights = np.zeros((3, len(windups))), 0.0
         with np.errstate(all="ignore"):
             outputs = np.nan_to_num(self._outputs(windups, changes), nan=np.inf).clip(
                 -10 * y.span, 10 * y.span
@@ -271,6 +279,7 @@ class LargeMoves:
                     due = start + first_sample(0.97 * scenario.settling_time, h)
                     late = np.abs(errors[due:end]).max(axis=0, initial=0.0) + self._margin
                     excesses.append(late / abs(size) - scenario.settling_band)
+                    lateness = np.maximum(lateness, excesses[-1])
             if scenario.name == _BACK and not own:
                 peak = (errors[moves[-1].start :] / moves[-1].size).max(axis=0)
                 excesses.append(6 * (peak - max(peak[-1], 0) - 2e-4))
@@ -283,4 +292,4 @@ class LargeMoves:
             costs += weight * np.log(np.abs(errors).sum(axis=0) + 1e-300)
             costs += _MISS * (6 if own else 1) * np.log1p(miss) + 0.1 * (miss > 0)
             missed, weights = np.maximum(missed, miss * own), weights + weight
-        return costs[:-1] / weights, missed[:-1]
+        return Judgement(costs[:-1] / weights, missed[:-1], lateness[:-1])

@@ -33,6 +33,7 @@ class Criterion:
     metrics: Metrics
     weight: float = 1.0
     shift: float = 0.0  # safety margin, added to each metric
+    yields: bool = False  # a constraint that is only approached as far as the others allow
 
 
 def _plants(candidate: Candidate) -> range:
@@ -151,9 +152,9 @@ def within(weights: dict[str, float], limit: float, name: str, size: float, star
     def metrics(candidate: Candidate) -> Iterator[Metric]:
         first, side = min(start, candidate.grid.length - 1), int(np.sign(size))
         for plant in _plants(candidate):
-            sums = _sums(candidate, plant, weights, limit)
+            total = sum(x * candidate.norm(key, plant) for key, x in weights.items() if x)
             peak = _peak_in_time(candidate, name, plant, limit / abs(size), first, side)
-            yield _shifted(peak, sum(term.value for term in sums) - 1)
+            yield _shifted(peak, total / limit - 1)
 
     return metrics if size else norms(weights, limit)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from ..analysis.limit_measurement import Measurement, measure, sampled_loops, worst_of
 from ..analysis.loop import Loop
@@ -13,12 +14,28 @@ from ..polynomials.poly import Poly
 from . import scenario_limits
 from .constraints import TIME_SCALE
 from .requirements import BALL, BALL_CEILING, ON_REFERENCE, Requirements
-from .scenario_limits import AFTER_MOVES
+from .scenario_limits import AFTER_MOVES, USED
 
 _IN_TIME = (ON_REFERENCE - {AFTER_MOVES}) | {"rejection_time", "steady_error"}
 _MOST_SHORTFALL = 10.0  # keeps ranks comparable where a value is infinite
+_ALIKE = 0.01  # violations of the defaults are compared in steps of this size
 # The proof's bounds are about this much above the estimates here, with and without ranges.
 _SLACK_OVER_RANGES, _SLACK, _LESS_ON_PEAK = 1.03, 1.01, 0.009
+
+
+class Rank(NamedTuple):
+    """A sort key. A default gives way to the scenarios only if they are then met."""
+
+    limits: float  # the violation of the user's limits
+    misses_scenarios: bool
+    defaults: float  # the violation of the defaults
+    scenarios: float  # the violation of the scenarios' demands
+    objective: float
+
+    @property
+    def misses(self) -> tuple[float, ...]:
+        """The key without the objective."""
+        return self[:-1]
 
 
 @dataclass(frozen=True)
@@ -30,16 +47,31 @@ class Evaluation:
     measurements: list[Measurement]
     defaults: frozenset[str]  # the names of the limits that the user did not set
 
-    def missed(self, defaults: bool | None = None) -> list[Measurement]:
-        """The limits not met: the user's if `defaults` is False, the defaults if True, else all."""
-        missed = (m for m in self.measurements if not m.met)
-        return [m for m in missed if defaults in (None, m.name in self.defaults)]
+    def missed(self) -> list[Measurement]:
+        return [m for m in self.measurements if not m.met]
 
     @property
-    def rank(self) -> tuple[float, float, float]:
-        """A sort key: violation of the user's limits, then of the defaults, then the objective."""
-        hard, soft = (sum(map(shortfall, self.missed(kind))) for kind in (False, True))
-        return hard, soft, self.objective
+    def missed_limits(self) -> list[Measurement]:
+        """The user's own limits that are not met."""
+        return [m for m in self.missed() if m.name not in self.defaults and m.name not in USED]
+
+    @property
+    def missed_defaults(self) -> list[Measurement]:
+        return [m for m in self.missed() if m.name in self.defaults]
+
+    @property
+    def missed_demands(self) -> list[Measurement]:
+        """The demands of the scenarios that are not met."""
+        return [m for m in self.missed() if m.name in USED]
+
+    @property
+    def rank(self) -> Rank:
+        kinds = self.missed_limits, self.missed_defaults
+        limits, defaults = (sum(map(shortfall, missed)) for missed in kinds)
+        if defaults > _ALIKE:  # Many controllers tie where a default is out of reach.
+            defaults = round(defaults / _ALIKE) * _ALIKE
+        demands = sum(math.log(m.value) for m in self.missed_demands)
+        return Rank(limits, demands > 0, defaults, demands, self.objective)
 
 
 def shortfall(measurement: Measurement) -> float:
@@ -92,7 +124,7 @@ def evaluate_exactly(
     """
     problem, limits = requirements.problem, requirements.limits
     left_out = set() if with_reference else ON_REFERENCE
-    demands = {name: x for name, x in requirements.demands.items() if name not in left_out}
+    demands = {name: x for name, x in requirements.widened_demands.items() if name not in left_out}
     if not with_reference:
         limits = replace(limits, overshoot=None, settling_time=None, control_peak=None)
     # Limits in frequency are bounded over the ranges, and need no plants between the corners.

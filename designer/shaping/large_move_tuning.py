@@ -23,9 +23,11 @@ from ..workers import each
 from .exact_check import evaluate_exactly
 from .order_search import OrderSearch, SearchResult
 from .scenario_limits import AFTER_MOVES, USED
+from .trust_region import Effort
 
 _BOLDNESS = (0.6, 0.3, 0.0)  # of the gentler prefilters from which the search also starts
 _INSIDE, _INSIDE_BAND = 0.99, 0.98  # of a limit, since only some of the samples are compared
+_START = Effort(12, 5e-3, radius=0.5)  # a start for the random search need only be roughly right
 _COMPARED = 4_000  # samples of each linear response
 
 
@@ -42,13 +44,17 @@ def tuned(search: OrderSearch, found: SearchResult) -> TunedWindup | None:
         return plain
     both = windups.tuned(prefilters, plain.observer)
     evaluation = evaluate_exactly(_unbounded(found).requirements, both.controller, True)
-    return both if evaluation.rank[:2] <= found.evaluation.rank[:2] else plain
+    return both if evaluation.rank.misses <= found.evaluation.rank.misses else plain
 
 
 def _unbounded(found: SearchResult, boldness: float = 1.0) -> SearchResult:
     defaults = {x: value for x, value in found.requirements.defaults.items() if x != "control_peak"}
     requirements = replace(found.requirements, defaults=defaults, boldness=boldness)
     return replace(found, requirements=requirements)
+
+
+def _gentler(search: OrderSearch, found: SearchResult) -> Poly:
+    return search.prefilter(found, found.controller, _START)[0].S
 
 
 def _prefilters(search: OrderSearch, found: SearchResult) -> Prefilters | None:
@@ -75,7 +81,7 @@ def _prefilters(search: OrderSearch, found: SearchResult) -> Prefilters | None:
     mixes *= 0.1 / np.abs(mixes @ slopes[:, 0]).max(axis=1, keepdims=True)
     slopes = np.tensordot(mixes, slopes, axes=1)
     tasks = [(search, _unbounded(found, x)) for x in _BOLDNESS]
-    gentler = [result.controller.S for result, _ in each(OrderSearch.prefiltered, tasks)]
+    gentler = list(each(_gentler, tasks))
     targets = np.array([response(loops[0], S - controller.S) for S in (controller.S, *gentler)])
     starts = np.linalg.lstsq(slopes[:, 0].T, targets.T, rcond=None)[0].T
     # Each is a factor on r − y, the sample from which it counts, and the most that it may give.
@@ -86,8 +92,9 @@ def _prefilters(search: OrderSearch, found: SearchResult) -> Prefilters | None:
         due = first_sample(limits.settling_time, h)
         rows += [(side, due, _INSIDE_BAND * limits.settling_band) for side in (1.0, -1.0)]
     margin = max(persistent_error(problem.model, loop) for loop in loops)
-    for name, size, room, start in found.requirements.demands.get(AFTER_MOVES, ()):
-        rows += [(size, start, _INSIDE * USED[AFTER_MOVES] * room - margin)] * (name == "error")
+    for x in found.requirements.demands.get(AFTER_MOVES, ()):
+        room = _INSIDE * USED[AFTER_MOVES] * x.room - margin * x.disturbed
+        rows += [(x.size, x.start, room)] * (x.response == "error")
 
     def peaks(weights: Floats) -> Floats:
         each = errors + np.tensordot(weights, slopes, axes=1)

@@ -26,6 +26,7 @@ _TOPS, _FLANKED = 16, 6  # local maxima with a row; maxima and sign changes with
 _FLANKS = [-4, -2, -1, 1, 2, 4]  # where a step may move a maximum to
 _BLOCKS, _CROSSINGS = 24, 400  # even blocks of an ℓ1 norm; changes of sign that end a block
 _NEGLIGIBLE = 1e-4  # the fraction of an ℓ1 norm in the tail that gets no blocks of its own
+_MINOR = 0.05  # an ℓ1 norm below this fraction of its sum enters by its gradient alone
 _FRACTIONS = np.linspace(0, 1, 14)  # powers of the length: responses change fastest at their start
 
 
@@ -98,14 +99,13 @@ class L1Term:
         sums = np.add.reduceat(self.series, edges) * self.weight
         return sums, np.add.reduceat(self.slopes(), edges, axis=1).T * self.weight
 
-    def linearised(self, z: Affine, directions: Floats, radius: float) -> Affine:
+    def blocks(self, directions: Floats, minor: bool) -> tuple[Floats, Floats]:
+        """Sums whose sizes add up to the norm, and their gradients in z; just one if `minor`."""
+        if minor:
+            gradient = self.slopes() @ np.sign(self.series) * self.weight
+            return np.array([self.value]), gradient[None] @ directions
         sums, slopes = self._linear
-        slopes = slopes @ directions
-        # A block that cannot change sign within the radius needs no row of its own.
-        open_ = np.abs(sums) < radius * np.abs(slopes).sum(axis=1)
-        signs = np.sign(sums) * ~open_
-        total: Affine = (signs @ slopes)[None] @ z + float(signs @ sums)
-        return total + l1(slopes[open_] @ z + sums[open_]) if open_.any() else total
+        return sums, slopes @ directions
 
 
 @dataclass(frozen=True)
@@ -130,7 +130,16 @@ class Metric:
             own = -np.inf if self.sums else floor - self.offset
             rows = self.peak.linearised(z, directions, radius, own)
         if self.sums:
-            parts = [term.linearised(z, directions, radius) for term in self.sums]
-            total = sum(parts[1:], parts[0])
+            total = self._summed(z, directions, radius)
             rows = total if rows is None else rows + np.ones((len(rows), 1)) @ total
         return rows if rows is None or not self.offset else rows + np.full(len(rows), self.offset)
+
+    def _summed(self, z: Affine, directions: Floats, radius: float) -> Affine:
+        least = _MINOR * sum(term.value for term in self.sums)
+        parts = (term.blocks(directions, term.value < least) for term in self.sums)
+        sums, slopes = map(np.concatenate, zip(*parts, strict=True))
+        # A block that cannot change sign within the radius needs no row of its own.
+        open_ = np.abs(sums) < radius * np.abs(slopes).sum(axis=1)
+        signs = np.sign(sums) * ~open_
+        total: Affine = (signs @ slopes)[None] @ z + float(signs @ sums)
+        return total + l1(slopes[open_] @ z + sums[open_]) if open_.any() else total

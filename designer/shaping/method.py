@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
 from itertools import chain, starmap
@@ -19,23 +19,24 @@ from ..models.problem import Problem
 from ..models.structure import Design, Structure
 from ..plants.plant import MAX_DELAY_SAMPLES
 from ..workers import each
-from .exact_check import shortfall
+from . import concessions
+from .exact_check import Rank, evaluate_exactly, shortfall
 from .large_move_tuning import tuned
 from .linearisation import TINY
 from .order_search import OrderSearch, SearchResult, better, has_stable_controller
-from .requirements import BALL, BALL_CEILING, OBJECTIVES, Requirements, default_limits
-from .scenario_limits import demands
+from .requirements import BALL, OBJECTIVES, Requirements, default_limits
+from .scenario_limits import USED, Demand, demands
 
 _log = logging.getLogger(__name__)
 _ORDER_TOLERANCE = 1.05  # a lower order is preferred if its objective is within this factor
 _SOFT_TOLERANCE = 0.05  # or, where defaults are missed, if it adds no more than this to the miss
 _NEAR = 1.25  # orders with an objective within this factor are searched ahead, on other cores
 _OUTCLASSED = 30.0  # the lowest order is passed over if the next has this many times its bandwidth
+_CRAWLING, _OUTRUN = 1e-3, 4.0  # below this bandwidth in rad/sample, so many times are enough
 _STALL, _MOST_ORDERS = 4, 24  # orders that may gain nothing, and that are searched at all
 _MAX_DEAD_TIME = 5_000  # samples; the time and memory of a build grow in proportion
 _HURRIES = (1.0, 0.5, 0.25)  # fractions of a settling time left to the linear loop, tried in turn
 _WORTH_HURRYING = 0.8  # more hurry must bring the miss below this fraction of the last
-_ROOM, _NOISE_ROOM = 1.1, 1.5  # a missed default becomes this multiple of the value reached
 _BINDING = 0.01  # a limit with less room than this fraction is named as part of a conflict
 _PEAK = "peak-error"
 _ON_CIRCLE = 1e-9  # the growth per sample of a pole that counts as on the unit circle
@@ -51,6 +52,8 @@ class _OrderResult(NamedTuple):
 class _Ranked(NamedTuple):
     design: Design
     missed: float  # by how much its simulated large moves miss what the spec asks
+    late: bool  # whether they settle too late, which more hurry in the linear loop might mend
+    linear: SearchResult  # before the tuning for large moves
 
 
 def shaped(
@@ -87,34 +90,60 @@ def shaped(
     requirements = Requirements(problem, objective, default_limits(problem))
     refuse_blocked_model(requirements.plants, structure)
     structure.plain_prefilter(problem.plant, structure.model, structure.model)  # Checks s_order.
+    if structure.integrators:
+        requirements = concessions.with_room_to_integrate(requirements)
     _refuse_hopeless_margin(requirements, structure)
-    best: _Ranked | None = None
+    requirements = replace(requirements, demands=demands(problem, _HURRIES[0]))
+    feedbacks = _feedbacks(requirements, structure)
+    best = _best_design(requirements, feedbacks, structure, up_to)
     # What saturation costs in time is not known beforehand, so a miss is tried again in more hurry.
-    for hurry in _HURRIES:
-        if (wanted := demands(problem, hurry)) == requirements.demands and best:
+    for hurry in _HURRIES[1:]:
+        wanted = demands(problem, hurry)
+        if not best.late or wanted == requirements.demands:
+            break
+        if _meets(best.linear, wanted):  # The search would end where it did.
             break
         requirements = replace(requirements, demands=wanted)
+        if structure.dof == 1:
+            feedbacks = _feedbacks(requirements, structure)
         try:
-            found = _best_design(requirements, structure, up_to)
+            found = _best_design(requirements, feedbacks, structure, up_to, hurried=True)
         except InfeasibleError:
-            if not wanted:
-                raise
-            # The limits come first. The proof then says how far the scenarios are missed.
-            best = best or _best_design(replace(requirements, demands={}), structure, up_to)
             break
-        if best and found.missed > _WORTH_HURRYING * best.missed:
+        if found.missed > _WORTH_HURRYING * best.missed:
             break
-        if not (best := found).missed:
-            break
-    assert best is not None
+        best = found
     return best.design
 
 
-def _best_design(requirements: Requirements, structure: Structure, up_to: bool) -> _Ranked:
-    results = _search_orders(requirements, structure)
-    if (best := results[-1].found) is None:
+def _meets(found: SearchResult, wanted: Mapping[str, Sequence[Demand]]) -> bool:
+    requirements = replace(found.requirements, demands=wanted)
+    return not evaluate_exactly(requirements, found.controller, True).missed_demands
+
+
+def _best_design(
+    requirements: Requirements,
+    feedbacks: list[_OrderResult],
+    structure: Structure,
+    up_to: bool,
+    hurried: bool = False,
+) -> _Ranked:
+    """Complete the feedbacks, and choose one. If `hurried`, it must meet the scenarios' demands."""
+    if feedbacks[-1].found is None:
         raise InfeasibleError(_no_start(requirements, structure))
-    asked, structure = structure, results[-1].structure
+    given_up = concessions.given_up(feedbacks[-1].found)
+    results = [
+        _OrderResult(order, found and concessions.asking(found, requirements.demands, given_up))
+        for order, found in feedbacks
+    ]
+    assert results[-1].found is not None
+    requirements = results[-1].found.requirements
+    if structure.dof == 2 and _is_joint(requirements, structure):
+        results = _with_prefilters(results)
+    asked, (structure, best) = structure, results[-1]
+    assert best is not None
+    if hurried and best.evaluation.missed_demands:
+        raise InfeasibleError("the scenarios cannot be met in more hurry")
     if up_to:
         structure, best = next(
             (result.structure, result.found)
@@ -122,15 +151,17 @@ def _best_design(requirements: Requirements, structure: Structure, up_to: bool) 
             if result.found and _nearly_as_good(result.found, best)
         )
     search = OrderSearch(best.requirements, structure, _is_joint(requirements, structure))
-    if best.evaluation.missed(defaults=True):
-        best = _with_defaults_relaxed(search, best)
-    if any(m.name not in requirements.demands for m in best.evaluation.missed()):
+    if best.evaluation.missed_defaults:
+        best = concessions.with_defaults_relaxed(search, best)
+    if best.evaluation.missed_limits:
         raise InfeasibleError(_conflict(replace(search, requirements=best.requirements), best))
     ranked = _design(search, best, up_to)
-    if up_to or structure == asked:
-        return ranked
-    note = f"the search stopped at {_orders(structure)}; higher orders gain too little"
-    return ranked._replace(design=replace(ranked.design, notes=(*ranked.design.notes, note)))
+    notes = concessions.scenario_notes(best, given_up)
+    late = ranked.late and not notes
+    if not up_to and structure != asked:
+        notes.append(f"the search stopped at {_orders(structure)}; higher orders gain too little")
+    design = replace(ranked.design, notes=(*ranked.design.notes, *notes))
+    return ranked._replace(design=design, late=late)
 
 
 def _refuse_hopeless_margin(requirements: Requirements, structure: Structure) -> None:
@@ -149,7 +180,7 @@ def _refuse_hopeless_margin(requirements: Requirements, structure: Structure) ->
     if samples <= MAX_DELAY_SAMPLES or (growth < -_ON_CIRCLE and structure.model.degree == 0):
         return
     free = replace(problem, limits=replace(problem.limits, delay_margin=None))
-    if found := _search_orders(replace(requirements, problem=free), structure)[-1].found:
+    if found := _feedbacks(replace(requirements, problem=free), structure)[-1].found:
         reached = Loop(problem.plant, found.controller).margins.delay
         if wanted > _MAX_SLOWING * reached:
             raise InfeasibleError(
@@ -159,15 +190,13 @@ def _refuse_hopeless_margin(requirements: Requirements, structure: Structure) ->
             )
 
 
-def _search_orders(requirements: Requirements, target: Structure) -> list[_OrderResult]:
+def _with_prefilters(feedbacks: list[_OrderResult]) -> list[_OrderResult]:
     """The best result up to each order; None where it was clear that a higher one wins."""
-    results = list(_feedbacks(requirements, target))
-    if target.dof == 1 or not _is_joint(requirements, target):
-        return results
+    results = list(feedbacks)
     own, whole = _joint_results(results), None
     for i, (structure, _) in enumerate(results):
         found, last = own.get(i), i == len(results) - 1
-        missed = last and found and found.evaluation.missed(defaults=False)
+        missed = last and found and found.evaluation.missed_limits
         if whole and found and (missed or better(whole, found) is whole):
             search = OrderSearch(found.requirements, structure, joint=True)
             found = better(search.best([whole], last, afresh=False), found)
@@ -197,17 +226,37 @@ def _joint_results(feedbacks: list[_OrderResult]) -> dict[int, SearchResult]:
 
 def _may_be_chosen(feedback: SearchResult, best: SearchResult | None) -> bool:
     """Whether this feedback of a lower order could do about as well as `best`."""
-    if not best or best.evaluation.missed(defaults=False) or best.requirements.objective == _PEAK:
+    if not best or best.requirements.objective == _PEAK:
         return True
+    if best.evaluation.missed_limits:
+        return not feedback.evaluation.missed_limits
     # If the setpoint response costs a default at the higher order, it costs more at a lower one.
     costly = best.evaluation.missed() and not feedback.evaluation.missed()
     return not costly and _nearly_as_good(feedback, best)
 
 
-def _feedbacks(requirements: Requirements, target: Structure) -> Iterator[_OrderResult]:
+def _feedbacks(requirements: Requirements, target: Structure) -> list[_OrderResult]:
+    """The best R and T up to each order.
+
+    The scenarios' demands yield at first. If the highest order then misses them, the defaults give
+    way instead: at that order, and at lower ones for as long as those do about as well.
+    """
+    results, best = list(_rising_orders(requirements, target)), None
+    for i, (structure, found) in reversed([*enumerate(results)]):
+        if not found or not (best or found.evaluation.missed_demands):
+            break
+        search = OrderSearch(found.requirements, structure, joint=target.dof == 1)
+        found = concessions.for_scenarios(search, found, nearly=not best)
+        results[i], best = _OrderResult(structure, found), best or found
+        if best.evaluation.missed_demands or not _nearly_as_good(found, best):
+            break
+    return results
+
+
+def _rising_orders(requirements: Requirements, target: Structure) -> Iterator[_OrderResult]:
     """Yield the best R and T up to each order. Each search starts from the previous result."""
     top, feedback = max(target.r_order, target.t_order), None
-    ranks: list[tuple[float, float, float] | None] = []
+    ranks: list[Rank | None] = []
     first = min(max(target.model.degree, 1), top)
 
     def of_order(order: int) -> Structure:
@@ -220,7 +269,7 @@ def _feedbacks(requirements: Requirements, target: Structure) -> Iterator[_Order
         low, high = (
             OrderSearch(requirements, of_order(first + i), False).first_speed() for i in (0, 1)
         )
-        first += 0 < low < high / _OUTCLASSED
+        first += 0 < low < high / (_OUTCLASSED if low > _CRAWLING else _OUTRUN)
     for order in range(first, top + 1):
         _log.info("searching order %d of %d", order, top)
         known = feedback.requirements if feedback else requirements
@@ -232,7 +281,7 @@ def _feedbacks(requirements: Requirements, target: Structure) -> Iterator[_Order
             return
 
 
-def _stalled(ranks: list[tuple[float, float, float] | None]) -> bool:
+def _stalled(ranks: list[Rank | None]) -> bool:
     """Whether the last few orders together gained less than 1 %."""
     old, new = ranks[-1 - _STALL], ranks[-1]
     return bool(old and new and all(y >= 0.99 * x for x, y in zip(old, new, strict=True)))
@@ -246,10 +295,11 @@ def _with_prefilter(feedback: SearchResult, structure: Structure, last: bool) ->
     # No controller has a peak error below 1.
     beatable = requirements.objective == _PEAK and alone.evaluation.objective > 1 + 1e-6
     # Where the feedback alone misses a limit, only the highest order is worth a joint search.
-    hopeless = not last and feedback.evaluation.missed(defaults=False)
+    hopeless = not last and feedback.evaluation.missed_limits
     if hopeless or not (alone.evaluation.missed() or beatable):
         return alone
-    return better(search.best([alone], last), alone) or alone
+    found = better(search.best([alone], last), alone) or alone
+    return concessions.for_scenarios(search, found, nearly=last)
 
 
 def _is_joint(requirements: Requirements, structure: Structure) -> bool:
@@ -258,24 +308,12 @@ def _is_joint(requirements: Requirements, structure: Structure) -> bool:
 
 
 def _nearly_as_good(found: SearchResult, best: SearchResult) -> bool:
-    hard, soft, objective = found.evaluation.rank
-    best_hard, best_soft, best_objective = best.evaluation.rank
-    if best_soft:
-        return hard <= best_hard and soft <= best_soft + _SOFT_TOLERANCE
-    return hard <= best_hard and not soft and objective <= _ORDER_TOLERANCE * best_objective
-
-
-def _with_defaults_relaxed(search: OrderSearch, found: SearchResult) -> SearchResult:
-    """Loosen each missed default beyond the value reached, and optimise again with that room."""
-    defaults = dict(found.requirements.defaults)
-    for missed in found.evaluation.missed(defaults=True):
-        defaults[missed.name] = missed.value * (
-            _NOISE_ROOM if "noise_gain" in missed.name else _ROOM
-        )
-    if defaults.get(BALL, 0) > BALL_CEILING:
-        del defaults[BALL]  # BALL_CEILING then applies as a hard limit.
-    relaxed = replace(found.requirements, defaults=defaults)
-    return replace(search, requirements=relaxed).resumed(found) or found
+    own, top = found.evaluation.rank, best.evaluation.rank
+    if own[:2] > top[:2] or own.scenarios > top.scenarios + _SOFT_TOLERANCE:
+        return False
+    if top.defaults:
+        return own.defaults <= top.defaults + _SOFT_TOLERANCE
+    return not own.defaults and own.objective <= _ORDER_TOLERANCE * top.objective
 
 
 def _design(search: OrderSearch, found: SearchResult, chose_order: bool) -> _Ranked:
@@ -284,7 +322,7 @@ def _design(search: OrderSearch, found: SearchResult, chose_order: bool) -> _Ran
     structure, defaults = search.structure, dict(found.requirements.defaults)
     if structure.dof == 2:
         final, allowed = search.prefiltered(found)
-        found = found if final.evaluation.rank[:2] > found.evaluation.rank[:2] else final
+        found = found if final.evaluation.rank.misses > found.evaluation.rank.misses else final
         if found.requirements.limits.control_peak is None:
             defaults["control_peak"] = allowed
         if found.requirements.problem.limits == NO_LIMITS:
@@ -292,11 +330,7 @@ def _design(search: OrderSearch, found: SearchResult, chose_order: bool) -> _Ran
     requirements, controller = found.requirements, found.controller
     if chose_order:
         defaults["order"] = structure.r_order
-    notes = [
-        f"the default {name} of {wanted:.4g} was not reached, so it was raised"
-        for name, wanted in default_limits(requirements.problem).items()
-        if defaults.get(name) != wanted
-    ]
+    notes = list(concessions.default_notes(requirements))
     if not has_stable_controller(controller, structure):
         notes.append(
             "no controller was found that is stable apart from its integrators and does as well"
@@ -305,8 +339,8 @@ def _design(search: OrderSearch, found: SearchResult, chose_order: bool) -> _Ran
     saturates = requirements.saturates(Loop(requirements.problem.plant, controller))
     if saturates and (large := tuned(search, found)):
         design = replace(design, controller=large.controller, observer=large.observer)
-        return _Ranked(design, large.missed)
-    return _Ranked(design, 0.0)
+        return _Ranked(design, large.missed, large.late, found)
+    return _Ranked(design, 0.0, False, found)
 
 
 def _orders(structure: Structure) -> str:
@@ -336,7 +370,7 @@ def _conflict(search: OrderSearch, found: SearchResult) -> str:
     """The error message for missed limits: which conflict, and what value each could reach."""
     _log.info("finding the nearest limits that can be met")
     evaluation = found.evaluation
-    own = [m for m in evaluation.measurements if m.name not in evaluation.defaults]
+    own = [m for m in evaluation.measurements if m.name not in {*evaluation.defaults, *USED}]
     missed = [m for m in own if not m.met]
     binding = [m for m in own if m.met and shortfall(m) > -_BINDING]
     lines = [
@@ -346,7 +380,7 @@ def _conflict(search: OrderSearch, found: SearchResult) -> str:
     ]
     if binding:
         lines.append(f"  in conflict with: {'; '.join(map(str, binding))}")
-    options = (_reachable_value(search, found, m) for m in [*missed, *binding][:4])
+    options = each(_reachable_value, [(search, found, m) for m in [*missed, *binding][:4]])
     if reachable := [option for option in options if option]:
         lines.append(f"  nearest values, each with the other limits met: {' or '.join(reachable)}")
     if any(m.name == BALL for m in missed):
@@ -356,10 +390,10 @@ def _conflict(search: OrderSearch, found: SearchResult) -> str:
 
 def _reachable_value(search: OrderSearch, found: SearchResult, limit: Measurement) -> str:
     """What `limit` reaches with the others met, as "name = value"; empty if none was found."""
-    if [m.name for m in found.evaluation.missed()] != [limit.name]:
+    if [m.name for m in found.evaluation.missed_limits] != [limit.name]:
         requirements = search.requirements.prioritised(yielding=limit.name)
         found = replace(search, requirements=requirements).resumed(found) or found
-    missed = found.evaluation.missed(defaults=False)
+    missed = found.evaluation.missed_limits
     if [m.name for m in missed] != [limit.name] or missed[0].value == float("inf"):
         return ""
     return f"{limit.name} = {missed[0].value * (0.998 if limit.at_least else 1.002):.4g}"

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..analysis.frequency_response import first_grid
-from ..analysis.limit_measurement import UnstableMemberError
+from ..analysis.limit_measurement import Measurement, UnstableMemberError
 from ..analysis.loop import Loop
 from ..analysis.worst_case import folded
 from ..errors import UnstableError
@@ -20,7 +20,7 @@ from ..polynomials.poly import Floats, Poly
 from . import initial_guesses
 from .exact_check import Evaluation, evaluate_exactly, shortfall
 from .parameters import ControllerSpace, all_poles_inside, pole_distance
-from .requirements import HARD_WEIGHT, Requirements
+from .requirements import DEMANDED_WEIGHT, ON_REFERENCE, Requirements
 from .responses import Candidate, SearchGrid
 from .trust_region import FEASIBLE, Effort, Goal, Iterate, descend
 
@@ -33,6 +33,9 @@ _BELOW_SLOWEST = 1000  # the grid starts this many times below the slowest pole 
 # An unstable controller must cut the miss of the user's limits to this fraction, or that of the
 # defaults by this amount.
 _UNSTABLE_HARD, _UNSTABLE_SOFT = 0.95, 0.2
+_DAMPED, _ON_CIRCLE = 0.3, 1e-9  # a resonance has less damping; growth that is mere round-off
+_FAR = 0.3  # a wide miss of the user's limits, as the sum of the fractions
+_CLEAR_MISS = 0.05  # a result that misses a limit by more is not polished
 
 # Every start gets a rough descent, and only the best is polished.
 _ROUGH = Effort(steps=120, tolerance=2e-3)
@@ -63,9 +66,9 @@ def better(new: SearchResult | None, old: SearchResult | None) -> SearchResult |
 
 def _clearly_better(new: Evaluation, old: Evaluation) -> bool:
     """Whether `new` misses the limits by enough less to justify an unstable controller."""
-    if old.missed(defaults=False):
-        return new.rank[0] < _UNSTABLE_HARD * old.rank[0]
-    return not new.missed(defaults=False) and new.rank[1] < old.rank[1] - _UNSTABLE_SOFT
+    if old.missed_limits:
+        return new.rank.limits < _UNSTABLE_HARD * old.rank.limits
+    return new.rank[:3] < old.rank._replace(defaults=old.rank.defaults - _UNSTABLE_SOFT)[:3]
 
 
 def _radii(controller: Controller, structure: Structure) -> Floats:
@@ -76,6 +79,12 @@ def _radii(controller: Controller, structure: Structure) -> Floats:
 def has_stable_controller(controller: Controller, structure: Structure) -> bool:
     """Whether the controller is stable apart from its internal model."""
     return bool((_radii(controller, structure) < 1).all())
+
+
+def _is_docile(plant: Plant) -> bool:
+    """Whether the plant has no unstable pole and no resonance, and so suits a stable controller."""
+    rates = np.log(plant.a.poles() + 0j)
+    return bool((rates.real <= _ON_CIRCLE - _DAMPED * np.abs(rates.imag)).all())
 
 
 def _held_back(found: SearchResult, structure: Structure) -> bool:
@@ -103,12 +112,12 @@ class OrderSearch:
         plants = self.requirements.plants
         possible = not any(initial_guesses.needs_unstable_controller(p, model) for p in plants)
         found = self._best(seeds, last, afresh, stable=True) if possible else None
-        free = self.structure.r_order > model.degree
-        # A default that the setpoint response alone breaks is relaxed instead.
-        if free and (not found or found.evaluation.missed(False if self._has_prefilter else None)):
+        if self.structure.r_order > model.degree and (not found or self._falls_short(found)):
             # If no pole of the controller was held back, the same seeds would end alike.
-            again = [] if found and not _held_back(found, self.structure) else seeds
-            seeds = [*again, found] if found else again
+            held_back = not found or _held_back(found, self.structure)
+            if not held_back and all(map(_is_docile, plants)):
+                return found
+            seeds = [*seeds * held_back, found] if found else seeds
             other = self._best(seeds, last, afresh, stable=False, beaten=bool(found))
             if other and (found is None or _clearly_better(other.evaluation, found.evaluation)):
                 return other
@@ -124,6 +133,11 @@ class OrderSearch:
     def _has_prefilter(self) -> bool:
         return self.joint and self.structure.dof == 2
 
+    def _falls_short(self, found: SearchResult) -> bool:
+        """Whether a miss calls for an unstable controller. One that S alone causes does not."""
+        missed_defaults = found.evaluation.missed_defaults and not self._has_prefilter
+        return bool(found.evaluation.missed_limits or missed_defaults)
+
     def _scanned(self, grid: SearchGrid, count: int) -> list[Floats]:
         peaks = self.requirements.limits.sensitivity, self.requirements.limits.noise_gain
         return initial_guesses.scan(grid, peaks[0] or math.inf, peaks[1] or math.inf, count)
@@ -137,18 +151,24 @@ class OrderSearch:
         beaten: bool = False,
     ) -> SearchResult | None:
         """With `beaten`, a stable controller that misses a limit is of no interest."""
-        grid = self._grid(self.requirements, seeds)
-        goal = self.requirements.goal(self.structure, stable, self.joint)
         simple = self.structure.t_order <= self.structure.model.degree + 1
-        speeds = _NEW_POLES[simple:]  # Up to a PID, the scan gives the second start.
+        docile = all(map(_is_docile, self.requirements.plants))
+        # One more order seldom mends a wide miss, so the search aims straight at the least miss.
+        far = docile and not simple and any(x.evaluation.rank.limits > _FAR for x in seeds)
+        search = replace(self, requirements=self.requirements.prioritised()) if far else self
+        grid = self._grid(self.requirements, seeds)
+        goal = search.requirements.goal(self.structure, stable, self.joint)
+        speeds = _NEW_POLES[simple or far :]  # Up to a PID, the scan gives the second start.
         thetas = [theta for seed in seeds for theta in self._lifted(grid.space, seed, speeds)]
         iterates = self._descents(goal, grid, thetas)
         doubtful = all(seed.evaluation.missed() for seed in seeds)
-        doubtful &= not any(iterate.feasible for iterate in iterates)
+        doubtful &= not any(iterate.admissible for iterate in iterates)
+        # On a docile plant, the scan leads where it has already led at a lower order.
+        doubtful &= not (docile and iterates and (self._has_prefilter or not simple))
         if afresh and stable and (doubtful or (simple and not self._has_prefilter)):
             scanned = self._scanned(grid, 1 + ((last or not simple) and not self._has_prefilter))
             iterates += self._descents(goal, grid, scanned, iterates)
-        stuck = afresh and not stable and not any(iterate.feasible for iterate in iterates)
+        stuck = afresh and not stable and not any(iterate.admissible for iterate in iterates)
         has_zero = self.structure.t_order > self.structure.model.degree
         if (stuck or not iterates) and (last or has_zero):
             fresh = self._descents(goal, grid, list(initial_guesses.placed(grid)), iterates)
@@ -156,10 +176,10 @@ class OrderSearch:
                 fresh = self._descents(goal, grid, [theta])
             iterates += fresh
         for iterate in sorted(iterates, key=lambda iterate: round(iterate.merit, 4)):
-            if beaten and not iterate.feasible and all_poles_inside(iterate.candidate.circle.F):
+            if beaten and not iterate.admissible and all_poles_inside(iterate.candidate.circle.F):
                 break
             try:
-                if found := self.finished(iterate):
+                if found := search.finished(iterate):
                     return found
             except UnstableMemberError as error:
                 if wider := _with_plant(self.requirements, error.plant):
@@ -214,11 +234,11 @@ class OrderSearch:
         requirements, stable = self.requirements, iterate.goal.stable_controller
         found = safe = None
         for _ in range(_MAX_REPAIRS):
-            if not iterate.feasible and not requirements.priorities:
+            if not iterate.admissible and not requirements.priorities:
                 requirements = requirements.prioritised()
                 goal = requirements.goal(self.structure, stable, self.joint)
                 iterate = _converged(goal, iterate.candidate)
-            for effort in _POLISHES:
+            for effort in () if _clearly_misses(iterate) else _POLISHES:
                 iterate = descend(iterate.sharpened(), effort, polishing=True)
             candidate = iterate.candidate
             controller = candidate.grid.space.controller(candidate.theta)
@@ -236,9 +256,9 @@ class OrderSearch:
                 learnt = replace(requirements, priorities={})
                 speed, length = initial_guesses.crossover(candidate), candidate.grid.length
                 found = better(SearchResult(evaluation, learnt, speed, length), found)
-                if not iterate.feasible or not evaluation.missed():
+                if not iterate.admissible or not (surprises := _unforeseen(iterate, evaluation)):
                     break
-                requirements, safe = _repaired(requirements, evaluation), candidate
+                requirements, safe = _repaired(requirements, surprises), candidate
             space = ControllerSpace(requirements.plants, self.structure, self.joint)
             start = Candidate(replace(candidate.grid, space=space), candidate.theta)
             goal = requirements.goal(self.structure, stable, self.joint)
@@ -256,25 +276,40 @@ class OrderSearch:
         except UnstableMemberError:
             return None
 
+    def insisting(self, found: SearchResult) -> SearchResult | None:
+        """Optimise again from `found`, with the scenarios' demands before the defaults."""
+        requirements = replace(found.requirements, insists=True).prioritised()
+        return replace(self, requirements=requirements).resumed(found)
+
+    def prefilter(
+        self, found: SearchResult, start: Controller, effort: Effort = _PREFILTER
+    ) -> tuple[Controller, Iterate, float]:
+        """Optimise the S of `start`. Also returns the last iterate and the control peak allowed."""
+        requirements = found.requirements
+        goal, allowed = requirements.prefilter_goal(Loop(requirements.plants[0], start))
+        grid = replace(self, joint=True)._grid(requirements, [found])
+        iterate = Iterate(goal, Candidate(grid, grid.space.theta(start)))
+        if grid.space.size == grid.space.feedback:
+            return start, iterate, allowed
+        iterate = descend(iterate, effort)
+        # Only S is taken over, so that R and T stay exactly as they were measured.
+        moved = grid.space.controller(iterate.candidate.theta)
+        old, new = map(grid.space.plain_prefilter, (start, moved))
+        return replace(start, S=moved.S - new + old), iterate, allowed
+
     def prefiltered(self, found: SearchResult) -> tuple[SearchResult, float]:
         """Optimise S with R and T fixed. Returns the result and the control peak allowed."""
         requirements, controller = found.requirements, found.controller
         for _ in range(4):
-            goal, allowed = requirements.prefilter_goal(Loop(requirements.plants[0], controller))
-            grid = replace(self, joint=True)._grid(requirements, [found])
-            iterate = Iterate(goal, Candidate(grid, grid.space.theta(controller)))
-            if grid.space.size > grid.space.feedback:
-                iterate = descend(iterate, _PREFILTER)
-                # Only S is taken over, so that R and T stay exactly as they were measured.
-                moved = grid.space.controller(iterate.candidate.theta)
-                old, new = map(grid.space.plain_prefilter, (controller, moved))
-                controller = replace(controller, S=moved.S - new + old)
+            latest = replace(found, requirements=requirements)
+            controller, iterate, allowed = self.prefilter(latest, controller)
             evaluation = evaluate_exactly(requirements, controller, with_reference=True)
-            pairs = zip(goal.limits, iterate.excesses, strict=True)
-            met = all(excess < FEASIBLE for limit, excess in pairs if limit.weight == HARD_WEIGHT)
-            if not met or len(evaluation.missed()) <= len(found.evaluation.missed()):
+            surprises = [m for m in _unforeseen(iterate, evaluation) if m.name in ON_REFERENCE]
+            pairs = zip(iterate.goal.limits, iterate.excesses, strict=True)
+            own = ON_REFERENCE - requirements.defaults.keys()
+            if not surprises or any(x > FEASIBLE for limit, x in pairs if limit.name in own):
                 break
-            requirements = _repaired(requirements, evaluation)
+            requirements = _repaired(requirements, surprises)
         return replace(found, evaluation=evaluation, requirements=requirements), allowed
 
 
@@ -302,6 +337,21 @@ def _converged(goal: Goal, candidate: Candidate, known: Sequence[Iterate] = ()) 
     return iterate
 
 
+def _clearly_misses(iterate: Iterate) -> bool:
+    """Whether a limit that is never relaxed is so far off that polishing cannot meet it."""
+    return any(
+        excess > _CLEAR_MISS and limit.weight >= DEMANDED_WEIGHT
+        for limit, excess in zip(iterate.goal.limits, iterate.excesses, strict=True)
+    )
+
+
+def _unforeseen(iterate: Iterate, evaluation: Evaluation) -> list[Measurement]:
+    """The limits that are missed when measured exactly, although the search had met them."""
+    pairs = zip(iterate.goal.limits, iterate.excesses, strict=True)
+    known = {limit.name for limit, excess in pairs if excess > FEASIBLE}
+    return [m for m in evaluation.missed() if m.name not in known]
+
+
 def _key(plant: Plant) -> tuple[Poly, ...]:
     return plant.a, *plant.numerators
 
@@ -314,11 +364,11 @@ def _with_plant(requirements: Requirements, plant: Plant) -> Requirements | None
     return replace(requirements, extra_plants=(*requirements.extra_plants, plant))
 
 
-def _repaired(requirements: Requirements, evaluation: Evaluation) -> Requirements:
+def _repaired(requirements: Requirements, missed: list[Measurement]) -> Requirements:
     """Add each plant that missed a limit; tighten the limit if it was known or barely missed."""
     known = set(map(_key, requirements.plants))
     extra, delayed, tightening = {}, requirements.delayed_plants, dict(requirements.tightening)
-    for measurement in evaluation.missed():
+    for measurement in missed:
         plant, name = measurement.plant, measurement.name
         assert plant is not None
         if name == "delay_margin":

@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 
 from ..analysis.frequency_response import evaluate, log_changes
+from ..analysis.time_axis import TimeAxis
 from ..models.controller import Controller
 from ..models.structure import Structure
 from ..plants.plant import Plant
 from ..polynomials.delta_basis import combine, delta_basis, expand
 from ..polynomials.poly import DIFFERENCE, ZERO, Complexes, Floats, Poly
 from ..polynomials.rationals import binary
-from .time_axis import TimeAxis
 
 
 def summed(numerators: Sequence[Complexes], feedbacks: Sequence[Complexes]) -> Complexes:

@@ -36,10 +36,14 @@ ON_REFERENCE = {"overshoot", "settling_time", "control_peak", "tracking_error", 
 _SENSITIVITY = 1.6  # gives a gain margin of 2.6 and a phase margin of 36°
 _NOISE_GAIN = 20  # noise may use 1/20 of u's range; without signals, 20 over the plant's gain
 _BALL = 0.8
+_USUAL_NOISE, _LEAST_NOISE = 1e-3, 1e-5  # of y's range: if nothing is stated; however fine a count
+_MOST_COUNTS = 4096  # in y's range; a number format gives it more
 
-# Penalty weights. All but the last are above the usual Lagrange multiplier of a constraint.
+# Penalty weights. From 12 up, they exceed the usual Lagrange multiplier of a constraint.
 _WEIGHT, HARD_WEIGHT = 12.0, 300.0  # of any limit; of the user's, once not all can be met
 _SOFT = {"sensitivity": 40.0, BALL: 40.0, "control_peak": 20.0}  # of the defaults then
+DEMANDED_WEIGHT = 150.0  # of the scenarios' demands then, if the search insists on them
+_WISHED = 3.0  # of the scenarios' demands until it does; they yield to every limit and default
 _YIELDING = 13.0  # of the limit that is to give way first
 _SAFEGUARD = 3.0  # of the constraints that only keep the search away from fragile loops
 
@@ -47,6 +51,7 @@ _INSIDE = 5e-4  # room for the gaps between frequencies, and for rounding the co
 _INSIDE_BAND = 0.99  # of a band in time; a response that grazes it would settle much later
 _OF_RANGE = 0.93  # of u's range; leaves room for rounding
 _OF_SENSOR = 0.8  # of a further sensor's range, for the setpoint step
+_ABOVE_HOLDING = 1.1  # the least default control peak, over the u that holds the step
 _PROOF_SLACK = 1.03  # the proof's conservatism over many plants
 
 
@@ -68,10 +73,21 @@ def default_limits(problem: Problem) -> dict[str, float]:
 
 def default_noise_gain(problem: Problem, y: Output) -> float:
     """The noise gain at which a sensor's noise uses a small part of the actuator's range."""
-    (u,), noise = problem.model.inputs, (y.noise or y.span / 1000) + (y.lsb or 0) / 2
+    (u,), noise = problem.model.inputs, _assumed_noise(y)
     if u.rate and problem.scenarios:  # It must not keep u at its rate limit.
         return min(u.span / _NOISE_GAIN / noise, u.rate * problem.plant.sample_time / 6 / noise)
     return u.span / _NOISE_GAIN / noise
+
+
+def _assumed_noise(y: Output) -> float:
+    """The sensor's noise and half its resolution; a usual value if the spec states neither."""
+    rounding = (y.lsb or 0) / 2
+    if y.noise:
+        return y.noise + rounding
+    # A fine power of two is the number format's own choice, and says nothing about the sensor.
+    if not y.lsb or (math.frexp(y.lsb)[0] == 0.5 and y.span / y.lsb > _MOST_COUNTS):
+        return _USUAL_NOISE * y.span + rounding
+    return max(rounding, _LEAST_NOISE * y.span)
 
 
 def _sensor_bands(problem: Problem, defaults: Mapping[str, float]) -> Iterator[Band]:
@@ -81,6 +97,11 @@ def _sensor_bands(problem: Problem, defaults: Mapping[str, float]) -> Iterator[B
         if sensor.name not in given:
             band = Band.of_sensor(i, sensor.name, default_noise_gain(problem, sensor))
             yield replace(band, max=defaults.get(band.name, band.max))
+
+
+def holding_gain(plants: Sequence[Plant]) -> float:
+    """The u that holds a unit of y on the weakest plant: the least noise gain of an integrator."""
+    return max(abs(float(x.a(1) / x.b(1))) if x.b(1) else 0.0 for x in plants)
 
 
 def _typical_gain(plant: Plant) -> float:
@@ -104,6 +125,8 @@ class Requirements:
     tightening: Mapping[str, float] = field(default_factory=dict)  # limit → extra margin
     priorities: Mapping[str, float] = field(default_factory=dict)  # limit → penalty weight
     demands: Mapping[str, Sequence[Demand]] = field(default_factory=dict)  # of the scenarios
+    widening: Mapping[str, float] = field(default_factory=dict)  # demand → factor on its room
+    insists: bool = False  # whether the demands come before the defaults
     # Where a move saturates anyway: from 0, which keeps u near its range, to 1, as fast as it can.
     boldness: float = 1.0
 
@@ -130,6 +153,13 @@ class Requirements:
         ends = [plant.with_gain(gain) for plant in self._centres for gain in gains]
         return [*self._centres, *ends, *self.extra_plants]
 
+    @cached_property
+    def widened_demands(self) -> dict[str, list[Demand]]:
+        return {
+            name: [x._replace(room=x.room * self.widening.get(name, 1.0)) for x in wanted]
+            for name, wanted in self.demands.items()
+        }
+
     @property
     def asks_of_reference(self) -> bool:
         """Whether any limit concerns the setpoint response."""
@@ -147,6 +177,7 @@ class Requirements:
         """A copy that puts the user's limits first, the defaults next, and `yielding` last."""
         names = (criterion.name for criterion in self._limits(with_reference=True))
         weights = {x: _SOFT.get(x, _YIELDING) if x in self.defaults else HARD_WEIGHT for x in names}
+        weights |= dict.fromkeys(self.demands, DEMANDED_WEIGHT)
         return replace(self, priorities=weights | ({yielding: _YIELDING} if yielding else {}))
 
     def goal(self, structure: Structure, stable_controller: bool, with_reference: bool) -> Goal:
@@ -173,8 +204,11 @@ class Requirements:
     def prefilter_goal(self, loop: Loop) -> tuple[Goal, float]:
         """The goal for optimising S alone, and the control peak that it allows."""
         step, signals = self.problem.step or 1.0, self.problem.signals
+        weights = dict.fromkeys(self.defaults, _WEIGHT) | dict.fromkeys(
+            self.demands, DEMANDED_WEIGHT
+        )
         limits = [
-            replace(criterion, weight=_WEIGHT if criterion.name in self.defaults else HARD_WEIGHT)
+            replace(criterion, weight=weights.get(criterion.name, HARD_WEIGHT), yields=False)
             for criterion in self._limits(with_reference=True)
             if criterion.name in ON_REFERENCE
         ]
@@ -241,12 +275,15 @@ class Requirements:
         low, high = signals.u_range
         one_way = max(high - signals.u_rest, signals.u_rest - low)
         gentle = max(min(_OF_RANGE * one_way, signals.u_span), 1.5 * self._steady())
-        return float(gentle * max(bold / gentle, 1.0) ** self.boldness)
+        holding = _ABOVE_HOLDING * holding_gain(self.plants) * step
+        return max(float(gentle * max(bold / gentle, 1.0) ** self.boldness), holding)
 
     def _limits(self, with_reference: bool) -> Iterator[Criterion]:
         for name, metrics, inside in self._metrics(with_reference):
             shift = inside + self.tightening.get(name, 0.0)
-            yield Criterion(name, metrics, self.priorities.get(name, _WEIGHT), shift)
+            yields = name in self.demands and not self.insists
+            weight = _WISHED if yields else self.priorities.get(name, _WEIGHT)
+            yield Criterion(name, metrics, weight, shift, yields)
 
     def _metrics(self, with_reference: bool) -> Iterator[tuple[str, Metrics, float]]:
         """Yield each limit's name, metrics and safety margin."""
@@ -270,7 +307,7 @@ class Requirements:
             weights = {"T": uncertainty.num_l1, "R": uncertainty.den_l1}
             yield BALL, constraints.norms(weights, self.defaults.get(BALL, BALL_CEILING)), _INSIDE
         yield from self._error_metrics(with_reference)
-        for name, wanted in self.demands.items():
+        for name, wanted in self.widened_demands.items():
             if with_reference or name not in ON_REFERENCE:
                 yield name, scenario_limits.metrics(problem, name, wanted), 10 * _INSIDE
         if not with_reference:

@@ -9,10 +9,10 @@ from functools import cached_property
 
 import numpy as np
 
+from ..analysis.time_axis import TimeAxis, time_axis
 from ..polynomials.poly import Complexes, Floats
 from .linearisation import TINY, Indices, L1Term
 from .parameters import BasisValues, ControllerSpace, LoopValues
-from .time_axis import TimeAxis, time_axis
 
 MAX_LENGTH = 1 << 21
 # A grid grows when it misses the first fraction of a response, and shrinks when its later part
@@ -61,6 +61,11 @@ class SearchGrid:
     @cached_property
     def inner(self) -> BasisValues:
         return self.space.sample(self.omega, self.growth - self.decay)
+
+    @property
+    def points(self) -> int:
+        """How many values make up one response of every plant; a step's cost grows with it."""
+        return (len(self.axis.omega) + len(self.omega)) * len(self.space.plants)
 
     def with_length(self, length: int, dense: int) -> SearchGrid:
         """A copy with another response length, which keeps the cached frequency responses."""
@@ -139,6 +144,10 @@ class Candidate:
         return L1Term(
             self.series(name, plant) * counts, lambda: self.slopes(name, plant) * counts, weight
         )
+
+    def norm(self, name: str, plant: int) -> float:
+        """The ℓ1 norm of `series`."""
+        return float(np.abs(self.series(name, plant)) @ self.grid.axis.weights)
 
     def _numerator(self, name: str, plant: int, of: LoopValues | BasisValues) -> Complexes:
         kind, _, sensor = name.partition("#")

@@ -23,15 +23,23 @@ from .responses import Candidate
 AT_REST, AFTER_MOVES = "scenarios at rest", "scenarios after moves"
 USED = {AT_REST: 0.85, AFTER_MOVES: 0.92}  # of the room; the proof needs the remainder
 _OF_SENSOR = 0.85  # of a further sensor's room; the rest is for disturbance and noise
+_OF_ROOM_ALONE = 0.5  # for a move that is judged without them; the rest is for those that do occur
 
 
 class Demand(NamedTuple):
     """From sample `start` on, `size` times a step response, plus `persistent_error`, ≤ `room`."""
 
-    response: str  # "error", "load" or "sensor#j"; the last gets no `persistent_error`
+    response: str  # "error", "load" or "sensor#j"
     size: float
     room: float
     start: int = 0
+    disturbed: bool = True  # whether `persistent_error` counts
+
+    def implies(self, other: Demand) -> bool:
+        """Whether any loop that meets this demand meets `other` too."""
+        alike = self.response == other.response and self.size * other.size > 0
+        tighter = self.room <= other.room and self.start <= other.start
+        return alike and tighter and self.room * abs(other.size) <= other.room * abs(self.size)
 
 
 def _of_scenario(problem: Problem, scenario: Scenario, hurry: float) -> Iterator[Demand]:
@@ -54,7 +62,8 @@ def _of_scenario(problem: Problem, scenario: Scenario, hurry: float) -> Iterator
         for name, *limits in scenario.sensors if not profile else ():
             j, rest = names.index(name) + 1, problem.sensors[names.index(name)].rest
             for x, side in zip(limits, (-1, 1), strict=True):
-                yield Demand(f"sensor#{j}", side * size, _OF_SENSOR * side * (x - rest))
+                room = _OF_SENSOR * side * (x - rest)
+                yield Demand(f"sensor#{j}", side * size, room, disturbed=False)
     changes = np.diff(load, prepend=0.0)
     for t in [*np.flatnonzero(changes), len(r) - 1]:
         yield from (Demand("load", side * changes[t], side * (x - r[t])) for x, side in ends)
@@ -67,12 +76,23 @@ def demands(problem: Problem, hurry: float) -> dict[str, list[Demand]]:
     """
     scenarios = problem.model.scenarios if problem.scenarios else ()
     every = {x for each in scenarios for x in _of_scenario(problem, each, hurry) if x.room > 0}
+    every -= {x for x in every for other in every if other != x and other.implies(x)}
     moves = sorted(x for x in every if x.response != "load" and x.size)
     rest = sorted(x for x in every if x.response == "load" and x.size)
-    rooms = [x.room for x in every if "#" not in x.response]
+    rooms = [x.room for x in every if x.disturbed]
     if rooms and problem.signals and (problem.signals.disturbance or problem.signals.noise):
         rest.append(Demand("load", 0.0, min(rooms)))
     return {name: each for name, each in ((AT_REST, rest), (AFTER_MOVES, moves)) if each}
+
+
+def undisturbed(wanted: Sequence[Demand], error: float) -> list[Demand]:
+    """Where a `persistent_error` of `error` leaves a move no room, demand it of the move alone."""
+    return [
+        x._replace(room=_OF_ROOM_ALONE * x.room, disturbed=False)
+        if x.disturbed and error > USED[AT_REST] * x.room
+        else x
+        for x in wanted
+    ]
 
 
 def metrics(problem: Problem, name: str, wanted: Sequence[Demand]) -> Metrics:
@@ -83,11 +103,11 @@ def metrics(problem: Problem, name: str, wanted: Sequence[Demand]) -> Metrics:
         weights = {"disturbance": w.size}
         if w.rate and candidate.grid.space.structure.integrators:
             slow = {"load": w.rate * problem.plant.sample_time}
-            plain, slowed = (candidate.l1(key, 0, x).value for key, x in (weights | slow).items())
+            plain, slowed = (x * candidate.norm(key, 0) for key, x in (weights | slow).items())
             weights = weights if plain < slowed else slow
         weights |= {f"noise#{j}": x for j, x in enumerate(sensor_errors(problem.model))}
-        for response, size, room, start in wanted:
-            own = {} if "#" in response else weights
+        for response, size, room, start, disturbed in wanted:
+            own = weights if disturbed else {}
             yield from constraints.within(own, room * USED[name], response, size, start)(candidate)
 
     return found
@@ -96,11 +116,11 @@ def metrics(problem: Problem, name: str, wanted: Sequence[Demand]) -> Metrics:
 def used(problem: Problem, name: str, wanted: Sequence[Demand], loop: Loop) -> float:
     """The largest fraction of its room that any demand uses in one loop."""
     margin, fractions = persistent_error(problem.model, loop), []
-    for response, size, room, start in wanted:
+    for response, size, room, start, disturbed in wanted:
         step, sensor = loop.error if response == "error" else loop.load, response.partition("#")[2]
         if sensor:
             step = loop.inverse.step(loop.plant.numerators[int(sensor)] * loop.controller.S)
         later = step.after(start)
         peak = size * float(later.highest if size > 0 else later.lowest)
-        fractions.append((peak + margin * (not sensor)) / (room * USED[name]))
+        fractions.append((peak + margin * disturbed) / (room * USED[name]))
     return float(max(fractions))

@@ -31,11 +31,17 @@ _POOR, _GOOD = 0.2, 0.6
 _LEAST_RADIUS, _MOST_RADIUS = 1e-6, 0.5  # k changes by about the radius, and must stay clear of 0
 _PREFILTER_RADIUS = 30.0  # the most where only S moves, which cannot affect stability
 _SCALING_POINTS = 160  # frequencies that suffice to scale the directions
+_MOST_NORMS = 3  # plants on which a limit on ℓ1 norms enters the LP; each takes dozens of rows
+_STEP_POINTS = 8_000  # a step on a grid with more `points` counts as that many times more steps
+_ROUGHLY = 1e-3  # of the penalty: a step that promises less is not worth taking
 _BLUNT, _SHARPENED = 4e-4, 8  # a peak's second difference in log gain; how many get more points
 
 
 class Effort(NamedTuple):
-    """How far a descent goes: `steps` at most, or until five together gain under `tolerance`."""
+    """How far a descent goes: `steps` at most, or until five together gain under `tolerance`.
+
+    A step on a large grid counts as several, so the work is bounded and the result reproducible.
+    """
 
     steps: int
     tolerance: float
@@ -86,10 +92,27 @@ class Iterate:
     def feasible(self) -> bool:
         return max(self.excesses, default=0.0) <= FEASIBLE
 
+    @property
+    def admissible(self) -> bool:
+        """Whether every constraint is met, apart from those that yield."""
+        pairs = zip(self.goal.limits, self.excesses, strict=True)
+        return all(criterion.yields or excess <= FEASIBLE for criterion, excess in pairs)
+
+    @cached_property
+    def _violations(self) -> Floats:
+        return np.maximum(self.excesses, 0.0)
+
     @cached_property
     def penalty(self) -> float:
-        pairs = zip(self.goal.limits, self.excesses, strict=True)
-        return sum(criterion.weight * max(excess, 0.0) for criterion, excess in pairs)
+        """A constraint that yields counts by its logarithm, so that it never outweighs another."""
+        pairs = zip(self.goal.limits, self._violations.tolist(), strict=True)
+        return sum(limit.weight * (math.log1p(x) if limit.yields else x) for limit, x in pairs)
+
+    @cached_property
+    def _prices(self) -> Floats:
+        """The slope of the penalty in each violation."""
+        pairs = zip(self.goal.limits, self._violations, strict=True)
+        return np.array([limit.weight / (1 + x * limit.yields) for limit, x in pairs])
 
     @cached_property
     def merit(self) -> float:
@@ -147,22 +170,20 @@ class Iterate:
         lp = LinearProgram()
         z = lp.unknowns(directions.shape[1], -radius, radius)
         levels = lp.unknowns(len(goal.objectives))
-        slacks = lp.unknowns(max(len(goal.limits), 1), lower=0.0)
+        slacks = lp.unknowns(len(goal.limits), lower=0.0)
         scales = [1 / size for size in self.sizes]
         for i, (metrics, scale) in enumerate(zip(self._metrics[0], scales, strict=True)):
             for metric in metrics:
                 if rows := metric.linearised(z, directions, radius, -math.inf):
                     lp.require(rows * scale <= levels[i : i + 1])
         for i, (criterion, metrics) in enumerate(zip(goal.limits, self._metrics[1], strict=True)):
-            for metric in metrics:
-                near = metric.value > -min(0.1 + 4 * radius, 0.9)
-                if near and (rows := metric.linearised(z, directions, radius, -criterion.shift)):
+            for metric in _near_the_top(metrics, min(0.1 + 4 * radius, 0.9)):
+                if rows := metric.linearised(z, directions, radius, -criterion.shift):
                     lp.require(rows <= slacks[i : i + 1] - criterion.shift)
         weights = np.array([[criterion.weight for criterion in goal.objectives]])
-        penalties = np.array([[criterion.weight for criterion in goal.limits] or [0.0]])
-        cost = weights @ levels + penalties @ slacks
+        cost = weights @ levels + self._prices[None] @ slacks
         solution = lp.minimize(cost, scale=False)
-        now = float(weights[0] @ (np.array(self.sizes) * scales)) + self.penalty
+        now = float(weights.sum() + self._prices @ self._violations)
         step = solution[z]
         theta = self.candidate.theta + directions @ step
         iterate = Iterate(goal, Candidate(self.candidate.grid, theta / abs(theta[0])))
@@ -230,6 +251,14 @@ class Iterate:
         return self.on(replace(grid, omega=np.union1d(omega, points))) if points.size else self
 
 
+def _near_the_top(metrics: list[Metric], window: float) -> list[Metric]:
+    """The metrics of one constraint that a step could make both the largest and positive."""
+    top = max([0.0, *(metric.value for metric in metrics)])
+    near = [metric for metric in metrics if metric.value > top - window * (1 + top)]
+    norms = sorted((metric for metric in near if metric.sums), key=lambda metric: -metric.value)
+    return [metric for metric in near if not metric.sums] + norms[:_MOST_NORMS]
+
+
 def descend(
     iterate: Iterate, effort: Effort, known: Sequence[Iterate] = (), polishing: bool = False
 ) -> Iterate:
@@ -237,14 +266,17 @@ def descend(
 
     `known` are the ends of other descents. If this one is about to join one, that is returned, and
     it gives up once it is far too slow to catch up with them. `polishing` also ends at the first
-    feasible iterate from which a step promises less than the tolerance.
+    admissible iterate from which a step promises less than the tolerance.
     """
     iterate, best = iterate.thinned().resolved(), min((x.merit for x in known), default=math.inf)
     (steps, tolerance, radius), gains = effort, list[float]()
-    for _ in range(steps):
+    work = 0.0
+    while work < steps:
+        work += max(iterate.candidate.grid.points / _STEP_POINTS, 1.0)
         try:
             proposed, predicted, length = iterate.proposal(radius)
-            if predicted < tolerance / (1 if polishing and iterate.feasible else 25):
+            least = tolerance / (1 if polishing and iterate.admissible else 25)
+            if predicted < max(least, _ROUGHLY * iterate.penalty * (length < 0.9)):
                 break
             gain = iterate.merit - proposed.merit if iterate.stays_stable(proposed) else -math.inf
             if -math.inf < gain < _GOOD * predicted:

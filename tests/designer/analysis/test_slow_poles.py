@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from flint import arb, ctx, fmpq
 
+from superstable.designer.analysis.time_axis import time_axis
 from superstable.designer.errors import UnstableError
 from superstable.designer.polynomials import response_bounds
 from superstable.designer.polynomials.poly import DIFFERENCE, ONE, Poly, from_poles
 from superstable.designer.polynomials.response import Response
 from superstable.designer.polynomials.response_bounds import invert, is_stable
-from superstable.designer.shaping.time_axis import time_axis
 
 
 def pair(radius, angle):

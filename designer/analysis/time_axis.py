@@ -14,9 +14,9 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ..analysis.frequency_response import NEAR_ZERO
 from ..polynomials.poly import Complexes, Floats
 from ..polynomials.response import sample_counts
+from .frequency_response import NEAR_ZERO
 
 _CORNER = 64.0  # of the window, in radians per short period; it then spreads over less than half
 _REACH = 2.1  # the window is below 1e-8 beyond this many corners
