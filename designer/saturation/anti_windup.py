@@ -30,6 +30,7 @@ _PRODUCT = 0.006  # a product in every step is worth this fraction of Σ|r − y
 _TRIED = 40  # candidates in one round of the search
 _SAMPLES = 16_000  # of all rounds together
 _LAST_SPREAD = 0.05  # the random changes shrink from 1 to this over the rounds
+_PROGRESS, _STRIDE = 2e-3, 5  # a round that lowers the cost by less counts as this many rounds
 _SLOWER, _NOISIER = 0.6, 1.5  # the most that an A may lose against back-calculation, as factors
 
 
@@ -116,7 +117,8 @@ class WindupSearch:
         leaders, missed, late = np.append(first, 0 * starts[0])[None], 0.0, False
         most = 5 * seeds.shape[1] if prefilters else count + 1
         rounds = min(max(_SAMPLES // self.moves.length, 2), most) if self.moves else 0
-        for i in range(rounds):
+        i, best = 0, np.inf
+        while i < rounds:
             parents, shape = leaders if i else seeds, (6 * _TRIED, seeds.shape[1])
             one, two, three = (parents[random.integers(len(parents), size=shape[0])] for _ in "123")
             sizes = _LAST_SPREAD ** (i / rounds) * 10 ** random.uniform(-1, 0, (shape[0], 1))
@@ -134,6 +136,8 @@ class WindupSearch:
             late = bool(lateness[ranks[0]] > 0)
             if np.ptp(costs) < _PRODUCT:  # No move depends on them.
                 break
+            stride = 1 if best - costs.min() > _PROGRESS else _STRIDE
+            i, best = i + stride, costs.min()
         A, weights = (map(binary, part) for part in np.split(leaders[0], [count]))
         S = controller.S + combine(weights, directions)
         return TunedWindup(missed, replace(controller, S=S), combine(A, self._basis), late)

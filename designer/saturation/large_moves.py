@@ -261,9 +261,8 @@ class LargeMoves:
         windups, changes = np.vstack([windups, self._usual]), np.vstack([changes, 0 * self._usual])
         (costs, missed, lateness), weights = np.zeros((3, len(windups))), 0.0
         with np.errstate(all="ignore"):
-            outputs = np.nan_to_num(self._outputs(windups, changes), nan=np.inf).clip(
-                -10 * y.span, 10 * y.span
-            )
+            outputs = self._outputs(windups, changes)
+        np.maximum(np.fmin(outputs, 10 * y.span, out=outputs), -10 * y.span, out=outputs)  # No NaN.
         for (scenario, _, weight, own), output in zip(
             self._cases, outputs.swapaxes(0, 1), strict=True
         ):

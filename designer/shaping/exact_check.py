@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from ..analysis.limit_measurement import Measurement, measure, sampled_loops, worst_of
 from ..analysis.loop import Loop
 from ..models.controller import Controller
+from ..models.problem import Problem
 from ..polynomials.poly import Poly
 from . import scenario_limits
 from .constraints import TIME_SCALE
 from .requirements import BALL, BALL_CEILING, ON_REFERENCE, Requirements
-from .scenario_limits import AFTER_MOVES, USED
+from .scenario_limits import AFTER_MOVES, USED, Demand
 
 _IN_TIME = (ON_REFERENCE - {AFTER_MOVES}) | {"rejection_time", "steady_error"}
 _MOST_SHORTFALL = 10.0  # keeps ranks comparable where a value is infinite
 _ALIKE = 0.01  # violations of the defaults are compared in steps of this size
+_CLOSE = 0.8, 1.1  # a demand that uses this much at the ends of the ranges is tried between them
 # The proof's bounds are about this much above the estimates here, with and without ranges.
 _SLACK_OVER_RANGES, _SLACK, _LESS_ON_PEAK = 1.03, 1.01, 0.009
 
@@ -114,6 +116,15 @@ def _ball_and_errors(requirements: Requirements, loop: Loop) -> Iterator[Measure
             yield Measurement(name, bound, limit)
 
 
+def _most_used(
+    problem: Problem, name: str, wanted: Sequence[Demand], loops: Sequence[Loop]
+) -> Measurement:
+    """The largest fraction of its room that any of these demands uses in any of the loops."""
+    fractions = ((scenario_limits.used(problem, name, wanted, x), x.plant) for x in loops)
+    value, plant = max(fractions, key=lambda pair: pair[0])
+    return Measurement(name, value, 1.0, plant=plant)
+
+
 def evaluate_exactly(
     requirements: Requirements, controller: Controller, with_reference: bool
 ) -> Evaluation:
@@ -129,7 +140,7 @@ def evaluate_exactly(
         limits = replace(limits, overshoot=None, settling_time=None, control_peak=None)
     # Limits in frequency are bounded over the ranges, and need no plants between the corners.
     in_time = any(getattr(limits, name) is not None for name in _IN_TIME)
-    many = in_time or demands or problem.uncertainty.has_ball or not limits.all_bands
+    many = in_time or AFTER_MOVES in demands or problem.uncertainty.has_ball or not limits.all_bands
     loops = sampled_loops(problem.plant, problem.uncertainty, controller, bool(many))
     found = measure(loops, limits, problem.step, problem.uncertainty)
     found += worst_of(
@@ -137,10 +148,11 @@ def evaluate_exactly(
         for loop in loops
     )
     for name, wanted in demands.items():
-        found += worst_of(
-            [Measurement(name, scenario_limits.used(problem, name, wanted, x), 1.0, plant=x.plant)]
-            for x in loops
-        )
+        used = _most_used(problem, name, wanted, loops)
+        if not many and _CLOSE[0] < used.value < _CLOSE[1]:
+            between = sampled_loops(problem.plant, problem.uncertainty, controller)
+            used = _most_used(problem, name, wanted, between)
+        found.append(used)
     worst = [m for m in found if m.name not in left_out]
     nominal = loops[0]
     if requirements.objective == "peak-error" and with_reference:

@@ -31,8 +31,7 @@ _log = logging.getLogger(__name__)
 _ORDER_TOLERANCE = 1.05  # a lower order is preferred if its objective is within this factor
 _SOFT_TOLERANCE = 0.05  # or, where defaults are missed, if it adds no more than this to the miss
 _NEAR = 1.25  # orders with an objective within this factor are searched ahead, on other cores
-_OUTCLASSED = 30.0  # the lowest order is passed over if the next has this many times its bandwidth
-_CRAWLING, _OUTRUN = 1e-3, 4.0  # below this bandwidth in rad/sample, so many times are enough
+_OUTCLASSED = 3.0  # the lowest order is passed over if the next has this many times its bandwidth
 _STALL, _MOST_ORDERS = 4, 24  # orders that may gain nothing, and that are searched at all
 _MAX_DEAD_TIME = 5_000  # samples; the time and memory of a build grow in proportion
 _HURRIES = (1.0, 0.5, 0.25)  # fractions of a settling time left to the linear loop, tried in turn
@@ -269,7 +268,7 @@ def _rising_orders(requirements: Requirements, target: Structure) -> Iterator[_O
         low, high = (
             OrderSearch(requirements, of_order(first + i), False).first_speed() for i in (0, 1)
         )
-        first += 0 < low < high / (_OUTCLASSED if low > _CRAWLING else _OUTRUN)
+        first += 0 < low < high / _OUTCLASSED
     for order in range(first, top + 1):
         _log.info("searching order %d of %d", order, top)
         known = feedback.requirements if feedback else requirements

@@ -35,7 +35,7 @@ _BELOW_SLOWEST = 1000  # the grid starts this many times below the slowest pole 
 _UNSTABLE_HARD, _UNSTABLE_SOFT = 0.95, 0.2
 _DAMPED, _ON_CIRCLE = 0.3, 1e-9  # a resonance has less damping; growth that is mere round-off
 _FAR = 0.3  # a wide miss of the user's limits, as the sum of the fractions
-_CLEAR_MISS = 0.05  # a result that misses a limit by more is not polished
+_CLEAR_MISS = 0.02  # a result that misses a limit by more is not polished
 
 # Every start gets a rough descent, and only the best is polished.
 _ROUGH = Effort(steps=120, tolerance=2e-3)
@@ -158,7 +158,8 @@ class OrderSearch:
         search = replace(self, requirements=self.requirements.prioritised()) if far else self
         grid = self._grid(self.requirements, seeds)
         goal = search.requirements.goal(self.structure, stable, self.joint)
-        speeds = _NEW_POLES[simple or far :]  # Up to a PID, the scan gives the second start.
+        # Up to a PID, the scan gives the second start. On a docile plant, both would end alike.
+        speeds = _NEW_POLES[1:] if simple else _NEW_POLES[: 1 if docile else 2]
         thetas = [theta for seed in seeds for theta in self._lifted(grid.space, seed, speeds)]
         iterates = self._descents(goal, grid, thetas)
         doubtful = all(seed.evaluation.missed() for seed in seeds)

@@ -275,7 +275,8 @@ def descend(
         work += max(iterate.candidate.grid.points / _STEP_POINTS, 1.0)
         try:
             proposed, predicted, length = iterate.proposal(radius)
-            least = tolerance / (1 if polishing and iterate.admissible else 25)
+            polished = polishing and iterate.admissible
+            least = tolerance + iterate.penalty / 100 if polished else tolerance / 25
             if predicted < max(least, _ROUGHLY * iterate.penalty * (length < 0.9)):
                 break
             gain = iterate.merit - proposed.merit if iterate.stays_stable(proposed) else -math.inf
