@@ -116,7 +116,7 @@ class WindupSearch:
         seeds = np.array([[*a, *x] for a in (first, *map(self._row, observers)) for x in starts])
         leaders, missed, late = np.append(first, 0 * starts[0])[None], 0.0, False
         most = 5 * seeds.shape[1] if prefilters else count + 1
-        rounds = min(max(_SAMPLES // self.moves.length, 2), most) if self.moves else 0
+        rounds = min(max(_SAMPLES // self.moves.length, 1), most) if self.moves else 0
         i, best = 0, np.inf
         while i < rounds:
             parents, shape = leaders if i else seeds, (6 * _TRIED, seeds.shape[1])
@@ -141,6 +141,11 @@ class WindupSearch:
         A, weights = (map(binary, part) for part in np.split(leaders[0], [count]))
         S = controller.S + combine(weights, directions)
         return TunedWindup(missed, replace(controller, S=S), combine(A, self._basis), late)
+
+    @property
+    def is_brief(self) -> bool:
+        """Whether the moves are short enough for a search of more than one round."""
+        return bool(self.moves and 2 * self.moves.length <= _SAMPLES)
 
     def is_fast(self, observer: Poly) -> bool:
         return not self.moves or self.moves.is_fast(self._row(observer - self._controller.R))

@@ -33,12 +33,13 @@ class GivenUp(NamedTuple):
     room: float  # the least that a scenario leaves for it
 
 
-def for_scenarios(search: OrderSearch, found: SearchResult, nearly: bool) -> SearchResult:
+def for_scenarios(search: OrderSearch, found: SearchResult) -> SearchResult:
     """A result that meets the scenarios at the cost of the defaults; `found` if there is none.
 
-    With `nearly`, a narrow miss counts too, and the demands are widened to match.
+    A narrow miss counts too, and the demands are then widened to match.
     """
-    if found.evaluation.missed_limits or not found.evaluation.missed_demands:
+    evaluation = found.evaluation
+    if found.requirements.gave_up or evaluation.missed_limits or not evaluation.missed_demands:
         return found
     if not (other := search.insisting(found)) or other.evaluation.missed_limits:
         return found
@@ -48,7 +49,7 @@ def for_scenarios(search: OrderSearch, found: SearchResult, nearly: bool) -> Sea
         return found
     if not missed:
         return other
-    if not nearly or max(missed.values()) > _NEARLY:
+    if max(missed.values()) > _NEARLY:
         return found
     widening = {name: _WIDER * value for name, value in missed.items()}
     requirements = replace(other.requirements, widening={**other.requirements.widening, **widening})
@@ -62,8 +63,8 @@ def given_up(feedback: SearchResult) -> GivenUp | None:
         return None
     requirements = feedback.requirements
     loops = (Loop(plant, feedback.controller) for plant in requirements.plants)
-    error = max(persistent_error(requirements.problem.model, loop) for loop in loops)
-    return GivenUp(error, min(x.room for x in requirements.demands[AT_REST]))
+    error = float(max(persistent_error(requirements.problem.model, loop) for loop in loops))
+    return GivenUp(error, float(min(x.room for x in requirements.demands[AT_REST])))
 
 
 def asking(
@@ -78,7 +79,7 @@ def asking(
     return replace(
         feedback,
         evaluation=replace(feedback.evaluation, measurements=kept),
-        requirements=replace(feedback.requirements, demands=wanted),
+        requirements=replace(feedback.requirements, demands=wanted, gave_up=bool(lost)),
     )
 
 

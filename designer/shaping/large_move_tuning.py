@@ -38,7 +38,7 @@ def tuned(search: OrderSearch, found: SearchResult) -> TunedWindup | None:
         return None
     plain = windups.tuned()
     fixed = structure.dof == 1 or requirements.objective == "peak-error"
-    if fixed or (not plain.missed and windups.is_fast(plain.observer)):
+    if fixed or not (plain.missed or (windups.is_brief and not windups.is_fast(plain.observer))):
         return plain
     if (prefilters := _prefilters(search, found)) is None:
         return plain

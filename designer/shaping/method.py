@@ -1,4 +1,4 @@
-"""The `shaped` method: search each order in turn, relax the defaults, and explain a failure."""
+"""The `shaped` method: search each order in turn, add the prefilter, and choose one."""
 
 from __future__ import annotations
 
@@ -10,7 +10,6 @@ from functools import reduce
 from itertools import chain, starmap
 from typing import NamedTuple
 
-from ..analysis.limit_measurement import Measurement
 from ..analysis.loop import Loop
 from ..errors import InfeasibleError, InputError
 from ..methods.ratio_program import refuse_blocked_model
@@ -20,12 +19,13 @@ from ..models.structure import Design, Structure
 from ..plants.plant import MAX_DELAY_SAMPLES
 from ..workers import each
 from . import concessions
-from .exact_check import Rank, evaluate_exactly, shortfall
+from .exact_check import Rank, evaluate_exactly
 from .large_move_tuning import tuned
 from .linearisation import TINY
 from .order_search import OrderSearch, SearchResult, better, has_stable_controller
-from .requirements import BALL, OBJECTIVES, Requirements, default_limits
-from .scenario_limits import USED, Demand, demands
+from .refusals import conflict, named_orders, no_start
+from .requirements import OBJECTIVES, Requirements, default_limits
+from .scenario_limits import Demand, demands
 
 _log = logging.getLogger(__name__)
 _ORDER_TOLERANCE = 1.05  # a lower order is preferred if its objective is within this factor
@@ -36,7 +36,6 @@ _STALL, _MOST_ORDERS = 4, 24  # orders that may gain nothing, and that are searc
 _MAX_DEAD_TIME = 5_000  # samples; the time and memory of a build grow in proportion
 _HURRIES = (1.0, 0.5, 0.25)  # fractions of a settling time left to the linear loop, tried in turn
 _WORTH_HURRYING = 0.8  # more hurry must bring the miss below this fraction of the last
-_BINDING = 0.01  # a limit with less room than this fraction is named as part of a conflict
 _PEAK = "peak-error"
 _ON_CIRCLE = 1e-9  # the growth per sample of a pole that counts as on the unit circle
 _MAX_GROWTH = 10.0  # of an unstable mode over the delay margin, as a power of e
@@ -129,7 +128,7 @@ def _best_design(
 ) -> _Ranked:
     """Complete the feedbacks, and choose one. If `hurried`, it must meet the scenarios' demands."""
     if feedbacks[-1].found is None:
-        raise InfeasibleError(_no_start(requirements, structure))
+        raise InfeasibleError(no_start(requirements, structure))
     given_up = concessions.given_up(feedbacks[-1].found)
     results = [
         _OrderResult(order, found and concessions.asking(found, requirements.demands, given_up))
@@ -153,12 +152,14 @@ def _best_design(
     if best.evaluation.missed_defaults:
         best = concessions.with_defaults_relaxed(search, best)
     if best.evaluation.missed_limits:
-        raise InfeasibleError(_conflict(replace(search, requirements=best.requirements), best))
+        raise InfeasibleError(conflict(replace(search, requirements=best.requirements), best))
     ranked = _design(search, best, up_to)
     notes = concessions.scenario_notes(best, given_up)
     late = ranked.late and not notes
     if not up_to and structure != asked:
-        notes.append(f"the search stopped at {_orders(structure)}; higher orders gain too little")
+        notes.append(
+            f"the search stopped at {named_orders(structure)}; higher orders gain too little"
+        )
     design = replace(ranked.design, notes=(*ranked.design.notes, *notes))
     return ranked._replace(design=design, late=late)
 
@@ -240,15 +241,20 @@ def _feedbacks(requirements: Requirements, target: Structure) -> list[_OrderResu
     The scenarios' demands yield at first. If the highest order then misses them, the defaults give
     way instead: at that order, and at lower ones for as long as those do about as well.
     """
-    results, best = list(_rising_orders(requirements, target)), None
-    for i, (structure, found) in reversed([*enumerate(results)]):
-        if not found or not (best or found.evaluation.missed_demands):
+    results = list(_rising_orders(requirements, target))
+    (structure, found), joint = results[-1], target.dof == 1
+    if not found:
+        return results
+    search = OrderSearch(found.requirements, structure, joint)
+    if (best := concessions.for_scenarios(search, found)) is found:
+        return results
+    best = concessions.with_defaults_relaxed(search, best)
+    results[-1] = _OrderResult(structure, best)
+    for i, (structure, found) in reversed([*enumerate(results[:-1])]):
+        found = found and OrderSearch(best.requirements, structure, joint).resumed(found)
+        if not found or not _nearly_as_good(found, best):
             break
-        search = OrderSearch(found.requirements, structure, joint=target.dof == 1)
-        found = concessions.for_scenarios(search, found, nearly=not best)
-        results[i], best = _OrderResult(structure, found), best or found
-        if best.evaluation.missed_demands or not _nearly_as_good(found, best):
-            break
+        results[i] = _OrderResult(structure, found)
     return results
 
 
@@ -298,7 +304,7 @@ def _with_prefilter(feedback: SearchResult, structure: Structure, last: bool) ->
     if hopeless or not (alone.evaluation.missed() or beatable):
         return alone
     found = better(search.best([alone], last), alone) or alone
-    return concessions.for_scenarios(search, found, nearly=last)
+    return concessions.for_scenarios(search, found)
 
 
 def _is_joint(requirements: Requirements, structure: Structure) -> bool:
@@ -340,59 +346,3 @@ def _design(search: OrderSearch, found: SearchResult, chose_order: bool) -> _Ran
         design = replace(design, controller=large.controller, observer=large.observer)
         return _Ranked(design, large.missed, large.late, found)
     return _Ranked(design, 0.0, False, found)
-
-
-def _orders(structure: Structure) -> str:
-    if structure.r_order == structure.t_order:
-        return f"order {structure.r_order}"
-    return f"r_order {structure.r_order} and t_order {structure.t_order}"
-
-
-def _no_start(requirements: Requirements, structure: Structure) -> str:
-    """The error message for when no stabilising controller was found."""
-    which = "every plant of [uncertainty]" if len(requirements.plants) > 1 else "the plant"
-    signs = {plant.b(1) > 0 for plant in requirements.plants if plant.a(1) > 0 and plant.b(1)}
-    stable = all((abs(plant.a.poles()) < 1).all() for plant in requirements.plants)
-    if structure.integrators and stable and len(signs) > 1:
-        return (
-            "the plants' static gains differ in sign, so an integrator that is stable on all of "
-            "them was not found; narrow [uncertainty] or set integrators = 0"
-        )
-    advice = "narrow [uncertainty], " if len(requirements.plants) > 1 else ""
-    return (
-        f"no controller of {_orders(structure)} was found that stabilises {which}. The search is "
-        f"local, so one may exist; {advice}raise the order, or sample faster"
-    )
-
-
-def _conflict(search: OrderSearch, found: SearchResult) -> str:
-    """The error message for missed limits: which conflict, and what value each could reach."""
-    _log.info("finding the nearest limits that can be met")
-    evaluation = found.evaluation
-    own = [m for m in evaluation.measurements if m.name not in {*evaluation.defaults, *USED}]
-    missed = [m for m in own if not m.met]
-    binding = [m for m in own if m.met and shortfall(m) > -_BINDING]
-    lines = [
-        f"no controller of {_orders(search.structure)} was found that meets the limits. The search "
-        "is local, so this does not prove that none exists.",
-        f"  missed: {'; '.join(map(str, missed or evaluation.missed()))}",
-    ]
-    if binding:
-        lines.append(f"  in conflict with: {'; '.join(map(str, binding))}")
-    options = each(_reachable_value, [(search, found, m) for m in [*missed, *binding][:4]])
-    if reachable := [option for option in options if option]:
-        lines.append(f"  nearest values, each with the other limits met: {' or '.join(reachable)}")
-    if any(m.name == BALL for m in missed):
-        lines.append(f"  {BALL} is set by uncertainty.num_l1 and den_l1; reduce them.")
-    return "\n".join([*lines, "  Relax a limit, or raise the order."])
-
-
-def _reachable_value(search: OrderSearch, found: SearchResult, limit: Measurement) -> str:
-    """What `limit` reaches with the others met, as "name = value"; empty if none was found."""
-    if [m.name for m in found.evaluation.missed_limits] != [limit.name]:
-        requirements = search.requirements.prioritised(yielding=limit.name)
-        found = replace(search, requirements=requirements).resumed(found) or found
-    missed = found.evaluation.missed_limits
-    if [m.name for m in missed] != [limit.name] or missed[0].value == float("inf"):
-        return ""
-    return f"{limit.name} = {missed[0].value * (0.998 if limit.at_least else 1.002):.4g}"

@@ -34,7 +34,7 @@ _BELOW_SLOWEST = 1000  # the grid starts this many times below the slowest pole 
 # defaults by this amount.
 _UNSTABLE_HARD, _UNSTABLE_SOFT = 0.95, 0.2
 _DAMPED, _ON_CIRCLE = 0.3, 1e-9  # a resonance has less damping; growth that is mere round-off
-_FAR = 0.3  # a wide miss of the user's limits, as the sum of the fractions
+_FAR, _HOPELESS = 0.3, 3.0  # wide misses of the user's limits, as sums of the fractions
 _CLEAR_MISS = 0.02  # a result that misses a limit by more is not polished
 
 # Every start gets a rough descent, and only the best is polished.
@@ -81,10 +81,10 @@ def has_stable_controller(controller: Controller, structure: Structure) -> bool:
     return bool((_radii(controller, structure) < 1).all())
 
 
-def _is_docile(plant: Plant) -> bool:
+def _is_docile(plant: Plant, damping: float = _DAMPED) -> bool:
     """Whether the plant has no unstable pole and no resonance, and so suits a stable controller."""
     rates = np.log(plant.a.poles() + 0j)
-    return bool((rates.real <= _ON_CIRCLE - _DAMPED * np.abs(rates.imag)).all())
+    return bool((rates.real <= _ON_CIRCLE - damping * np.abs(rates.imag)).all())
 
 
 def _held_back(found: SearchResult, structure: Structure) -> bool:
@@ -115,7 +115,7 @@ class OrderSearch:
         if self.structure.r_order > model.degree and (not found or self._falls_short(found)):
             # If no pole of the controller was held back, the same seeds would end alike.
             held_back = not found or _held_back(found, self.structure)
-            if not held_back and all(map(_is_docile, plants)):
+            if not held_back and self._needs_few_starts([found] if found else []):
                 return found
             seeds = [*seeds * held_back, found] if found else seeds
             other = self._best(seeds, last, afresh, stable=False, beaten=bool(found))
@@ -138,6 +138,12 @@ class OrderSearch:
         missed_defaults = found.evaluation.missed_defaults and not self._has_prefilter
         return bool(found.evaluation.missed_limits or missed_defaults)
 
+    def _needs_few_starts(self, known: list[SearchResult]) -> bool:
+        """Whether further starts would be wasted: the plant is docile, or the limits far off."""
+        plants = self.requirements.plants
+        hopeless = any(x.evaluation.rank.limits > _HOPELESS for x in known)
+        return all(_is_docile(x, 0.0 if hopeless else _DAMPED) for x in plants)
+
     def _scanned(self, grid: SearchGrid, count: int) -> list[Floats]:
         peaks = self.requirements.limits.sensitivity, self.requirements.limits.noise_gain
         return initial_guesses.scan(grid, peaks[0] or math.inf, peaks[1] or math.inf, count)
@@ -152,20 +158,21 @@ class OrderSearch:
     ) -> SearchResult | None:
         """With `beaten`, a stable controller that misses a limit is of no interest."""
         simple = self.structure.t_order <= self.structure.model.degree + 1
-        docile = all(map(_is_docile, self.requirements.plants))
+        few = self._needs_few_starts(seeds)
         # One more order seldom mends a wide miss, so the search aims straight at the least miss.
-        far = docile and not simple and any(x.evaluation.rank.limits > _FAR for x in seeds)
+        far = few and not simple and any(x.evaluation.rank.limits > _FAR for x in seeds)
         search = replace(self, requirements=self.requirements.prioritised()) if far else self
         grid = self._grid(self.requirements, seeds)
         goal = search.requirements.goal(self.structure, stable, self.joint)
         # Up to a PID, the scan gives the second start. On a docile plant, both would end alike.
+        docile = all(map(_is_docile, self.requirements.plants))
         speeds = _NEW_POLES[1:] if simple else _NEW_POLES[: 1 if docile else 2]
         thetas = [theta for seed in seeds for theta in self._lifted(grid.space, seed, speeds)]
         iterates = self._descents(goal, grid, thetas)
         doubtful = all(seed.evaluation.missed() for seed in seeds)
         doubtful &= not any(iterate.admissible for iterate in iterates)
-        # On a docile plant, the scan leads where it has already led at a lower order.
-        doubtful &= not (docile and iterates and (self._has_prefilter or not simple))
+        # Above a PID, the scan mostly leads where it has already led at a lower order.
+        doubtful &= not (few and iterates and (self._has_prefilter or not simple))
         if afresh and stable and (doubtful or (simple and not self._has_prefilter)):
             scanned = self._scanned(grid, 1 + ((last or not simple) and not self._has_prefilter))
             iterates += self._descents(goal, grid, scanned, iterates)

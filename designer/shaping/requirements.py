@@ -127,6 +127,7 @@ class Requirements:
     demands: Mapping[str, Sequence[Demand]] = field(default_factory=dict)  # of the scenarios
     widening: Mapping[str, float] = field(default_factory=dict)  # demand → factor on its room
     insists: bool = False  # whether the demands come before the defaults
+    gave_up: bool = False  # whether the feedback misses the demands, which are then only approached
     # Where a move saturates anyway: from 0, which keeps u near its range, to 1, as fast as it can.
     boldness: float = 1.0
 
