@@ -41,6 +41,9 @@ def for_scenarios(search: OrderSearch, found: SearchResult) -> SearchResult:
     evaluation = found.evaluation
     if found.requirements.gave_up or evaluation.missed_limits or not evaluation.missed_demands:
         return found
+    # The error falls at most about in proportion as the gain rises.
+    if any(m.name == AT_REST and m.value > _NOISIEST for m in evaluation.missed_demands):
+        return found
     if not (other := search.insisting(found)) or other.evaluation.missed_limits:
         return found
     noisy = (m for m in other.evaluation.missed_defaults if "noise_gain" in m.name)

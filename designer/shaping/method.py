@@ -97,9 +97,7 @@ def shaped(
     # What saturation costs in time is not known beforehand, so a miss is tried again in more hurry.
     for hurry in _HURRIES[1:]:
         wanted = demands(problem, hurry)
-        if not best.late or wanted == requirements.demands:
-            break
-        if _meets(best.linear, wanted):  # The search would end where it did.
+        if not best.late or _meets(best.linear, wanted):  # Then the search would end where it did.
             break
         requirements = replace(requirements, demands=wanted)
         if structure.dof == 1:
@@ -197,7 +195,12 @@ def _with_prefilters(feedbacks: list[_OrderResult]) -> list[_OrderResult]:
     for i, (structure, _) in enumerate(results):
         found, last = own.get(i), i == len(results) - 1
         missed = last and found and found.evaluation.missed_limits
-        if whole and found and (missed or better(whole, found) is whole):
+        if (
+            whole
+            and found
+            and not found.requirements.gave_up
+            and (missed or better(whole, found) is whole)
+        ):
             search = OrderSearch(found.requirements, structure, joint=True)
             found = better(search.best([whole], last, afresh=False), found)
         whole = better(found, whole)
@@ -299,8 +302,8 @@ def _with_prefilter(feedback: SearchResult, structure: Structure, last: bool) ->
     alone = search.prefiltered(replace(feedback, requirements=requirements))[0]
     # No controller has a peak error below 1.
     beatable = requirements.objective == _PEAK and alone.evaluation.objective > 1 + 1e-6
-    # Where the feedback alone misses a limit, only the highest order is worth a joint search.
-    hopeless = not last and feedback.evaluation.missed_limits
+    # Where the feedback alone falls short, only the highest order is worth a joint search.
+    hopeless = not last and (feedback.evaluation.missed_limits or requirements.gave_up)
     if hopeless or not (alone.evaluation.missed() or beatable):
         return alone
     found = better(search.best([alone], last), alone) or alone
