@@ -50,7 +50,7 @@ def in_units(model: LoopModel, row: Requirement, value: float | None, digits: in
         shown = rounded(float(f"{value / size:.12g}"), count, up=not row.at_least)
         if meets(side, shown, row.asked / size) == meets(side, value, row.asked):
             break
-    return f"{shown:.{count}g} {unit}".rstrip()
+    return f"{shown:.10g} {unit}".rstrip()
 
 
 def label(row: Requirement) -> str:

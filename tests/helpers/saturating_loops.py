@@ -7,8 +7,8 @@ from superstable.codegen.proof.kernel.sets.tubes import held
 from superstable.designer import InfeasibleError, InputError, Loop
 from superstable.designer.polynomials.rationals import binary
 from superstable.firmware_sim import Reference, Simulator
+from superstable.firmware_sim.checks.following import following_check
 from superstable.firmware_sim.checks.scenario_runs import (
-    following_check,
     scenario_runner,
     worst_runs,
 )

@@ -13,7 +13,7 @@ from superstable.codegen.proof.kernel.sets import tubes
 from superstable.firmware_sim import Reference
 from superstable.firmware_sim.host.compiler import host_compiler
 from superstable.frontend import Spec, build, generate
-from superstable.frontend.cli.terminal import show
+from superstable.frontend.cli.summary import show
 from superstable.frontend.commands.ci_gate import with_strict_check
 
 from shared_builds import shared_builds  # noqa: F401
