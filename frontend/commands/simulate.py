@@ -48,6 +48,8 @@ class Simulation(Result):
         """Proved when it is first asked for, since the runs need none."""
         return recheck(self._stored)[0].proof if self._stored else None
 
+    proof = property(lambda self: self.certificate, lambda self, _: None)
+
 
 def load_firmware(directory: Folder, name: str | None = None) -> Firmware:
     """Compile the C in a folder, and return its functions in physical units.
