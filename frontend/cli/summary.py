@@ -10,7 +10,7 @@ from rich.text import Text
 
 from ...designer.polynomials.rationals import rounded
 from ...firmware_sim.checks.result import BROKEN, PROVED, TESTED
-from ..results.advice import advice
+from ..results.advice import advice, failures
 from ..results.requirements import Row, requirements
 from ..results.result import Result
 from .terminal import add_warnings, emit, numbers, show_details, summary_table
@@ -96,13 +96,18 @@ def _notes(result: Result) -> Iterator[tuple[str, str]]:
     if found := advice(result):
         yield "cause", found.cause
         yield from [("try", found.change)] * bool(found.change)
-    elif certificate.bounds and not model.arrays:
-        unit, limited = f" {model.outputs[0].unit}".rstrip(), certificate.conditions
-        peak, steady = (
-            rounded(certificate.bounds[x], 4) for x in ("tracking_error", "steady_error")
-        )
-        text = f"|r - y| <= {peak:g}{unit} at every sample, and <= {steady:g}{unit} in the long run"
-        yield "bounds", text + ", until a signal saturates" * bool(limited)
+        others = (x for x in failures(result)[1:] if not x.requirements)
+        yield from (("failed", f"{x.name}: {x.detail}") for x in others)
+    elif certificate.bounds:
+        for j, y in enumerate(model.outputs):
+            peak, steady = (
+                f"{rounded(certificate.each(x)[j], 4):.10g} {y.unit}".rstrip()
+                for x in ("tracking_error", "steady_error")
+            )
+            text = (
+                f"|r{y.at} - {y.name}| <= {peak} at every sample, and <= {steady} in the long run"
+            )
+            yield "bounds", text + ", until a signal saturates" * bool(certificate.conditions)
     if result.verdict == "tested" and not result.spec.tables.proof.effort:
         yield "next", "build without --quick to prove the rest"
 

@@ -26,8 +26,6 @@ from ..spec.load import Spec, SpecLike, in_file, load_spec
 from ..spec.method_dispatch import run_method
 from .output_folder import has_output
 
-_AFTER_A_BREAK = 0.04  # of the usual effort: enough for a first envelope to show beside the run
-
 
 def design(spec: SpecLike) -> Result:
     """Design a controller and check it against the limits. Writes nothing.
@@ -87,16 +85,12 @@ def _generated(spec: Spec, compiled: bool) -> Result:
     model, code = spec.model, spec.tables.code
     found, fields = _designed(spec)
     choice = rounded_design(model, found, code.format, code.accumulator, code.target)
-    program, linear, effort = (
-        choice.implementation.program,
-        choice.certificate,
-        spec.tables.proof.effort,
-    )
+    program, linear = choice.implementation.program, choice.certificate
+    effort, broken = spec.tables.proof.effort, False
     if compiled and effort and not linear.failure and any(x.requirements for x in model.scenarios):
         files = render(spec.name, model, program, linear, (), spec.options)
-        if breaks_at_once(spec.name, files, model, program):
-            effort = min(effort, _AFTER_A_BREAK)
-    certificate = completed(linear, effort=effort)
+        broken = breaks_at_once(spec.name, files, model, program)
+    certificate = completed(linear, effort=effort, broken=broken)
     super_stable = isinstance(found, Design) and found.super_stable
     fields["warnings"] += [*choice.notes, *proof_warnings(model, program, certificate)]
     fields = with_notices(fields, of_proof(model, program, certificate))

@@ -32,12 +32,16 @@ class Advice(NamedTuple):
     change: str = ""
 
 
+def failures(result: Result) -> list[Check]:
+    """The checks that failed, from the one that matters most."""
+    failed = (check for check in result.checks if not check.passed)
+    return sorted(failed, key=lambda x: (x.name == "strict", x.status in (TESTED, UNPROVED)))
+
+
 def advice(result: Result) -> Advice | None:
-    """For the failed check that matters most; None if all have passed."""
-    failed = [check for check in result.checks if not check.passed]
-    if not failed:
+    """For the first of the `failures`; None if there are none."""
+    if not (check := next(iter(failures(result)), None)):
         return None
-    check = min(failed, key=lambda x: (x.name == "strict", x.status in (TESTED, UNPROVED)))
     row = next((x for x in check.requirements if x.status == check.status), None)
     if check.name == "strict":
         quick = result.verdict == "tested" and not result.spec.tables.proof.effort

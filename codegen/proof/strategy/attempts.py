@@ -27,7 +27,7 @@ _PROBED_AT, _POINT = 2, 12  # the depth at which a cell of no width is tried; it
 _WORTHWHILE = 0.02, 0.003  # an overshoot that is worth lowering, and a gain that is worth its work
 
 
-class Rank(NamedTuple):
+class CellRank(NamedTuple):
     """How much some tubes need refining; the more, the greater."""
 
     missed: float  # requirements
@@ -71,7 +71,7 @@ class _Part:
     box: PlantBox
     depth: int = 0  # of refinement
     tubes: LoopTubes | None = None
-    rank: Rank = Rank(math.inf, math.inf)  # noqa: RUF009  It is immutable.
+    rank: CellRank = CellRank(math.inf, math.inf)  # noqa: RUF009  It is immutable.
     restarts: bool = True
     has_other_way: bool = False  # whether the opposite of `restarts` may give something else
     gain: float = math.inf  # in overshoot, from the last halving
@@ -101,7 +101,7 @@ class Refinement:
     """`made` lists the attempts that have shown something. `allowed` and `spent` are work."""
 
     def __init__(
-        self, proof: ScenarioProof, margin: float, rank: Callable[[LoopTubes], Rank], work: Work
+        self, proof: ScenarioProof, margin: float, rank: Callable[[LoopTubes], CellRank], work: Work
     ) -> None:
         self._proof, self._margin, self._rank, self._work = proof, margin, rank, work
         self._leak = _leak(proof.loop(margin), proof.bounds.boxes[0])

@@ -48,11 +48,12 @@ def completed(
     wanted: Wanted | None = None,
     stored: Sequence[Any] = (),
     effort: float = 1.0,
+    broken: bool = False,
 ) -> Certificate:
     """Add to the result of `certify_linear`. The other arguments are as for `Planner`."""
     if (bounds := linear.working) is None:
         return linear
-    planner, boxes = Planner(bounds, wanted or {}, stored, effort), bounds.boxes
+    planner, boxes = Planner(bounds, wanted or {}, stored, effort, broken), bounds.boxes
     found = complete(linear, planner, lambda: risk_of_clipping(bounds.program, boxes))
     paths = written_paths([box.path for box in boxes])
     choices = {"boxes": paths, "envelopes": planner.entries, "out_of_work": planner.out_of_work}

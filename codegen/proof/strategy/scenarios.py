@@ -14,12 +14,12 @@ from ..kernel.envelopes.clamped_loop import LoopTubes
 from ..kernel.envelopes.envelope import REFUSALS, Attempt, ScenarioProof
 from ..kernel.error_bounds import ErrorBounds, total
 from ..kernel.sets.tubes import LONGEST_FILTER, LostError
-from .attempts import Rank, Refinement, Work
+from .attempts import CellRank, Refinement, Work
 from .choices import Entry, read_entry, written_entry
 
 Wanted = Mapping[str, Mapping[str, float]]  # scenario → one of `Envelope.figures` → its value
 _FOR_SCENARIO, _FOR_STEP = Work(24e6, 6e6), Work(5e6, 0.0)
-_AFTER_FAILURE = 1 / 10  # of that, once a scenario is not proved and so neither is the whole
+_AFTER_FAILURE = 1 / 6  # of that, once a scenario is broken or not proved, and so is the whole
 NOT_ASKED = "none was asked for"
 _FOR_ROUGH_BOX = 0.25e6
 
@@ -33,13 +33,20 @@ class Planner:
             since another processor's round-off leads it another way.
         stored: the `entries` of the build.
         effort: multiplies the work that a search may take. At 0 there is no search.
+        broken: whether a run is known to break a requirement. Any envelope will then do.
     """
 
     def __init__(
-        self, bounds: ErrorBounds, wanted: Wanted, stored: Sequence[Entry] = (), effort: float = 1.0
+        self,
+        bounds: ErrorBounds,
+        wanted: Wanted,
+        stored: Sequence[Entry] = (),
+        effort: float = 1.0,
+        broken: bool = False,
     ) -> None:
         self._bounds, self._wanted, self._stored = bounds, wanted, iter(stored)
-        self._effort, self._share = effort, 1.0
+        self._effort, self._broken = effort, broken
+        self._share = _AFTER_FAILURE if broken else 1.0
         self.entries = list[Entry]()
         self.out_of_work = list[str]()  # the scenarios that more effort might prove
 
@@ -90,11 +97,11 @@ class Planner:
         guesses = size / 2 + 2 * linear + span / 1000, 4 * (size + linear) + span / 10
         return [*(guess for guess in guesses if guess < 10 * span), 10 * span]
 
-    def _searched(self, proof: ScenarioProof, rank: partial[Rank], work: Work) -> list[Attempt]:
+    def _searched(self, proof: ScenarioProof, rank: partial[CellRank], work: Work) -> list[Attempt]:
         for margin in self._margins(proof.span[1] - proof.span[0]):
             search, last = Refinement(proof, margin, rank, work), None
             for last in search:
-                if not rank(last).missed:
+                if self._broken or not rank(last).missed:
                     search.allowed = min(search.allowed, search.spent + work.for_tightness)
             if not last or rank(last).missed:
                 self._share = _AFTER_FAILURE
@@ -107,7 +114,7 @@ class Planner:
         raise LostError(search.failure)
 
 
-def _rank(proof: ScenarioProof, wanted: Mapping[str, float], tubes: LoopTubes) -> Rank:
+def _rank(proof: ScenarioProof, wanted: Mapping[str, float], tubes: LoopTubes) -> CellRank:
     scenario, model, figures = proof.scenario, proof.bounds.model, proof.measured(tubes).figures
     missed, stored = (
         [x for x, limit in limits.items() if x in figures and not meets(x, figures[x], limit)]
@@ -118,7 +125,7 @@ def _rank(proof: ScenarioProof, wanted: Mapping[str, float], tubes: LoopTubes) -
     distances = (abs(figures[x] - scenario.requirements[x]) / spans.get(x, 1.0) for x in missed)
     shortfall = sum(x for name, x in zip(missed, distances, strict=True) if name != "settling_time")
     lost = len(stored) + bool(proof.misread(tubes))
-    return Rank(len(missed) + lost, figures["overshoot"], shortfall, lost * bool(wanted))
+    return CellRank(len(missed) + lost, figures["overshoot"], shortfall, lost * bool(wanted))
 
 
 def _fewest(proof: ScenarioProof, attempts: list[Attempt]) -> list[Attempt]:

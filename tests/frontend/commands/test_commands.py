@@ -34,7 +34,9 @@ def test_build_prints_the_manifest_and_repeats_its_bytes(tmp_path):
     assert printed["code"].keys() >= {"format", "y_lsb", "u_lsb"}
     bounds = {"tracking_error", "steady_error", "control", "following_error", "following_control"}
     assert printed["bounds"].keys() == bounds
-    assert all(check.keys() == {"name", "passed", "detail"} for check in printed["checks"])
+    assert all(
+        check.keys() == {"name", "passed", "status", "detail"} for check in printed["checks"]
+    )
     python("-m", "superstable.frontend", "build", path, "-o", second)
     assert contents(first) == contents(second)
     assert contents(first).keys() == {"heater.c", "heater.h", "heater.json"}

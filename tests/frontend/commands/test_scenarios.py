@@ -108,7 +108,7 @@ def test_a_broken_requirement_saves_the_run_that_breaks_it(tmp_path):
     path = spec_file(tmp_path, OVEN, scenarios=[WARM_UP | {"settling_time": 40}])
     done = cli("build", path, "-o", tmp_path / "out")
     assert done.exit_code == 1
-    assert "A run really breaks it" in " ".join(done.stdout.split())
+    assert "a run of oven breaks warm-up: settling_time" in done.stdout
     saved = np.genfromtxt(tmp_path / "out/failed/oven-input.csv", delimiter=",", skip_header=3)
     lsb = json.loads((tmp_path / "out/oven.json").read_text())["code"]["y_lsb"]
     assert saved[10, 2] * lsb < 39

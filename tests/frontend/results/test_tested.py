@@ -162,7 +162,7 @@ def test_a_broken_requirement_gets_little_work(monkeypatch):
     assert build(broken).proof.scenarios[0].y_max > 45.02
     searched_first = max(allowed)
     generate(broken)
-    assert searched_first < max(allowed) / 10
+    assert searched_first < max(allowed) / 5
 
 
 def test_refining_stops_when_a_cell_of_no_width_misses_too(attempts):
