@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -34,17 +34,25 @@ def _expansions(p: Poly) -> tuple[int, Floats, Floats | None]:
 
 def evaluate(p: Poly, omega: Floats, growth: float = 0.0) -> Complexes:
     """p at z = e^(growth + jω), from whichever expansion loses fewer digits at each point."""
-    delay, powers, deltas = _expansions(p)
+    return evaluator(omega, growth)(p)
+
+
+def evaluator(omega: Floats, growth: float = 0.0) -> Callable[[Poly], Complexes]:
+    """`evaluate` for many polynomials at the same points, which share the exponentials."""
     exponent = -growth - 1j * omega
-    q = np.exp(exponent)
-    value = np.polyval(powers[::-1], q)
-    if deltas is not None:
-        ratio = np.expm1(-exponent)  # (1 − q)/q
-        near = np.polyval(np.abs(deltas), np.abs(ratio)) < np.polyval(
-            np.abs(powers), math.exp(growth)
-        )
-        value[near] = np.polyval(deltas, ratio[near]) * q[near] ** (len(deltas) - 1)
-    return np.asarray(value * np.exp(delay * exponent), dtype=complex)
+    q, ratio = np.exp(exponent), np.expm1(-exponent)  # The second is (1 − q)/q.
+    distance = np.abs(ratio)
+
+    def at(p: Poly) -> Complexes:
+        delay, powers, deltas = _expansions(p)
+        value = np.polyval(powers[::-1], q)
+        if deltas is not None:
+            size = np.abs(powers[::-1]) @ math.exp(growth) ** np.arange(len(powers))
+            near = np.polyval(np.abs(deltas), distance) < size
+            value[near] = np.polyval(deltas, ratio[near]) * q[near] ** (len(deltas) - 1)
+        return np.asarray(value * np.exp(delay * exponent) if delay else value, dtype=complex)
+
+    return at
 
 
 def grid(lowest: float, delay: int, per_decade: int = 60) -> Floats:

@@ -22,6 +22,7 @@ from .scenario_limits import AFTER_MOVES, AT_REST, USED, Demand, undisturbed
 _ROOM, _NOISE_ROOM = 1.1, 1.5  # a missed default becomes this multiple of the value reached
 _NOISIEST = 10.0  # times the default noise gain; noise then moves u by half of its range
 _NEARLY = 1.06  # a demand that is missed by less still leaves the proof some of its room
+_REFUSED = 0.05  # a feedback that misses the limits by more is asked nothing for the scenarios
 _BEYOND_HELP = 0.3  # a miss of the limits that the room in the defaults will not mend
 _WIDER = 1.01  # such a demand is widened to this multiple of the value reached
 
@@ -74,7 +75,7 @@ def asking(
     feedback: SearchResult, wanted: Mapping[str, Sequence[Demand]], lost: GivenUp | None
 ) -> SearchResult:
     """The feedback with the demands that are still worth asking of its setpoint response."""
-    if feedback.evaluation.missed_limits:
+    if feedback.evaluation.rank.limits > _REFUSED:
         wanted = {}
     elif lost:
         wanted = {x: undisturbed(wanted[x], lost.error) for x in wanted if x == AFTER_MOVES}

@@ -35,6 +35,7 @@ _SHAPES = (
 )
 _FASTEST, _PER_E = 2.0, 2.2  # the scan's top crossover in rad/sample, and its points per factor e
 _PENALTY = 6  # in the scan, 1 % above a peak limit costs as much as 6 % of load response
+_BEHIND = 1.0  # the scan ends at a crossover whose score, a logarithm, is this far behind the best
 _ON_CIRCLE = 1e-9  # the decay per sample below which a pole of the plant has to be moved
 _PLACED, _FITTED = (0.3, 1, 3), (0.3, 0.6, 1.2, 3)  # speeds tried, relative to the unstable poles
 _SHRINKS = (0.7, 0.3, 0.1, 0.0)  # fractions of the gap to the nearest pole, tried in this order
@@ -77,11 +78,11 @@ def scan(grid: SearchGrid, sensitivity: float, noise_gain: float, count: int) ->
     q = np.exp(-1j * at.omega)
     model = Candidate(grid, space.theta(Controller(space.structure.model, ONE))).circle.R
     load = at.c[0] * (at.summing if space.structure.integrators else 1)
-    found = []
+    found: list[tuple[float, float, list[complex], list[complex]]] = []
     lowest = at.omega[1] * 10
-    for crossover in np.geomspace(
-        lowest, _FASTEST, math.ceil(_PER_E * math.log(_FASTEST / lowest))
-    ):
+    speeds = np.geomspace(lowest, _FASTEST, math.ceil(_PER_E * math.log(_FASTEST / lowest)))
+    for crossover in speeds[::-1]:
+        before, within = len(found), False
         shapes = list(_shapes(grid, crossover))
         if not shapes:
             break
@@ -101,7 +102,12 @@ def scan(grid: SearchGrid, sensitivity: float, noise_gain: float, count: int) ->
             excess = np.log(np.maximum(np.divide(peaks, (sensitivity, noise_gain)), 1)).sum()
             score = math.log(np.abs(load * R[j] / k[0]).max()) + _PENALTY * excess
             found.append((score, sign * sizes[j], *shapes[j]))
-    found.sort(key=lambda entry: entry[0])
+            within |= not excess
+        least = min((entry[0] for entry in found[before:]), default=math.inf)
+        found.sort(key=lambda entry: entry[0])
+        # Once the limits are met, a slower loop only rejects the load less well.
+        if within and least > found[:count][-1][0] + _BEHIND:
+            break
     return [
         space.theta(Controller(space.structure.model * from_poles(p), from_poles(z) * float(gain)))
         for _, gain, z, p in found[:count]

@@ -264,7 +264,10 @@ class OrderSearch:
                 learnt = replace(requirements, priorities={})
                 speed, length = initial_guesses.crossover(candidate), candidate.grid.length
                 found = better(SearchResult(evaluation, learnt, speed, length), found)
-                if not iterate.admissible or not (surprises := _unforeseen(iterate, evaluation)):
+                surprises = _unforeseen(iterate, evaluation)
+                # Where a default is out of reach, only the user's own limits are worth mending.
+                own = evaluation.missed_limits
+                if not (surprises if iterate.admissible else own and set(own) <= set(surprises)):
                     break
                 requirements, safe = _repaired(requirements, surprises), candidate
             space = ControllerSpace(requirements.plants, self.structure, self.joint)

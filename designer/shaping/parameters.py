@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.frequency_response import evaluate, log_changes
+from ..analysis.frequency_response import evaluator, log_changes
 from ..analysis.time_axis import TimeAxis
 from ..models.controller import Controller
 from ..models.structure import Structure
@@ -117,10 +117,10 @@ class ControllerSpace:
         """The plants and the basis at z = e^(growth + jω)."""
 
         def table(polynomials: Sequence[Poly]) -> Complexes:
-            known = {p: evaluate(p, omega, growth) if p else zero for p in set(polynomials)}
+            known = {p: at(p) if p else zero for p in set(polynomials)}
             return np.array([known[p] for p in polynomials])
 
-        zero = np.zeros(len(omega), complex)
+        at, zero = evaluator(omega, growth), np.zeros(len(omega), complex)
         plants = list(zip(*((x.a, x.c, *x.numerators) for x in self.plants), strict=True))
         whole = table([p for group in (*plants, *self._columns) for p in group])
         count = len(plants) * len(self.plants)
