@@ -9,14 +9,14 @@ from rich.table import Table
 from rich.text import Text
 
 from ...designer.polynomials.rationals import rounded
-from ...firmware_sim.checks.result import BROKEN, PROVED, TESTED
+from ...firmware_sim.checks.result import BROKEN, PROVED, TESTED, UNPROVED
 from ..results.advice import advice, failures
 from ..results.requirements import Row, requirements
 from ..results.result import Result
 from .terminal import add_warnings, emit, numbers, show_details, summary_table
 
 _COLOURS = {PROVED: "green", TESTED: "cyan", "passed": "green", BROKEN: "red", "failed": "red"}
-# The end of a condition's key → what may happen, and the remedy.
+# The kind of signal and the ends of a condition's key; then what may happen, and the remedy.
 _CONDITIONS = (
     ("u", ("rest", "range"), "the actuator may saturate", "widen the actuator's range"),
     ("u", ("rate",), "the actuator may hit its rate limit", "raise the rate limit"),
@@ -61,8 +61,7 @@ def _meaning(result: Result, rows: list[Row]) -> str:
     """The verdict in a sentence."""
     certificate, name = result.certified[2], result.spec.name
     if result.verdict == "proved":
-        met = ", and meets every requirement" * bool(rows)
-        return f"{name} cannot overflow, is stable, and keeps its bounds{met}"
+        return f"{name} cannot overflow, is stable, and keeps the bounds below"
     if result.verdict == "tested":
         return (
             f"{name} is proved stable while nothing saturates, and free of overflow. The rest is "
@@ -73,12 +72,14 @@ def _meaning(result: Result, rows: list[Row]) -> str:
         parts += [_condition(result)] if certificate.conditions else []
         parts += ["build or verify can test it"] * result.spec.accepts_tests
         return "; ".join(filter(None, parts))
-    if broken := [row.name for row in rows if row.status == BROKEN]:
-        return f"a run of {name} breaks {broken[0]}" + f" and {len(broken) - 1} more" * (
-            broken[1:] != []
-        )
-    failed = [check.name for check in result.checks if not check.passed]
-    return f"{name} does not pass {', '.join(failed)}"
+    worst = failures(result)[0]
+    first, *more = [x.name for x in rows if x.status == worst.status] or [worst.name]
+    named = first + f" and {len(more)} more" * bool(more)
+    if worst.status == BROKEN:
+        return f"a run of {name} breaks {named}"
+    if worst.status in (TESTED, UNPROVED):
+        return f"the proof falls short of {named}"
+    return f"{name} does not pass {', '.join(check.name for check in failures(result))}"
 
 
 def _requirements(rows: list[Row]) -> Table:

@@ -15,7 +15,8 @@ from .warnings import out_of_reach
 
 _ROOM = 0.2  # of a miss; a limit that is relaxed by just the miss would be too tight to prove
 _ACCEPT_TESTS = 'add [proof] with require = "tested"'
-_OTHER_PLANTS = "; a plant of [uncertainty] must hold every scenario"
+_AT_REST = ("settling_time", "steady_error")  # what a setpoint out of reach breaks
+_OTHER_PLANTS = "; each plant of [uncertainty] must hold every scenario"
 _REMEDIES = {
     "overflow": "use a wider code.format",
     "stability": "narrow [uncertainty], or lower the controller's gain",
@@ -74,20 +75,21 @@ def _runs(result: Result, row: Requirement) -> Worst:
 
 def _of_a_run(result: Result, check: Check, row: Requirement | None) -> Advice:
     model = result.spec.model
-    if held := next(out_of_reach(model, row.scenario if row else ""), None):
-        several = len(model.extremes()) > 1
-        return Advice(held, "widen signals.u_range, or move the setpoint" + _OTHER_PLANTS * several)
+    for disturbed in (False, True) if not row or row.name in _AT_REST else ():
+        if held := next(out_of_reach(model, row.scenario if row else "", disturbed), None):
+            remedy = "widen signals.u_range, or move the setpoint"
+            return Advice(held, remedy + _OTHER_PLANTS * (len(model.extremes()) > 1))
     if row is None or row.reached is None or _runs(result, row).diverging:
         return Advice(f"{check.name}: {check.detail}", _REMEDIES["saturation"])
     worst, w = _runs(result, row), model.disturbances[0]
-    cause = (
-        f"{label(row)} is {in_units(model, row, row.reached)} in {worst.extreme[row.name][1].name}"
-    )
+    run, value = worst.extreme[row.name][1].name, in_units(model, row, row.reached)
+    found = "y never settles" if value == "never" else f"{row.name} reaches {value}"
+    cause = f"{found} in {run}" if run.startswith("a run") else f"{found} under {run}"
     quiet = [x.figures[row.name] for x in worst.quiet if row.name in x.figures]
     if quiet and all(meets(row.name, value, row.asked) for value in quiet):
         calm = in_units(model, row, (min if row.at_least else max)(quiet))
         cause += f"; without disturbance and noise it is {calm}"
-        if w.size and not w.rate and "worst-case" in cause:
+        if w.size and not w.rate and run.startswith("the worst-case"):
             return Advice(
                 cause,
                 f"give signals.disturbance_rate; without it, the disturbance may jump between "

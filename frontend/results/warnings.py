@@ -134,10 +134,10 @@ def _cold_start(model: LoopModel) -> Iterator[str]:
         )
 
 
-def out_of_reach(model: LoopModel, name: str = "") -> Iterator[str]:
+def out_of_reach(model: LoopModel, name: str = "", disturbed: bool = False) -> Iterator[str]:
     """Name each scenario that ends at a setpoint which the actuator cannot hold on some plant.
 
-    With a `name`, only that scenario is looked at.
+    With a `name`, only that scenario is looked at. If `disturbed`, w may be at either end.
     """
     (y, *_), (u, *_) = model.outputs, model.inputs
     for scenario in (x for x in model.scenarios if name in ("", x.name)):
@@ -148,12 +148,14 @@ def out_of_reach(model: LoopModel, name: str = "") -> Iterator[str]:
             paths = plant.c, *(x.numerator or plant.b for x in plant.feeds)
             load = sum(float(c(1)) * size for c, size in zip(paths, loads, strict=True))
             if gain := float(plant.b(1)):
-                needs.append(u.rest + (float(plant.a(1)) * (r - y.rest) - load) / gain)
+                w = float(plant.c(1)) * model.disturbances[0].size * disturbed
+                held = u.rest + (float(plant.a(1)) * (r - y.rest) - load) / gain
+                needs += [held + w / gain, held - w / gain]
         worst = max(needs, key=lambda x: max(low - x, x - high), default=low)
         if not low - _HELD * u.span <= worst <= high + _HELD * u.span:
             yield (
                 f'the actuator cannot hold the setpoint of "{scenario.name}": {r:g} needs u = '
-                f"{worst:.4g}, outside {low:g} to {high:g}"
+                f"{worst:.4g}{' under the disturbance' * disturbed}, outside {low:g} to {high:g}"
             )
 
 

@@ -49,7 +49,7 @@ class Work(NamedTuple):
 
     def for_stored_claims(self) -> Work:
         """Several times what any release's build had, so that its result is reached by any path."""
-        return self._replace(most=70 * self.most, further=6)
+        return self._replace(most=50 * self.most, further=6)
 
 
 def _leak(loop: ClampedLoop, box: PlantBox) -> float:

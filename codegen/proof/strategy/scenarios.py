@@ -10,6 +10,7 @@ from flint import fmpq
 
 from ....designer.models.closed_loop import MatrixLoop
 from ....designer.models.scenario import meets
+from ..kernel.certificate import conditions
 from ..kernel.envelopes.clamped_loop import LoopTubes
 from ..kernel.envelopes.envelope import REFUSALS, Attempt, ScenarioProof
 from ..kernel.error_bounds import ErrorBounds, total
@@ -18,8 +19,8 @@ from .attempts import CellRank, Refinement, Work
 from .choices import Entry, read_entry, written_entry
 
 Wanted = Mapping[str, Mapping[str, float]]  # scenario → one of `Envelope.figures` → its value
-_FOR_SCENARIO, _FOR_STEP = Work(24e6, 6e6), Work(5e6, 0.0)
-_AFTER_FAILURE = 1 / 6  # of that, once a scenario is broken or not proved, and so is the whole
+_FOR_SCENARIO, _FOR_STEP = Work(32e6, 6e6), Work(5e6, 0.0)
+_AFTER_FAILURE = 1 / 6  # of that, once the verdict cannot be "proved"
 NOT_ASKED = "none was asked for"
 _FOR_ROUGH_BOX = 0.25e6
 
@@ -56,7 +57,8 @@ class Planner:
         try:
             if not (wanted or self._effort):
                 raise LostError(NOT_ASKED)
-            work = self._work.times(self._effort * self._share)
+            idle = not proof.scenario.requirements and self._is_conditional
+            work = self._work.times(self._effort * (_AFTER_FAILURE if idle else self._share))
             work = self._work.for_stored_claims() if wanted else work
             if isinstance(entry, str) and not wanted:  # Nothing is claimed, so nothing is tried.
                 raise LostError(entry)
@@ -73,6 +75,13 @@ class Planner:
             raise
         self.entries.append(written_entry(_fewest(proof, attempts)))
         return attempts
+
+    @cached_property
+    def _is_conditional(self) -> bool:
+        """Whether a step beside the scenarios already keeps the verdict from "proved"."""
+        bounds, model = self._bounds, self._bounds.model
+        both = model.scenarios and model.claims_step
+        return bool(both and conditions(bounds, bounds.totals(fmpq(1))))
 
     @cached_property
     def _work(self) -> Work:

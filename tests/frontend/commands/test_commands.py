@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from superstable.frontend import build, verify
+from superstable.frontend import verify
 
 from shared_builds import shared_builds  # noqa: F401
 from support import ROOT, cli, cli_json, python, spec_file
@@ -21,7 +21,10 @@ def example(path):
 
 @pytest.mark.parametrize("path", [example(path) for path in sorted(ROOT.glob("examples/*.toml"))])
 def test_example_is_proved_and_verifies(path, tmp_path):
-    assert build(path, tmp_path).verdict == "proved"
+    lines = cli("build", path, "-o", tmp_path).stdout.splitlines()
+    assert lines[0].startswith("verdict  proved:")
+    assert len(lines) <= 25
+    assert max(map(len, lines)) <= 100
     assert verify(tmp_path).verdict == "proved"
 
 

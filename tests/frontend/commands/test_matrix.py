@@ -161,7 +161,7 @@ def test_a_wrong_spec_names_the_cause(changes, message):
 def test_commands_work_or_say_that_they_need_a_single_loop(tmp_path):
     path, out = spec_file(tmp_path, HEATERS), tmp_path / "out"
     assert cli_json("design", path)["objective"] == pytest.approx(0.1277, abs=1e-4)
-    assert "\nbounds  |r[1] - y[1]| <= " in cli("build", path, "-o", out, "--strict").output
+    assert "\nbounds   |r[1] - y[1]| <= " in cli("build", path, "-o", out, "--strict").output
     assert cli("generate", path, "-o", out, "--check").exit_code == 0
     assert cli_json("verify", out)["verdict"] == "proved"
     rows = cli_json("sweep", path, "--values", "1,3", "--jobs", 1)["rows"]
