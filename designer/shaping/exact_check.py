@@ -25,7 +25,7 @@ _CLOSE = 0.8, 1.1  # a demand that uses this much at the ends of the ranges is t
 _SLACK_OVER_RANGES, _SLACK, _LESS_ON_PEAK = 1.03, 1.01, 0.009
 
 
-class Rank(NamedTuple):
+class Standing(NamedTuple):
     """A sort key. A default gives way to the scenarios only if they are then met."""
 
     limits: float  # the violation of the user's limits
@@ -67,13 +67,13 @@ class Evaluation:
         return [m for m in self.missed() if m.name in USED]
 
     @property
-    def rank(self) -> Rank:
+    def rank(self) -> Standing:
         kinds = self.missed_limits, self.missed_defaults
         limits, defaults = (sum(map(shortfall, missed)) for missed in kinds)
         if defaults > _ALIKE:  # Many controllers tie where a default is out of reach.
             defaults = round(defaults / _ALIKE) * _ALIKE
         demands = sum(math.log(m.value) for m in self.missed_demands)
-        return Rank(limits, demands > 0, defaults, demands, self.objective)
+        return Standing(limits, demands > 0, defaults, demands, self.objective)
 
 
 def shortfall(measurement: Measurement) -> float:

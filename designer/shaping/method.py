@@ -19,7 +19,7 @@ from ..models.structure import Design, Structure
 from ..plants.plant import MAX_DELAY_SAMPLES
 from ..workers import each
 from . import concessions
-from .exact_check import Rank, evaluate_exactly
+from .exact_check import Standing, evaluate_exactly
 from .large_move_tuning import tuned
 from .linearisation import TINY
 from .order_search import OrderSearch, SearchResult, better, has_stable_controller
@@ -264,7 +264,7 @@ def _feedbacks(requirements: Requirements, target: Structure) -> list[_OrderResu
 def _rising_orders(requirements: Requirements, target: Structure) -> Iterator[_OrderResult]:
     """Yield the best R and T up to each order. Each search starts from the previous result."""
     top, feedback = max(target.r_order, target.t_order), None
-    ranks: list[Rank | None] = []
+    ranks: list[Standing | None] = []
     first = min(max(target.model.degree, 1), top)
 
     def of_order(order: int) -> Structure:
@@ -289,7 +289,7 @@ def _rising_orders(requirements: Requirements, target: Structure) -> Iterator[_O
             return
 
 
-def _stalled(ranks: list[Rank | None]) -> bool:
+def _stalled(ranks: list[Standing | None]) -> bool:
     """Whether the last few orders together gained less than 1 %."""
     old, new = ranks[-1 - _STALL], ranks[-1]
     return bool(old and new and all(y >= 0.99 * x for x, y in zip(old, new, strict=True)))
