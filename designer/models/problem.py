@@ -34,6 +34,7 @@ class Problem:
         claims_step: if false, the verdict and the bounds rest on the scenarios alone.
         sensors: the signals of `plant.sensors`.
         feedforward: measured disturbances.
+        unstated: the readings, by name, whose `lsb` is the number format's and not the sensor's.
     """
 
     plant: Plant
@@ -45,6 +46,7 @@ class Problem:
     claims_step: bool = True
     sensors: tuple[Sensor, ...] = ()
     feedforward: tuple[Feedforward, ...] = ()
+    unstated: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if not (self.claims_step or self.scenarios):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import chain, repeat
 from typing import NamedTuple
 
@@ -55,7 +56,12 @@ class Setpoint:
         profile = self.profile(sample_time, binary(unit), 2**51)
         if not (profile and profile.rate):
             return r
-        return np.array([x * unit for x in profile.path(0, list(map(int, r / unit)), more)])
+        return _path(profile, tuple(map(int, r / unit)), more) * unit
+
+
+@lru_cache(maxsize=32)
+def _path(profile: Profile, targets: tuple[int, ...], more: int) -> Floats:
+    return np.array(list(profile.path(0, list(targets), more)), float)
 
 
 def short_way(distance: int, period: int) -> int:

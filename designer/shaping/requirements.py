@@ -37,7 +37,6 @@ _SENSITIVITY = 1.6  # gives a gain margin of 2.6 and a phase margin of 36°
 _NOISE_GAIN = 20  # noise may use 1/20 of u's range; without signals, 20 over the plant's gain
 _BALL = 0.8
 _USUAL_NOISE, _LEAST_NOISE = 1e-3, 1e-5  # of y's range: if nothing is stated; however fine a count
-_MOST_COUNTS = 4096  # in y's range; a number format gives it more
 
 # Penalty weights. From 12 up, they exceed the usual Lagrange multiplier of a constraint.
 _WEIGHT, HARD_WEIGHT = 12.0, 300.0  # of any limit; of the user's, once not all can be met
@@ -73,19 +72,18 @@ def default_limits(problem: Problem) -> dict[str, float]:
 
 def default_noise_gain(problem: Problem, y: Output) -> float:
     """The noise gain at which a sensor's noise uses a small part of the actuator's range."""
-    (u,), noise = problem.model.inputs, _assumed_noise(y)
+    (u,), noise = problem.model.inputs, _assumed_noise(y, y.name not in problem.unstated)
     if u.rate and problem.scenarios:  # It must not keep u at its rate limit.
         return min(u.span / _NOISE_GAIN / noise, u.rate * problem.plant.sample_time / 6 / noise)
     return u.span / _NOISE_GAIN / noise
 
 
-def _assumed_noise(y: Output) -> float:
+def _assumed_noise(y: Output, stated: bool) -> float:
     """The sensor's noise and half its resolution; a usual value if the spec states neither."""
     rounding = (y.lsb or 0) / 2
     if y.noise:
         return y.noise + rounding
-    # A fine power of two is the number format's own choice, and says nothing about the sensor.
-    if not y.lsb or (math.frexp(y.lsb)[0] == 0.5 and y.span / y.lsb > _MOST_COUNTS):
+    if not (y.lsb and stated):
         return _USUAL_NOISE * y.span + rounding
     return max(rounding, _LEAST_NOISE * y.span)
 

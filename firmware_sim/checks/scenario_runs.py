@@ -238,7 +238,8 @@ def worst_runs(runner: Runner, model: LoopModel, envelope: Envelope, brief: bool
                 return worst
             if envelope.metrics and not worst.outside:
                 worst.outside = _left(model, envelope, run)
-        if model.scenarios and not (brief or envelope.metrics or worst.diverging):
+        away = not worst.extreme["steady_error"][0] < _TRAVELLING * model.outputs[0].span
+        if away and model.scenarios and not (brief or envelope.metrics or worst.diverging):
             worst.diverging = _diverging(runner, model, envelope, plant)
     return worst
 

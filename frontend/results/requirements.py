@@ -46,6 +46,7 @@ def in_units(model: LoopModel, row: Requirement, value: float | None, digits: in
     if math.isinf(value):
         return "never" if row.name.endswith("_time") else "infinite"
     (size, unit), side = _unit(model, row), "_min" if row.at_least else row.name
+    value = round(value, 7) if row.name == "overshoot" else value  # It has a round-off of 1e-9.
     for count in range(digits, 10):
         shown = rounded(float(f"{value / size:.12g}"), count, up=not row.at_least)
         if meets(side, shown, row.asked / size) == meets(side, value, row.asked):

@@ -27,6 +27,7 @@ from ...designer.shaping.requirements import default_noise_gain
 
 _HIGH_PEAK = 2.0  # peak sensitivity
 _RINGING = 0.1  # the distance of a pole from z = −1
+_QUIET = 0.1  # of u_range: noise that moves u by less can only matter to a rate limit
 _HELD = 1e-9  # of u_range: round-off in the u that holds a setpoint
 _ABSURD = 1e9  # a gain, in spans of u per span of y
 
@@ -96,9 +97,13 @@ def _chatter(problem: Problem, gain: float) -> Iterator[str]:
         return
     if gain > 2 * (usual := default_noise_gain(problem, signals.y)):
         noise = signals.noise + (signals.y_lsb or 0) / 2 or signals.y_span / 1000
+        effect = (
+            f"{100 * gain * noise / signals.u_span:.0f} % of u_range, and the actuator chatters"
+        )
+        if gain * noise < _QUIET * signals.u_span and signals.u_rate:
+            effect = f"{gain * noise:.2g} in a sample, and keep it at u_rate"
         yield (
-            f"the noise gain is {gain:.3g}, so sensor noise of {noise:.3g} can move u by "
-            f"{100 * gain * noise / signals.u_span:.0f} % of u_range, and the actuator chatters; "
+            f"the noise gain is {gain:.3g}, so sensor noise of {noise:.3g} can move u by {effect}; "
             f"filter or lower the derivative, to a noise gain of about {usual:.2g}"
         )
 

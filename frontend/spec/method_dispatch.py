@@ -59,7 +59,8 @@ def _shaped(spec: Spec) -> Design:
             signals = replace(problem.signals, y_lsb=lsbs[0], u_lsb=lsbs[1])
             pairs = zip(problem.sensors, scaling.further, strict=False)
             sensors = tuple(replace(x, lsb=float(counts.lsb)) for x, counts in pairs)
-            problem = replace(problem, signals=signals, sensors=sensors)
+            unstated = tuple(x.name for x in problem.model.readings if not x.lsb)
+            problem = replace(problem, signals=signals, sensors=sensors, unstated=unstated)
     free = table.order is None and table.r_order is None and table.t_order is None
     return shaped(problem, structure, table.objective, up_to=free)
 

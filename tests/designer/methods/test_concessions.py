@@ -87,7 +87,7 @@ def test_a_refusal_beside_scenarios_names_only_limits(steps):
         ({"y_lsb": 0.01}, 0.005),
         ({"y_lsb": 1}, 0.5),
         ({"y_lsb": 1e-9}, 0.001),
-        ({"y_lsb": 2**-9}, 0.1 + 2**-10),
+        ({"y_lsb": 2**-8}, 2**-9),
         ({"y_lsb": 0.01, "noise": 0.02}, 0.025),
     ],
 )
@@ -95,6 +95,12 @@ def test_the_default_noise_gain_follows_what_is_stated_of_the_sensor(stated, noi
     signals = {"y_range": [-50, 50], "u_range": [-100, 100], **stated}
     problem = spec(WHEEL, signals=signals).problem
     assert default_noise_gain(problem, problem.signals.y) * noise == pytest.approx(10)
+
+
+def test_the_resolution_of_a_number_format_says_nothing_of_the_sensor():
+    signals = {"y_range": [-50, 50], "u_range": [-100, 100]}
+    tables = WHEEL | {"signals": signals, "scenarios": [{"setpoint": 5}], "design": {"order": 1}}
+    assert run_method(spec(tables)).defaults["noise_gain"] == pytest.approx(100, rel=0.02)
 
 
 def test_a_demand_that_is_implied_is_met_whenever_the_other_is():
