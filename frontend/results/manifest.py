@@ -113,8 +113,13 @@ def missed(manifest: Manifest) -> tuple[str, ...]:
 def tested(manifest: Manifest) -> tuple[str, ...]:
     """What a header lists under TESTED."""
     names = (c.get("name") for c in stored_checks(manifest) if c.get("status") == TESTED)
-    whole = 'With the clamps acting, the loop does not run away. The verdict is "tested".'
-    found = [f"What {name} requires." for name in names]
+    whole = 'With the clamps acting, the loop does not diverge. The verdict is "tested".'
+    found = [
+        f'The requirements of the scenario "{key}".'
+        if table == "scenarios"
+        else f"The limit {key}."
+        for table, _, key in (str(name).partition(".") for name in names)
+    ]
     return (*found, *[whole] * (manifest.get("verdict") == "tested"))
 
 

@@ -120,7 +120,7 @@ def test_a_gain_that_is_negative_or_on_an_unknown_signal_is_refused(gain):
 
 @BOTH_ENVELOPES
 def test_each_block_and_then_the_ball_act_on_what_the_earlier_ones_added(limits):
-    """They may add 20, then an eighth, and then an eighth again by δb = q/8 or q³⁰/8."""
+    """The blocks may add 20, then an eighth, and then an eighth again by δb = q/8 or q³⁰/8."""
     blocks = Given(Gain(fmpq(20))), Given(Gain(radii={ACTUATOR: fmpq(1, 8)}))
     found = proved(*blocks, uncertainty__num_l1=0.125, **limits)
     assert found.envelopes[0].y.high[-1] >= 20.24 * (9 / 8) ** 2

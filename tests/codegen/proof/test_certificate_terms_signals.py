@@ -101,7 +101,7 @@ def test_following_is_not_claimed_if_u_may_saturate():
 
 @pytest.mark.parametrize(("noise", "free"), [(0.0, True), (0.1, False)])
 def test_a_further_reading_must_stay_in_its_range(noise, free):
-    """It is u a sample late, which reaches 0.5."""
+    """The reading is u a sample late, which reaches 0.5."""
     sensor = {"name": "x", "tf": "1/z", "range": [-0.55, 0.55], "noise": noise}
     changes = {"plant": {"tf": "0.5/(z - 0.5)"}, "controller__further": {"x": [FINE]}}
     proof = step_proof(LOOP, **changes, sensors=[sensor], signals__step=0.5)

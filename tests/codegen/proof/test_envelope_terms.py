@@ -157,7 +157,7 @@ def test_the_ball_feeds_on_itself(enclosed):
 
 
 def test_the_error_of_sampling_is_in_the_envelope(enclosed):
-    """It is made far larger than it ever is, so that a plant in doubles can be that far off.
+    """The error is made far larger than it ever is, so that a plant in doubles can have it.
 
     A negligible ball makes the prover size it by the real signals, and not by a crude bound.
     """
@@ -267,7 +267,7 @@ def test_a_dead_time_between_samples_outlasts_a_change_of_limits():
 
 
 def test_a_feed_forward_that_skips_the_dead_time(enclosed):
-    """It is scaled by the plant's gain. It is large, so that u's own terms do not cover that."""
+    """The plant's gain scales the feed-forward, which is too large for u's own terms to cover."""
     plant = {"variable": "q", "num": [0, 0, 0, 0.5], "den": A}
     feed = {"name": "x", "range": [-20, 20], "delayed": False}
     changes = {"plant": plant, "feedforward": [feed], "uncertainty__gain": 0.1}

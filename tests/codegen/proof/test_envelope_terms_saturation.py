@@ -74,7 +74,7 @@ def test_an_envelope_says_whether_the_loop_ends_linear(changes, linear):
 
 @pytest.mark.parametrize(("noise", "inside"), [(0.0, True), (0.1, False)])
 def test_a_further_sensor_must_stay_in_its_range(noise, inside):
-    """It reads u a sample late. That peaks at 0.5, and its noise can take it past 0.55."""
+    """The sensor reads u a sample late. That peaks at 0.5, and its noise can take it past 0.55."""
     sensor = {"name": "x", "tf": "1/z", "range": [-0.55, 0.55], "noise": noise}
     changes = {"plant": {"tf": "0.5/(z - 0.5)"}, "controller__further": {"x": [FINE]}}
     given = tables(LOOP, **changes, sensors=[sensor], scenarios=[{"setpoint": 4.0}])

@@ -84,7 +84,7 @@ def test_a_segment_is_no_longer_than_its_trial():
 
 
 def test_a_pinned_run_keeps_its_slopes():
-    """Its inputs are what those slopes miss, so no others would do."""
+    """The run's inputs are what those slopes miss, so no others would do."""
     loop, box, known = parts()
     run = run_of(loop, box, known)
     run = replace(run, pinned=Pinned(Slopes((0.5,), 1.0), no_inputs(run)))

@@ -1,4 +1,4 @@
-"""The same plant, written another way, gets the same claims or a warning that fails --strict."""
+"""A plant that is written another way gets the same claims or a warning that fails --strict."""
 
 import tomllib
 
