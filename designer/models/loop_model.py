@@ -23,6 +23,7 @@ from ..plants.plant import Plant
 from ..plants.uncertainty import CERTAIN, Uncertainty
 from ..polynomials.poly import Floats
 from ..polynomials.rationals import binary
+from .curves import MAX_SAMPLES
 from .further_inputs import Feedforward, Further, Sensor
 from .limits import NO_LIMITS, Limits
 from .scenario import Metrics, Scenario, extremes
@@ -129,12 +130,31 @@ class LoopModel:
         limits = scenario.levels("u_range", self.inputs[0].range, h)
         return Known(r, np.column_stack([load, *measured]), limits)
 
-    def measured(self, scenario: Scenario, ends: Sequence[tuple[Floats, Floats]]) -> Metrics:
-        """The worst of any signals between these `ends`: y, and then each further sensor."""
+    def followed(self, scenario: Scenario) -> Floats:
+        """About the r that the control law gets, until it stays constant."""
+        y, h, r = self.outputs[0], self.plant.sample_time, self.known(scenario).r
+        if not (y.setpoint and y.setpoint.rate):
+            return r
+        return y.rest + y.setpoint.shaped(r - y.rest, h, y.span, MAX_SAMPLES)
+
+    def measured(
+        self, scenario: Scenario, ends: Sequence[tuple[Floats, Floats]], r: Sequence[Floats] = ()
+    ) -> Metrics:
+        """The worst of any signals between these `ends`: y, and then each further sensor.
+
+        The bands of `within` lie around each of `r`, by default `followed`.
+        """
+        h, bands = self.plant.sample_time, {}
+        ends = [(low[: scenario.judged(h)], high[: scenario.judged(h)]) for low, high in ends]
+        if scenario.within:
+            rows = [*ends[0], *(x[: scenario.judged(h)] for x in r or [self.followed(scenario)])]
+            count = max(map(len, rows))
+            low, high, *held = (np.pad(x, (0, count - len(x)), "edge") for x in rows)
+            bands = scenario.bands(np.maximum(high - held, held - low).max(axis=0), h)
         pairs = zip(self.sensors, ends[1:], strict=True)
         found = {x.name: (float(low.min()), float(high.max())) for x, (low, high) in pairs}
         own = scenario.measure(*ends[0], self.outputs[0].rest, self.plant.sample_time)
-        return own._replace(sensors=extremes(found))
+        return own._replace(sensors=extremes(found) | bands)
 
     def shaped(self, values: Iterable[object]) -> Any:
         """One value for each signal as users see it: a list, or a number for a single loop."""
@@ -190,7 +210,7 @@ class LoopModel:
         if y.setpoint and y.setpoint.range:
             return y.setpoint.range
         scenarios = self.scenarios + self.steps * self.claims_step
-        values = [y.rest, *(value for each in scenarios for _, value in each.setpoint)]
+        values = [y.rest, *(value for each in scenarios for value in each.values("setpoint"))]
         return min(values), max(values)
 
     def extremes(self) -> Sequence[Plant | MatrixPlant]:

@@ -97,10 +97,13 @@ class Problem:
             for name in (name for name in used if name not in names):
                 known = f"they are {', '.join(names)}" if names else f"add a [[{key}]] table"
                 raise InputError(f"is not the name of one; {known}", f"{key}.{name}")
+        if signals.y_wrap and not scenario.jumps:
+            raise InputError("of an angle must jump; [setpoint] can shape the jumps", "setpoint")
         for name, events in scenario.feedforward:
-            if not all(ranges[name][0] <= value <= ranges[name][1] for _, value in events):
-                cause = "has a value outside its range; each entry is [time, value]"
-                raise InputError(cause, f"feedforward.{name}")
+            values = scenario.values(key := f"feedforward.{name}")
+            if not all(ranges[name][0] <= value <= ranges[name][1] for value in values):
+                hint = "; each entry is [time, value]" * bool(events)
+                raise InputError(f"has a value outside its range{hint}", key)
         for name, low, high in scenario.sensors:
             if not low < high:
                 raise InputError("must be [low, high] with low < high", f"sensors.{name}")

@@ -11,10 +11,10 @@ import numpy as np
 
 from ..errors import InputError
 from ..polynomials.poly import Floats
+from .curves import MAX_SAMPLES, refuse_long
 from .limits import first_sample
 from .signals import Output
 
-MAX_SAMPLES = 200_000  # up to the last event
 Events = tuple[tuple[float, float], ...]  # (time, value), in ascending time
 
 
@@ -27,6 +27,33 @@ class Move(NamedTuple):
     size: float
 
 
+class Curve(NamedTuple):
+    """A signal with a value for each sample. After those it keeps the last."""
+
+    key: str  # as in `Scenario.events`
+    values: tuple[float, ...]
+    text: str  # how the spec gives it
+    is_ramp: bool = False
+
+
+class Window(NamedTuple):
+    """From `start` to `end`, in seconds and both included, |r − y| is at most `band`."""
+
+    start: float
+    end: float
+    band: float
+
+    def samples(self, sample_time: float) -> slice:
+        """The samples in it. The end is None if it has none."""
+        last = None if math.isinf(self.end) else math.floor(self.end / sample_time * (1 + 1e-12))
+        return slice(first_sample(self.start, sample_time), None if last is None else last + 1)
+
+
+def within_name(index: int) -> str:
+    """The name of the figure for one of a scenario's windows."""
+    return f"within[{index}]"
+
+
 class Metrics(NamedTuple):
     """Of one scenario. Without a move of r, `overshoot` and `settling_time` are zero."""
 
@@ -34,7 +61,7 @@ class Metrics(NamedTuple):
     y_max: float
     overshoot: float  # the largest, as a fraction of its move
     settling_time: float  # the longest, in seconds; infinite if y does not settle
-    sensors: Mapping[str, float] = {}  # NAME_min and NAME_max of each further sensor
+    sensors: Mapping[str, float] = {}  # NAME_min and NAME_max of each; each `within_name`
 
     @classmethod
     def of(cls, figures: Mapping[str, float]) -> Metrics:
@@ -65,7 +92,7 @@ def is_lower(name: str) -> bool:
 
 @dataclass(frozen=True)
 class Scenario:
-    """The keys of one of a spec's [[scenarios]]. It begins at rest, and lasts for ever.
+    """The keys of one of a spec's [[scenarios]]. It begins at rest.
 
     Args:
         name: for messages.
@@ -79,6 +106,9 @@ class Scenario:
         u_range: (time, low, high): the actuator's limits from then on.
         sensors: (name, low, high): limits on further sensors at every sample.
         initial: (key, values): what a list of `events` begins from. `Problem.model` fills it in.
+        curves: signals that change at every sample, each in place of a list of events.
+        duration: the seconds for which y and the sensors are judged; by default for ever.
+        within: bands on |r − y|, where r is as the code shapes it.
     """
 
     name: str
@@ -93,6 +123,23 @@ class Scenario:
     u_range: tuple[tuple[float, float, float], ...] = ()
     sensors: tuple[tuple[str, float, float], ...] = ()
     initial: tuple[tuple[str, tuple[float, ...]], ...] = ()
+    curves: tuple[Curve, ...] = ()
+    duration: float | None = None
+    within: tuple[Window, ...] = ()
+
+    def values(self, key: str) -> list[float]:
+        """Every value that a setpoint, load or feed-forward is given."""
+        own = (value for curve in self.curves if curve.key == key for value in curve.values)
+        return [*(event[1] for event in self.events.get(key, ())), *own]
+
+    @property
+    def jumps(self) -> bool:
+        """Whether r changes by jumps alone."""
+        return all(curve.key != "setpoint" for curve in self.curves)
+
+    def judged(self, sample_time: float) -> int | None:
+        """The samples of its duration."""
+        return None if self.duration is None else first_sample(self.duration, sample_time) + 1
 
     @property
     def events(self) -> dict[str, Sequence[Sequence[float]]]:
@@ -116,14 +163,31 @@ class Scenario:
             if max(samples, default=0) > MAX_SAMPLES:
                 cause = f"has an event after more than {MAX_SAMPLES} samples; shorten the waits"
                 raise InputError(cause, key)
-        for _, value in self.setpoint:
+            if self.duration is not None and events and events[-1][0] >= self.duration:
+                raise InputError("has an event at or after the end of the duration", key)
+        for value in self.values("setpoint"):
             if not y_range[0] <= value <= y_range[1]:
-                cause = f"{value:g} lies outside y_range; each entry is [time, value]"
-                raise InputError(cause, "setpoint")
+                hint = "; each entry is [time, value]" * self.jumps
+                key = "ramp" if any(curve.is_ramp for curve in self.curves) else "setpoint"
+                raise InputError(f"{value:g} lies outside y_range{hint}", key)
+        self._check_times(sample_time)
         for key in ("overshoot", "settling_time"):
             if getattr(self, key) is not None and not self.moves(rest, sample_time):
-                cause = "needs a setpoint that moves; for a load, use y_min and y_max"
+                cause = "needs a setpoint that moves by jumps; use y_min and y_max, or within"
                 raise InputError(cause, key)
+
+    def _check_times(self, sample_time: float) -> None:
+        refuse_long(self.duration or 0.0, sample_time, "duration")
+        for i, (start, end, band) in enumerate(self.within):
+            key, last = within_name(i), start if math.isinf(end) else end
+            if not (0 <= start <= end and band > 0):
+                cause = "must be [from, to, band], with 0 <= from <= to and a band above 0"
+                raise InputError(cause, key)
+            if last > (self.duration or math.inf):
+                raise InputError(f"lies outside the duration of {self.duration:g} s", key)
+            refuse_long(last, sample_time, key)
+            if (part := self.within[i].samples(sample_time)).start == part.stop:
+                raise InputError("holds no sample", key)
 
     def moves(self, rest: float, sample_time: float) -> list[Move]:
         """Each jump of r. An event that changes nothing is no move, and ends none."""
@@ -152,7 +216,10 @@ class Scenario:
     def levels(self, key: str, start: Sequence[float], sample_time: float) -> Floats:
         """The values of one list of `events`, with a row for each sample up to the last of all."""
         last = max((event[0] for each in self.events.values() for event in each), default=0.0)
-        found = np.tile(np.array(start, float), (first_sample(last, sample_time) + 1, 1))
+        count = max([first_sample(last, sample_time) + 1, *(len(x.values) for x in self.curves)])
+        found = np.tile(np.array(start, float), (count, 1))
+        for curve in (x for x in self.curves if x.key == key):
+            found[:, 0] = np.pad(curve.values, (0, count - len(curve.values)), "edge")
         for time, *values in self.events.get(key, ()):
             found[first_sample(time, sample_time) :] = values
         return found
@@ -169,10 +236,17 @@ class Scenario:
             settling = max(settling, math.inf if samples == len(above) else samples * sample_time)
         return Metrics(float(low.min()), float(high.max()), overshoot, settling)
 
+    def bands(self, errors: Floats, sample_time: float) -> dict[str, float]:
+        """The largest of these sizes of r − y in each window. The last holds for ever."""
+        parts = (window.samples(sample_time) for window in self.within)
+        peaks = (errors[min(x.start, len(errors) - 1) : x.stop].max() for x in parts)
+        return {within_name(i): float(peak) for i, peak in enumerate(peaks)}
+
     @property
     def requirements(self) -> dict[str, float]:
         given = ((name, getattr(self, name)) for name in Metrics._fields[:-1])
         own = {name: value for name, value in given if value is not None}
+        own |= {within_name(i): window.band for i, window in enumerate(self.within)}
         return own | extremes({name: ends for name, *ends in self.sensors})
 
     def missed(self, metrics: Metrics) -> Iterator[str]:

@@ -279,6 +279,10 @@ class LargeMoves:
                     late = np.abs(errors[due:end]).max(axis=0, initial=0.0) + self._margin
                     excesses.append(late / abs(size) - scenario.settling_band)
                     lateness = np.maximum(lateness, excesses[-1])
+            for window in scenario.within if not (y.setpoint and y.setpoint.rate) else ():
+                inside = np.abs(errors[: scenario.judged(h)][window.samples(h)])
+                excess = inside.max(axis=0, initial=0.0) + self._margin - window.band
+                excesses.append(excess / max(scale, window.band))
             if scenario.name == _BACK and not own:
                 peak = (errors[moves[-1].start :] / moves[-1].size).max(axis=0)
                 excesses.append(6 * (peak - max(peak[-1], 0) - 2e-4))

@@ -25,6 +25,7 @@ _NEARLY = 1.06  # a demand that is missed by less still leaves the proof some of
 _REFUSED = 0.05  # a feedback that misses the limits by more is asked nothing for the scenarios
 _BEYOND_HELP = 0.3  # a miss of the limits that the room in the defaults will not mend
 _WIDER = 1.01  # such a demand is widened to this multiple of the value reached
+SCENARIOS_MISSED = "no controller was found that meets the scenarios"  # begins that note
 
 
 class GivenUp(NamedTuple):
@@ -144,6 +145,5 @@ def scenario_notes(found: SearchResult, lost: GivenUp | None) -> list[str]:
     else:
         return []
     return [
-        "no controller was found that meets the scenarios within the limits, so this one only "
-        f"comes near them: {cause}; {advice}"
+        f"{SCENARIOS_MISSED} within the limits, so this one only comes near them: {cause}; {advice}"
     ]

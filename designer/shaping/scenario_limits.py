@@ -5,6 +5,7 @@ The limits hold while nothing saturates. What saturation adds is left to the ant
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -34,6 +35,7 @@ class Demand(NamedTuple):
     room: float
     start: int = 0
     disturbed: bool = True  # whether `persistent_error` counts
+    slope: float = 0.0  # of a ramp, per sample; it adds this times the ℓ1 norm of the step's error
 
     def implies(self, other: Demand) -> bool:
         """Whether any loop that meets this demand meets `other` too."""
@@ -64,7 +66,21 @@ def _of_scenario(problem: Problem, scenario: Scenario, hurry: float) -> Iterator
             for x, side in zip(limits, (-1, 1), strict=True):
                 room = _OF_SENSOR * side * (x - rest)
                 yield Demand(f"sensor#{j}", side * size, room, disturbed=False)
-    changes = np.diff(load, prepend=0.0)
+    # A load that changes at every sample is no step, so only a run can judge it.
+    changes = np.diff(load, prepend=0.0) * bool(scenario.load)
+    for window in scenario.within:
+        part, band = window.samples(h), window.band
+        ramps = (
+            np.diff(r, prepend=r[0])[part] for x in scenario.curves if x.is_ramp and not profile
+        )
+        yield Demand("error", 0.0, band, slope=float(np.abs(next(ramps, [])).max(initial=0.0)))
+        for start, end, _, size in scenario.moves(y.rest, h) if not profile else ():
+            if start < part.start < (end or math.inf):
+                due = first_sample((part.start - start) * h * hurry, h)
+                yield from (Demand("error", side * size, band, due) for side in (1, -1))
+        for t in np.flatnonzero(changes[: part.stop]).tolist():
+            since = max(part.start - t, 0)
+            yield from (Demand("load", side * changes[t], band, since) for side in (1, -1))
     for t in [*np.flatnonzero(changes), len(r) - 1]:
         yield from (Demand("load", side * changes[t], side * (x - r[t])) for x, side in ends)
 
@@ -77,7 +93,7 @@ def demands(problem: Problem, hurry: float) -> dict[str, list[Demand]]:
     scenarios = problem.model.scenarios if problem.scenarios else ()
     every = {x for each in scenarios for x in _of_scenario(problem, each, hurry) if x.room > 0}
     every -= {x for x in every for other in every if other != x and other.implies(x)}
-    moves = sorted(x for x in every if x.response != "load" and x.size)
+    moves = sorted(x for x in every if x.response != "load" and (x.size or x.slope))
     rest = sorted(x for x in every if x.response == "load" and x.size)
     rooms = [x.room for x in every if x.disturbed]
     if rooms and problem.signals and (problem.signals.disturbance or problem.signals.noise):
@@ -106,8 +122,8 @@ def metrics(problem: Problem, name: str, wanted: Sequence[Demand]) -> Metrics:
             plain, slowed = (x * candidate.norm(key, 0) for key, x in (weights | slow).items())
             weights = weights if plain < slowed else slow
         weights |= {f"noise#{j}": x for j, x in enumerate(sensor_errors(problem.model))}
-        for response, size, room, start, disturbed in wanted:
-            own = weights if disturbed else {}
+        for response, size, room, start, disturbed, slope in wanted:
+            own = (weights if disturbed else {}) | ({"error": slope} if slope else {})
             yield from constraints.within(own, room * USED[name], response, size, start)(candidate)
 
     return found
@@ -116,11 +132,13 @@ def metrics(problem: Problem, name: str, wanted: Sequence[Demand]) -> Metrics:
 def used(problem: Problem, name: str, wanted: Sequence[Demand], loop: Loop) -> float:
     """The largest fraction of its room that any demand uses in one loop."""
     margin, fractions = persistent_error(problem.model, loop), []
-    for response, size, room, start, disturbed in wanted:
+    for response, size, room, start, disturbed, slope in wanted:
         step, sensor = loop.error if response == "error" else loop.load, response.partition("#")[2]
         if sensor:
             step = loop.inverse.step(loop.plant.numerators[int(sensor)] * loop.controller.S)
         later = step.after(start)
         peak = size * float(later.highest if size > 0 else later.lowest)
+        if slope:
+            peak += math.inf if step.final else slope * float(step.l1)
         fractions.append((peak + margin * disturbed) / (room * USED[name]))
     return float(max(fractions))

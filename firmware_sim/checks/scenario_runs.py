@@ -9,12 +9,14 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from ...codegen.proof.kernel.envelopes.envelope import Envelope
 from ...codegen.proof.kernel.envelopes.known_inputs import (
+    followed,
     limit_counts,
     roundings,
     setpoint_counts,
@@ -170,7 +172,9 @@ def _runs(
     reach = np.cumsum(sizes @ np.abs(pulses))
     # For a step, the check "simulation" already has most of these.
     whole = model.scenarios or model.limits.tracking_error or model.limits.steady_error
-    targets = {(count - 1, 1), (count - 1, -1)} if whole else set()
+    judged = min(scenario.judged(h) or count, count)
+    targets = {(judged - 1, 1), (judged - 1, -1)} if whole else set()
+    reach[judged:] = -np.inf
     for start, end, _, size in scenario.moves(y.rest, h):
         side, last = int(np.sign(size)), (end or count) - 1
         targets.add((start + int(np.argmax((side * quiet.y + reach)[start:end])), side))
@@ -181,11 +185,16 @@ def _runs(
         yield run("a constant disturbance", np.tile(side * ends, count))
         if whole:
             targets.add((int(np.argmax(side * quiet.y + reach)), side))
+    errors = quiet.y - held(followed(model, runner.program, scenario)[0], count)[:count]
+    targets = set(sorted(targets)[-_MOST_TARGETS:])
+    for window, side in product(scenario.within, (1, -1)):
+        first = min((part := window.samples(h)).start, judged - 1)
+        targets.add((first + int(np.argmax((side * errors + reach)[first : part.stop])), side))
     margin = actuator.span / 1000
     clamped = np.flatnonzero(
         (quiet.u < actuator.range[0] + margin) | (quiet.u > actuator.range[1] - margin)
     )
-    for sample, side in sorted(targets)[-_MOST_TARGETS:]:
+    for sample, side in sorted(targets):
         signs = worst_at(sample, side, pulses)
         name = f"the worst-case input for t = {sample * h:.6g} s"
         yield run(name, signs)
@@ -220,11 +229,11 @@ def _left(model: LoopModel, envelope: Envelope, run: ScenarioRun) -> Check | Non
 def worst_runs(runner: Runner, model: LoopModel, envelope: Envelope, brief: bool = False) -> Worst:
     """Search one scenario. If `brief`, only at the corners, and until a requirement is broken."""
     scenario, worst = envelope.scenario, Worst()
-    r = model.known(scenario).r
+    r, shaped = model.known(scenario).r, followed(model, runner.program, scenario)
     for plant in searched_plants(model, bool(model.scenarios) and not brief):
         for number, run in enumerate(_runs(runner, model, envelope, plant)):
             values = np.nan_to_num([run.y, *run.sensors], nan=1e300, posinf=1e300, neginf=-1e300)
-            metrics = model.measured(scenario, [(x, x) for x in values])
+            metrics = model.measured(scenario, [(x, x) for x in values], shaped[:1])
             worst.runs, worst.metrics = worst.runs + 1, metrics.worst(worst.metrics or metrics)
             worst.quiet += [metrics] * (not number)
             errors = np.abs(held(r, len(run.y)) - values[0])

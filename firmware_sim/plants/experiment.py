@@ -74,8 +74,9 @@ class ScenarioExperiment:
     @property
     def disturbed(self) -> list[str]:
         """The disturbances that this scenario moves, and that only the plant can apply."""
-        own = [name for name, events in self.scenario.feedforward if events]
-        return own + self.names[:1] * bool(self.scenario.load and not self.load_adds_to_u)
+        given = self.scenario.values
+        own = [name for name, _ in self.scenario.feedforward if given(f"feedforward.{name}")]
+        return own + self.names[:1] * bool(given("load") and not self.load_adds_to_u)
 
     @property
     def first_levels(self) -> list[float]:

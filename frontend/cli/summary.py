@@ -108,6 +108,8 @@ def _notes(result: Result) -> Iterator[tuple[str, str]]:
             text = (
                 f"|r{y.at} - {y.name}| <= {peak} at every sample, and <= {steady} in the long run"
             )
+            if any(x.duration for x in model.scenarios) and not model.claims_step:
+                text = text.partition(",")[0]  # The long run comes after the scenario has ended.
             yield "bounds", text + ", until a signal saturates" * bool(certificate.conditions)
     if result.verdict == "tested" and not result.spec.tables.proof.effort:
         yield "next", "build without --quick to prove the rest"

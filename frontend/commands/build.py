@@ -10,6 +10,7 @@ from ...codegen.proof.strategy.prover import completed
 from ...codegen.quantisation.selection import rounded_design
 from ...designer.models.structure import Design
 from ...designer.multivariable.design import MatrixDesign
+from ...designer.shaping.concessions import SCENARIOS_MISSED
 from ...firmware_sim.checks.on_host import breaks_at_once
 from ..files.write import write_all
 from ..results import manifest
@@ -118,6 +119,9 @@ def _produce(spec: Spec, directory: Folder | None, quick: bool, compiled: bool) 
         result = _generated(spec, compiled)
     if compiled:  # Rendered again, so that the header names any check that the compiled C failed.
         result = with_files(with_runs(result, result.files))
+    if result.verdict in ("proved", "tested"):  # Then the design's own estimate was too cautious.
+        kept = [x for x in result.manifest["warnings"] if not x.startswith(SCENARIOS_MISSED)]
+        result = replace(result, manifest=result.manifest | {"warnings": kept})
     if folder is None:
         return result
     if has_output(folder, spec.name) and not result.passed:

@@ -124,7 +124,8 @@ def _stored_envelope(stored: Stored, scenario: Scenario) -> Envelope:
     said = wanted_metrics(stored.manifest, claims_step=True).get(scenario.name, {})
     said = {"settling_time": math.inf} | {x: v for x, v in said.items() if abs(v) < 1e300}
     names = [*Metrics._fields[:-1], *extremes({x.name: x.range for x in model.sensors})]
-    if not said.keys() >= {*names, "u_min", "u_max"}:
+    # Past a duration, the stored figures say nothing.
+    if scenario.duration or not said.keys() >= {*names, "u_min", "u_max"}:
         return Envelope(scenario, "the manifest stores no bounds")
     y, u, *sensors = (
         Tube(np.array([said[f"{x}_min"]], float), np.array([said[f"{x}_max"]], float))

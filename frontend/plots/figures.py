@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -97,6 +98,11 @@ def requirements(
         ):
             near = target - scenario.settling_band * size
             panels[0].plot([due, due, until], [near - size / 10, near, near], **look)
+    shown = time[time >= 0][: scenario.judged(h)]
+    for window, sign in product(scenario.within, (1, -1)):
+        edge = held(model.followed(scenario), len(shown))[: len(shown)] + sign * window.band
+        if len(shown[part := window.samples(h)]):
+            panels[0].plot(*thinned(shown[part], edge[part]), **look)
     for limit in model.known(scenario).limits.T if scenario.u_range else ():
         later = time[time >= 0]
         panels[-1].step(

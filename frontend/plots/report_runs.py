@@ -212,7 +212,7 @@ def _shown_by(
     events, h = len(model.known(scenario).r), model.plant.sample_time
     if name == "settling_time" and value < np.inf:
         return events + first_sample(value, h)
-    if name in ("settling_time", "tracking_error", "steady_error"):
+    if name in ("settling_time", "tracking_error", "steady_error") or name.startswith("within["):
         return len(run.y)
 
     def reached(count: int) -> bool:

@@ -14,7 +14,7 @@ import numpy as np
 
 from ...codegen.proof.kernel.envelopes.envelope import Envelope
 from ...codegen.proof.kernel.sets.tubes import held
-from ...designer.models.scenario import Metrics, is_lower
+from ...designer.models.scenario import Metrics, is_lower, within_name
 from ...designer.polynomials.poly import Floats
 from ...firmware_sim.checks.bound_test import PLANT_ROUNDOFF
 from ...firmware_sim.checks.result import Check
@@ -76,7 +76,7 @@ class Measured:
     def metrics(self) -> Metrics:
         """The worst of the runs."""
         model, scenario = self.experiment.model, self.experiment.scenario
-        if self.experiment.power_up:  # The first move is then from wherever the plant was.
+        if self.experiment.power_up and scenario.jumps:  # The first is from where the plant was.
             y, start = model.outputs[0], float(self.sensors(self.records[0])[0][0])
             model = replace(model, outputs=(replace(y, rest=start, range=(-math.inf, math.inf)),))
             scenario = replace(
@@ -170,6 +170,7 @@ class Measured:
             "sensors": {
                 x.name: [figures[f"{x.name}_min"], figures[f"{x.name}_max"]] for x in sensors
             },
+            "within": [figures[within_name(i)] for i in range(len(scenario.within))],
             "missed": list(scenario.missed(self.metrics)),
             "leaves_envelope": self.departure and self.departure.time,
         }

@@ -36,7 +36,7 @@ def _unit(model: LoopModel, row: Requirement) -> tuple[float, str]:
     if not model.arrays:
         units |= dict.fromkeys(_IN_Y, model.outputs[0].unit)
         units["control_peak"] = model.inputs[0].unit
-    return 1.0, units.get(row.name, "")
+    return 1.0, units.get("y_max" if row.name.startswith("within[") else row.name, "")
 
 
 def in_units(model: LoopModel, row: Requirement, value: float | None, digits: int = 4) -> str:

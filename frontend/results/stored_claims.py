@@ -16,7 +16,7 @@ from ...codegen.proof.kernel.certificate import ScenarioClaim, in_words, wording
 from ...codegen.proof.kernel.recovery import Recovery
 from ...codegen.structure.releases import AND, REASONS, UNPROVED
 from ...designer.models.loop_model import LoopModel
-from ...designer.models.scenario import extremes, is_lower
+from ...designer.models.scenario import extremes, is_lower, within_name
 from ...designer.plants.hidden_modes import MERGED_POLE
 from ...firmware_sim.checks.result import PROVED, Check
 from .manifest import VERDICTS, Manifest, stored_checks
@@ -168,7 +168,9 @@ def _figures(entry: dict[str, Any]) -> dict[str, Any]:
         name: x if isinstance(x, list) and len(x) == 2 else [str(x)] * 2
         for name, x in sensors.items()
     }
-    return {key: entry.get(key) for key in ScenarioClaim._fields[2:-1]} | extremes(pairs)
+    within = x if isinstance(x := entry.get("within"), list) else []
+    bands = {within_name(i): bound for i, bound in enumerate(within)}
+    return {key: entry.get(key) for key in ScenarioClaim._fields[2:-2]} | extremes(pairs) | bands
 
 
 def wanted_metrics(given: Manifest, claims_step: bool) -> dict[str, dict[str, float]]:
@@ -195,6 +197,8 @@ def _scenarios(old: object, new: list[dict[str, Any]]) -> Iterator[_Difference]:
         sensors = said.get("sensors") or {}
         if not (isinstance(sensors, dict) and sensors.keys() <= _table(proved["sensors"]).keys()):
             yield _Difference(f"{place}sensors are not those of the spec")
+        if not isinstance(said.get("within"), list | None):
+            yield _Difference(f"{place}within is not a list")
         for key in stated | known:
             yield from _limit(
                 place + key, stated.get(key), known.get(key), -1 if is_lower(key) else 1, 0.0

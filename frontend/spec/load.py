@@ -18,7 +18,6 @@ from ...designer.errors import InputError, SuperstableError
 from ...designer.models.limits import Band, Limits
 from ...designer.models.loop_model import LoopModel
 from ...designer.models.problem import Problem
-from ...designer.models.scenario import Scenario
 from ...designer.models.setpoint import Setpoint
 from ...designer.models.signals import Signals
 from ...designer.plants.plant import Plant
@@ -27,6 +26,7 @@ from ..files.read import read_text
 from . import further_tables, systems
 from .channel_tables import CHANNEL_TABLES, is_matrix, read_channels
 from .error_messages import explain
+from .scenario_tables import read_scenarios
 from .schema import DelayedTable, ProofTable, SpecFile
 
 _TOML_MISTAKES = (
@@ -187,7 +187,6 @@ def _problem(tables: SpecFile) -> Problem | LoopModel:
     uncertainty = Uncertainty(**tables.uncertainty.model_dump(exclude={"plants"}), plants=further)
     for listed in (plant, *further):
         uncertainty.delays(listed)
-    scenarios = tuple(_scenario(tables, i) for i in range(len(tables.scenarios)))
     signals, setpoint, claims_step = None, None, True
     if tables.setpoint:
         ends, rate = tables.setpoint.range, tables.setpoint.rate
@@ -202,11 +201,12 @@ def _problem(tables: SpecFile) -> Problem | LoopModel:
             if f"{x}_rest" not in tables.signals.model_fields_set and low < offset < high:
                 given[f"{x}_rest"] = offset
         signals = Signals(**given, variable_range=tables.code.variable_range)
-        if scenarios and "step" not in tables.signals.model_fields_set:
-            y = signals.y
-            moves = (move for each in scenarios for move in each.unwrapped(y).moves(y.rest, h))
-            step, claims_step = max((abs(x.size) for x in moves), default=0.0), False
-            signals = replace(signals, step=step)
+    scenarios = tuple(read_scenarios(tables, signals.y_rest if signals else 0.0))
+    if scenarios and signals and tables.signals and "step" not in tables.signals.model_fields_set:
+        y = signals.y
+        moves = (move for each in scenarios for move in each.unwrapped(y).moves(y.rest, h))
+        step, claims_step = max((abs(x.size) for x in moves), default=0.0), False
+        signals = replace(signals, step=step)
     bands = tuple(Band(b.of, (b.hz[0], b.hz[1]), b.max) for b in tables.limits.bands)
     for band in bands:
         band.radians(h)
@@ -214,17 +214,3 @@ def _problem(tables: SpecFile) -> Problem | LoopModel:
     limits = Limits(**tables.limits.model_dump(exclude={"bands"}), bands=bands)
     inputs = further_tables.sensors(tables), tuple(further_tables.feedforward(tables))
     return Problem(plant, uncertainty, signals, limits, scenarios, setpoint, claims_step, *inputs)
-
-
-def _frozen(events: list[list[float]]) -> tuple[tuple[float, ...], ...]:
-    return tuple(map(tuple, events))
-
-
-def _scenario(tables: SpecFile, index: int) -> Scenario:
-    given = tables.scenarios[index].model_dump(exclude_none=True)
-    given.setdefault("name", f"scenario {index + 1}")
-    given.setdefault("settling_band", tables.limits.settling_band)
-    events: dict[str, Any] = {key: _frozen(given[key]) for key in ("setpoint", "load", "u_range")}
-    events["feedforward"] = tuple((name, _frozen(x)) for name, x in given["feedforward"].items())
-    events["sensors"] = tuple((name, *ends) for name, ends in given["sensors"].items())
-    return Scenario(**given | events)

@@ -14,6 +14,7 @@ from .value_types import (
     Delay,
     Duration,
     Events,
+    EventsOrExpression,
     Keyword,
     Matrix,
     NonNegative,
@@ -25,6 +26,7 @@ from .value_types import (
     Real,
     Roots,
     VectorOrMatrix,
+    Windows,
 )
 
 
@@ -171,8 +173,11 @@ class SetpointTable(SpecTable):
 
 class ScenarioTable(SpecTable):
     name: str | None = _key(None, "for messages", min_length=1, max_length=80)
-    setpoint: Events = _key([], "[time, value] pairs: r jumps there and stays")
-    load: Events = _key([], "[time, value] pairs: a known part of w")
+    setpoint: EventsOrExpression = _key([], "[time, value] pairs of jumps, or an expression in t")
+    ramp: Events = _key([], "[time, value] pairs: r follows straight lines, then stays")
+    load: EventsOrExpression = _key([], "a known part of w, written as the setpoint is")
+    duration: Duration | None = _key(None, "seconds for which it is judged; by default for ever")
+    within: Windows = _key([], "[from, to, band]: the largest |r - y| in a window of time")
     overshoot: NonNegative | None = _key(None, "as a fraction of each move")
     settling_time: Duration | None = _key(None, "seconds, after each move")
     settling_band: ProperFraction | None = _key(
@@ -180,7 +185,7 @@ class ScenarioTable(SpecTable):
     )
     y_min: Real | None = _key(None, "the least y at any sample")
     y_max: Real | None = _key(None, "the greatest y at any sample")
-    feedforward: dict[str, Events] = _key({}, "by name, [time, value] pairs")
+    feedforward: dict[str, EventsOrExpression] = _key({}, "by name, written as the setpoint is")
     u_range: RangeEvents = _key([], "[time, low, high]: u's limits from then on")
     sensors: dict[str, Pair] = _key({}, "by name, [low, high] at every sample")
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from decimal import Decimal
 from functools import partial
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -139,6 +139,26 @@ def _range_events(value: object) -> object:
     return _timed(value, 3, '[time, low, high], such as [[0, -9, 9], ["5 ms", -13, 13]]')
 
 
+def _events_or_expression(value: object, events: ValidatorFunctionWrapHandler) -> object:
+    return value if isinstance(value, str) else events(value)
+
+
+def _windows(value: object) -> object:
+    """[from, to, band]. An open end is kept as the text "inf", since JSON has no such number."""
+    given: list[Any] = value if isinstance(value, list) else [value]
+    rows = [given] if given and not any(isinstance(x, list) for x in given) else given
+    if not all(isinstance(row, list) and len(row) == 3 for row in rows):
+        raise ValueError('must be a list of [from, to, band], such as [["2 ms", inf, 0.5]]')
+    found: list[list[Any]] = [
+        [seconds(start), "inf" if str(end).strip().lower() == "inf" else seconds(end), band]
+        for start, end, band in rows
+    ]
+    numbers = (x for start, end, band in found for x in (start, band, *[end] * (end != "inf")))
+    if not all(type(x) in (int, float) and abs(x) < 1e150 for x in numbers):
+        raise ValueError("each entry must be a finite number; only the end of a window may be inf")
+    return found
+
+
 Keyword = Annotated[_T, BeforeValidator(_lower)]
 # A bound must come before any validator, or the JSON Schema gets "gt" for "exclusiveMinimum".
 _MAGNITUDE_CHECK = AfterValidator(_check_magnitude)
@@ -182,6 +202,17 @@ Events = Annotated[
     BeforeValidator(_events, json_schema_input_type=list[_Event] | _Event | float),
 ]
 _Triple = Annotated[list[float | str], Field(min_length=3, max_length=3)]
+EventsOrExpression = Annotated[
+    list[list[Real]] | str,
+    GetPydanticSchema(lambda _, schema: schema(Events)),
+    WrapValidator(_events_or_expression, list[_Event] | _Event | float | str),
+    PlainSerializer(lambda value: value),
+]
+Windows = Annotated[
+    list[list[float | Literal["inf"]]],
+    Field(max_length=32),
+    BeforeValidator(_windows, json_schema_input_type=list[_Triple] | _Triple),
+]
 RangeEvents = Annotated[
     list[list[Real]],
     Field(max_length=1000),

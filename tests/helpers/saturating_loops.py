@@ -72,7 +72,23 @@ def _plain(value):
     return list(map(_plain, value)) if isinstance(value, list) else np.asarray(value).tolist()
 
 
-def saturating_spec(seed):
+def _curves(scenario, random, rest, wait, span):
+    """The scenario with a ramp or expressions in place of its events, and windows."""
+    duration, found = int(2 * wait) + 4, {}
+    angle = f"{random.uniform(3, 20) / wait:.4f}*t"
+    if random.random() < 0.5:
+        found["ramp"] = [[time + wait / 3, value] for time, value in scenario["setpoint"]]
+    else:
+        found |= {"setpoint": f"{rest} + {random.uniform(0.1, 0.5):.2f}*(1 - cos({angle}))"}
+    if random.random() < 0.4:
+        found["load"] = f"{span * random.uniform(0.01, 0.1):.4g}*sin(0.7*{angle})"
+    if "ramp" not in found or "load" in found:
+        found["duration"] = duration
+    starts = random.integers(duration - 2, size=2).tolist()
+    return found | {"within": [[starts[0], "inf", 9.0], [starts[1], starts[1] + 2, 9.0]]}
+
+
+def saturating_spec(seed, curved=False):
     random = np.random.default_rng([seed, 1])
     tables, wait = _fast_loop(seed, random) if seed % 5 == 0 else _slow_loop(random)
     signals, span = tables["signals"], np.ptp(tables["signals"]["u_range"])
@@ -91,6 +107,8 @@ def saturating_spec(seed):
     if random.random() < 0.25:
         rate = 10 ** random.uniform(0.3, 2) / wait
         tables["setpoint"] = {"rate": rate} | ({"acceleration": rate / 9} if seed % 2 else {})
+    if curved:
+        scenario = _curves(scenario, random, rest, wait, span)
     return Spec.from_dict(
         _plain(tables | {"scenarios": [scenario], "code": {"format": FORMATS[seed % 4]}})
     )
@@ -173,10 +191,10 @@ def _proved(given):
     return Result(given, fields, design.controller, [], code, certificate, files)
 
 
-def try_to_leave(seed):
+def try_to_leave(seed, curved=False):
     """What was proved and tested for one loop, as a set of words. Asserts that it all holds."""
     try:
-        result = _proved(saturating_spec(seed))
+        result = _proved(saturating_spec(seed, curved))
     except (InfeasibleError, InputError):
         return {"refused"}
     (model, program, certificate), random = result.certified, np.random.default_rng([seed, 2])
@@ -186,8 +204,10 @@ def try_to_leave(seed):
     with Simulator("loop", result.files, program) as simulator:
         if envelope.metrics:
             found |= {"envelope", *["leaves its limits"] * envelope.linear}
-            outside = worst_runs(simulator, model, envelope).outside
-            assert not outside, outside.detail
+            worst = worst_runs(simulator, model, envelope)
+            assert not worst.outside, worst.outside.detail
+            for i, bound in enumerate(certificate.scenarios[0].within):
+                assert worst.extreme[f"within[{i}]"][0] <= bound + 1e-9 * y.span
             count = min(len(envelope.y), 1500) + 50
             for _ in range(12):
                 plant, inputs = _member(model, random), _inputs(model, random, count)

@@ -18,7 +18,7 @@ from flint import fmpq
 from ....designer.blocks.block import BlockError
 from ....designer.errors import UnstableError
 from ....designer.models.loop_model import LoopModel
-from ....designer.models.scenario import Metrics, extremes
+from ....designer.models.scenario import Metrics, extremes, within_name
 from ....designer.polynomials.poly import Floats
 from ....designer.polynomials.rationals import rational, rounded, short, two_to
 from ...structure.implementation import Program
@@ -50,12 +50,14 @@ class ScenarioClaim(NamedTuple):
     sensors: Mapping[str, list[float]] | None = (
         None  # the least and the greatest of each further one
     )
+    within: Sequence[float] | None = None  # the largest |r − y| in each window
 
     @property
     def figures(self) -> dict[str, float | None]:
         """By the names that `Metrics.figures` has."""
         own = {name: getattr(self, name) for name in Metrics._fields[:-1]}
-        return own | extremes(self.sensors or {})
+        bands = {within_name(i): x for i, x in enumerate(self.within or ())}
+        return own | extremes(self.sensors or {}) | bands
 
 
 class Following(NamedTuple):

@@ -10,7 +10,7 @@ from functools import reduce
 
 from ....designer.errors import UnstableError
 from ....designer.models.loop_model import LoopModel
-from ....designer.models.scenario import Scenario, extremes, is_lower
+from ....designer.models.scenario import Scenario, extremes, is_lower, within_name
 from ....designer.polynomials.rationals import binary, rational, short
 from ...structure.implementation import Program
 from ...structure.releases import REASONS
@@ -110,6 +110,7 @@ def _claim(model: LoopModel, program: Program, envelope: Envelope) -> ScenarioCl
             ]
             for x in model.sensors
         },
+        [stated(x, figures[x]) for x in map(within_name, range(len(envelope.scenario.within)))],
     )
 
 

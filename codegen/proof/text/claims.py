@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
+from ....designer.models.curves import DIGITS
 from ....designer.models.further_inputs import Further
 from ....designer.models.loop_model import TURNS, LoopModel
 from ....designer.models.scenario import Scenario
@@ -90,6 +92,10 @@ def _described(scenario: Scenario) -> str:
         f"{low:.10g} <= u <= {high:.10g} from {time:.10g} s" for time, low, high in scenario.u_range
     ]
     events[8:] = ["and so on"] * (len(events) > 8)
+    for key, _, text, _ in scenario.curves:
+        events.append(f"{'r' if key == 'setpoint' else key.rpartition('.')[2]} = {text}")
+    if scenario.duration is not None:
+        events.append(f"for {scenario.duration:.10g} s")
     return f'Scenario "{scenario.name}" ({", ".join(events) or "at rest"})'
 
 
@@ -100,7 +106,23 @@ def _of_scenario(scenario: Scenario, claim: ScenarioClaim) -> str:
         parts.append(f"overshoot <= {claim.overshoot} of each move")
     if claim.settling_time:
         parts.append(f"within {scenario.settling_band:g} of it after {claim.settling_time} s")
+    for (start, end, _), bound in zip(scenario.within, claim.within or (), strict=False):
+        until = "on" if math.isinf(end) else f"to {end:.10g} s"
+        parts.append(f"|r - y| <= {bound} from {start:.10g} s {until}")
     return ", ".join(parts)
+
+
+def _of_curves(model: LoopModel) -> Iterator[str]:
+    if any(each.curves for each in model.scenarios):
+        yield (
+            f"A ramp or an expression is taken at each sample, to {DIGITS} digits of its largest "
+            "value. It keeps its last value after its end, and does not end a move of r."
+        )
+    if any(each.duration for each in model.scenarios):
+        yield "What a scenario with a duration says of y and the sensors holds for that long."
+    shaped = (limits := model.outputs[0].setpoint) and limits.rate
+    if shaped and any(each.within for each in model.scenarios):
+        yield "In a scenario's windows of time, r is the shaped one."
 
 
 def _histories(model: LoopModel) -> str:
@@ -220,6 +242,7 @@ def assumed(name: str, model: LoopModel, program: Program) -> Iterator[str]:
         how = f"to the nearest {u.lsb:.10g}" if u.lsb else "exactly"
         yield f"{_label(u)}The actuator applies u {how}."
     yield from _of_ties(model, program)
+    yield from _of_curves(model)
     if not model.arrays:
         yield (
             "In a scenario, each event acts from the first sample at or after its time, and a y "

@@ -27,7 +27,7 @@ from ..sets.tubes import NOTHING, LostError, Tube
 from .affine_run import AffineRun, Guide
 from .cell_equations import Cell
 from .clamped_loop import ClampedLoop, LoopTubes
-from .known_inputs import known_inputs
+from .known_inputs import followed, known_inputs
 from .linear_envelope import LinearEnvelope
 from .timeline import Timeline
 
@@ -48,6 +48,7 @@ class Envelope:
     linear: bool = False  # whether in the end no clamp acts and the sensor does not clip
     sensors: tuple[Tube, ...] = ()
     u_ends: tuple[float, float] = (-np.inf, np.inf)  # what the actuator can apply at most
+    followed: Sequence[Floats] = ()  # as the function of that name gives it
 
     @property
     def figures(self) -> dict[str, float]:
@@ -74,7 +75,9 @@ class Envelope:
             return self
         tubes = self.u, self.y, *self.sensors
         u, y, *sensors = (x + Tube.around(0.0, x.width * _WIDENING) for x in tubes)
-        wider = model.measured(self.scenario, [(x.low, x.high) for x in (y, *sensors)])
+        wider = model.measured(
+            self.scenario, [(x.low, x.high) for x in (y, *sensors)], self.followed
+        )
         lost = set(self.scenario.missed(wider)) - set(self.scenario.missed(self.metrics))
         metrics = Metrics.of(wider.figures | {x: self.scenario.requirements[x] for x in lost})
         return replace(self, y=y, u=u, sensors=tuple(sensors), metrics=metrics)
@@ -161,6 +164,7 @@ class ScenarioProof:
         r = self._known[:, 0] + y.rest if y.wrap else self._r
         values = np.array([r.min(), r.max(), y.rest, np.clip(y.rest, *y.range)]) - y.rest
         self.span = float(values.min()), float(values.max())  # of r and the start, about rest
+        self._followed = followed(model, bounds.program, scenario)
         self._boxes = {box.path: box for box in bounds.boxes}
 
     def loop(self, margin: float) -> ClampedLoop:
@@ -212,9 +216,20 @@ class ScenarioProof:
         effort, ends = tubes.u + Tube.around(float(u.value(u.rest))), model.inputs[0].range
         pairs = zip(tubes.sensors, model.sensors, strict=True)
         sensors = tuple(tube + Tube.around(x.rest) for tube, x in pairs)
-        metrics = model.measured(self.scenario, [(x.low, x.high) for x in (output, *sensors)])
+        metrics = model.measured(
+            self.scenario, [(x.low, x.high) for x in (output, *sensors)], self._followed
+        )
         return Envelope(
-            self.scenario, "", Tube(r, r), output, effort, metrics, tubes.linear, sensors, ends
+            self.scenario,
+            "",
+            Tube(r, r),
+            output,
+            effort,
+            metrics,
+            tubes.linear,
+            sensors,
+            ends,
+            self._followed,
         )
 
 

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, lru_cache
 from itertools import product
 
 import numpy as np
 from flint import fmpq
 
+from .....designer.models.curves import MAX_SAMPLES
 from .....designer.models.loop_model import LoopModel
-from .....designer.models.scenario import MAX_SAMPLES, Scenario
+from .....designer.models.scenario import Scenario
 from .....designer.polynomials.poly import Floats
 from .....designer.polynomials.rationals import binary, rational
-from ....structure.formats import Scale
+from ....structure.formats import Scale, Scaling
 from ....structure.implementation import Program
 from ..sets.tubes import LostError, held
 
@@ -26,7 +27,7 @@ def _ties(model: LoopModel, program: Program, scenario: Scenario) -> dict[tuple[
         return {}
     y: Scale = program.scaling.outputs[0]
     u = program.scaling.inputs[0]
-    setpoints = [model.outputs[0].rest, *(value for _, value in scenario.setpoint)]
+    setpoints = [model.outputs[0].rest, *dict.fromkeys(scenario.values("setpoint"))]
     values = [("r", x, y) for x in setpoints * program.release.any_tie]
     values += [("u", x, u) for _, *ends in scenario.u_range for x in ends]
     counts = {(key, x): (rational(x) - scale.offset) / scale.lsb for key, x, scale in values}
@@ -47,7 +48,7 @@ def roundings(model: LoopModel, program: Program, scenario: Scenario) -> list[Sc
         choices = list(dict.fromkeys(zip(*by_rule, strict=True)))
     lsbs = {"r": program.scaling.outputs[0].lsb, "u": program.scaling.inputs[0].lsb}
     setpoints, found = scenario.setpoint, []
-    if ("r", rest := model.outputs[0].rest) in ties:
+    if scenario.jumps and ("r", rest := model.outputs[0].rest) in ties:
         setpoints = ((0.0, rest), *setpoints)
     for ups in choices:
         moved = {
@@ -59,14 +60,26 @@ def roundings(model: LoopModel, program: Program, scenario: Scenario) -> list[Sc
             (time, moved.get(("u", low), low), moved.get(("u", high), high))
             for time, low, high in scenario.u_range
         )
-        found.append(replace(scenario, setpoint=setpoint, u_range=u_range))
+        curves = tuple(
+            curve._replace(values=tuple(moved.get(("r", x), x) for x in curve.values))
+            if curve.key == "setpoint"
+            else curve
+            for curve in scenario.curves
+        )
+        found.append(replace(scenario, setpoint=setpoint, u_range=u_range, curves=curves))
     return found
+
+
+@lru_cache(maxsize=2)
+def _counted(scaling: Scaling, rest: float) -> dict[float, float]:
+    """The counts of the setpoints that have been asked for. A curve has thousands."""
+    return {rest: float(scaling.resting(scaling.outputs[0]))}
 
 
 def setpoint_counts(model: LoopModel, program: Program, r: Floats) -> list[float]:
     """Each r as the code is given it: the nearest count, and the higher one at a tie."""
     counts, kind = program.scaling.outputs[0], program.format
-    given = {model.outputs[0].rest: float(program.scaling.resting(counts))}
+    given = _counted(program.scaling, model.outputs[0].rest)
     for value in set(r.tolist()) - given.keys():
         exact = (rational(value) - counts.offset) / counts.lsb
         count = kind.nearest(counts.given(exact if kind.is_float else kind.nearest(exact)))
@@ -98,6 +111,15 @@ def shaped_setpoint(model: LoopModel, program: Program, r: Floats, more: int = 0
     if phase and not counts.profile:
         moved += phase.period * np.round(((r - y.rest) / float(phase.unit) - moved) / phase.period)
     return np.asarray(moved * float(counts.unit))
+
+
+def followed(model: LoopModel, program: Program, scenario: Scenario) -> list[Floats]:
+    """What the bands of `within` lie around: r, or what the code shapes from each rounding."""
+    if not (scenario.within and (counts := program.scaling.outputs[0]).profile):
+        return [model.known(scenario).r]
+    given = (model.known(each).r for each in roundings(model, program, scenario))
+    rest = float(counts.value(counts.rest))
+    return [rest + shaped_setpoint(model, program, r, MAX_SAMPLES) for r in given]
 
 
 def known_inputs(model: LoopModel, program: Program, scenario: Scenario) -> Floats:
