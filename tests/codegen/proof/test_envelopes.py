@@ -159,7 +159,8 @@ def test_a_loop_that_is_lost_is_not_proved():
         "name": "",
         "proved": False,
     } | dict.fromkeys(["y_min", "y_max", "overshoot", "settling_time", "u_min", "u_max"]) | {
-        "sensors": None
+        "sensors": None,
+        "within": None,
     }
     assert result.certificate.verdict == "conditional"
     assert result.manifest["bounds"]["tracking_error"] is None
