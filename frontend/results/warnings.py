@@ -164,6 +164,24 @@ def out_of_reach(model: LoopModel, name: str = "", disturbed: bool = False) -> I
             )
 
 
+def _rounded_setpoints(model: LoopModel, program: Program) -> Iterator[str]:
+    """Name the first setpoint of each scenario that the code cannot be given closely enough."""
+    for scenario in model.scenarios if not program.format.is_float else ():
+        y, counts = model.outputs[0], program.scaling.outputs[0]
+        for _, _, target, size in scenario.moves(y.rest, model.plant.sample_time):
+            given = float(
+                counts.value(
+                    program.format.nearest((rational(target) - counts.offset) / counts.lsb)
+                )
+            )
+            if abs(given - target) > scenario.settling_band * abs(size) / 2:
+                yield (
+                    f'in "{scenario.name}", the setpoint {target:g} is rounded to {given:g}, since '
+                    f"r comes in counts of {float(counts.lsb):g}; give a finer y_lsb"
+                )
+                break
+
+
 def proof_warnings(model: LoopModel, program: Program, certificate: Certificate) -> Iterator[str]:
     """Warnings about the rounded controller and its certificate."""
     if certificate.failure:
@@ -181,6 +199,7 @@ def proof_warnings(model: LoopModel, program: Program, certificate: Certificate)
         if envelope.failure not in ("", NOT_ASKED) and not envelope.scenario.requirements:
             yield f'the scenario "{envelope.scenario.name}" has no envelope: {envelope.failure}'
     yield from out_of_reach(model)
+    yield from _rounded_setpoints(model, program)
     ranged = model.claims_step or (model.outputs[0].setpoint or Setpoint()).range
     if certificate.following and certificate.following.condition and ranged:
         yield (

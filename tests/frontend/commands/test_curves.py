@@ -150,3 +150,11 @@ def test_bad_input_names_its_key(scenario, message):
 )
 def test_no_run_of_a_random_loop_leaves_its_envelope(seed):
     assert "envelope" in try_to_leave(seed, curved=True)
+
+
+@pytest.mark.parametrize(("target", "warned"), [(21.5, True), (22, False), (70.25, False)])
+def test_a_setpoint_that_is_rounded_by_much_gets_a_warning(target, warned):
+    given = oven({"setpoint": target}, signals=OVEN["signals"] | {"y_lsb": 1.0})
+    warnings = generate(given, quick=True).manifest["warnings"]
+    assert any("21.5 is rounded to 22" in x for x in warnings) == warned
+    assert sum("is rounded to" in x for x in warnings) == warned
