@@ -16,6 +16,7 @@ from ..results.result import Result
 from .terminal import add_warnings, emit, numbers, show_details, summary_table
 
 _COLOURS = {PROVED: "green", TESTED: "cyan", "passed": "green", BROKEN: "red", "failed": "red"}
+_LABEL = len("verdict")  # the width of the first column, which the tables share
 # The kind of signal and the ends of a condition's key; then what may happen, and the remedy.
 _CONDITIONS = (
     ("u", ("rest", "range"), "the actuator may saturate", "widen the actuator's range"),
@@ -86,7 +87,7 @@ def _requirements(rows: list[Row]) -> Table:
     table = summary_table()
     for _ in range(3):
         table.add_column(no_wrap=True)
-    table.add_row("", *(Text(x, "dim") for x in ("requirement", *Row._fields[2:])))
+    table.add_row(" " * _LABEL, *(Text(x, "dim") for x in ("requirement", *Row._fields[2:])))
     for status, *cells in rows:
         table.add_row(_marked(status), *map(Text, cells))
     return table
@@ -127,11 +128,13 @@ def show(result: Result, designed: bool = True, verbose: bool = True) -> None:
         verdict = Text.assemble(_marked(result.verdict), f": {_meaning(result, rows)}")
         head.add_row("verdict", verdict)
         for label, text in _notes(result):
-            notes.add_row(label, Text(text))
+            notes.add_row(label.ljust(_LABEL), Text(text))
         own = [*found["doubts"], *found.get("hil", {}).get("warnings", ())]
         add_warnings(notes, found["warnings"] if designed else own)
         if result.directory and designed:
-            notes.add_row("wrote", Text(f"{result.directory / found['name']}.h, .c and .json"))
+            notes.add_row(
+                "wrote".ljust(_LABEL), Text(f"{result.directory / found['name']}.h, .c and .json")
+            )
         parts: list[RenderableType] = [head, _requirements(rows)] if rows else [head]
         emit(*parts, notes)
     if verbose or not result.verdict:

@@ -150,7 +150,7 @@ def _add_check_rows(table: Table, checks: Iterable[dict[str, Any]]) -> None:
 
 def summary_table() -> Table:
     table = Table.grid(padding=(0, 2))
-    table.add_column(style="dim", no_wrap=True, min_width=len("verdict"))
+    table.add_column(style="dim", no_wrap=True)
     table.add_column(overflow="fold")
     return table
 
