@@ -146,7 +146,7 @@ def test_bad_input_names_its_key(scenario, message):
 
 
 @pytest.mark.parametrize(
-    "seed", [1, 2, *(pytest.param(x, marks=pytest.mark.slow) for x in (3, 4, 6))]
+    "seed", [1, 2, *(pytest.param(x, marks=pytest.mark.slow) for x in (3, 4, 5))]
 )
 def test_no_run_of_a_random_loop_leaves_its_envelope(seed):
     assert "envelope" in try_to_leave(seed, curved=True)
