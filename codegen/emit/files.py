@@ -35,8 +35,9 @@ def render(
         options: a processor to tune for, and whether to split the step.
         tested: what is not proved but holds in every run that was tried, in sentences.
     """
-    context = _context(name, problem.model, implementation.program, certificate, missed, options)
-    context["tested"] = tested
+    context = _context(
+        name, problem.model, implementation.program, certificate, missed, tested, options
+    )
     return {f"{name}.{x}": fill(f"controller/controller.{x}", context) for x in "hc"}
 
 
@@ -49,8 +50,7 @@ def header_comments(
     tested: tuple[str, ...],
 ) -> list[str]:
     """Texts that hold every comment which NAME.h may have, in its format, for these claims."""
-    context = _context(name, model, program, certificate, missed, Options(split=True))
-    context["tested"] = tested
+    context = _context(name, model, program, certificate, missed, tested, Options(split=True))
     return [
         fill(page, context) for page in ("controller/controller.h", program.release.header) if page
     ]
@@ -62,6 +62,7 @@ def _context(
     program: Program,
     certificate: Certificate,
     missed: tuple[str, ...],
+    tested: tuple[str, ...],
     options: Options,
 ) -> dict[str, Any]:
     if (inside := certificate.ranges) is None:
@@ -75,7 +76,7 @@ def _context(
         "certificate": certificate,
         "sample_time": float(model.plant.sample_time),
         "missed": missed,
-        "tested": (),
+        "tested": tested,
         "proved": [] if certificate.failure else list(proved(model, certificate)),
         "unproved": list(unproved(model, certificate)),
         "assumed": list(assumed(name, model, program)),

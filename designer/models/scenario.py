@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -52,6 +52,11 @@ class Window(NamedTuple):
 def within_name(index: int) -> str:
     """The name of the figure for one of a scenario's windows."""
     return f"within[{index}]"
+
+
+def by_window(values: Iterable[float]) -> dict[str, float]:
+    """A value for each window, by its `within_name`."""
+    return {within_name(i): value for i, value in enumerate(values)}
 
 
 class Metrics(NamedTuple):
@@ -240,13 +245,13 @@ class Scenario:
         """The largest of these sizes of r − y in each window. The last holds for ever."""
         parts = (window.samples(sample_time) for window in self.within)
         peaks = (errors[min(x.start, len(errors) - 1) : x.stop].max() for x in parts)
-        return {within_name(i): float(peak) for i, peak in enumerate(peaks)}
+        return by_window(map(float, peaks))
 
     @property
     def requirements(self) -> dict[str, float]:
         given = ((name, getattr(self, name)) for name in Metrics._fields[:-1])
         own = {name: value for name, value in given if value is not None}
-        own |= {within_name(i): window.band for i, window in enumerate(self.within)}
+        own |= by_window(window.band for window in self.within)
         return own | extremes({name: ends for name, *ends in self.sensors})
 
     def missed(self, metrics: Metrics) -> Iterator[str]:

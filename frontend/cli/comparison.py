@@ -8,7 +8,7 @@ from typing import Any
 from rich.table import Column, Table
 from rich.text import Text
 
-from ...designer.models.scenario import extremes, is_lower, within_name
+from ...designer.models.scenario import by_window, extremes, is_lower
 from ..results.scenario_checks import shown
 from .terminal import add_warnings, emit, summary_table
 
@@ -69,10 +69,6 @@ def _rows(found: _Fields) -> Iterator[_Row]:
         )
 
 
-def _bands(run: _Fields) -> _Fields:
-    return {within_name(i): value for i, value in enumerate(run["within"])}
-
-
 def _scenario_rows(runs: Sequence[_Fields]) -> Iterator[_Row]:
     first, asked = runs[0], runs[0]["requirements"]
     usual = ("overshoot", "settling_time") if first["moves"] else ("y_min", "y_max")
@@ -80,7 +76,7 @@ def _scenario_rows(runs: Sequence[_Fields]) -> Iterator[_Row]:
         label = name + f" to {100 * first['settling_band']:g} %" * (name == "settling_time")
         if name in asked:
             label += f" ({'>=' if is_lower(name) else '<='} {shown(name, asked[name], False)})"
-        values = ((run | extremes(run["sensors"]) | _bands(run))[name] for run in runs)
+        values = ((run | extremes(run["sensors"]) | by_window(run["within"]))[name] for run in runs)
         cells = ("not settled" if x is None else shown(name, x) for x in values)
         yield (
             label,

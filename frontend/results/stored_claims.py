@@ -16,7 +16,7 @@ from ...codegen.proof.kernel.certificate import ScenarioClaim, in_words, wording
 from ...codegen.proof.kernel.recovery import Recovery
 from ...codegen.structure.releases import AND, REASONS, UNPROVED
 from ...designer.models.loop_model import LoopModel
-from ...designer.models.scenario import extremes, is_lower, within_name
+from ...designer.models.scenario import by_window, extremes, is_lower
 from ...designer.plants.hidden_modes import MERGED_POLE
 from ...firmware_sim.checks.result import PROVED, Check
 from .manifest import VERDICTS, Manifest, stored_checks
@@ -168,8 +168,7 @@ def _figures(entry: dict[str, Any]) -> dict[str, Any]:
         name: x if isinstance(x, list) and len(x) == 2 else [str(x)] * 2
         for name, x in sensors.items()
     }
-    within = x if isinstance(x := entry.get("within"), list) else []
-    bands = {within_name(i): bound for i, bound in enumerate(within)}
+    bands = by_window(x if isinstance(x := entry.get("within"), list) else [])
     return {key: entry.get(key) for key in ScenarioClaim._fields[2:-2]} | extremes(pairs) | bands
 
 

@@ -18,7 +18,7 @@ from flint import fmpq
 from ....designer.blocks.block import BlockError
 from ....designer.errors import UnstableError
 from ....designer.models.loop_model import LoopModel
-from ....designer.models.scenario import Metrics, extremes, within_name
+from ....designer.models.scenario import Metrics, by_window, extremes
 from ....designer.polynomials.poly import Floats
 from ....designer.polynomials.rationals import rational, rounded, short, two_to
 from ...structure.implementation import Program
@@ -56,8 +56,7 @@ class ScenarioClaim(NamedTuple):
     def figures(self) -> dict[str, float | None]:
         """By the names that `Metrics.figures` has."""
         own = {name: getattr(self, name) for name in Metrics._fields[:-1]}
-        bands = {within_name(i): x for i, x in enumerate(self.within or ())}
-        return own | extremes(self.sensors or {}) | bands
+        return own | extremes(self.sensors or {}) | by_window(self.within or ())
 
 
 class Following(NamedTuple):

@@ -9,7 +9,7 @@ from functools import cached_property, partial
 from flint import fmpq
 
 from ....designer.models.closed_loop import MatrixLoop
-from ....designer.models.scenario import meets, within_name
+from ....designer.models.scenario import by_window, meets
 from ..kernel.certificate import conditions
 from ..kernel.envelopes.clamped_loop import LoopTubes
 from ..kernel.envelopes.envelope import REFUSALS, Attempt, ScenarioProof
@@ -131,7 +131,7 @@ def _rank(proof: ScenarioProof, wanted: Mapping[str, float], tubes: LoopTubes) -
     )
     sensors = *model.outputs, *model.sensors
     spans = {f"{x.name}_{end}": x.span for x in sensors for end in ("min", "max")}
-    spans |= {within_name(i): sensors[0].span for i in range(len(scenario.within))}
+    spans |= by_window(sensors[0].span for _ in scenario.within)
     distances = (abs(figures[x] - scenario.requirements[x]) / spans.get(x, 1.0) for x in missed)
     shortfall = sum(x for name, x in zip(missed, distances, strict=True) if name != "settling_time")
     lost = len(stored) + bool(proof.misread(tubes))
